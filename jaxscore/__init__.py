@@ -1,0 +1,53 @@
+"""Scores for multivariate probabilistic forecasts and their level sets, in JAX.
+
+The names listed here are the public interface. Every other module is internal.
+"""
+
+from jaxscore import kernels, rules, weights
+from jaxscore.forecasts.base import Forecast
+from jaxscore.forecasts.ensemble import Ensemble, MultivariateEnsemble
+from jaxscore.forecasts.histogram import Histogram
+from jaxscore.forecasts.mixture import Mixture
+from jaxscore.forecasts.normal import MultivariateNormal, Normal
+from jaxscore.region import Region
+from jaxscore.scores.convolve import convolve
+from jaxscore.scores.divergence import divergence
+from jaxscore.scores.l2 import l2_score
+from jaxscore.scores.level_set import level_set_score
+from jaxscore.scores.named import (
+    cdf_level_set_score,
+    crps,
+    density_level_set_score,
+    lpm_level_set_score,
+    lpm_score,
+    mcrps,
+    quadratic_score,
+)
+from jaxscore.scores.pointwise import log_score, quantile_score
+
+__all__ = [
+    "Ensemble",
+    "Forecast",
+    "Histogram",
+    "Mixture",
+    "MultivariateEnsemble",
+    "MultivariateNormal",
+    "Normal",
+    "Region",
+    "cdf_level_set_score",
+    "convolve",
+    "crps",
+    "density_level_set_score",
+    "divergence",
+    "kernels",
+    "l2_score",
+    "level_set_score",
+    "log_score",
+    "lpm_level_set_score",
+    "lpm_score",
+    "mcrps",
+    "quadratic_score",
+    "quantile_score",
+    "rules",
+    "weights",
+]

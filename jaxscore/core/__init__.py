@@ -1,0 +1,1 @@
+"""Plumbing shared by every layer: input, pytrees, batches and derivative guards."""

@@ -1,0 +1,187 @@
+"""Turning what users pass into arrays, and checking the values that are known."""
+
+import numbers
+from collections.abc import Callable
+from typing import Any, TypeAlias
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float
+
+Numbers: TypeAlias = Any
+"""An array, a pandas object, a number, or nested lists of numbers."""
+
+Point: TypeAlias = tuple[Array, ...]
+"""One array a variable. They broadcast, so a grid costs only its axes where it can."""
+
+Shape: TypeAlias = tuple[int, ...]
+
+
+def known(value: Numbers, name: str) -> np.ndarray | None:
+    """The value on the host, or None while it is traced or spread over several hosts."""
+    if isinstance(value, jax.Array):
+        if isinstance(value, jax.core.Tracer) or not value.is_fully_addressable:
+            return None
+    elif np.ma.isMaskedArray(value):
+        value = np.ma.filled(value.astype(np.result_type(value.dtype, np.float32)), np.nan)
+    try:
+        array = np.asarray(value)
+        if array.dtype == object and value is not None:
+            array = array.astype(float)
+    except jax.errors.TracerArrayConversionError:
+        return None
+    except (TypeError, ValueError) as error:
+        raise TypeError(f"{name} must be a rectangular array of numbers: {error}") from None
+    if array.dtype.kind not in "biuf" and not jnp.issubdtype(array.dtype, jnp.floating):
+        raise TypeError(f"{name} must hold real numbers, not {array.dtype}.")
+    return array
+
+
+def as_floats(
+    value: Numbers,
+    name: str,
+    holds: Callable[[np.ndarray], Any] | None = None,
+    demand: str = "",
+) -> Array:
+    """A floating array. If its values are known, `holds` must be true of them.
+
+    Integers and Python numbers come out weakly typed, so they never widen a score.
+    """
+    host = known(value, name)
+    if host is not None and holds is not None:
+        require(holds(host), f"{name} must {demand}")
+    if host is None or isinstance(value, jax.Array):
+        array = jnp.asarray(value)
+        if jnp.iscomplexobj(array):
+            raise TypeError(f"{name} must hold real numbers, not {array.dtype}.")
+        return array if jnp.issubdtype(array.dtype, jnp.floating) else _weak(array)
+    floating = jnp.issubdtype(host.dtype, jnp.floating)
+    if floating and (hasattr(value, "__array__") or host.dtype != np.float64):
+        return jnp.asarray(host)
+    return jnp.asarray(float(host)) if host.ndim == 0 else _weak(host.astype(float))
+
+
+@jax.jit
+def _weak(array: Array) -> Array:
+    weak = jnp.full(array.shape, 0.0)
+    return weak.at[...].set(array.astype(weak.dtype))
+
+
+def as_setting(value: Numbers, name: str) -> Any:
+    """A scalar or one value a variable. Known values stay on the host, even under `jit`."""
+    host = known(value, name)
+    array = as_floats(value, name) if host is None else host.astype(float)
+    if array.ndim > 1 or array.size == 0:
+        raise ValueError(
+            f"{name} must be a scalar or one value a variable, but has shape {array.shape}."
+        )
+    return array
+
+
+def per_variable(setting: Array, name: str, dim: int, dtype: Any) -> Float[Array, " d"]:
+    """A setting made by `as_setting`, as one value for each of `dim` variables."""
+    if jnp.shape(setting) not in ((), (dim,)):
+        raise ValueError(
+            f"{name} has {len(setting)} values, but there are {dim} variable(s). "
+            "Give a scalar or one value a variable."
+        )
+    return jnp.broadcast_to(jnp.asarray(setting).astype(dtype), (dim,))
+
+
+def require(holds: Any, message: str) -> None:
+    """Raise unless `holds` is true everywhere. A traced condition passes."""
+    if isinstance(holds, jax.core.Tracer) or np.all(holds):
+        return
+    if np.size(holds) > 1:
+        index = ", ".join(str(i) for i in np.argwhere(~np.asarray(holds))[0])
+        message += f" (first fails at index {index})"
+    raise ValueError(message + ".")
+
+
+def whole_number(value: Any, name: str, least: int) -> int:
+    if isinstance(value, bool) or not isinstance(value, numbers.Integral):
+        raise TypeError(f"{name} must be a Python integer, not {value!r}.")
+    if int(value) < least:
+        raise ValueError(f"{name} must be at least {least}, not {value}.")
+    return int(value)
+
+
+def flag(value: Any, name: str) -> bool:
+    if not isinstance(value, bool | np.bool_):
+        raise TypeError(f"{name} must be True or False, not {value!r}.")
+    return bool(value)
+
+
+def is_positive(array: Any) -> Any:
+    return (array > 0) & (array < np.inf)
+
+
+def are_shares(array: Any) -> Any:
+    """Whether the last axis can be normalised to probabilities."""
+    return ((array >= 0) & (array < np.inf)).all(-1) & (array > 0).any(-1)
+
+
+def as_shares(value: Numbers, name: str) -> Array:
+    """Probabilities along the last axis; NaN for a traced case that has none."""
+    array = as_floats(
+        value,
+        name,
+        lambda host: host.ndim == 0 or are_shares(host),
+        "be finite and non-negative, and not all zero",
+    )
+    if array.ndim == 0:
+        raise ValueError(f"{name} must have a last axis to sum over, but is a scalar.")
+    return _normalised_or_nan(array)
+
+
+def normalised(array: Array) -> tuple[Array, Bool[Array, "..."]]:
+    """The last axis scaled to sum to one (uniform where it cannot be), and where it can."""
+    valid = are_shares(array)
+    safe = jnp.where(valid[..., None], array, 1.0)
+    return safe / safe.sum(-1, keepdims=True), valid
+
+
+@jax.jit
+def _normalised_or_nan(array: Array) -> Array:
+    shares, valid = normalised(array)
+    shares = jnp.where(valid[..., None], shares, jnp.nan)
+    return _weak(shares) if jax.typeof(array).weak_type else shares
+
+
+def float_types(*trees: Any) -> tuple[Any, Any]:
+    """The type to return for these inputs, and the type to compute in."""
+    result = jnp.result_type(float, *jax.tree.leaves(trees))
+    return result, (result if jnp.finfo(result).bits >= 32 else jnp.dtype("float32"))
+
+
+def cast(tree: Any, dtype: Any) -> Any:
+    return jax.tree.map(lambda leaf: jax.lax.convert_element_type(leaf, dtype), tree)
+
+
+def is_double(array: Array) -> bool:
+    return array.dtype == np.float64
+
+
+def epsilon(array: Array) -> float:
+    return float(jnp.finfo(array.dtype).eps)
+
+
+def coordinates(points: Float[Array, "... d"]) -> Point:
+    return tuple(points[..., j] for j in range(points.shape[-1]))
+
+
+def stacked(point: Point) -> Float[Array, "... d"]:
+    return jnp.stack(jnp.broadcast_arrays(*point), axis=-1)
+
+
+def safe_divide(top: Array, bottom: Array) -> Array:
+    """top / bottom, or top where bottom is not positive, with finite derivatives."""
+    return top / jnp.where(bottom > 0, bottom, 1.0)
+
+
+def masked(value: Array, *conditions: Array) -> Array:
+    """NaN, with no derivative, wherever a condition fails. Conditions broadcast as batches do."""
+    for condition in conditions:
+        value = jnp.where(jnp.broadcast_to(condition, value.shape), value, jnp.nan)
+    return value

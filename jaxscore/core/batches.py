@@ -1,0 +1,124 @@
+"""Running a function of one case over a batch, in blocks of bounded memory."""
+
+import math
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array
+
+from jaxscore.core.arrays import Shape
+
+_CPU_BLOCK = 2**15  # numbers in one intermediate: a few of them fit the cache
+_ACCELERATOR_BLOCK = 2**23  # enough to fill a device
+
+
+def _on_accelerator() -> bool:
+    return jax.default_backend() != "cpu"
+
+
+def block_size(count: int, work: int) -> int:
+    """How many of `count` items to take at once, when each needs `work` numbers."""
+    most = max(1, (_ACCELERATOR_BLOCK if _on_accelerator() else _CPU_BLOCK) // max(work, 1))
+    return max(1, math.ceil(count / max(1, math.ceil(count / most))))
+
+
+def in_blocks(items: Any, size: int) -> Any:
+    """Split each leaf's first axis into (blocks, size), repeating the last item to fill up."""
+
+    def split(leaf: Array) -> Array:
+        filler = jnp.broadcast_to(leaf[-1:], (-len(leaf) % size, *leaf.shape[1:]))
+        return jnp.concatenate([leaf, filler]).reshape(
+            math.ceil(len(leaf) / size), size, *leaf.shape[1:]
+        )
+
+    return jax.tree.map(split, items)
+
+
+def map_blocks(fn: Callable[[Any], Any], items: Any, work: int, *, recompute: bool = False) -> Any:
+    """Apply `fn`, which takes a block of items, along the first axis.
+
+    With `recompute`, reverse mode stores no block's intermediates.
+    """
+    count = len(jax.tree.leaves(items)[0])
+    size = block_size(count, work)
+    if count == 0:
+        one = jax.tree.map(lambda leaf: jnp.zeros((1, *leaf.shape[1:]), leaf.dtype), items)
+        return jax.tree.map(lambda leaf: jnp.zeros_like(leaf)[:0], jax.eval_shape(fn, one))
+    if recompute:
+        fn = jax.checkpoint(fn, prevent_cse=False)
+    if size >= count:
+        return fn(items)
+    blocks = lax.map(fn, in_blocks(items, size))
+    return jax.tree.map(lambda leaf: leaf.reshape(-1, *leaf.shape[2:])[:count], blocks)
+
+
+def map_items(fn: Callable[[Any], Any], items: Any, work: int, *, recompute: bool = False) -> Any:
+    """Apply `fn`, which takes one item, along the first axis."""
+
+    def on_block(block: Any) -> Any:
+        if len(jax.tree.leaves(block)[0]) != 1:
+            return jax.vmap(fn)(block)
+        result = fn(jax.tree.map(lambda leaf: leaf[0], block))
+        return jax.tree.map(lambda leaf: leaf[None], result)
+
+    return map_blocks(on_block, items, work, recompute=recompute)
+
+
+def broadcast_batch(tree: Any, batch: Shape, target: Shape) -> Any:
+    """Stretch leaves whose leading axes are `batch` to lead with `target`."""
+    return jax.tree.map(
+        lambda leaf: jnp.broadcast_to(leaf, target + leaf.shape[len(batch) :]), tree
+    )
+
+
+def points_per_owner(batch: Shape, points: Array) -> int:
+    """How many of the points (..., d) meet each member of a batch when the two broadcast."""
+    return math.prod(np.broadcast_shapes(batch, points.shape[:-1])) // max(1, math.prod(batch))
+
+
+def map_batch(fn: Callable[[Any], Array], cases: Any, batch: Shape, work: int) -> Array:
+    """Apply `fn`, which takes one case, to leaves that lead with the shape `batch`."""
+    count = math.prod(batch)
+    flat = jax.tree.map(lambda leaf: leaf.reshape(count, *leaf.shape[len(batch) :]), cases)
+    result = map_items(fn, flat, work)
+    return result.reshape(batch + result.shape[1:])
+
+
+def map_cases(
+    fn: Callable[[Any, Array], Array], owners: Any, batch: Shape, points: Array, work: int
+) -> Array:
+    """Broadcast a batch of owners (forecasts, say) with points (..., d).
+
+    `fn` gets one owner with all its points (T, d), so it can share work between them, and
+    returns (T, ...). `work` is what one such call holds in an intermediate.
+    """
+    shape = np.broadcast_shapes(batch, points.shape[:-1])
+    padded = (1,) * (len(shape) - len(batch)) + batch
+    order = sorted(range(len(shape)), key=lambda axis: padded[axis] == 1)
+    each, dim = points_per_owner(batch, points), points.shape[-1]
+    points = jnp.broadcast_to(points, (*shape, dim)).transpose(*order, len(shape))
+    points = (
+        points.reshape(*batch, each, dim) if each else jnp.zeros((*batch, 1, dim), points.dtype)
+    )
+    result = map_batch(lambda case: fn(*case), (owners, points), batch, work)
+    result = lax.slice_in_dim(result, 0, each, axis=len(batch))
+    result = result.reshape(tuple(shape[axis] for axis in order) + result.shape[len(batch) + 1 :])
+    return result.transpose(*np.argsort(order).tolist(), *range(len(shape), result.ndim))
+
+
+@jax.custom_batching.custom_vmap
+def batch_max(value: Array) -> Array:
+    """The largest value in the whole `vmap` batch.
+
+    A branch chosen by it stays a branch; chosen case by case, `vmap` would run them all.
+    """
+    return jnp.max(value, initial=0)
+
+
+@batch_max.def_vmap
+def _batch_max_rule(size: int, batched: Any, value: Array) -> tuple[Array, bool]:
+    return batch_max(value), False

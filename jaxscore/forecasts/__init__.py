@@ -1,0 +1,1 @@
+"""Forecast families, one a file."""

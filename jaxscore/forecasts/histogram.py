@@ -1,0 +1,164 @@
+"""Histograms: a density that is constant inside each bin."""
+
+from collections.abc import Callable
+from typing import Any, Self
+
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Float
+
+from jaxscore.core.arrays import (
+    Numbers,
+    Point,
+    Shape,
+    as_floats,
+    as_shares,
+    known,
+    normalised,
+    require,
+    safe_divide,
+)
+from jaxscore.core.pytree import pytree, set_fields, with_fields
+from jaxscore.forecasts.base import WithDensity, WithQuantile, joint_shape
+from jaxscore.forecasts.ensemble import first_reaching
+from jaxscore.forecasts.law import ContinuousLaw, Landmarks
+from jaxscore.special import normal
+from jaxscore.special.gauss import gauss_legendre
+from jaxscore.special.powers import scaled_power, shifted_moment
+
+
+@pytree
+class Histogram(WithDensity, WithQuantile):
+    """Bins between `edges`, `(..., K + 1)`, with probabilities `probs`, `(..., K)`.
+
+    A bin holds its lower edge, and the last bin its upper edge too. Empty bins may have zero
+    width, so histograms with different layouts can share a batch.
+
+    >>> print(js.Histogram([0, 1, 3], [50, 50]).cdf(2))
+    0.75
+    """
+
+    edges: Float[Array, "... K+1"]
+    probs: Float[Array, "... K"]
+
+    def __init__(self, edges: Numbers, probs: Numbers) -> None:
+        set_fields(
+            self,
+            edges=as_floats(edges, "edges", np.isfinite, "be finite: close any open end bin"),
+            probs=as_shares(probs, "probs"),
+        )
+        if self.edges.shape[-1:] != (self.probs.shape[-1] + 1,):
+            raise ValueError(
+                f"edges must have one more entry than probs on the last axis, but their shapes "
+                f"are {self.edges.shape} and {self.probs.shape}."
+            )
+        joint_shape(edges=self.edges.shape[:-1], probs=self.probs.shape[:-1])
+        known_edges, known_probs = known(edges, "edges"), known(probs, "probs")
+        if known_edges is not None:
+            require(
+                _are_bins(known_edges, 0 if known_probs is None else known_probs),
+                "edges must increase; only a bin with no probability may have zero width",
+            )
+
+    @property
+    def batch_shape(self) -> Shape:
+        return joint_shape(edges=self.edges.shape[:-1], probs=self.probs.shape[:-1])
+
+    @property
+    def event_shape(self) -> Shape:
+        return ()
+
+    def _law(self) -> tuple["Bins", Array]:
+        edges = jnp.broadcast_to(self.edges, self.batch_shape + self.edges.shape[-1:])
+        probs, valid = normalised(jnp.broadcast_to(self.probs, edges[..., 1:].shape))
+        valid &= jnp.isfinite(edges).all(-1) & _are_bins(edges, probs).all(-1)
+        spare = lax.broadcasted_iota(edges.dtype, edges.shape, edges.ndim - 1)
+        good = valid[..., None]
+        probs = jnp.where(good, probs, 1 / probs.shape[-1])
+        return Bins(jnp.where(good, edges, spare), probs), valid
+
+
+def _are_bins(edges: Any, probs: Any) -> Any:
+    left, right = edges[..., :-1], edges[..., 1:]
+    return (right > left) | ((right == left) & (probs == 0))
+
+
+@pytree
+class Bins(ContinuousLaw):
+    edges: Float[Array, " K+1"]
+    probs: Float[Array, " K"]
+
+    @property
+    def dim(self) -> int:
+        return 1
+
+    @property
+    def size(self) -> int:
+        return self.probs.shape[-1]
+
+    @property
+    def has_breaks(self) -> bool:
+        return True
+
+    def centre(self) -> Array:
+        return jnp.sum(self.probs * (self.edges[:-1] + self.edges[1:]) / 2, keepdims=True)
+
+    def landmarks(self, axis: int) -> Landmarks:
+        return Landmarks.of_breaks(self.edges)
+
+    def shifted(self, origin: Array) -> Self:
+        return with_fields(self, edges=self.edges - origin)
+
+    def mirrored(self) -> Self:
+        return with_fields(self, edges=-self.edges[..., ::-1], probs=self.probs[..., ::-1])
+
+    def with_fixed_breaks(self, guard: Callable[[Array], Array]) -> Self:
+        return with_fields(self, edges=guard(self.edges))
+
+    def _against(self, z: Point) -> tuple[Array, Array, Array, Array]:
+        """z, and each bin's ends and probability, with the bins on a new last axis."""
+        left, right, probs = (
+            lax.expand_dims(a, range(z[0].ndim))
+            for a in (self.edges[:-1], self.edges[1:], self.probs)
+        )
+        return z[0][..., None], left, right, probs
+
+    def density(self, z: Point) -> Array:
+        x, left, right, probs = self._against(z)
+        inside = (x >= left) & ((x < right) | ((x == right) & (right == self.edges[-1])))
+        return jnp.where(inside & (right > left), safe_divide(probs, right - left), 0.0).sum(-1)
+
+    def log_density(self, z: Point) -> Array:
+        density = self.density(z)
+        return jnp.where(density > 0, jnp.log(jnp.where(density > 0, density, 1.0)), -jnp.inf)
+
+    def lower_moment(self, z: Point, order: int) -> Array:
+        x, left, right, probs = self._against(z)
+        past = x >= right
+        covered = jnp.where(past, right, jnp.where(x >= left, x, left)) - left
+        share = probs * jnp.where(past, 1.0, safe_divide(covered, right - left))
+        moments = [share * scaled_power(covered, k) / (k + 1) for k in range(order + 1)]
+        return shifted_moment(moments, jnp.where(past, x - right, 0.0)).sum(-1)
+
+    def blurred_density(self, z: Point, bandwidth: Array) -> Array:
+        x, left, right, probs = self._against(z)
+        spread = safe_divide(normal.mass(left, right, x, bandwidth[0]), right - left)
+        at_a_point = normal.product_pdf((x - left,), bandwidth)
+        return (probs * jnp.where(right > left, spread, at_a_point)).sum(-1)
+
+    def expect(self, fn: Callable[[Point], Array]) -> Array:
+        nodes, weights = gauss_legendre(min(max(2048 // self.size, 8), 128), self.edges.dtype)
+        points = self.edges[:-1, None] + jnp.outer(jnp.diff(self.edges), nodes)
+        shares = jnp.outer(self.probs, weights).ravel()
+        return jnp.dot(fn((points.ravel(),)), shares, precision="highest")
+
+    def quantile(self, p: Array) -> Array:
+        reached = jnp.cumsum(self.probs)
+        index = first_reaching(lax.stop_gradient(reached), self.threshold(p))
+        fraction = safe_divide(p - (reached - self.probs)[index], self.probs[index])
+        fraction += lax.stop_gradient(jnp.clip(fraction, 0.0, 1.0) - fraction)
+        return self.edges[index] + fraction * jnp.diff(self.edges)[index]
+
+    def from_uniform(self, u: Array) -> Array:
+        return self.quantile(u)

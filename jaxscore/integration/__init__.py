@@ -1,0 +1,1 @@
+"""Ways to take the integrals. Each works on one forecast; the scores batch them."""

@@ -1,0 +1,58 @@
+"""Scores of normals and their mixtures under h = 1."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from jaxscore.core.arrays import coordinates
+from jaxscore.forecasts.blend import Blend
+from jaxscore.forecasts.law import Law
+from jaxscore.forecasts.normal import NormalLaw
+from jaxscore.kernels import Gaussian
+from jaxscore.special import normal
+
+
+def is_normal(law: Law) -> bool:
+    if isinstance(law, Blend):
+        return not law.has_atoms and all(isinstance(group, NormalLaw) for group in law.groups)
+    return isinstance(law, NormalLaw)
+
+
+def mean_over_components(law: Any, fn: Callable[[Any], Array]) -> Array:
+    return law.average(fn) if isinstance(law, Blend) else fn(law)
+
+
+def _mean_over_pairs(first: Law, second: Law, fn: Callable[[NormalLaw], Array]) -> Array:
+    """The mean of `fn` of the law of X − X′."""
+    return mean_over_components(
+        first, lambda one: mean_over_components(second, lambda other: fn(one.minus(other)))
+    )
+
+
+def crps(law: Law, y: Float[Array, "T 1"]) -> Float[Array, " T"]:
+    """E |X − y| − E |X − X′| / 2."""
+
+    def distance(one: NormalLaw, point: Array | float = 0.0) -> Array:
+        return normal.mean_distance(point - one.loc[0], one.scale[0])
+
+    to_y = mean_over_components(law, lambda one: distance(one, y[:, 0]))
+    return to_y - _mean_over_pairs(law, law, distance) / 2
+
+
+def overlap(first: Law, second: Law, kernel: Any) -> Array:
+    """∫ g g′ for the Dirac or Gaussian kernel: the density at zero of a difference."""
+
+    def at_zero(difference: NormalLaw) -> Array:
+        if isinstance(kernel, Gaussian):
+            difference = difference.blurred(2**0.5 * kernel.bandwidth)
+        return difference.density(coordinates(jnp.zeros_like(difference.loc)))
+
+    return _mean_over_pairs(first, second, at_zero)
+
+
+def gaussian_score(law: Law, y: Array, kernel: Gaussian, reduced: bool) -> Float[Array, " T"]:
+    both = 2**0.5 * kernel.bandwidth
+    score = overlap(law, law, kernel) - 2 * law.blurred_density(coordinates(y), both)
+    return score if reduced else score + jnp.prod(normal.pdf(0 * both) / both)

@@ -1,0 +1,134 @@
+"""Exact L² scores of ensembles, in any number of variables.
+
+With k(a, b) = ∫ w(z − a) w(z − b) h(z) dz, the score is E k(X, X′) − 2 E k(X, y) + k(y, y).
+For a product weight, k is a product over the variables of closed forms.
+"""
+
+import math
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Float
+
+from jaxscore.core.arrays import coordinates
+from jaxscore.core.batches import map_items
+from jaxscore.forecasts.ensemble import Atoms
+from jaxscore.integration.frame import centred, is_step
+from jaxscore.integration.integrand import distinct_pairs
+from jaxscore.kernels import Gaussian, Ramp
+from jaxscore.special.powers import scaled_power
+from jaxscore.weights._measures import Distribution, Measure, Product
+
+
+class _Pairing(NamedTuple):
+    """k(a, b) = combine(describe(a), describe(b)), so the costly part is done once a point."""
+
+    describe: Callable[[Array], Any]
+    combine: Callable[[Any, Any], Array]
+
+
+def covers(kernel: Any, measure: Measure, dim: int) -> bool:
+    if isinstance(measure, Distribution):
+        return is_step(kernel) and dim <= 2
+    return isinstance(kernel, Ramp | Gaussian)
+
+
+def score(
+    law: Atoms, y: Float[Array, "T d"], kernel: Any, measure: Measure, reduced: bool, fair: bool
+) -> Float[Array, " T"]:
+    law, measure, y = centred(law, measure, y)
+    pairing = _pairing(law, kernel, measure, reduced)
+    members, observed = pairing.describe(law.points), pairing.describe(y)
+    pairs = (law.shares * _mean_against(members, members, law.shares, pairing)).sum()
+    if fair:
+        pairs -= (law.shares**2 * pairing.combine(members, members)).sum()
+        pairs /= distinct_pairs(law)
+    value = pairs - 2 * _mean_against(observed, members, law.shares, pairing)
+    return value if reduced else value + pairing.combine(observed, observed)
+
+
+def _mean_against(points: Any, members: Any, shares: Array, pairing: _Pairing) -> Array:
+    """E k(a, X) for each point a, in memory linear in the members."""
+
+    def row(point: Any) -> Array:
+        return (shares * pairing.combine(point, members)).sum()
+
+    return jnp.asarray(map_items(row, points, len(shares), recompute=True))
+
+
+def _pairing(law: Atoms, kernel: Any, measure: Measure, reduced: bool) -> _Pairing:
+    if isinstance(measure, Distribution):
+        return _Pairing(
+            coordinates, lambda a, b: measure.mass_above(jax.tree.map(jnp.maximum, a, b))
+        )
+    if isinstance(kernel, Gaussian):
+        return _gaussian_pairing(kernel, measure)
+    if kernel.order == 0 and not reduced:
+        return _centred_step_pairing(law, measure)
+    return _ramp_pairing(kernel.order, measure)
+
+
+def _centred_step_pairing(law: Atoms, measure: Product) -> _Pairing:
+    """k less its value at a point near the members.
+
+    The constant cancels in S. Without it, a sharp forecast's terms dwarf their sum, and
+    under h = 1 they are infinite. In several variables the point is the members' upper
+    corner, where k is least, so that nothing is subtracted that was not there.
+    """
+    centre = lax.stop_gradient(law.centre() if law.dim == 1 else law.points.max(0))
+    axes = list(enumerate(measure.axes))
+
+    def describe(points: Array) -> list[Array]:
+        return [axis.mass(points[:, j], centre[j]) for j, axis in axes]
+
+    def combine(a: list[Array], b: list[Array]) -> Array:
+        excess, base = jnp.minimum(a[0], b[0]), 1.0
+        for j, axis in axes[1:]:
+            base = base * measure.axes[j - 1].moments_above(centre[j - 1], 0)[0]
+            extra = jnp.minimum(a[j], b[j])
+            excess = excess * (axis.moments_above(centre[j], 0)[0] + extra) + base * extra
+        return excess
+
+    return _Pairing(describe, combine)
+
+
+def _ramp_pairing(order: int, measure: Product) -> _Pairing:
+    """Each factor expanded about max(a, b), where every term is positive."""
+
+    def describe(points: Array) -> Any:
+        return [
+            (x, axis.moments_above(x, 2 * order)[order:])
+            for x, axis in zip(coordinates(points), measure.axes, strict=True)
+        ]
+
+    def factor(first: Any, second: Any) -> Array:
+        (a, at_a), (b, at_b) = first, second
+        if order == 0:
+            return jnp.minimum(at_a[0], at_b[0])  # splits the slope evenly at a tie
+        gap = jnp.where(a >= b, a - b, b - a)
+        terms = [
+            math.comb(order + i, i)
+            * scaled_power(gap, order - i)
+            * jnp.where(a >= b, at_a[i], at_b[i])
+            for i in range(order + 1)
+        ]
+        return sum(terms[1:], terms[0])
+
+    return _Pairing(
+        describe, lambda a, b: math.prod(map(factor, a[1:], b[1:]), start=factor(a[0], b[0]))
+    )
+
+
+def _gaussian_pairing(kernel: Gaussian, measure: Product) -> _Pairing:
+    """Two normal bumps multiply to one, midway between them."""
+
+    def combine(a: Any, b: Any) -> Array:
+        value = kernel._at(tuple((x - other) / 2**0.5 for x, other in zip(a, b, strict=True)))
+        for j, axis in enumerate(measure.axes):
+            value *= axis.smoothed((a[j] + b[j]) / 2, kernel.bandwidth[j] / 2**0.5) / 2**0.5
+        return value
+
+    return _Pairing(coordinates, combine)

@@ -1,0 +1,113 @@
+"""Finding where lines along the last axis cross a set of any shape."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Float
+
+from jaxscore.core.arrays import Point
+from jaxscore.forecasts.law import Law
+from jaxscore.integration.panels import Plan, spread
+from jaxscore.kernels import Ramp
+from jaxscore.special.roots import find_root, lowest_reaching
+
+
+class Shape(NamedTuple):
+    """The set where `excess` is at least zero."""
+
+    excess: Callable[[Point], Array]
+    samples: int  # how many points along a line resolve it
+    work: int  # numbers in an intermediate for each point
+    smooth: bool = False  # whether the peaks of `excess` can be interpolated
+    rising: bool = False  # whether `excess` never falls along an axis
+
+
+def samples_for(law: Law, kernel: Any) -> int:
+    return (
+        1 if isinstance(kernel, Ramp) else min(48 + 16 * law.size, 1024 if law.dim > 1 else 2**16)
+    )
+
+
+def superlevel_set(law: Law, kernel: Any, level: Array) -> Shape:
+    def ratio(z: Point) -> Array:
+        return jnp.asarray(kernel._convolve(law, z) / law.threshold(level))
+
+    samples, work = samples_for(law, kernel), kernel._work(law)
+    if isinstance(kernel, Ramp):
+        return Shape(lambda z: ratio(z) - 1, samples, work, rising=True)
+    tiny = jnp.finfo(level.dtype).tiny
+    # The logarithm of a normal bump is a parabola, which suits both peaks and roots.
+    return Shape(lambda z: jnp.log(jnp.maximum(ratio(z), tiny)), samples, work, smooth=True)
+
+
+def sample_points(shape: Shape, plan: Plan) -> Array:
+    """Sorted points along the axis, with one on each side of every cut."""
+    if shape.rising:
+        return plan.cuts[:2]
+    margin = (
+        4
+        * jnp.finfo(plan.cuts.dtype).eps
+        * (jnp.abs(plan.cuts[2:]) + 1e-6 * (plan.high - plan.low))
+    )
+    cuts = jnp.concatenate([plan.cuts[:2], plan.cuts[2:] - margin, plan.cuts[2:] + margin])
+    return spread(plan._replace(cuts=cuts), shape.samples)
+
+
+def onto_extrema(fn: Callable[[Array], Array], x: Array) -> tuple[Array, Array]:
+    """Points and values, with each local extremum along the last axis moved to its vertex.
+
+    So a chord or a gap narrower than the spacing still holds a point.
+    """
+    values = fn(x)
+    steps, rises = jnp.diff(x), jnp.diff(values)
+    before, after = (rises / steps)[..., :-1], (rises / steps)[..., 1:]
+    move = before / (before - after) * (steps[..., :-1] + steps[..., 1:]) / 2 - steps[..., :-1] / 2
+    ends = [(0, 0)] * (x.ndim - 1) + [(1, 1)]
+    turning = (before * after < 0) & jnp.isfinite(move)
+    moved = x + jnp.pad(jnp.where(turning, move, 0.0), ends)
+    new = fn(moved)
+    better = (new - values) * jnp.pad(jnp.where(turning, before, 0.0), ends) > 0
+    return jnp.where(better, moved, x), jnp.where(better, new, values)
+
+
+def along(shape: Shape, lines: Point) -> Callable[[Array], Array]:
+    """`excess` at points (lines, n) of the last axis."""
+    return lambda v: shape.excess((*(x[:, None] for x in lines), v))
+
+
+def sum_over_chords(
+    fn: Callable[[Array, Array], Any], shape: Shape, lines: Point, samples: Float[Array, " S"]
+) -> Any:
+    """The sum of `fn(start, stop)` over the first chord of every line, the second, and so on.
+
+    `lines` holds the other coordinates, each (C,). A line with no chord left gets an empty one.
+    """
+    excess = along(shape, lines)
+    points = jnp.broadcast_to(samples, (len(lines[0]) if lines else 1, len(samples)))
+    if shape.rising:
+        return fn(lowest_reaching(excess, points[:, :1], points[:, -1:])[:, 0], points[:, -1])
+    points, values = onto_extrema(excess, points) if shape.smooth else (points, excess(points))
+    inside = jnp.pad(values >= 0, ((0, 0), (1, 1)))
+    entries, exits = inside[:, 1:-1] & ~inside[:, :-2], inside[:, 1:-1] & ~inside[:, 2:]
+    count = len(samples)
+    index = jnp.arange(count)[None]
+
+    def first(marked: Array, start: Array) -> Array:
+        return jnp.where(marked & (index >= start[:, None]), index, count).min(1)
+
+    def at(places: Array) -> Array:
+        return jnp.take_along_axis(points, jnp.clip(places, 0, count - 1), 1)
+
+    def add_chord(state: tuple[Array, Any]) -> tuple[Array, Any]:
+        entry, total = state
+        exit_ = first(exits, entry)
+        outer = jnp.stack([jnp.where(entry < count, entry - 1, count), exit_ + 1], 1)
+        ends = find_root(excess, at(outer), at(jnp.stack([entry, exit_], 1)), xtol=1e-12)
+        return first(entries, exit_ + 1), jax.tree.map(jnp.add, total, fn(ends[:, 0], ends[:, 1]))
+
+    zero = jax.tree.map(jnp.zeros_like, jax.eval_shape(fn, points[:, 0], points[:, 0]))
+    start = first(entries, jnp.zeros(len(points), index.dtype))
+    return lax.while_loop(lambda state: (state[0] < count).any(), add_chord, (start, zero))[1]

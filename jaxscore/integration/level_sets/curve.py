@@ -1,0 +1,143 @@
+"""Tracing the curve that bounds a bivariate CDF or partial-moment level set.
+
+The curve falls from left to right, so between two of its points it stays in their bounding
+box. Each arc is a parabola through the point where the curve cuts that box's rising diagonal.
+Splitting there lands on corners, and treats the steep and the flat arm alike.
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array
+
+from jaxscore.core.arrays import Point, epsilon, is_double, safe_divide
+from jaxscore.integration.panels import Plan
+from jaxscore.special.roots import find_root, lowest_reaching
+from jaxscore.weights._axes import Bell
+from jaxscore.weights._measures import Product
+
+SPLITS_AT_ONCE = 8
+
+
+class Arcs(NamedTuple):
+    """Parabolas from (left, top) to (right, bottom). A bulge of 0 is a straight line."""
+
+    left: Array
+    right: Array
+    top: Array
+    bottom: Array
+    bulge: Array  # within ±1, where the parabola is monotone
+
+
+class _Pieces(NamedTuple):
+    arcs: Arcs
+    middle: Point  # on the curve
+    error: Array
+
+
+def trace(
+    excess: Callable[[Point], Array], plans: list[Plan], measure: Product, count: int
+) -> Arcs:
+    """`count` arcs, unordered, where `excess` (g / level − 1) turns non-negative.
+
+    They run from the left or top of the plans' box to its right side. The set lies above.
+    """
+    (left, top), (right, bottom) = _ends(excess, plans)
+    end = plans[0].high
+
+    def slots(first: Array, second: Array, rest: Array) -> Array:
+        return jnp.full(count, rest).at[:2].set(jnp.stack([first, second]))
+
+    # The first arc is split at its own start, which finds its real middle. The second runs
+    # along the bottom of the box and is exact, as are the unused ones, which are points.
+    pieces = _Pieces(
+        Arcs(
+            slots(left, right, end),
+            slots(right, end, end),
+            slots(top, bottom, bottom),
+            jnp.full(count, bottom),
+            jnp.zeros(count, end.dtype),
+        ),
+        (jnp.full(count, left), jnp.full(count, top)),
+        jnp.full(count, -1.0, end.dtype).at[0].set(1.0),
+    )
+
+    def split_worst(state: tuple[_Pieces, Array]) -> tuple[_Pieces, Array]:
+        pieces, used = state
+        worst = lax.top_k(pieces.error, SPLITS_AT_ONCE)[1]
+        halves = _halves(jax.tree.map(lambda leaf: leaf[worst], pieces), excess, measure)
+        rank = jnp.arange(SPLITS_AT_ONCE, dtype=worst.dtype)
+        splits = jnp.minimum(jnp.minimum(used - 1, count - used), SPLITS_AT_ONCE)
+        places = jnp.where((rank < splits)[None], jnp.stack([worst, used + rank]), count)
+        pieces = jax.tree.map(lambda old, new: old.at[places].set(new, mode="drop"), pieces, halves)
+        return pieces, used + splits
+
+    return lax.while_loop(lambda state: state[1] < count, split_worst, (pieces, jnp.int32(2)))[
+        0
+    ].arcs
+
+
+def _ends(excess: Callable[[Point], Array], plans: list[Plan]) -> tuple[Point, Point]:
+    """Where the curve enters the box, by the left or top, and leaves, by the right or bottom."""
+    x, v = (plan.cuts[:2] for plan in plans)
+    corner_inside = excess((x, v[::-1])) >= 0
+    vertical = corner_inside == jnp.array([True, False])
+
+    def point(s: Array) -> Point:
+        return jnp.where(vertical, x, s), jnp.where(vertical, s, v[::-1])
+
+    low, high = jnp.where(vertical, v[0], x[0]), jnp.where(vertical, v[1], x[1])
+    across, up = point(lowest_reaching(lambda s: excess(point(s)), low, high))
+    return (across[0], up[0]), (across.max(), up.min())
+
+
+def _halves(parent: _Pieces, excess: Callable[[Point], Array], measure: Product) -> _Pieces:
+    """Each piece split at its middle; the two halves lie along a new first axis."""
+    whole, (x, v) = parent.arcs, parent.middle
+    left, right = jnp.stack([whole.left, x]), jnp.stack([x, whole.right])
+    top, bottom = jnp.stack([whole.top, v]), jnp.stack([v, whole.bottom])
+
+    def on_diagonal(s: Array) -> Point:
+        return (
+            jnp.minimum(left + s * (right - left), right),
+            jnp.minimum(bottom + s * (top - bottom), top),
+        )
+
+    has_area = (right > left) & (top > bottom)
+    tolerance = 1e-10 if is_double(left) else epsilon(left)
+    fraction = find_root(
+        lambda s: excess(on_diagonal(s)),
+        jnp.where(has_area, 0.0, 0.5).astype(left.dtype),
+        jnp.where(has_area, 1.0, 0.5).astype(left.dtype),
+        rtol=tolerance,
+        xtol=tolerance**1.5,
+        ftol=8 * epsilon(left) if is_double(left) else tolerance,
+    )
+    arcs = Arcs(left, right, top, bottom, jnp.clip(4 * fraction - 2, -1.0, 1.0))
+    middle = on_diagonal(fraction)
+    whole = Arcs(*(leaf[None] for leaf in whole))
+    return _Pieces(arcs, middle, _error(arcs, whole, middle, measure))
+
+
+def _error(arcs: Arcs, parent: Arcs, middle: Point, measure: Product) -> Array:
+    """Roughly the mass of h that each arc puts on the wrong side of the curve."""
+
+    def box_mass(box: Arcs) -> Array:
+        first, second = measure.axes
+        return first.mass(box.left, box.right) * second.mass(box.bottom, box.top)
+
+    across = safe_divide(middle[0] - parent.left, parent.right - parent.left)
+    down = safe_divide(parent.top - middle[1], parent.top - parent.bottom)
+    t = (across + down) / 2
+    parent_miss = jnp.abs((across - down) / 2 - parent.bulge * t * (1 - t)) * box_mass(parent)
+    share = jnp.abs(arcs.bulge) ** 3 / 64 + 1e-5
+    for axis, length in zip(
+        measure.axes, (arcs.right - arcs.left, arcs.top - arcs.bottom), strict=True
+    ):
+        if isinstance(axis, Bell):  # a few nodes along the arc must also resolve h
+            share += jnp.minimum(length / (6 * axis.scale), 1.0) ** 6
+    mass = box_mass(arcs)
+    return jnp.maximum(mass * share + jnp.minimum(mass, parent_miss / 16), 0.0)

@@ -1,0 +1,106 @@
+"""CDF level sets that are known exactly: a half-line, and an ensemble's staircase."""
+
+import math
+from typing import Any
+
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Float
+
+from jaxscore.core.batches import map_items
+from jaxscore.forecasts.ensemble import Atoms
+from jaxscore.forecasts.law import Law
+from jaxscore.integration.frame import centred
+from jaxscore.integration.level_sets.columns import box_bases, column_scores
+from jaxscore.kernels import Ramp
+from jaxscore.weights._measures import Product
+
+_MOST_CELLS = 2**20
+
+
+def _pinball(axis: Any, start: Array, y: Array, level: Array) -> Array:
+    """The unreduced score of the half-line from `start`: the quantile score under h."""
+    return jnp.asarray(jnp.where(y < start, level - 1, level) * axis.mass(start, y))
+
+
+def quantile_score(
+    law: Law,
+    level: Array,
+    y: Array,
+    kernel: Ramp,
+    measure: Product,
+    reduced: bool,
+    size: int | None,
+) -> Float[Array, " T"]:
+    """The CDF level set of one variable is the half-line above a quantile."""
+    law, measure, y = centred(law, measure, y)
+    (axis,), start = measure.axes, law.quantile(level[None])[0]
+    if reduced:
+        return level * kernel._above(axis, start, start) - kernel._above(axis, start, y[:, 0])
+    return _pinball(axis, start, y[:, 0], level)
+
+
+def cell_count(law: Atoms) -> int:
+    return int((law.size + 1) ** (law.dim - 1))
+
+
+def is_affordable(law: Atoms) -> bool:
+    return law.dim <= 2 or cell_count(law) <= _MOST_CELLS
+
+
+def score(
+    law: Atoms,
+    level: Array,
+    y: Array,
+    kernel: Ramp,
+    measure: Product,
+    reduced: bool,
+    size: int | None,
+) -> Float[Array, " T"]:
+    """The members' coordinates cut the other axes into cells, with one quantile above each."""
+    law, measure, y = centred(law, measure, y)
+    outer = range(law.dim - 1)
+    top = [axis.high for axis in measure.axes]
+    lows, highs = [], []
+    for j in outer:
+        steps = jnp.sort(law.points[:, j])
+        others = [i for i in outer if i != j]
+        lows.append(lax.expand_dims(jnp.append(-jnp.inf, steps), others))
+        highs.append(lax.expand_dims(jnp.append(steps, jnp.maximum(top[j], steps[-1])), others))
+    start = _stair_heights(law, level, lows, top[-1])
+    # The first cell of an axis is empty of the set, and matters only as far down as y.
+    floor = jnp.minimum(y.min(0), law.points.min(0))
+    lows = [jnp.maximum(low, floor[j]) for j, low in enumerate(lows)]
+    bases = box_bases(lows, highs, kernel, measure)
+    if reduced:
+        return column_scores(bases, level, y, kernel, measure, start, top[-1])
+    last = measure.axes[-1]
+
+    def unreduced(y: Array) -> Array:
+        beside, within = jnp.zeros_like(level), jnp.ones_like(level)
+        for j, (axis, low, high) in enumerate(zip(measure.axes, lows, highs, strict=False)):
+            cut = jnp.clip(y[j], low, high)
+            beside = beside * axis.mass(low, high) + within * axis.mass(low, cut)
+            within = within * axis.mass(cut, high)
+        return jnp.sum(
+            level * beside * last.mass(start, top[-1])
+            + within * _pinball(last, start, y[-1], level)
+        )
+
+    return jnp.asarray(map_items(unreduced, y, start.size))
+
+
+def _stair_heights(law: Atoms, level: Array, lows: list[Array], top: Array) -> Array:
+    """Above each cell, the lowest height at which the members below and behind reach the level."""
+    order = jnp.argsort(law.points[:, -1])
+    wanted = law.threshold(level) * law.weights.sum()
+
+    def add_member(state: tuple[Array, Array], member: tuple[Array, Array]) -> tuple[Any, None]:
+        (total, height), (point, weight) = state, member
+        behind = math.prod((point[j] <= low for j, low in enumerate(lows)), start=weight)
+        total = total + behind
+        return (total, jnp.where(total >= wanted, jnp.minimum(height, point[-1]), height)), None
+
+    cells = jnp.zeros(jnp.broadcast_shapes(*(low.shape for low in lows)), level.dtype)
+    members = law.points[order], law.weights[order]
+    return lax.scan(add_member, (cells, cells + top), members, unroll=4)[0][1]

@@ -1,0 +1,112 @@
+"""The paper's estimator (its section 5.1): a mean over nodes drawn from h.
+
+Nodes and observations are both taken in blocks, and reverse mode recomputes each block, so
+no array of nodes × observations is ever held.
+"""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Float
+
+from jaxscore.core.arrays import Point, coordinates
+from jaxscore.core.batches import block_size, in_blocks, map_blocks
+from jaxscore.forecasts.law import Law
+from jaxscore.integration.integrand import fair_excess, l2_integrand
+
+_NODES_AT_ONCE = 16  # each block of nodes leaves room for this many observations
+
+
+class NodeSet(NamedTuple):
+    z: Float[Array, "M d"]
+    weights: Float[Array, " M"]
+
+
+def sum_over_nodes(fn: Callable[[Point, Array], Array], nodes: NodeSet, work: int) -> Array:
+    """The sum of `fn(z, weights)` over blocks of nodes."""
+    count = len(nodes.z)
+    size = block_size(count, work)
+    fn = jax.checkpoint(fn, prevent_cse=False)
+    if size >= count:
+        return fn(coordinates(nodes.z), nodes.weights)
+    weights = jnp.pad(nodes.weights, (0, -count % size)).reshape(-1, size)
+    blocks = in_blocks(coordinates(nodes.z), size), weights
+    zero = jnp.zeros_like(jax.eval_shape(fn, *jax.tree.map(lambda leaf: leaf[0], blocks)))
+    return lax.scan(lambda total, block: (total + fn(*block), None), zero, blocks)[0]
+
+
+def _kernel_matrix(kernel: Any, z: Point, y: Array) -> Float[Array, "T M"]:
+    return jnp.asarray(kernel._at(tuple(x[None] - y[:, j, None] for j, x in enumerate(z))))
+
+
+def l2_score(
+    law: Law, y: Float[Array, "T d"], kernel: Any, nodes: NodeSet, reduced: bool, fair: bool
+) -> Float[Array, " T"]:
+    def on_block(z: Point, weights: Array) -> Array:
+        g = kernel._convolve(law, z)
+
+        def against(y: Array) -> Array:
+            terms = l2_integrand(g[None], _kernel_matrix(kernel, z, y), reduced)
+            return jnp.matmul(terms, weights, precision="highest")
+
+        total = map_blocks(against, y, len(weights), recompute=len(y) > 1)
+        return total - (weights * fair_excess(law, kernel, z, g)).sum() if fair else total
+
+    return sum_over_nodes(on_block, nodes, max(kernel._work(law), min(len(y), _NODES_AT_ONCE)))
+
+
+def squared_distance(law: Law, target: Law | None, kernel: Any, nodes: NodeSet) -> Array:
+    def on_block(z: Point, weights: Array) -> Array:
+        g = kernel._convolve(law, z) - (0.0 if target is None else kernel._convolve(target, z))
+        return jnp.sum(weights * g**2)
+
+    work = kernel._work(law) + (0 if target is None else kernel._work(target))
+    return sum_over_nodes(on_block, nodes, work)
+
+
+def level_set_score(
+    inside: Callable[[Point], Array],
+    levels: Float[Array, " L"],
+    y: Float[Array, "T d"] | None,
+    kernel: Any,
+    nodes: NodeSet,
+    reduced: bool,
+    work: int,
+) -> Float[Array, "T L"]:
+    """`inside` gives (M, L) booleans. Without y, only the term in the level is taken."""
+
+    def on_block(z: Point, weights: Array) -> Array:
+        in_set, level = inside(z), levels[None]
+        where_w_is_zero = weights[:, None] * jnp.where(in_set, level, 0.0)
+        if y is None:
+            return where_w_is_zero.sum(0, keepdims=True)
+
+        def against(y: Array) -> Array:
+            w = _kernel_matrix(kernel, z, y)
+            if reduced:
+                covered = jnp.where(in_set, weights[:, None], 0.0)
+                return where_w_is_zero.sum(0)[None] - jnp.matmul(w, covered, precision="highest")
+            missed = weights[:, None] * jnp.where(in_set, 0.0, 1 - level)
+            return jnp.matmul(1 - w, where_w_is_zero, precision="highest") + jnp.matmul(
+                w, missed, precision="highest"
+            )
+
+        return jnp.asarray(map_blocks(against, y, len(weights)))
+
+    return sum_over_nodes(
+        on_block, nodes, max(work, 1 if y is None else min(len(y), _NODES_AT_ONCE))
+    )
+
+
+def level_set_divergence(
+    law: Law, truth: Law, levels: Float[Array, " L"], kernel: Any, nodes: NodeSet
+) -> Float[Array, " L"]:
+    def on_block(z: Point, weights: Array) -> Array:
+        g, true = kernel._convolve(law, z)[:, None], kernel._convolve(truth, z)[:, None]
+        differ = (g >= law.threshold(levels)[None]) != (true >= truth.threshold(levels)[None])
+        return jnp.where(differ, weights[:, None] * jnp.abs(levels[None] - true), 0.0).sum(0)
+
+    return sum_over_nodes(on_block, nodes, kernel._work(law) + kernel._work(truth) + len(levels))

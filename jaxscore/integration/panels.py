@@ -1,0 +1,168 @@
+"""Deciding where along an axis the quadrature panels go."""
+
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Float
+
+from jaxscore.core.arrays import epsilon, safe_divide
+from jaxscore.forecasts.law import Landmarks, Law
+from jaxscore.kernels import Custom, Ramp
+from jaxscore.weights._axes import Axis, Interval
+from jaxscore.weights._measures import Distribution, Measure
+
+NODES = 13  # Gauss-Legendre nodes on a panel; the steps below are calibrated to it
+
+_REACH = 6.0  # standard deviations that a bump extends
+_WEIGHT_REACH = 7.5  # further, since h's tail is not squared
+_CDF_STEP = 6.5  # panel lengths, in standard deviations
+_DENSITY_STEP = 4.0
+_THINNEST_RIDGE = 1 / 256
+
+
+class Zones(NamedTuple):
+    """Stretches of an axis, each with the longest panel that may touch it."""
+
+    start: Float[Array, " Z"]
+    stop: Float[Array, " Z"]
+    step: Float[Array, " Z"]
+
+
+class Plan(NamedTuple):
+    """An axis from `low` to `high`. Outside the zones the integrand is a polynomial."""
+
+    zones: Zones
+    cuts: Float[Array, " C"]  # low, high, then each point where the integrand may jump
+    resolved: Array  # false if a ridge is too thin for any affordable grid
+
+    @property
+    def low(self) -> Array:
+        return self.cuts[0]
+
+    @property
+    def high(self) -> Array:
+        return self.cuts[1]
+
+
+def plans_for(laws: list[Law], kernel: Any, measure: Measure) -> list[Plan]:
+    """A plan an axis, for an integrand made of these laws' g."""
+    return [
+        plan_axis(
+            Landmarks.joined(*(kernel._landmarks(law, j) for law in laws)), kernel, measure, j
+        )
+        for j in range(laws[0].dim)
+    ]
+
+
+def plan_axis(marks: Landmarks, kernel: Any, measure: Measure, j: int) -> Plan:
+    """Plan axis j for an integrand that varies at `marks`. Only the cuts carry derivatives."""
+    fixed = lax.stop_gradient(marks)
+    order = kernel.order if isinstance(kernel, Ramp) else 0
+    if isinstance(measure, Distribution):
+        own = measure.law.landmarks(j)
+        breaks = jnp.concatenate([marks.breaks, own.breaks])
+    else:
+        own, breaks = _weight_landmarks(measure.axes[j]), marks.breaks
+    own = lax.stop_gradient(own)
+    weight_zones = _weight_zones(own, fixed, order)
+    if isinstance(measure, Distribution) or own.centre.size:
+        ends = jnp.concatenate([weight_zones.start, weight_zones.stop, own.breaks])
+        low, high = _just_beyond(ends.min(), ends.max(), 0.0)
+    else:
+        low, high = _interval_ends(measure.axes[j], fixed)
+    bottom, top = lax.stop_gradient((low, high))
+    parts = [_forecast_zones(fixed, bottom, top, isinstance(kernel, Ramp)), weight_zones]
+    if isinstance(kernel, Custom) or not (fixed.centre.size or fixed.breaks.size):
+        parts.append(Zones(bottom[None], top[None], (top - bottom)[None] / 8))
+    ridged = own if isinstance(kernel, Ramp) else Landmarks.joined(fixed, own)
+    return Plan(
+        Zones(*map(jnp.concatenate, zip(*parts, strict=True))),
+        jnp.concatenate([low[None], high[None], breaks]),
+        (ridged.ridge >= _THINNEST_RIDGE * ridged.scale).all(),
+    )
+
+
+def _weight_landmarks(axis: Axis) -> Landmarks:
+    if isinstance(axis, Interval):
+        return Landmarks.of_breaks(axis.low[None][:0])
+    return Landmarks.of_bumps(axis.loc, axis.scale, axis.scale)
+
+
+def _just_beyond(low: Array, high: Array, spans: float) -> tuple[Array, Array]:
+    """A strictly wider range, so that no cut ties with an end that is only a truncation."""
+    margin = spans * (high - low) + 16 * epsilon(low) * jnp.maximum(jnp.abs(low), jnp.abs(high))
+    margin = jnp.where(margin > 0, margin, 1.0)
+    return low - margin, high + margin
+
+
+def _interval_ends(axis: Any, marks: Landmarks) -> tuple[Array, Array]:
+    """The weight's ends, with an infinite one moved in to where the integrand has vanished."""
+    if all(axis.bounded):
+        return axis.low, axis.high
+    low, high = _just_beyond(*map(lax.stop_gradient(axis).clip, marks.extent(_REACH)), 3.0)
+    if marks.scale.size:
+        low, high = low - marks.scale.max(), high + marks.scale.max()
+    return (axis.low if axis.bounded[0] else low), (axis.high if axis.bounded[1] else high)
+
+
+def _ridge(marks: Landmarks) -> Array:
+    return jnp.maximum(marks.ridge, _THINNEST_RIDGE * marks.scale)
+
+
+def _zones(marks: Landmarks, reach: float, step: Array, depth: Array) -> Zones:
+    """Where the integrand lives `depth` deviations into a tail, it is further out and steeper."""
+    margin = jnp.hypot(depth, reach) * marks.scale
+    return Zones(marks.centre - margin, marks.centre + margin, step / (1 + depth / 3))
+
+
+def _forecast_zones(marks: Landmarks, low: Array, high: Array, cumulative: bool) -> Zones:
+    depth = jnp.abs(jnp.clip(marks.centre, low, high) - marks.centre) / marks.scale
+    step = _DENSITY_STEP * _ridge(marks)
+    if cumulative:  # integration turns a ridge into a mere bend, which needs fewer nodes
+        relative = jnp.minimum(_ridge(marks) / marks.scale / 0.85, 1.0)
+        step = _CDF_STEP * marks.scale * relative**0.8
+    return _zones(marks, _REACH, step, jnp.minimum(depth, 30.0))
+
+
+def _weight_zones(own: Landmarks, marks: Landmarks, order: int) -> Zones:
+    centre = jnp.concatenate([marks.centre, marks.breaks])[:, None]
+    scale = jnp.concatenate([marks.scale, jnp.zeros_like(marks.breaks)])[:, None]
+    both = jnp.hypot(own.scale[None], scale / 2**0.5)
+    peak = jnp.abs(centre - own.centre[None]) / both * (own.scale[None] / both)
+    depth = jnp.minimum(peak.max(0, initial=0.0), 12.0)
+    return _zones(own, _WEIGHT_REACH + order / 2, 1.25 * _DENSITY_STEP * _ridge(own), depth)
+
+
+def next_edge(plan: Plan, left: Array) -> Array:
+    """The right edge of the longest panel allowed to start at `left`."""
+    zones = plan.zones
+    stride = jnp.maximum(zones.step, 4 * epsilon(left) * jnp.abs(left))
+    allowed = jnp.where(zones.stop > left, jnp.maximum(zones.start, left + stride), jnp.inf)
+    return jnp.concatenate([allowed, jnp.where(plan.cuts > left, plan.cuts, jnp.inf)]).min()
+
+
+def spread(plan: Plan, panels: int, *, cut_zones: bool = False) -> Float[Array, " edges"]:
+    """Sorted edges: a fixed number of panels, shared out by need, and then cut at the cuts."""
+    zones, low, high = lax.stop_gradient((plan.zones, plan.low, plan.high))
+    ends = jnp.clip(jnp.concatenate([zones.start, zones.stop]), low, high)
+    knots = jnp.sort(jnp.concatenate([low[None], high[None], ends]))
+    middle, length = (knots[:-1, None] + knots[1:, None]) / 2, jnp.diff(knots)
+    inside = (zones.start[None] <= middle) & (middle <= zones.stop[None])
+    need = jnp.where(inside, length[:, None] / zones.step[None], 0.0).max(1, initial=0.0)
+    need = jnp.maximum(need, 0.25 * length / (high - low))
+    running = jnp.concatenate([jnp.zeros_like(low)[None], jnp.cumsum(need)])
+    wanted = jnp.arange(1, panels, dtype=low.dtype) / panels * running[-1]
+    index = jnp.clip(jnp.searchsorted(running, wanted, method="compare_all") - 1, 0, len(need) - 1)
+    inner = knots[index] + length[index] * safe_divide(wanted - running[index], need[index])
+    rest = jnp.concatenate([inner, plan.cuts[2:], ends if cut_zones else ends[:0]])
+    rest = jnp.where(rest <= low, plan.low, jnp.where(rest >= high, plan.high, rest))
+    return jnp.concatenate([plan.cuts[:1], jnp.sort(rest), plan.cuts[1:2]])
+
+
+def budgeted(plan: Plan, size: int) -> tuple[Plan, int]:
+    """A plan of about `size` nodes, one panel of which the first cut makes, and its order."""
+    panels = max(2, -(-size // 16))
+    edges = spread(plan, panels - min(1, len(plan.cuts) - 2))
+    cuts = jnp.concatenate([plan.cuts, lax.stop_gradient(edges)])
+    return Plan(Zones(cuts[:0], cuts[:0], cuts[:0]), cuts, plan.resolved), -(-size // panels)

@@ -1,0 +1,114 @@
+"""Tensor Gauss-Legendre quadrature on as many tiles as the integrand needs.
+
+The number of tiles is known only at run time, and reverse mode cannot unroll such a loop.
+So a derivative is taken as one more sum over the same tiles. That works to any order, in
+either mode, and stores nothing from one tile to the next.
+"""
+
+from collections.abc import Callable
+from functools import partial
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array
+
+from jaxscore.core.arrays import Point
+from jaxscore.integration.panels import NODES, Plan, budgeted, next_edge
+from jaxscore.special.gauss import gauss_legendre
+
+_Term = Callable[[Any, Array, Array], Any]
+
+
+def integrate(
+    integrand: Callable[[Any, Array, Point], Array],
+    inputs: Any,
+    plans: list[Plan],
+    size: int | None,
+) -> Array:
+    """∫ integrand(inputs, corner, offsets) over the points corner + offsets.
+
+    Points come as offsets from their tile's corner, so that a narrow feature far from the
+    origin keeps its digits. `integrand` must not close over traced values.
+    """
+    order = NODES
+    if size is not None:
+        plans, orders = map(list, zip(*(budgeted(plan, size) for plan in plans), strict=True))
+        order = orders[0]
+    nodes, weights = gauss_legendre(order, plans[0].cuts.dtype)
+    axes = range(len(plans))
+
+    def tile(arguments: Any, left: Array, right: Array) -> Array:
+        values, cuts = arguments
+        offsets, volume = [], 1.0
+        for j in axes:
+            start, stop = _following(cuts[j], left[j]), _following(cuts[j], right[j])
+            others = [axis for axis in axes if axis != j]
+            offsets.append(lax.expand_dims((start - left[j]) + (stop - start) * nodes, others))
+            volume = volume * lax.expand_dims((stop - start) * weights, others)
+        return (volume * integrand(values, left, tuple(offsets))).sum()
+
+    total = _sum_over_tiles(tile, lax.stop_gradient(plans), (inputs, [p.cuts for p in plans]))
+    return jnp.where(jnp.stack([plan.resolved for plan in plans]).all(), total, jnp.nan)
+
+
+def _following(cuts: Array, edge: Array) -> Array:
+    """The edge, moving with the first cut that it lies on, so jumps enter the derivative."""
+    on_cut = cuts == edge
+    return jnp.where(on_cut.any(), cuts[jnp.argmax(on_cut)], edge)
+
+
+@partial(jax.custom_jvp, nondiff_argnums=(0,))
+def _sum_over_tiles(term: _Term, plans: list[Plan], arguments: Any) -> Any:
+    low = jnp.stack([plan.low for plan in plans])
+    high = jnp.stack([plan.high for plan in plans])
+
+    def add_tile(state: tuple[Array, Any]) -> tuple[Array, Any]:
+        left, total = state
+        right = jnp.stack([next_edge(plan, left[j]) for j, plan in enumerate(plans)])
+        total = jax.tree.map(jnp.add, total, term(arguments, left, right))
+        if len(plans) == 1:
+            return right, total
+        next_row, next_column = jnp.stack([right[0], low[1]]), jnp.stack([left[0], right[1]])
+        return jnp.where(right[1] < high[1], next_column, next_row), total
+
+    zero = jax.tree.map(jnp.zeros_like, jax.eval_shape(term, arguments, low, high))
+    return lax.while_loop(lambda state: (state[0] < high).all(), add_tile, (low, zero))[1]
+
+
+def _sum_over_tiles_jvp(term: _Term, primals: Any, tangents: Any) -> tuple[Any, Any]:
+    plans, arguments = primals
+    structure = jax.tree.structure(arguments)
+    changes = structure.flatten_up_to(tangents[1])
+    moving = [
+        i for i, t in enumerate(changes) if not isinstance(t, jax.custom_derivatives.SymbolicZero)
+    ]
+
+    def term_and_slopes(arguments: Any, left: Array, right: Array) -> Any:
+        leaves = dict(enumerate(jax.tree.leaves(arguments)))
+
+        def of_moving(values: list[Array]) -> tuple[list[Array], Any]:
+            merged = leaves | dict(zip(moving, values, strict=True))
+            value = term(structure.unflatten(merged.values()), left, right)
+            return jax.tree.leaves(value), value
+
+        slopes, value = jax.jacrev(of_moving, has_aux=True)([leaves[i] for i in moving])
+        return value, slopes
+
+    value, slopes = _sum_over_tiles(term_and_slopes, plans, arguments)
+    values, result_structure = jax.tree.flatten(value)
+    changed = [
+        sum(
+            (
+                jnp.tensordot(slope, changes[i], changes[i].ndim, precision="highest")
+                for i, slope in zip(moving, row, strict=True)
+            ),
+            jnp.zeros_like(leaf),
+        )
+        for leaf, row in zip(values, slopes, strict=True)
+    ]
+    return value, result_structure.unflatten(changed)
+
+
+_sum_over_tiles.defjvp(_sum_over_tiles_jvp, symbolic_zeros=True)

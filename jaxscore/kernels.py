@@ -1,0 +1,188 @@
+"""Kernels w. A forecast's density f is smoothed to g = f ∗ w before it is compared."""
+
+import math
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from typing import Any
+
+import jax.numpy as jnp
+from jaxtyping import Array
+
+from jaxscore.core.arrays import (
+    Numbers,
+    Point,
+    Shape,
+    as_setting,
+    flag,
+    is_positive,
+    per_variable,
+    require,
+    whole_number,
+)
+from jaxscore.core.derivatives import refuse_derivative
+from jaxscore.core.functions import call_on_points, require_callable
+from jaxscore.core.pytree import pytree, set_fields, static, with_fields
+from jaxscore.forecasts.ensemble import Atoms, offsets
+from jaxscore.forecasts.law import Landmarks, Law, with_density
+from jaxscore.special import normal
+from jaxscore.special.powers import ramp, shifted_moment
+from jaxscore.weights._axes import Axis
+
+__all__ = ["Custom", "Dirac", "Gaussian", "Heaviside", "Ramp"]
+
+
+class _Kernel(ABC):
+    def _resolved(self, event_shape: Shape, dtype: Any) -> tuple["_Kernel", Array | bool]:
+        """The kernel fitted to the forecast's variables and type, and whether it is valid."""
+        return self, True
+
+    @abstractmethod
+    def _convolve(self, law: Law, z: Point) -> Array:
+        """g(z)."""
+
+    def _work(self, law: Law) -> int:
+        """The numbers held in an intermediate for each value of g."""
+        return law.size
+
+    def _landmarks(self, law: Law, axis: int) -> Landmarks:
+        """Where g varies."""
+        return law.landmarks(axis)
+
+
+class _Function(_Kernel):
+    """A kernel that is an ordinary function."""
+
+    @abstractmethod
+    def _at(self, u: Point) -> Array:
+        """w(u)."""
+
+
+@pytree
+class Dirac(_Kernel):
+    """No smoothing: g is the density."""
+
+    def __init__(self) -> None: ...
+
+    def _convolve(self, law: Law, z: Point) -> Array:
+        return with_density(law).density(z)
+
+
+@pytree
+class Ramp(_Function):
+    """w(u) = Π u^order / order! for u ≥ 0: g is the lower partial moment. Order 0 is the CDF."""
+
+    order: int = static()
+
+    def __init__(self, order: int) -> None:
+        set_fields(self, order=whole_number(order, "order", 0))
+
+    def _convolve(self, law: Law, z: Point) -> Array:
+        return law.lower_moment(z, self.order)
+
+    def _at(self, u: Point) -> Array:
+        return math.prod((ramp(x, self.order) for x in u[1:]), start=ramp(u[0], self.order))
+
+    def _factor(self, u: Array, j: int) -> Array:
+        return ramp(u, self.order)
+
+    def _above(self, axis: Axis, a: Array, y: Array) -> Array:
+        """∫ w(z − y) h(z) from a upwards, along one axis."""
+        start = jnp.maximum(a, y)
+        return shifted_moment(axis.moments_above(start, self.order), start - y)
+
+    def _between(self, axis: Axis, a: Array, b: Array, y: Array, j: int) -> Array:
+        """∫ w(z − y) h(z) from a to b ≥ a, along axis j."""
+        if self.order == 0:
+            return axis.mass(jnp.maximum(a, y), jnp.maximum(b, y))
+        return jnp.where(b > a, self._above(axis, a, y) - self._above(axis, b, y), 0.0)
+
+
+@pytree
+class Heaviside(_Kernel):
+    """w(u) = 1{u ≥ 0}: g is the CDF. With `upper`, w(u) = 1{u ≤ 0} and g(z) = P(X ≥ z)."""
+
+    upper: bool = static()
+
+    def __init__(self, upper: bool = False) -> None:
+        set_fields(self, upper=flag(upper, "upper"))
+
+    def _convolve(self, law: Law, z: Point) -> Array:
+        if self.upper:
+            return law.mirrored().lower_moment(tuple(-x for x in z), 0)
+        return law.lower_moment(z, 0)
+
+
+@pytree
+class Gaussian(_Function):
+    """A normal density with standard deviation `bandwidth`, a scalar or one value a variable.
+
+    g is the density of X plus that noise, which gives an ensemble a density.
+    """
+
+    bandwidth: Array
+
+    def __init__(self, bandwidth: Numbers) -> None:
+        set_fields(self, bandwidth=as_setting(bandwidth, "bandwidth"))
+        require(is_positive(self.bandwidth), "bandwidth must be positive and finite")
+
+    def _resolved(self, event_shape: Shape, dtype: Any) -> tuple[_Kernel, Array]:
+        bandwidth = per_variable(self.bandwidth, "bandwidth", math.prod(event_shape), dtype)
+        valid = is_positive(bandwidth).all()
+        return with_fields(self, bandwidth=jnp.where(valid, bandwidth, 1.0)), valid
+
+    def _convolve(self, law: Law, z: Point) -> Array:
+        return law.blurred_density(z, self.bandwidth)
+
+    def _landmarks(self, law: Law, axis: int) -> Landmarks:
+        marks, width = law.landmarks(axis), self.bandwidth[axis]
+        return Landmarks.joined(
+            Landmarks.of_bumps(
+                marks.centre, jnp.hypot(marks.scale, width), jnp.hypot(marks.ridge, width)
+            ),
+            Landmarks.of_bumps(marks.breaks, width, width),
+        )
+
+    def _at(self, u: Point) -> Array:
+        return normal.product_pdf(u, self.bandwidth)
+
+    def _factor(self, u: Array, j: int) -> Array:
+        return normal.product_pdf((u,), self.bandwidth[j : j + 1])
+
+    def _between(self, axis: Axis, a: Array, b: Array, y: Array, j: int) -> Array:
+        return axis.bump_mass(a, b, y, self.bandwidth[j])
+
+
+@pytree
+class Custom(_Function):
+    """Any function as w, so that g(z) = E fn(z − X).
+
+    `fn` maps `(..., d)` to `(...)`, and is elementwise in one variable. Level sets need
+    fn ≥ 0. Reuse one function object, since each new one is compiled anew.
+    """
+
+    fn: Callable[[Array], Array] = static()
+    _elementwise: bool = static(shown=False)
+
+    def __init__(self, fn: Callable[[Array], Array]) -> None:
+        require_callable(fn, "fn")
+        set_fields(self, fn=fn, _elementwise=False)
+
+    def _resolved(self, event_shape: Shape, dtype: Any) -> tuple[_Kernel, bool]:
+        return with_fields(self, _elementwise=not event_shape), True
+
+    def _convolve(self, law: Law, z: Point) -> Array:
+        return law.expect(lambda x: self._at(offsets(z, x)))
+
+    def _work(self, law: Law) -> int:
+        return law.size * (1 if isinstance(law, Atoms) else 2048)
+
+    def _at(self, u: Point) -> Array:
+        value = call_on_points(self.fn, u, self._elementwise, "A Custom kernel's function")
+        if jnp.issubdtype(value.dtype, jnp.floating):
+            return value.astype(u[0].dtype)
+        guarded = refuse_derivative(
+            u[0],
+            "A Custom kernel that returns booleans or integers is a step function, with no "
+            "useful derivative. Use js.kernels.Heaviside, or a continuous function.",
+        )
+        return jnp.where(jnp.isnan(guarded), guarded, value.astype(guarded.dtype))

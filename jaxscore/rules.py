@@ -1,0 +1,70 @@
+"""Rules: how an integral is taken. The default, `None`, is a closed form or quadrature."""
+
+from abc import ABC, abstractmethod
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from jaxscore.core.arrays import Numbers, as_floats, whole_number
+from jaxscore.core.pytree import pytree, set_fields, static
+from jaxscore.forecasts.base import open_uniform
+from jaxscore.special.sobol import scrambled_sobol
+
+__all__ = ["MonteCarlo", "Nodes", "Quadrature", "Sobol"]
+
+
+@pytree
+class Nodes:
+    """The paper's estimator on given draws `z` from h: `(M, d)`, or `(M,)` in one variable."""
+
+    z: Float[Array, "M *d"]
+
+    def __init__(self, z: Numbers) -> None:
+        set_fields(self, z=as_floats(z, "z", np.isfinite, "be finite"))
+        if self.z.ndim not in (1, 2) or self.z.size == 0:
+            raise ValueError(f"z must be (M, d) or (M,), with M ≥ 1, not {self.z.shape}.")
+
+
+@pytree
+class _Draws(ABC):
+    key: Array
+    size: int = static()
+
+    def __init__(self, key: Array, size: int) -> None:
+        dtype = getattr(key, "dtype", np.dtype(object))
+        typed = jnp.issubdtype(dtype, jax.dtypes.prng_key)
+        if not (typed or dtype == np.uint32) or key.ndim != (0 if typed else 1):
+            raise TypeError(f"key must be one JAX key, such as jax.random.key(0), not {key!r}.")
+        set_fields(self, key=key, size=whole_number(size, "size", 1))
+
+    @abstractmethod
+    def _uniforms(self, columns: int, dtype: Any) -> Float[Array, "size columns"]: ...
+
+
+@pytree
+class MonteCarlo(_Draws):
+    """The paper's estimator on `size` independent draws from h, times the mass of h."""
+
+    def _uniforms(self, columns: int, dtype: Any) -> Array:
+        return open_uniform(self.key, (self.size, columns), dtype)
+
+
+@pytree
+class Sobol(_Draws):
+    """As `MonteCarlo`, on scrambled Sobol points. A power of two is the best `size`."""
+
+    def _uniforms(self, columns: int, dtype: Any) -> Array:
+        return scrambled_sobol(self.key, self.size, columns, dtype)
+
+
+@pytree
+class Quadrature:
+    """The default's quadrature with a fixed budget of about `size` nodes an axis."""
+
+    size: int = static()
+
+    def __init__(self, size: int) -> None:
+        set_fields(self, size=whole_number(size, "size", 2))

@@ -1,0 +1,1 @@
+"""The public scores: check the input, choose a method."""

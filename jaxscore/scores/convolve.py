@@ -1,0 +1,46 @@
+"""The smoothed forecast itself."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from jaxscore.core.arrays import Numbers, as_floats, cast, coordinates, float_types, masked
+from jaxscore.core.batches import map_batch, map_blocks
+from jaxscore.forecasts.base import Forecast, with_variable_axis
+from jaxscore.forecasts.law import Law
+from jaxscore.scores.inputs import Kernel, check_forecast, check_kernel, is_cdf
+
+
+def convolve(forecast: Forecast, z: Numbers, *, kernel: Kernel) -> Float[Array, "... M"]:
+    """g = f ∗ w at the points `z`, `(M, d)` or `(M,)`, for every forecast: `batch + (M,)`.
+
+    >>> print(js.convolve(js.Ensemble([0, 2]), [1, 3], kernel=js.kernels.Ramp(1)))
+    [0.5 2. ]
+    """
+    check_forecast(forecast)
+    check_kernel(kernel)
+    z = as_floats(z, "z", lambda host: is_cdf(kernel) or ~np.isinf(host), "be finite")
+    if z.ndim == 0 or z.shape[1:] != forecast.event_shape:
+        wanted = f"(M, {forecast.event_shape[0]})" if forecast.event_shape else "(M,)"
+        raise ValueError(f"For this forecast z must have shape {wanted}, not {z.shape}.")
+    return _convolve(forecast, z, kernel)
+
+
+@jax.jit
+def _convolve(forecast: Forecast, z: Array, kernel: Kernel) -> Array:
+    result_type, dtype = float_types(forecast, z)
+    law, valid = cast(forecast, dtype)._law()
+    kernel, sound = kernel._resolved(forecast.event_shape, dtype)
+    z = with_variable_axis(cast(z, dtype), forecast.event_shape)
+    present = (~jnp.isnan(z) if is_cdf(kernel) else jnp.isfinite(z)).all(-1)
+    z, work = jnp.where(present[:, None], z, 0.0), kernel._work(law)
+
+    def evaluate(one: Law) -> Array:
+        def on_block(points: Array) -> Array:
+            return kernel._convolve(one, coordinates(points))
+
+        return jnp.asarray(map_blocks(on_block, z, work, recompute=work > 1))
+
+    value = map_batch(evaluate, law, valid.shape, work * len(z))
+    return masked(value, valid[..., None], present, jnp.asarray(sound)).astype(result_type)

@@ -1,0 +1,94 @@
+"""The L² scores of the paper's section 3."""
+
+from functools import partial
+from typing import Any
+
+import jax
+from jaxtyping import Array, Float
+
+from jaxscore.core.arrays import Numbers, cast, flag, float_types, known, masked, require
+from jaxscore.core.batches import map_cases, points_per_owner
+from jaxscore.core.derivatives import not_below_zero
+from jaxscore.forecasts.base import Forecast
+from jaxscore.forecasts.ensemble import Atoms, Ensemble, MultivariateEnsemble
+from jaxscore.forecasts.law import with_density
+from jaxscore.kernels import Dirac
+from jaxscore.scores import l2_methods
+from jaxscore.scores.inputs import Kernel, Rule, check_forecast, checked_options, observations_for
+from jaxscore.scores.setting import require_finite, resolve
+from jaxscore.weights._families import Weight
+
+
+def l2_score(
+    forecast: Forecast,
+    y: Numbers,
+    *,
+    kernel: Kernel,
+    weight: Weight | None = None,
+    reduced: bool | None = None,
+    fair: bool = False,
+    rule: Rule | None = None,
+) -> Float[Array, "..."]:
+    """S = ∫ (g(z) − w(z − y))² h(z) dz for each case, where g = f ∗ w. Lower is better.
+
+    Args:
+        forecast: A batch of forecasts.
+        y: Observations, `(..., d)`, or `(...)` for a univariate forecast.
+        kernel: w, from `js.kernels`.
+        weight: h, from `js.weights`; by default h = 1.
+        reduced: Give S′, which leaves out ∫ w(z − y)² h. The default only for `Dirac`.
+        fair: For an ensemble, pair no member with itself, which removes the bias of its size.
+        rule: How to integrate, from `js.rules`; by default a closed form or quadrature.
+
+    >>> smooth = js.kernels.Gaussian(0.5)
+    >>> print(f"{js.l2_score(js.Ensemble([0, 1, 3]), 1, kernel=smooth):.4f}")
+    0.2807
+    """
+    check_forecast(forecast)
+    weight = checked_options(kernel, weight, rule)
+    reduced = isinstance(kernel, Dirac) if reduced is None else flag(reduced, "reduced")
+    if isinstance(kernel, Dirac) and not reduced:
+        raise ValueError("The Dirac kernel has no unreduced score. Leave out reduced=False.")
+    if flag(fair, "fair"):
+        _check_fair(forecast)
+    y = observations_for(forecast, y)
+    return _l2_score(forecast, y, kernel, weight, rule, reduced, bool(fair))
+
+
+def _check_fair(forecast: Forecast) -> None:
+    if not isinstance(forecast, Ensemble | MultivariateEnsemble):
+        raise ValueError(f"fair=True is for ensembles, not {type(forecast).__name__}.")
+    message = "fair=True needs two or more members of positive weight"
+    require(forecast.members.shape[-1 - len(forecast.event_shape)] > 1, message)
+    weights = None if forecast.weights is None else known(forecast.weights, "weights")
+    require(weights is None or (weights != 0).sum(-1) > 1, message)
+
+
+@partial(jax.jit, static_argnums=(5, 6))
+def _l2_score(
+    forecast: Forecast, y: Array, kernel: Kernel, weight: Any, rule: Any, reduced: bool, fair: bool
+) -> Array:
+    result_type, dtype = float_types(forecast, y)
+    law, valid = cast(forecast, dtype)._law()
+    if isinstance(kernel, Dirac):
+        with_density(law)
+    if fair and isinstance(law, Atoms):
+        valid &= (law.weights > 0).sum(-1) > 1
+    setting = resolve(kernel, weight, rule, forecast.event_shape, dtype)
+    require_finite(setting, law.dim, reduced)
+    law = setting.law(law)
+    y, observed = setting.points(cast(y, dtype), forecast.event_shape)
+    if l2_methods.needs_default_nodes(law, setting):
+        setting = setting.with_default_nodes(dtype)
+    if setting.nodes is not None:
+        setting, (law,), y = setting.guarded([law], y)
+    score = map_cases(
+        partial(l2_methods.score, setting=setting, reduced=reduced, fair=fair),
+        law,
+        valid.shape,
+        y,
+        l2_methods.work(law, setting, points_per_owner(valid.shape, y)),
+    )
+    if not (reduced or fair):
+        score = not_below_zero(score)
+    return masked(score, valid, observed, setting.valid).astype(result_type)

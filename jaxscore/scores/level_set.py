@@ -1,0 +1,155 @@
+"""The level-set scores of the paper's section 4."""
+
+from functools import partial
+from typing import Any, TypeVar
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from jaxscore import rules
+from jaxscore.core.arrays import Numbers, Shape, cast, flag, float_types, masked
+from jaxscore.core.batches import broadcast_batch, map_cases, points_per_owner
+from jaxscore.core.derivatives import not_below_zero, refuse_derivative
+from jaxscore.core.pytree import with_fields
+from jaxscore.forecasts.base import Forecast, batch_of
+from jaxscore.forecasts.law import with_density
+from jaxscore.kernels import Dirac
+from jaxscore.region import Region
+from jaxscore.scores import level_set_methods
+from jaxscore.scores.inputs import (
+    Kernel,
+    Rule,
+    as_levels,
+    as_observations,
+    case_shape,
+    check_forecast,
+    checked_options,
+    in_range,
+    is_cdf,
+)
+from jaxscore.scores.setting import require_finite, resolve
+from jaxscore.weights._families import Density, Weight
+
+T = TypeVar("T")
+
+
+def level_set_score(
+    forecast: Forecast | Region,
+    y: Numbers,
+    *,
+    level: Numbers | None = None,
+    levels: Numbers | None = None,
+    kernel: Kernel,
+    weight: Weight | None = None,
+    reduced: bool = True,
+    rule: Rule | None = None,
+) -> Float[Array, "..."]:
+    """∫ (level − w(z − y)) h(z) dz over the set where g = f ∗ w ≥ level. Lower is better.
+
+    Asking for a derivative raises `TypeError`.
+
+    Args:
+        forecast: A batch of forecasts, or a `js.Region` to score in place of a level set.
+        y: Observations, `(..., d)`, or `(...)` in one variable.
+        level: The level, which broadcasts with the batch as `y` does.
+        levels: In place of `level`, `(L,)` levels, which add a last axis to the result.
+        kernel: w, from `js.kernels`.
+        weight: h, from `js.weights`; by default h = 1.
+        reduced: For `Heaviside`, False adds (1 − level) ∫ w(z − y) h, so it is never negative.
+        rule: How to integrate, from `js.rules`; by default a closed form or quadrature.
+
+    >>> step = js.kernels.Heaviside()
+    >>> print(js.level_set_score(js.Normal(0, 1), 1, level=0.5, kernel=step, reduced=False))
+    0.5
+    """
+    weight = checked_options(kernel, weight, rule)
+    if not flag(reduced, "reduced") and not is_cdf(kernel):
+        raise ValueError("Only the Heaviside kernel has an unreduced level-set score.")
+    all_levels, y = as_levels(level, levels, kernel), as_observations(y)
+    if isinstance(forecast, Region):
+        event_shape = _region_event_shape(y, weight, rule)
+        forecast = with_fields(forecast, _elementwise=not event_shape)
+        shapes = {"y": y.shape[: y.ndim - len(event_shape)]}
+    else:
+        check_forecast(forecast)
+        event_shape = forecast.event_shape
+        shapes = {"the forecast": forecast.batch_shape, "y": batch_of(y, forecast, "y")}
+    case_shape(**shapes, level=all_levels.shape[:-1])
+    return _level_set_score(
+        forecast, y, all_levels, kernel, weight, rule, event_shape, bool(reduced), levels is None
+    )
+
+
+def _region_event_shape(y: Array, weight: Any, rule: Any) -> Shape:
+    """A Region has no shape of its own, so the nodes or the weight must tell."""
+    if isinstance(rule, rules.Nodes):
+        event_shape: Shape = rule.z.shape[1:]
+    elif isinstance(weight, Density):
+        event_shape = weight.forecast.event_shape
+    else:
+        event_shape = max(jnp.shape(leaf) for leaf in jax.tree.leaves(weight))
+    if event_shape and y.shape[-1:] != event_shape:
+        raise ValueError(
+            f"The weight or nodes have {event_shape[0]} variable(s), so y must have shape "
+            f"(..., {event_shape[0]}), not {y.shape}."
+        )
+    return event_shape
+
+
+def without_derivatives(inputs: T) -> T:
+    return refuse_derivative(
+        inputs,
+        "Level-set scores have no derivatives here. Differentiate an L² score such as js.mcrps, "
+        "or wrap the inputs in jax.lax.stop_gradient.",
+    )
+
+
+def usable_levels(levels: Array, kernel: Kernel) -> tuple[Array, Array]:
+    """The levels, with a harmless one in place of each bad one, and which are good."""
+    valid = in_range(levels, is_cdf(kernel))
+    return jnp.where(valid, levels, 0.5), valid
+
+
+@partial(jax.jit, static_argnums=(6, 7, 8))
+def _level_set_score(
+    subject: Any,
+    y: Array,
+    levels: Array,
+    kernel: Kernel,
+    weight: Any,
+    rule: Any,
+    event_shape: Shape,
+    reduced: bool,
+    single: bool,
+) -> Array:
+    subject, y, levels, kernel, weight, rule = without_derivatives(
+        (subject, y, levels, kernel, weight, rule)
+    )
+    result_type, dtype = float_types(subject, y)
+    setting = resolve(kernel, weight, rule, event_shape, dtype)
+    y, observed = setting.points(cast(y, dtype), event_shape)
+    levels, sensible = usable_levels(cast(levels, dtype), kernel)
+    dim, valid = y.shape[-1], jnp.array(True)
+    require_finite(setting, dim, reduced)
+    if isinstance(subject, Forecast):
+        law, valid = cast(subject, dtype)._law()
+        subject = setting.law(with_density(law) if isinstance(kernel, Dirac) else law)
+        if level_set_methods.needs_default_nodes(law, setting):
+            setting = setting.with_default_nodes(dtype)
+    batch = jnp.broadcast_shapes(valid.shape, levels.shape[:-1])
+    score = map_cases(
+        lambda owner, y: level_set_methods.score(*owner, y, setting, reduced),
+        (
+            broadcast_batch(subject, valid.shape, batch),
+            broadcast_batch(levels, levels.shape[:-1], batch),
+        ),
+        batch,
+        y,
+        level_set_methods.work(
+            subject, dim, setting, reduced, points_per_owner(batch, y), levels.shape[-1]
+        ),
+    )
+    score = score if reduced else not_below_zero(score)
+    score = masked(score, valid[..., None], observed[..., None], sensible, setting.valid)
+    return (score[..., 0] if single else score).astype(result_type)

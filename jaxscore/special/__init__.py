@@ -1,0 +1,1 @@
+"""Special functions, quadrature rules and roots: arrays in, arrays out."""

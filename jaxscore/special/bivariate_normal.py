@@ -1,0 +1,101 @@
+"""The standard bivariate normal CDF and its lower partial moments.
+
+Up to |ρ| = 0.71 the CDF is Φ(a)Φ(b) plus the integral of the density over the correlation
+(Plackett's identity). Beyond, the quadrant is cut along X − Y = a − b into two quadrants
+whose correlation is −√((1 − |ρ|) / 2), which is small, so the same integral serves.
+"""
+
+import math
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array
+
+from jaxscore.core.arrays import is_double
+from jaxscore.core.batches import batch_max
+from jaxscore.special import normal
+from jaxscore.special.gauss import gauss_legendre
+
+_MODERATE = 0.71
+
+
+def conditional_scale(rho: Array) -> Array:
+    return jnp.sqrt((1 - rho) * (1 + rho))
+
+
+@jax.custom_jvp
+def cdf(a: Array, b: Array, rho: Array) -> Array:
+    """P(X ≤ a, Y ≤ b) for finite a and b, and a scalar |rho| < 1."""
+    strong = batch_max((jnp.abs(rho) > _MODERATE).astype(jnp.int32))
+    return jnp.clip(lax.cond(strong > 0, _any_correlation, _moderate, a, b, rho), 0.0, 1.0)
+
+
+@cdf.defjvp
+def _cdf_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
+    a, b, rho = primals
+    da, db, drho = tangents
+    inverse = 1 / conditional_scale(rho)
+    a_given_b, b_given_a = (a - rho * b) * inverse, (b - rho * a) * inverse
+    slope = (
+        normal.pdf(a) * normal.cdf(b_given_a) * da
+        + normal.pdf(b) * normal.cdf(a_given_b) * db
+        + normal.pdf(a) * normal.pdf(b_given_a) * inverse * drho
+    )
+    return cdf(a, b, rho), slope
+
+
+def _dependence(a: Array, b: Array, rho: Array, size: int) -> Array:
+    """The CDF less Φ(a)Φ(b), integrated over t = tan(arcsin(r) / 2)."""
+    nodes, weights = gauss_legendre(size, a.dtype)
+    end = rho / (1 + conditional_scale(rho))
+    t = end * nodes
+    inverse = ((1 + t * t) / (1 - t * t)) ** 2
+    # Without the barrier XLA recomputes these constants at every point.
+    cross, square, height = lax.optimization_barrier(
+        (2 * t / (1 + t * t) * inverse, inverse / 2, weights * end / (math.pi * (1 + t * t)))
+    )
+    product, squares = a * b, a * a + b * b
+    terms = [height[i] * jnp.exp(cross[i] * product - square[i] * squares) for i in range(size)]
+    return sum(terms[1:], terms[0])
+
+
+def _moderate(a: Array, b: Array, rho: Array) -> Array:
+    return normal.cdf(a) * normal.cdf(b) + _dependence(a, b, rho, 10 if is_double(a) else 6)
+
+
+def _any_correlation(a: Array, b: Array, rho: Array) -> Array:
+    strong = jnp.abs(rho) > _MODERATE
+    sign = jnp.where(rho < 0, -1.0, 1.0)
+    small = -sign * jnp.sqrt((1 - jnp.abs(rho)) / 2)
+    cut = (b - sign * a) / (2 * jnp.abs(small))
+    first = _moderate(a, jnp.where(strong, cut, b), jnp.where(strong, small, rho))
+    second = normal.cdf(sign * b) * normal.cdf(-sign * cut) + _dependence(
+        sign * b, -sign * cut, sign * small, 7 if is_double(a) else 4
+    )
+    return first + jnp.where(strong, sign, 0.0) * second
+
+
+def lower_moment(x: Array, y: Array, scale: Array, rho: Array, order: int) -> Array:
+    """E (x − X)₊^k (y − Y)₊^k / k!² for centred X and Y, by Stein's identity.
+
+    Entry (m, n) of the table has powers m and n; a power of −1 is a derivative.
+    """
+    sx, sy = scale
+    a, b = normal.standardise(x, sx), normal.standardise(y, sy)
+    residual, covariance = conditional_scale(rho), rho * sx * sy
+    table = {(0, 0): cdf(a, b, rho)}
+    for n, moment in enumerate(normal.lower_moments(y - rho * sy * a, sy * residual, order)):
+        table[-1, n] = normal.pdf(a) / sx * moment
+    table[0, -1] = normal.pdf(b) / sy * normal.cdf((a - rho * b) / residual)
+    for n in range(order):
+        table[0, n + 1] = (
+            y * table[0, n] + sy**2 * table[0, n - 1] + covariance * table[-1, n]
+        ) / (n + 1)
+    for m in range(order):
+        for n in range(m + 1, order + 1):
+            table[m + 1, n] = (
+                x * table[m, n] + sx**2 * table[m - 1, n] + covariance * table[m, n - 1]
+            ) / (m + 1)
+    return table[order, order]

@@ -1,0 +1,81 @@
+"""The one root finder: Chandrupatla's bracketing method, on arrays."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array
+
+from jaxscore.core.arrays import epsilon
+
+_MOST_STEPS = 200
+
+
+class _Bracket(NamedTuple):
+    newest: Array
+    opposite: Array  # the latest point on the other side of the root
+    f_newest: Array
+    f_opposite: Array
+    trial: Array
+    done: Array
+    steps: Array
+
+
+def find_root(
+    fn: Callable[[Array], Array],
+    outside: Array,
+    inside: Array,
+    *,
+    rtol: float = 0.0,
+    xtol: float = 0.0,
+    ftol: Array | float = -1.0,
+) -> Array:
+    """Where elementwise `fn` starts to be ≥ 0, between `outside` (fn < 0) and `inside`.
+
+    It interpolates where that is safe and bisects otherwise, so steps and plateaus are fine.
+    `rtol` is relative to the root and `xtol` to the bracket, and a point with |fn| ≤ `ftol` is
+    accepted at once. Not differentiable.
+    """
+    outside, inside = jnp.broadcast_arrays(outside, inside)
+    eps = epsilon(inside)
+    floor = max(xtol, eps**2) * jnp.abs(inside - outside)
+
+    def step(old: _Bracket) -> _Bracket:
+        x, fx = old.trial, fn(old.trial)
+        same_side = (fx >= 0) == (old.f_newest >= 0)
+        dropped = jnp.where(same_side, old.newest, old.opposite)
+        f_dropped = jnp.where(same_side, old.f_newest, old.f_opposite)
+        other = jnp.where(same_side, old.opposite, old.newest)
+        f_other = jnp.where(same_side, old.f_opposite, old.f_newest)
+        least = (max(rtol, eps) * jnp.abs(x) + floor) / jnp.abs(other - x)
+        fraction = _next_fraction(x, other, dropped, fx, f_other, f_dropped)
+        trial = x + jnp.clip(fraction, least, 1 - least) * (other - x)
+        close = jnp.abs(fx) <= ftol
+        done = old.done | close | ~(least < 0.5)
+        # Once done, the trial holds the answer.
+        answer = jnp.where(old.done | close | (fx >= 0), x, other)
+        return _Bracket(x, other, fx, f_other, jnp.where(done, answer, trial), done, old.steps + 1)
+
+    # Infinite end values stand for signs, and force bisection until real ones replace them.
+    unknown = jnp.full_like(inside, jnp.inf)
+    middle = outside + (inside - outside) / 2
+    start = _Bracket(outside, inside, -unknown, unknown, middle, outside == inside, jnp.int32(0))
+    return lax.while_loop(lambda s: ~s.done.all() & (s.steps < _MOST_STEPS), step, start).trial
+
+
+def _next_fraction(a: Array, b: Array, c: Array, fa: Array, fb: Array, fc: Array) -> Array:
+    """How far from a to b inverse quadratic interpolation goes; half where it is unsafe."""
+    position, value = (a - b) / (c - b), (fa - fb) / (fc - fb)
+    safe = (value**2 < position) & ((1 - value) ** 2 < 1 - position)
+    fraction = fa / (fb - fa) * (fc / (fb - fc)) + (c - a) / (b - a) * (fa / (fc - fa)) * (
+        fb / (fc - fb)
+    )
+    return jnp.where(safe & jnp.isfinite(fraction), fraction, 0.5)
+
+
+def lowest_reaching(fn: Callable[[Array], Array], low: Array, high: Array) -> Array:
+    """Where increasing `fn` starts to be ≥ 0 in [low, high]; `high` if it never does."""
+    at_low, at_high = jax.vmap(fn)(jnp.stack(jnp.broadcast_arrays(low, high)))
+    return find_root(fn, jnp.where(at_high >= 0, low, high), jnp.where(at_low >= 0, low, high))

@@ -1,0 +1,26 @@
+"""SciPy's Sobol points, randomised by a JAX key."""
+
+from functools import lru_cache
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+
+@lru_cache(maxsize=8)
+def sobol_points(size: int, dim: int) -> np.ndarray:
+    """The first points of one fixed scrambling, in [0, 1)."""
+    from scipy.stats import qmc  # slow to import
+
+    engine = qmc.Sobol(dim, bits=32, rng=0)
+    return np.asarray(engine.random_base2((size - 1).bit_length())[:size])
+
+
+def scrambled_sobol(key: Array, size: int, dim: int, dtype: Any) -> Float[Array, "size dim"]:
+    """A random digital shift makes every point uniform on (0, 1) and keeps their balance."""
+    digits = (sobol_points(size, dim) * 2.0**32).astype(np.uint32)
+    shifted = digits ^ jax.random.bits(key, (1, dim), jnp.uint32)
+    kept = min(32, jnp.finfo(dtype).nmant)
+    return ((shifted >> (32 - kept)).astype(dtype) + 0.5) * 2.0**-kept

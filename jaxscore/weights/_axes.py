@@ -1,0 +1,116 @@
+"""One variable's factor of a product weight, with its integrals in closed form."""
+
+from typing import Self, TypeAlias
+
+import jax.numpy as jnp
+from jax import lax
+from jax.scipy.special import ndtri
+from jaxtyping import Array
+
+from jaxscore.core.pytree import pytree, static, with_fields
+from jaxscore.special import normal
+from jaxscore.special.powers import scaled_power, shifted_moment
+
+
+@pytree
+class Interval:
+    """h = `height` from `low` to `high`."""
+
+    low: Array
+    high: Array
+    height: Array
+    bounded: tuple[bool, bool] = static()
+
+    def shifted(self, origin: Array) -> Self:
+        return with_fields(self, low=self.low - origin, high=self.high - origin)
+
+    def mirrored(self) -> Self:
+        return with_fields(self, low=-self.high, high=-self.low, bounded=self.bounded[::-1])
+
+    def clip(self, z: Array) -> Array:
+        """The nearest point where h matters."""
+        if self.bounded[0]:
+            z = jnp.maximum(z, self.low)
+        return jnp.minimum(z, self.high) if self.bounded[1] else z
+
+    def density(self, z: Array) -> Array:
+        return jnp.where((z >= self.low) & (z <= self.high), self.height, 0.0)
+
+    def mass(self, a: Array, b: Array) -> Array:
+        """∫ h from a to b."""
+        return self.height * (self.clip(b) - self.clip(a))
+
+    def moments_above(self, a: Array, order: int) -> list[Array]:
+        """∫ (z − a)^k / k! h(z) from a upwards, for k = 0, ..., order."""
+        start = self.clip(a)
+        own = [self.height * scaled_power(self.high - start, k + 1) for k in range(order + 1)]
+        return [shifted_moment(own[: k + 1], start - a) for k in range(order + 1)]
+
+    def bump_mass(self, a: Array, b: Array, centre: Array, scale: Array) -> Array:
+        """∫ N(z; centre, scale²) h(z) from a to b."""
+        return self.height * normal.mass(self.clip(a), self.clip(b), centre, scale)
+
+    def smoothed(self, centre: Array, scale: Array) -> Array:
+        """∫ N(z; centre, scale²) h(z) over the whole line."""
+        if self.bounded == (False, False):
+            return self.height * jnp.ones_like(centre)
+        return self.height * normal.mass(self.low, self.high, centre, scale)
+
+    def draw(self, u: Array, a: Array, b: Array) -> Array:
+        """Uniform numbers as draws from h between a and b."""
+        return self.clip(a) + u * (self.clip(b) - self.clip(a))
+
+
+@pytree
+class Bell:
+    """h is a normal density. The methods mean what `Interval`'s do."""
+
+    loc: Array
+    scale: Array
+
+    @property
+    def bounded(self) -> tuple[bool, bool]:
+        return True, True
+
+    @property
+    def high(self) -> Array:
+        return self.loc + normal.FAR * self.scale
+
+    def shifted(self, origin: Array) -> Self:
+        return with_fields(self, loc=self.loc - origin)
+
+    def mirrored(self) -> Self:
+        return with_fields(self, loc=-self.loc)
+
+    def clip(self, z: Array) -> Array:
+        reach = lax.stop_gradient(8 * self.scale)
+        return jnp.clip(z, self.loc - reach, self.loc + reach)
+
+    def density(self, z: Array) -> Array:
+        return normal.pdf(normal.standardise(z - self.loc, self.scale)) / self.scale
+
+    def mass(self, a: Array, b: Array) -> Array:
+        return normal.mass(a, b, self.loc, self.scale)
+
+    def moments_above(self, a: Array, order: int) -> list[Array]:
+        return normal.lower_moments(self.loc - a, self.scale, order)
+
+    def bump_mass(self, a: Array, b: Array, centre: Array, scale: Array) -> Array:
+        both = jnp.hypot(scale, self.scale)
+        peak = centre + (self.loc - centre) * (scale / both) ** 2
+        return self.smoothed(centre, scale) * normal.mass(a, b, peak, scale * (self.scale / both))
+
+    def smoothed(self, centre: Array, scale: Array) -> Array:
+        return Bell(self.loc, jnp.hypot(scale, self.scale)).density(centre)
+
+    def draw(self, u: Array, a: Array, b: Array) -> Array:
+        # Counting from the nearer tail keeps the probabilities exact.
+        side = jnp.where(a - self.loc > self.loc - b, -1.0, 1.0)
+        first, last = (
+            normal.cdf(side * normal.standardise(z - self.loc, self.scale)) for z in (a, b)
+        )
+        p = jnp.maximum(first + u * (last - first), jnp.finfo(u.dtype).tiny)
+        return self.loc + side * self.scale * ndtri(p)
+
+
+Axis: TypeAlias = Interval | Bell

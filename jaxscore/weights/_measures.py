@@ -1,0 +1,102 @@
+"""A weight in the form the engine computes with: one case, in a known number of variables."""
+
+import math
+from typing import TypeAlias
+
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from jaxscore.core.arrays import Point
+from jaxscore.core.pytree import pytree
+from jaxscore.forecasts.law import Law, with_density
+from jaxscore.weights._axes import Axis
+
+
+@pytree
+class Product:
+    """h(z) = Π h_j(z_j)."""
+
+    axes: tuple[Axis, ...]
+
+    @property
+    def uniforms(self) -> int:
+        return len(self.axes)
+
+    @property
+    def bounded_above(self) -> bool:
+        return all(axis.bounded[1] for axis in self.axes)
+
+    @property
+    def has_finite_mass(self) -> bool:
+        return all(all(axis.bounded) for axis in self.axes)
+
+    @property
+    def is_flat(self) -> bool:
+        """Whether h = 1 everywhere."""
+        return not any(any(axis.bounded) for axis in self.axes)
+
+    def shifted(self, origin: Array) -> "Product":
+        return Product(tuple(axis.shifted(origin[j]) for j, axis in enumerate(self.axes)))
+
+    def mirrored(self) -> "Product":
+        return Product(tuple(axis.mirrored() for axis in self.axes))
+
+    def nearest(self, point: Array) -> Array:
+        return jnp.stack([axis.clip(point[j]) for j, axis in enumerate(self.axes)])
+
+    def density(self, z: Point) -> Array:
+        factors = [axis.density(x) for axis, x in zip(self.axes, z, strict=True)]
+        return math.prod(factors[1:], start=factors[0])
+
+    def mass_above(self, z: Point) -> Array:
+        factors = [axis.moments_above(x, 0)[0] for axis, x in zip(self.axes, z, strict=True)]
+        return math.prod(factors[1:], start=factors[0])
+
+    def draws(self, u: Float[Array, "M d"]) -> tuple[Float[Array, "M d"], Array]:
+        """Uniform numbers as draws from h, and h's total mass."""
+        end = jnp.full((), jnp.inf, u.dtype)
+        columns = [axis.draw(u[:, j], -end, end) for j, axis in enumerate(self.axes)]
+        return jnp.stack(columns, -1), jnp.stack([a.mass(-end, end) for a in self.axes]).prod()
+
+
+@pytree
+class Distribution:
+    """h is the density of a forecast. The members mean what `Product`'s do."""
+
+    law: Law
+
+    bounded_above = True
+    has_finite_mass = True
+    is_flat = False
+
+    @property
+    def uniforms(self) -> int:
+        return self.law.uniforms
+
+    def shifted(self, origin: Array) -> "Distribution":
+        return Distribution(self.law.shifted(origin))
+
+    def mirrored(self) -> "Distribution":
+        return Distribution(self.law.mirrored())
+
+    def nearest(self, point: Array) -> Array:
+        ends = [self.law.landmarks(j).extent(8.0) for j in range(len(point))]
+        return jnp.stack([jnp.clip(point[j], *end) for j, end in enumerate(ends)])
+
+    def density(self, z: Point) -> Array:
+        if self.law.has_atoms:
+            raise TypeError(
+                "This weight holds an ensemble, so it has no density at y for the Dirac kernel, "
+                "and none to integrate. Use a continuous forecast in js.weights.Density, or "
+                "another kernel with rule=js.rules.Sobol(key, size)."
+            )
+        return with_density(self.law).density(z)
+
+    def mass_above(self, z: Point) -> Array:
+        return self.law.mirrored().lower_moment(tuple(-x for x in z), 0)
+
+    def draws(self, u: Float[Array, "M k"]) -> tuple[Float[Array, "M d"], Array]:
+        return self.law.from_uniform(u), jnp.ones((), u.dtype)
+
+
+Measure: TypeAlias = Product | Distribution
