@@ -23,7 +23,13 @@ def _on_accelerator() -> bool:
 def block_size(count: int, work: int) -> int:
     """How many of `count` items to take at once, when each needs `work` numbers."""
     most = max(1, (_ACCELERATOR_BLOCK if _on_accelerator() else _CPU_BLOCK) // max(work, 1))
-    return max(1, math.ceil(count / max(1, math.ceil(count / most))))
+    # XLA's CPU loops are vectorised only when their length splits evenly between threads.
+    lanes = 8 if min(count, most) >= 32 else 1
+    fitting = range(min(count, most) // lanes * lanes, min(count, most) // 2, -lanes)
+    exact = next((size for size in fitting[:4096] if count % size == 0), None)
+    if exact is not None and (exact == count or count > most):
+        return exact
+    return lanes * math.ceil(count / math.ceil(count / most) / lanes)
 
 
 def in_blocks(items: Any, size: int) -> Any:
@@ -44,15 +50,18 @@ def map_blocks(fn: Callable[[Any], Any], items: Any, work: int, *, recompute: bo
     With `recompute`, reverse mode stores no block's intermediates.
     """
     count = len(jax.tree.leaves(items)[0])
-    size = block_size(count, work)
     if count == 0:
         one = jax.tree.map(lambda leaf: jnp.zeros((1, *leaf.shape[1:]), leaf.dtype), items)
         return jax.tree.map(lambda leaf: jnp.zeros_like(leaf)[:0], jax.eval_shape(fn, one))
+    size = block_size(count, work)
     if recompute:
         fn = jax.checkpoint(fn, prevent_cse=False)
-    if size >= count:
+    if size == count:
         return fn(items)
-    blocks = lax.map(fn, in_blocks(items, size))
+    blocks = in_blocks(items, size)
+    if size > count:
+        return jax.tree.map(lambda leaf: leaf[:count], fn(jax.tree.map(lambda a: a[0], blocks)))
+    blocks = lax.map(fn, blocks)
     return jax.tree.map(lambda leaf: leaf.reshape(-1, *leaf.shape[2:])[:count], blocks)
 
 

@@ -30,7 +30,7 @@ def sum_over_nodes(fn: Callable[[Point, Array], Array], nodes: NodeSet, work: in
     count = len(nodes.z)
     size = block_size(count, work)
     fn = jax.checkpoint(fn, prevent_cse=False)
-    if size >= count:
+    if size == count:
         return fn(coordinates(nodes.z), nodes.weights)
     weights = jnp.pad(nodes.weights, (0, -count % size)).reshape(-1, size)
     blocks = in_blocks(coordinates(nodes.z), size), weights

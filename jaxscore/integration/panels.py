@@ -4,19 +4,20 @@ from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, Int32
 
 from jaxscore.core.arrays import epsilon, safe_divide
 from jaxscore.forecasts.law import Landmarks, Law
 from jaxscore.kernels import Custom, Ramp
+from jaxscore.special.tables import count_reached, entries
 from jaxscore.weights._axes import Axis, Interval
 from jaxscore.weights._measures import Distribution, Measure
 
-NODES = 13  # Gauss-Legendre nodes on a panel; the steps below are calibrated to it
+NODES = 12  # Gauss-Legendre nodes on a panel; the steps below are calibrated to it
 
 _REACH = 6.0  # standard deviations that a bump extends
 _WEIGHT_REACH = 7.5  # further, since h's tail is not squared
-_CDF_STEP = 6.5  # panel lengths, in standard deviations
+_CDF_STEP = 6.0  # panel lengths, in standard deviations
 _DENSITY_STEP = 4.0
 _THINNEST_RIDGE = 1 / 256
 
@@ -142,22 +143,68 @@ def next_edge(plan: Plan, left: Array) -> Array:
     return jnp.concatenate([allowed, jnp.where(plan.cuts > left, plan.cuts, jnp.inf)]).min()
 
 
-def spread(plan: Plan, panels: int, *, cut_zones: bool = False) -> Float[Array, " edges"]:
-    """Sorted edges: a fixed number of panels, shared out by need, and then cut at the cuts."""
-    zones, low, high = lax.stop_gradient((plan.zones, plan.low, plan.high))
-    ends = jnp.clip(jnp.concatenate([zones.start, zones.stop]), low, high)
-    knots = jnp.sort(jnp.concatenate([low[None], high[None], ends]))
+def _within(plan: Plan, points: Array) -> Array:
+    """The points, sorted, between the plan's two ends."""
+    points = jnp.where(
+        points <= plan.low, plan.low, jnp.where(points >= plan.high, plan.high, points)
+    )
+    return jnp.concatenate([plan.cuts[:1], jnp.sort(points), plan.cuts[1:2]])
+
+
+def _need(zones: Zones, knots: Array) -> Array:
+    """How many panels each stretch between knots needs, if no zone ends inside one."""
+    knots = lax.stop_gradient(knots)
     middle, length = (knots[:-1, None] + knots[1:, None]) / 2, jnp.diff(knots)
     inside = (zones.start[None] <= middle) & (middle <= zones.stop[None])
     need = jnp.where(inside, length[:, None] / zones.step[None], 0.0).max(1, initial=0.0)
-    need = jnp.maximum(need, 0.25 * length / (high - low))
-    running = jnp.concatenate([jnp.zeros_like(low)[None], jnp.cumsum(need)])
-    wanted = jnp.arange(1, panels, dtype=low.dtype) / panels * running[-1]
-    index = jnp.clip(jnp.searchsorted(running, wanted, method="compare_all") - 1, 0, len(need) - 1)
-    inner = knots[index] + length[index] * safe_divide(wanted - running[index], need[index])
-    rest = jnp.concatenate([inner, plan.cuts[2:], ends if cut_zones else ends[:0]])
-    rest = jnp.where(rest <= low, plan.low, jnp.where(rest >= high, plan.high, rest))
-    return jnp.concatenate([plan.cuts[:1], jnp.sort(rest), plan.cuts[1:2]])
+    return jnp.maximum(need, 0.25 * length / (knots[-1] - knots[0]))
+
+
+def spread(plan: Plan, panels: int) -> Float[Array, " edges"]:
+    """Sorted edges: a fixed number of panels, shared out by need, and then cut at the cuts."""
+    knots = lax.stop_gradient(_within(plan, jnp.concatenate([plan.zones.start, plan.zones.stop])))
+    running = jnp.append(0, jnp.cumsum(_need(plan.zones, knots)))
+    wanted = jnp.arange(1, panels, dtype=knots.dtype) / panels * running[-1]
+    index = count_reached(running[1:-1], wanted)
+    fraction = safe_divide(wanted - running[index], jnp.diff(running)[index])
+    return _within(
+        plan, jnp.concatenate([knots[index] + jnp.diff(knots)[index] * fraction, plan.cuts[2:]])
+    )
+
+
+class Mesh(NamedTuple):
+    """Stretches between knots, each cut into equal panels, so a point's panel needs no search."""
+
+    knots: Float[Array, " K+1"]
+    first: Int32[Array, " K+1"]  # the index of each stretch's first panel
+    edges: Float[Array, " P+1"]
+
+    def locate(self, y: Array) -> tuple[Array, Array]:
+        """The panel of each y, and how far y lies left of its right edge, in panel widths."""
+        stretch = count_reached(self.knots[1:-1], y)
+        counts = jnp.diff(self.first)
+        rate = entries(safe_divide(counts.astype(y.dtype), jnp.diff(self.knots)), stretch)
+        right = entries(self.knots[1:], stretch)
+        back = jnp.where(y < right, right - y, 0.0) * rate
+        whole = jnp.minimum(jnp.floor(back), entries((counts - 1).astype(y.dtype), stretch))
+        return entries(self.first[1:], stretch) - 1 - whole.astype(jnp.int32), back - whole
+
+
+def mesh(plan: Plan, extra: int) -> Mesh:
+    """A panel between each two cuts or zone ends, and `extra` more shared out by need.
+
+    One more panel comes first, left of the plan and as wide as it.
+    """
+    knots = _within(plan, jnp.concatenate([plan.zones.start, plan.zones.stop, plan.cuts[2:]]))
+    running = jnp.cumsum(_need(plan.zones, knots))
+    knots = jnp.concatenate([2 * knots[:1] - knots[-1:], knots])
+    shared = jnp.round(extra * running / running[-1]).astype(jnp.int32)
+    first = jnp.pad(shared, (2, 0)) + jnp.arange(len(knots), dtype=jnp.int32)
+    panel = jnp.arange(len(knots) - 1 + extra, dtype=jnp.int32)
+    stretch = count_reached(first[1:-1], panel)
+    left, right, start, stop = (entries(a[i:], stretch) for a in (knots, first) for i in (0, 1))
+    fraction = (panel - start).astype(knots.dtype) / (stop - start).astype(knots.dtype)
+    return Mesh(knots, first, jnp.append(left + (right - left) * fraction, knots[-1]))
 
 
 def budgeted(plan: Plan, size: int) -> tuple[Plan, int]:

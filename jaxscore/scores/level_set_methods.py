@@ -30,6 +30,7 @@ class _Method(NamedTuple):
     score: Callable[..., Array]
     setup: int
     each: int  # for each observation
+    takes_all_levels: bool = False
 
 
 def _has_factors(setting: Setting) -> bool:
@@ -64,9 +65,8 @@ def _method(subject: Any, dim: int, setting: Setting, reduced: bool) -> _Method:
     if factors and dim == 1:
         return _Method(partial(_of_shape, columns.line_score, False), on_a_line, 1)
     if factors and isinstance(kernel, Ramp):
-        return _Method(
-            arcs.score, 16 * subject.size, arcs.arc_count(subject, reduced, setting.size)
-        )
+        each = arcs.arc_count(subject, setting.measure, reduced, setting.size)
+        return _Method(arcs.score, arcs.tracing_work(subject), each, takes_all_levels=True)
     if factors and isinstance(subject, NormalLaw):
         return _Method(ellipse.score, ellipse.WORK, ellipse.WORK * isinstance(kernel, Gaussian))
     return _Method(partial(_of_shape, scan.score, False), *[scan.work(on_a_line)] * 2)
@@ -146,12 +146,13 @@ def score(
             inside, levels, None if pointwise else y, kernel, setting.nodes, reduced, point_work
         )
     else:
-        method = _method(subject, y.shape[-1], setting, reduced).score
-        value = map_items(
-            lambda level: method(subject, level, y, kernel, setting.measure, reduced, setting.size),
-            levels,
-            _work_a_level(subject, y.shape[-1], setting, reduced, len(y)),
-        ).T
+        method = _method(subject, y.shape[-1], setting, reduced)
+
+        def at(level: Array) -> Array:
+            return method.score(subject, level, y, kernel, setting.measure, reduced, setting.size)
+
+        a_level = _work_a_level(subject, y.shape[-1], setting, reduced, len(y))
+        value = (at(levels) if method.takes_all_levels else map_items(at, levels, a_level)).T
     if pointwise:
         hit = map_blocks(lambda y: inside(coordinates(y)), y, point_work)
         value = value - jnp.where(hit, density_weight_at(setting, y)[:, None], 0.0)

@@ -37,8 +37,8 @@ def mass(a: Array, b: Array, loc: Array, scale: Array) -> Array:
     start, stop = standardise(a - loc, scale), standardise(b - loc, scale)
     side = jnp.where(start + stop > 0, -1.0, 1.0)
     difference = side * (cdf(side * stop) - cdf(side * start))
-    short = jnp.abs(stop - start) < (1e-3 if is_double(start) else 0.25)
-    width = standardise(jnp.where(short, b, 0.0) - jnp.where(short, a, 0.0), scale)
+    short = jnp.abs(b - a) < scale * (1e-3 if is_double(start) else 0.25)
+    width = jnp.where(short, b - a, 0.0) / scale
     nodes, weights = gauss_legendre(3, start.dtype)
     direct = width * sum(w * pdf(start + t * width) for t, w in zip(nodes, weights, strict=True))
     return jnp.where(short, direct, difference)

@@ -20,14 +20,14 @@ def is_normal(law: Law) -> bool:
     return isinstance(law, NormalLaw)
 
 
-def mean_over_components(law: Any, fn: Callable[[Any], Array]) -> Array:
+def _mean_over_components(law: Any, fn: Callable[[Any], Array]) -> Array:
     return law.average(fn) if isinstance(law, Blend) else fn(law)
 
 
 def _mean_over_pairs(first: Law, second: Law, fn: Callable[[NormalLaw], Array]) -> Array:
     """The mean of `fn` of the law of X − X′."""
-    return mean_over_components(
-        first, lambda one: mean_over_components(second, lambda other: fn(one.minus(other)))
+    return _mean_over_components(
+        first, lambda one: _mean_over_components(second, lambda other: fn(one.minus(other)))
     )
 
 
@@ -37,7 +37,7 @@ def crps(law: Law, y: Float[Array, "T 1"]) -> Float[Array, " T"]:
     def distance(one: NormalLaw, point: Array | float = 0.0) -> Array:
         return normal.mean_distance(point - one.loc[0], one.scale[0])
 
-    to_y = mean_over_components(law, lambda one: distance(one, y[:, 0]))
+    to_y = _mean_over_components(law, lambda one: distance(one, y[:, 0]))
     return to_y - _mean_over_pairs(law, law, distance) / 2
 
 

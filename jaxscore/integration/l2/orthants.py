@@ -4,110 +4,125 @@ For the CDF and partial moments, the term that joins forecast and observation is
 over the orthant above y. That is a piecewise polynomial in y, tabulated once.
 """
 
+from collections.abc import Callable
 from functools import partial
 
+from typing import Any
+
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
 
-from jaxscore.core.arrays import epsilon, is_double, safe_divide
+from jaxscore.core.arrays import Point, epsilon, is_double, safe_divide
 from jaxscore.core.batches import map_blocks
 from jaxscore.forecasts.ensemble import point_mass
 from jaxscore.forecasts.law import Landmarks, Law
 from jaxscore.integration.frame import centred
 from jaxscore.integration.l2 import pairs
-from jaxscore.integration.l2.closed_forms import mean_over_components
+from jaxscore.forecasts.blend import Blend
+from jaxscore.special.tables import count_reached, entries
 from jaxscore.integration.l2.quadrature import squared_distance
-from jaxscore.integration.panels import plan_axis, spread
+from jaxscore.integration.panels import Mesh, mesh, plan_axis
 from jaxscore.kernels import Ramp
 from jaxscore.special.gauss import gauss_legendre
 from jaxscore.weights._measures import Product
 
 LEAST_OBSERVATIONS = 128  # below this, quadrature for each observation is as quick
-_PANELS_A_ZONE = 48
+_PANELS_A_ZONE = 47  # with the five fixed ones, a count that vectorises
 
 
 def score(
     law: Law, y: Float[Array, "T d"], kernel: Ramp, measure: Product, reduced: bool
 ) -> Float[Array, " T"]:
+    """With r = g − w_c for a central point c, S(y) = ∫ r² h − 2 ∫ r (w_y − w_c) h + ∫ (w_y − w_c)² h.
+
+    Each term is then as small as the score, however sharp the forecast or wide the weight.
+    S′ is the same with w_c = 0 and without the last term.
+    """
     law, measure, y = centred(law, measure, y)
-    if reduced:
-        cross = mean_over_components(law, partial(_above, y=y, kernel=kernel, measure=measure))
-        return squared_distance(law, None, kernel, measure, None) - 2 * cross
-    # With r = g − w_c for a central point c, S(y) = S(c) − 2 ∫ r (w_y − w_c) h + ∫ (w_y − w_c)² h.
-    # Each term is as small as the score, however sharp the forecast or wide the weight.
-    centre, y = _reference_point(law, y)
-    points = jnp.concatenate([centre[None], y])
-    cross = mean_over_components(
-        law, partial(_above, y=points, kernel=kernel, measure=measure, centre=centre)
-    )
-    return (
-        squared_distance(law, point_mass(centre), kernel, measure, None)
-        - 2 * (cross[1:] - cross[0])
-        + pairs.score(point_mass(centre), y, kernel, measure, reduced=False, fair=False)
-    )
+    centre = None if reduced else _reference_point(law)
+
+    def terms(part: Law) -> Array:
+        meshes = [_mesh(part, kernel, measure, centre, j) for j in range(law.dim)]
+        size = max(5 if is_double(y) else 4, kernel.order + 2)
+        z, volume = _grid([one.edges for one in meshes], size)
+        step = 0.0 if centre is None else kernel._at(tuple(x - centre[j] for j, x in enumerate(z)))
+        residual = kernel._convolve(part, z) - step
+        weighted = residual * measure.density(z)
+        # A mixture's ∫ r² h is not the mean of its components'; it is added below.
+        constant = (volume * weighted * (2 * step + (residual if part is law else 0.0))).sum()
+        orthant = _tabulated(weighted, meshes, size, kernel.order + 1)
+
+        def on_block(y: Array) -> Array:
+            if centre is None:
+                return constant - 2 * orthant(y)
+            y = y + jnp.where(y == centre[None], 2 * epsilon(y) * jnp.abs(centre)[None], 0.0)
+            return constant - 2 * orthant(y) + pairs.between_points(centre, y, kernel, measure)
+
+        return map_blocks(on_block, y, 16)
+
+    if not isinstance(law, Blend):
+        return terms(law)
+    target = None if centre is None else point_mass(centre)
+    return law.average(terms) + squared_distance(law, target, kernel, measure, None)
 
 
-def _reference_point(law: Law, y: Array) -> tuple[Array, Array]:
-    """A central point, and y, nudged so that the point ties with nothing.
+def _reference_point(law: Law) -> Array:
+    """A central point off any round number. An observation that still ties with it is nudged.
 
     Two of the terms have kinks there that cancel, but their slopes at the kink would not.
     """
     fixed = lax.stop_gradient(law)
     spans = jnp.stack([jnp.ptp(jnp.stack(fixed.landmarks(j).extent(1.0))) for j in range(law.dim)])
-    centre = fixed.centre() + 2**-9.5 * spans
-    nudge = 2 * epsilon(y) * jnp.abs(centre)
-    return centre, y + jnp.where(y == centre[None], nudge[None], 0.0)
+    return fixed.centre() + 2**-9.5 * spans
 
 
-def _above(
-    law: Law, *, y: Array, kernel: Ramp, measure: Product, centre: Array | None = None
-) -> Float[Array, " T"]:
-    """∫ (g(z) − w(z − centre)) w(z − y) h(z) dz for each y."""
-    size = max(5 if is_double(y) else 4, kernel.order + 2)
-    edges = [_edges(law, kernel, measure, centre, j) for j in range(law.dim)]
-    nodes = jnp.asarray(gauss_legendre(size, y.dtype)[0])
-    axes = range(law.dim)
-    z = tuple(
-        lax.expand_dims(
-            (edge[1:, None] - jnp.outer(jnp.diff(edge), nodes)).ravel(), [i for i in axes if i != j]
-        )
-        for j, edge in enumerate(edges)
-    )
-    values = kernel._convolve(law, z)
-    if centre is not None:
-        values -= kernel._at(tuple(x - centre[j] for j, x in enumerate(z)))
-    table = (values * measure.density(z)).reshape([n for e in edges for n in (len(e) - 1, size)])
-    for edge in edges:  # each pass works on the first axis pair and moves it to the back
-        table = jnp.moveaxis(_integrated(table, jnp.diff(edge), kernel.order + 1), (0, 1), (-2, -1))
-    table = jnp.moveaxis(table, 2, 1) if law.dim == 2 else table
-    edges = [jnp.concatenate([2 * edge[:1] - edge[-1:], edge]) for edge in edges]
-    return jnp.asarray(map_blocks(partial(_look_up, table, edges), y, 16))
+def _grid(edges: list[Array], size: int) -> tuple[Point, Array]:
+    """Gauss nodes, running leftwards within each panel, and the volume each stands for."""
+    nodes, weights = gauss_legendre(size, edges[0].dtype)
+    z, volume = [], jnp.ones((), edges[0].dtype)
+    for j, edge in enumerate(edges):
+        others, widths = [i for i in range(len(edges)) if i != j], jnp.diff(edge)
+        z.append(lax.expand_dims((edge[1:, None] - jnp.outer(widths, nodes)).ravel(), others))
+        volume *= lax.expand_dims(jnp.outer(widths, weights).ravel(), others)
+    return tuple(z), volume
 
 
-def _edges(law: Law, kernel: Ramp, measure: Product, centre: Array | None, j: int) -> Array:
+def _tabulated(
+    values: Array, meshes: list[Mesh], size: int, times: int
+) -> Callable[[Array], Array]:
+    """The values on the grid integrated from above `times` times, as a function of y."""
+    table = values.reshape([n for one in meshes for n in (len(one.edges) - 1, size)])
+    for one in meshes:  # each pass works on the first pair of axes and moves it to the back
+        table = jnp.moveaxis(_integrated(table, jnp.diff(one.edges), times), (0, 1), (-2, -1))
+    if len(meshes) == 2:
+        table = lax.collapse(jnp.moveaxis(table, 2, 1), 0, 2)
+    return partial(_look_up, table, meshes)
+
+
+def _mesh(law: Law, kernel: Ramp, measure: Product, centre: Array | None, j: int) -> Mesh:
     marks = law.landmarks(j)
     if centre is not None:
         marks = Landmarks.joined(marks, Landmarks.of_breaks(centre[j : j + 1]))
     plan = plan_axis(marks, kernel, measure, j)
-    return spread(plan, 1 + _PANELS_A_ZONE * len(plan.zones.step), cut_zones=True)
+    return mesh(plan, _PANELS_A_ZONE * len(plan.zones.step) + (centre is None))
 
 
 def _integrated(values: Array, widths: Array, times: int) -> Array:
     """From values (panels, nodes, ...) to the coefficients of their repeated integral from above.
 
-    The variable runs from 0 at a panel's right edge to 1 at its left. One more panel, as wide
-    as all the others, comes first: there the integral is a polynomial for ever.
+    The variable runs from 0 at a panel's right edge to 1 at its left. In the first panel h is
+    zero, so its polynomial holds however far left y lies.
     """
     nodes, weights = gauss_legendre(values.shape[1])
     to_powers = np.linalg.inv(np.vander(nodes, increasing=True))
     # The total comes from the Gauss weights, which are far better conditioned than the powers.
     operator = np.concatenate([weights[None], to_powers]).astype(values.dtype)
     fitted = jnp.einsum("mn,pn...->pm...", operator, values, precision="highest")
-    fitted = jnp.concatenate([jnp.zeros_like(fitted[:1]), fitted])
+    fitted = fitted.at[0].set(0.0)
     mean, powers = fitted[:, :1], fitted[:, 1:]
-    widths = jnp.concatenate([widths.sum(keepdims=True), widths])
     widths = lax.expand_dims(widths, range(1, values.ndim))
     for done in range(times):
         degrees = np.arange(1, powers.shape[1] + 1, dtype=values.dtype)
@@ -118,19 +133,45 @@ def _integrated(values: Array, widths: Array, times: int) -> Array:
     return powers
 
 
-def _look_up(table: Array, edges: list[Array], y: Array) -> Array:
-    panels, positions = [], []
-    for j, edge in enumerate(edges):
-        panel = jnp.searchsorted(edge[1:-1], y[:, j], side="right", method="scan_unrolled")
-        right = edge[panel + 1]
-        inside = y[:, j] < right
-        panels.append(panel)
-        positions.append(safe_divide(jnp.where(inside, right - y[:, j], 0.0), right - edge[panel]))
-    value = table[tuple(panels)]
-    for position in positions:
-        position = lax.expand_dims(position, range(1, value.ndim - 1))
-        total = value[:, -1]
-        for power in range(value.shape[1] - 2, -1, -1):
-            total = total * position + value[:, power]
-        value = total
-    return value
+def _look_up(table: Array, meshes: list[Mesh], y: Array) -> Array:
+    panels, positions = zip(*(one.locate(y[:, j]) for j, one in enumerate(meshes)), strict=True)
+    cell = panels[0] if len(meshes) == 1 else panels[0] * (len(meshes[1].edges) - 1) + panels[1]
+    return _polynomial(table, cell, positions)
+
+
+@jax.custom_jvp
+def _polynomial(table: Array, cell: Array, positions: tuple[Array, ...]) -> Array:
+    """Fetching each coefficient as it is needed is the fastest way to the value."""
+    return _horner(lambda powers: entries(table, cell, *powers), table.shape[-1], positions)
+
+
+@_polynomial.defjvp
+def _polynomial_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
+    """Fetching whole cells makes reverse mode one scatter, not one a coefficient."""
+    table, cell, positions = primals
+
+    def by_cells(table: Array, positions: tuple[Array, ...]) -> Array:
+        value = entries(table, cell)
+        for position in positions:
+            position = lax.expand_dims(position, range(1, value.ndim - 1))
+            terms = jnp.unstack(value, axis=1)
+            value = _horner(lambda powers, terms=terms: terms[powers[0]], len(terms), (position,))
+        return value
+
+    return jax.jvp(by_cells, (table, positions), (tangents[0], tangents[2]))
+
+
+def _horner(
+    coefficient: Callable[..., Array],
+    terms: int,
+    positions: tuple[Array, ...],
+    powers: tuple[int, ...] = (),
+) -> Array:
+    if len(powers) == len(positions):
+        return coefficient(powers)
+    total = _horner(coefficient, terms, positions, (*powers, terms - 1))
+    for power in range(terms - 2, -1, -1):
+        total = total * positions[len(powers)] + _horner(
+            coefficient, terms, positions, (*powers, power)
+        )
+    return total

@@ -15,7 +15,7 @@ from jaxtyping import Array, Float
 
 from jaxscore.core.arrays import coordinates
 from jaxscore.core.batches import map_items
-from jaxscore.forecasts.ensemble import Atoms
+from jaxscore.forecasts.ensemble import Atoms, point_mass
 from jaxscore.integration.frame import centred, is_step
 from jaxscore.integration.integrand import distinct_pairs
 from jaxscore.kernels import Gaussian, Ramp
@@ -48,6 +48,14 @@ def score(
         pairs /= distinct_pairs(law)
     value = pairs - 2 * _mean_against(observed, members, law.shares, pairing)
     return value if reduced else value + pairing.combine(observed, observed)
+
+
+def between_points(a: Float[Array, " d"], y: Array, kernel: Ramp, measure: Product) -> Array:
+    """∫ (w(z − a) − w(z − y))² h(z) dz for each y."""
+    pairing = _pairing(point_mass(a), kernel, measure, reduced=False)
+    first, second = pairing.describe(a[None]), pairing.describe(y)
+    own, other = pairing.combine(first, first), pairing.combine(second, second)
+    return own - 2 * pairing.combine(first, second) + other
 
 
 def _mean_against(points: Any, members: Any, shares: Array, pairing: _Pairing) -> Array:

@@ -17,6 +17,7 @@ from jaxscore.integration.panels import plans_for
 from jaxscore.kernels import Ramp
 from jaxscore.special.gauss import gauss_legendre
 from jaxscore.special.powers import scaled_power
+from jaxscore.special.tables import count_reached, entries
 from jaxscore.weights._axes import Interval
 from jaxscore.weights._measures import Product
 
@@ -30,35 +31,51 @@ class _Mark(NamedTuple):
     x: Array
 
 
-def arc_count(law: Law, reduced: bool, size: int | None) -> int:
+def tracing_work(law: Law) -> int:
+    return 2 * SPLITS_AT_ONCE * law.size
+
+
+def arc_count(law: Law, measure: Product, reduced: bool, size: int | None) -> int:
     if size is not None:
         return max(size, SPLITS_AT_ONCE) + 1
     features = law.size if law.has_atoms else law.bumps
-    return min(64 * (features + (not reduced)), 512) + 1
+    count = 32 if features == 1 else 64 * features
+    # A normal weight must be resolved too, and an unreduced score is far smaller than its terms.
+    return min(count * (1 if _is_box(measure) else 2) * (1 if reduced else 3), 512) + 1
+
+
+def _is_box(measure: Product) -> bool:
+    return all(isinstance(axis, Interval) for axis in measure.axes)
 
 
 def score(
     law: Law,
-    level: Array,
+    levels: Float[Array, " L"],
     y: Float[Array, "T 2"],
     kernel: Ramp,
     measure: Product,
     reduced: bool,
     size: int | None,
-) -> Float[Array, " T"]:
+) -> Float[Array, "L T"]:
     law, measure, y = centred(law, measure, y)
-    count = arc_count(law, reduced, size)
+    count = arc_count(law, measure, reduced, size)
     plans = plans_for([law], kernel, measure)
-    arcs = trace(lambda z: kernel._convolve(law, z) / level - 1, plans, measure, count)
-    if not reduced:
-        return jnp.asarray(map_items(partial(_unreduced, arcs, level, measure), y, count))
-    mass = _moment_above(arcs, measure, 0, 0).sum()
-    if len(y) > count:
+
+    def curve(level: Array) -> Arcs:
+        return trace(lambda z: kernel._convolve(law, z) / level - 1, plans, measure, count)
+
+    def above(item: tuple[Arcs, Array]) -> Array:
+        arcs, level = item
+        if not reduced:
+            return map_items(partial(_unreduced, arcs, level, measure), y, count)
+        cost = level * _moment_above(arcs, measure, 0, 0).sum()
+        if len(y) <= count:
+            return cost - map_items(partial(_covered, arcs, kernel, measure), y, count)
         table = _tabulated(arcs, kernel.order, measure)
-        return level * mass - jnp.asarray(
-            map_blocks(partial(_look_up, *table, kernel, measure), y, 4)
-        )
-    return level * mass - jnp.asarray(map_items(partial(_covered, arcs, kernel, measure), y, count))
+        return map_blocks(lambda y: cost - _look_up(*table, kernel, measure, y), y, 8)
+
+    curves = map_items(curve, levels, tracing_work(law))
+    return map_items(above, (curves, levels), count * len(y))
 
 
 def _parameter(fraction: Array, bulge: Array) -> Array:
@@ -116,7 +133,7 @@ def _sweep(
     axis, origin = measure.axes[0], arcs.left if origin is None else origin
     base = column(_height(arcs, stop.t))
     total = kernel._between(axis, start.x, stop.x, origin, 0) * base
-    polynomial = kernel.order == 0 and all(isinstance(a, Interval) for a in measure.axes)
+    polynomial = kernel.order == 0 and _is_box(measure)
     nodes, weights = gauss_legendre(2 if polynomial else 4, base.dtype)
     length = stop.t - start.t
     t = start.t[None] + length[None] * lax.expand_dims(nodes, range(1, length.ndim + 1))
@@ -198,22 +215,24 @@ def _tabulated(arcs: Arcs, order: int, measure: Product) -> tuple[Arcs, Array]:
 def _look_up(arcs: Arcs, runs: Array, kernel: Ramp, measure: Product, y: Array) -> Array:
     """`_covered`, from the two arcs that y's quadrant cuts and the run between them."""
     y1, y2, last = y[:, 0], y[:, 1], len(arcs.left) - 1
-    i = jnp.searchsorted(arcs.right[:-1], y1, side="right", method="scan_unrolled")
-    j = jnp.searchsorted(-arcs.top[1:], -y2, side="left", method="scan_unrolled")
-    first, _ = _above_arcs(Arcs(*(leaf[i] for leaf in arcs)), y1, y2, kernel, measure)
-    final, fallen = _above_arcs(Arcs(*(leaf[j] for leaf in arcs)), y1, y2, kernel, measure)
+    i, j = count_reached(arcs.right[:-1], y1), last - count_reached(arcs.top[:0:-1], y2)
+
+    def add_arc(k: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
+        index = jnp.where(k == 0, i, j)
+        strip, fallen = _above_arcs(
+            Arcs(*(entries(a, index) for a in arcs)), y1, y2, kernel, measure
+        )
+        return state[0] + jnp.where((k == 0) | (j > i), strip, 0.0), fallen
+
     start, stop = jnp.minimum(i + 1, last), jnp.maximum(j - 1, 0)
-    moments, order = runs[start, stop], kernel.order
+    moments, order = entries(runs, start, stop), kernel.order
     between = sum(
         moments[:, p, q]
-        * scaled_power(arcs.left[start] - y1, order - p)
-        * scaled_power(arcs.bottom[stop] - y2, order - q)
+        * scaled_power(entries(arcs.left, start) - y1, order - p)
+        * scaled_power(entries(arcs.bottom, stop) - y2, order - q)
         for p in range(order + 1)
         for q in range(order + 1)
     )
-    return (
-        first
-        + jnp.where(j > i, final, 0.0)
-        + jnp.where(j > i + 1, between, 0.0)
-        + _beyond(fallen, arcs.right[-1], y1, y2, kernel, measure)
-    )
+    start_state = jnp.where(j > i + 1, between, 0.0), y1
+    total, fallen = lax.fori_loop(0, 2, add_arc, start_state)
+    return total + _beyond(fallen, arcs.right[-1], y1, y2, kernel, measure)

@@ -1,0 +1,69 @@
+"""`make demo`: rival forecasts of real S&P 500 and NASDAQ returns."""
+
+import sys
+from typing import Any
+
+import jax
+import numpy as np
+
+from jaxscore import weights
+from jaxscore.cli.terminal import print_table
+from jaxscore.studies import returns as study
+
+_BOX = 15  # per cent, which holds every return in the data
+_FIRST_HELD_OUT = "2011-01-01"
+_START_DECAY = 0.995
+_STEPS = 25
+
+
+def _percent_returns() -> Any:
+    try:
+        from arch.data import nasdaq, sp500
+    except ImportError:
+        sys.exit('The demo reads prices from the arch package: pip install ".[demo]" in the clone.')
+    prices = sp500.load()[["Adj Close"]].join(
+        nasdaq.load()[["Adj Close"]], how="inner", rsuffix=" "
+    )
+    return 100 * np.log(prices).diff().dropna()
+
+
+def main() -> None:
+    frame = _percent_returns()
+    returns, dates = frame.to_numpy(), frame.index
+    split = int(dates.searchsorted(_FIRST_HELD_OUT))
+    weight = weights.Uniform(-_BOX, _BOX)
+
+    def show(title: str, forecasts: dict[str, Any]) -> None:
+        means = [study.mean_scores(one, returns, split, weight) for one in forecasts.values()]
+        best = np.min(means, axis=0)
+        rows = (
+            [name, *(f"{'*' * int(a == b)}{a:.6f}" for a, b in zip(row, best, strict=True))]
+            for name, row in zip(forecasts, means, strict=True)
+        )
+        print_table(title, ["Forecast", *study.SCORE_NAMES], rows)
+
+    print(
+        f"Daily S&P 500 and NASDAQ returns in per cent, forecast one day ahead.\n"
+        f"Weight: uniform on [-{_BOX}, {_BOX}]^2. Lower is better, and * marks the best.\n",
+        flush=True,
+    )
+    held_out = f"{len(returns) - split:,} days, {dates[split].year} to {dates[-1].year}"
+    show(f"Mean scores over {held_out}", study.rivals(returns))
+    print(
+        f"Fitting the decay on {dates[0].year} to {dates[split - 1].year}: "
+        f"{_STEPS} optax steps through MCRPS.\n",
+        flush=True,
+    )
+    decay = study.fit_decay(returns[:split], weight, _START_DECAY, _STEPS)
+    show(
+        f"Held-out mean scores over {held_out}",
+        {
+            f"{moment}: decay {value:.3f}": study.weighted_covariance(returns, value)
+            for moment, value in (("Before", _START_DECAY), ("After", decay))
+        },
+    )
+
+
+if __name__ == "__main__":
+    with jax.enable_x64(True):
+        main()

@@ -1,0 +1,75 @@
+"""`jaxscore study simulation`."""
+
+import argparse
+from typing import Any
+
+import jax
+import numpy as np
+
+from jaxscore.cli.terminal import add_dtype, integer_from, print_table, with_progress
+from jaxscore.studies import simulation
+from jaxscore.studies.simulation import CANDIDATES, DECILES, DESIGNS, TRUTH, Candidate, Table
+
+
+def register(studies: Any) -> None:
+    parser = studies.add_parser(
+        "simulation",
+        help="the paper's Tables 1 to 5",
+        description="Score 13 bivariate normals on draws from the first of them, and print each "
+        "one's mean score less the truth's, as in the paper's Tables 1 to 5.",
+    )
+    parser.add_argument(
+        "--exact", action="store_true", help="print population values at the paper's printed levels"
+    )
+    parser.add_argument(
+        "--repeats", type=integer_from(1), metavar="N", help="count the truth's wins in N samples"
+    )
+    parser.add_argument(
+        "--observations",
+        type=integer_from(10),
+        default=200_000,
+        metavar="T",
+        help="default: 200000",
+    )
+    parser.add_argument("--seed", type=integer_from(0), default=0, help="default: 0")
+    add_dtype(parser)
+    parser.set_defaults(run=run)
+
+
+def run(arguments: argparse.Namespace) -> None:
+    key = jax.random.key(arguments.seed)
+
+    def sample(repeat: int) -> list[Table]:
+        y = simulation.observe(jax.random.fold_in(key, repeat), arguments.observations)
+        return [simulation.sampled_table(design, y) for design in DESIGNS]
+
+    repeats = range(arguments.repeats or (0 if arguments.exact else 1))
+    samples = [sample(repeat) for repeat in with_progress(repeats, "Scoring samples")]
+    if arguments.exact:
+        tables = [simulation.population_table(one) for one in with_progress(DESIGNS, "Integrating")]
+        source = "population values"
+    else:
+        tables, source = samples[0], f"{arguments.observations:,} observations"
+    for number, (design, table) in enumerate(zip(DESIGNS, tables, strict=True), start=1):
+        print_table(
+            f"Table {number}: {design.surface} level sets and {design.score_name}, "
+            f"h {design.weight_name}, {source}\n"
+            f"Mean score less the truth's, x 10^{design.exponent}; lower is better",
+            ["Level", *(f"{level:.3f}" for level in table.levels), design.score_name],
+            (
+                [_label(candidate), *(f"{value:.1f}" for value in row * 10**design.exponent)]
+                for candidate, row in zip(CANDIDATES, table.differences, strict=True)
+            ),
+        )
+    if arguments.repeats:
+        wins = np.sum([[table.truth_wins for table in tables] for tables in samples], axis=0)
+        print_table(
+            f"Samples, out of {arguments.repeats}, in which the truth has the lowest mean score",
+            ["Level at decile", *(f"{decile:.1f}" for decile in DECILES), "L2"],
+            ([f"Table {number}", *map(str, row)] for number, row in enumerate(wins, start=1)),
+        )
+
+
+def _label(candidate: Candidate) -> str:
+    changes = zip(Candidate._fields, candidate, TRUTH, strict=True)
+    return next((f"{name} {value:g}" for name, value, true in changes if value != true), "truth")

@@ -1,0 +1,30 @@
+"""Look-ups in small tables, in the forms that compile to tight loops."""
+
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Float, Int32
+
+_MOST_COMPARISONS = 160
+_AT_ONCE = 16
+
+
+def count_reached(knots: Float[Array, " K"], x: Array) -> Int32[Array, "..."]:
+    """How many of the sorted knots are at most x."""
+    if len(knots) > _MOST_COMPARISONS:
+        return jnp.searchsorted(knots, x, side="right")
+    if len(knots) <= _AT_ONCE:
+        return _added(jnp.zeros(x.shape, jnp.int32), knots, x)
+    # Vectorised comparisons beat a binary search, which gathers at every step. The loop stops
+    # XLA from repeating them inside each use of the result.
+    rows = jnp.pad(knots, (0, -len(knots) % _AT_ONCE), constant_values=jnp.nan)
+    zero = jnp.zeros(x.shape, jnp.int32)
+    return lax.scan(lambda n, row: (_added(n, row, x), None), zero, rows.reshape(-1, _AT_ONCE))[0]
+
+
+def _added(count: Array, knots: Array, x: Array) -> Array:
+    return sum(((x >= knot).astype(jnp.int32) for knot in knots), count)
+
+
+def entries(table: Array, *index: Array | int) -> Array:
+    """`table[index]` for indices known to be in range, without the checks."""
+    return table.at[index].get(mode="promise_in_bounds", wrap_negative_indices=False)
