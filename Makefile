@@ -27,7 +27,7 @@ accuracy: $(VENV)/.has-dev
 	$(BIN)/python -m bench.accuracy
 
 clean:
-	rm -rf $(VENV) .mypy_cache .pytest_cache .ruff_cache .import_linter_cache
+	rm -rf $(VENV) .mypy_cache .pytest_cache .ruff_cache .import_linter_cache .jax_cache
 
 $(BIN)/python:
 	$(PYTHON) -m venv $(VENV)

@@ -68,7 +68,7 @@ def _against_slices(
     return own, min(timing.best * total / size for timing, size in zip(others, slices, strict=True))
 
 
-def _errors(ours: Array, theirs: Array, exact: Array) -> str:
+def _errors(ours: Any, theirs: Any, exact: Any) -> str:
     ours, theirs = (jnp.abs(value - exact).max() / jnp.abs(exact).max() for value in (ours, theirs))
     return f"error {ours:.0e} against {theirs:.0e}"
 
@@ -189,9 +189,7 @@ def memory() -> None:
     with multiprocessing.get_context("forkserver").Pool(1) as pool:
         host, device = pool.apply(_peak_with_gradient)
     on_device = f", {device / 2**20:,.0f} MiB on the device" if device else ""
-    print(
-        f"The same with its gradient\n    peak {host / 2**20:,.0f} MiB for the whole process{on_device}"
-    )
+    print(f"The same with its gradient\n    peak {host / 2**20:,.0f} MiB in the process{on_device}")
 
 
 def scaling() -> None:
@@ -228,7 +226,8 @@ if __name__ == "__main__":
         sys.exit(f"No section {min(unknown)}. Choose from: {', '.join(SECTIONS)}.")
     device = jax.devices()[0]
     print(
-        f"Device: {device.platform} ({device.device_kind}), {os.cpu_count()} cores; JAX {jax.__version__}"
+        f"Device: {device.platform} ({device.device_kind}), {os.cpu_count()} cores; "
+        f"JAX {jax.__version__}"
     )
     for section in sys.argv[1:] or SECTIONS:
         for measure in SECTIONS[section]:

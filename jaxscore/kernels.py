@@ -16,6 +16,7 @@ from jaxscore.core.arrays import (
     flag,
     is_positive,
     per_variable,
+    product,
     require,
     whole_number,
 )
@@ -80,7 +81,7 @@ class Ramp(_Function):
         return law.lower_moment(z, self.order)
 
     def _at(self, u: Point) -> Array:
-        return math.prod((ramp(x, self.order) for x in u[1:]), start=ramp(u[0], self.order))
+        return product(ramp(x, self.order) for x in u)
 
     def _factor(self, u: Array, j: int) -> Array:
         return ramp(u, self.order)

@@ -182,7 +182,7 @@ def _crossings(inside, x, samples):
 
 
 def bump_level_set_score(forecast, y, level, kernel, weight):
-    """For the Dirac and Gaussian kernels: chords on a fine grid, refined where their number changes."""
+    """Dirac and Gaussian kernels: chords on a fine grid, refined where their number changes."""
 
     def inside(x, v):
         return forecast.g(kernel, x, v) >= level

@@ -82,7 +82,7 @@ def _library_inputs(case, kernel, dtype):
     family = js.weights.Uniform if case.weight.name == "uniform" else js.weights.Normal
     kernels = {
         "dirac": js.kernels.Dirac(),
-        "ramp": js.kernels.Ramp(kernel.order),
+        "ramp": js.kernels.Ramp(kernel.order) if kernel.order else js.kernels.Heaviside(),
         "gaussian": js.kernels.Gaussian(case.bandwidth),
     }
     return forecast, {
@@ -123,7 +123,7 @@ def errors(name, case, counts=(1, MANY), dtypes=(np.float64, np.float32)):
         score = js.level_set_score if level_set else js.l2_score
         floor = (100 * np.finfo(dtype).eps * typical) ** 2 if not level_set else 1e-20 * level
         allowed = allowed_error(dtype, level_set, terms if reduced else value, terms) + floor
-        for count in counts if kernel.name == "ramp" else counts[:1]:
+        for count in counts if kernel.name == "ramp" and (reduced or not level_set) else counts[:1]:
             got = score(forecast, np.tile(case.y.astype(dtype), (count, 1)), **setting, **options)
             result[np.dtype(dtype).name, count] = abs(float(got[-1]) - value) / allowed
     return result

@@ -18,11 +18,12 @@ _STEPS = 25
 
 def _percent_returns() -> Any:
     try:
+        import pandas as pd
         from arch.data import nasdaq, sp500
     except ImportError:
         sys.exit('The demo reads prices from the arch package: pip install ".[demo]" in the clone.')
-    prices = sp500.load()[["Adj Close"]].join(
-        nasdaq.load()[["Adj Close"]], how="inner", rsuffix=" "
+    prices = pd.concat(
+        [index.load()["Adj Close"] for index in (sp500, nasdaq)], axis=1, join="inner"
     )
     return 100 * np.log(prices).diff().dropna()
 

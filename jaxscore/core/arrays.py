@@ -1,7 +1,9 @@
 """Turning what users pass into arrays, and checking the values that are known."""
 
+import functools
 import numbers
-from collections.abc import Callable
+import operator
+from collections.abc import Callable, Iterable
 from typing import Any, TypeAlias
 
 import jax
@@ -173,6 +175,10 @@ def coordinates(points: Float[Array, "... d"]) -> Point:
 
 def stacked(point: Point) -> Float[Array, "... d"]:
     return jnp.stack(jnp.broadcast_arrays(*point), axis=-1)
+
+
+def product(factors: Iterable[Array]) -> Array:
+    return functools.reduce(operator.mul, factors)
 
 
 def safe_divide(top: Array, bottom: Array) -> Array:

@@ -14,7 +14,7 @@ from jaxtyping import Array, Bool, Float
 
 from jaxscore.core.arrays import Numbers, Shape, as_floats, cast, coordinates, float_types, masked
 from jaxscore.core.batches import map_blocks, map_cases, points_per_owner
-from jaxscore.forecasts.law import Law, with_density
+from jaxscore.forecasts.law import Law, for_cdf, with_density
 
 
 class Forecast(ABC):
@@ -101,6 +101,7 @@ def log_density(forecast: Forecast, z: Array) -> Array:
 
 
 def _cdf(law: Law, z: Array) -> Array:
+    law, z = for_cdf(law, z)
     return law.lower_moment(coordinates(z), 0)
 
 

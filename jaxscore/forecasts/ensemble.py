@@ -1,6 +1,5 @@
 """Ensembles: finitely many members, each with a weight."""
 
-import math
 from collections.abc import Callable
 from typing import ClassVar, Self
 
@@ -18,6 +17,7 @@ from jaxscore.core.arrays import (
     as_shares,
     coordinates,
     flag,
+    product,
     safe_divide,
 )
 from jaxscore.core.derivatives import refuse_derivative
@@ -41,9 +41,7 @@ class _Members(Forecast):
     weights: Float[Array, "... N"] | None
     omit_nan: bool = static()
 
-    def __init__(
-        self, members: Numbers, weights: Numbers | None = None, omit_nan: bool = False
-    ) -> None:
+    def __init__(self, members: Numbers, weights: Numbers | None, omit_nan: bool) -> None:
         members = as_floats(members, "members", lambda host: ~np.isinf(host), "not be infinite")
         own = members.shape[-1 - self._event_ndim :]
         if len(own) <= self._event_ndim or 0 in own:
@@ -97,6 +95,11 @@ class Ensemble(_Members, WithQuantile):
 
     _event_ndim = 0
 
+    def __init__(
+        self, members: Numbers, weights: Numbers | None = None, omit_nan: bool = False
+    ) -> None:
+        super().__init__(members, weights, omit_nan)
+
 
 @pytree
 class MultivariateEnsemble(_Members):
@@ -109,6 +112,11 @@ class MultivariateEnsemble(_Members):
     """
 
     _event_ndim = 1
+
+    def __init__(
+        self, members: Numbers, weights: Numbers | None = None, omit_nan: bool = False
+    ) -> None:
+        super().__init__(members, weights, omit_nan)
 
 
 @pytree
@@ -156,7 +164,7 @@ class Atoms(Law):
         return total / self.weights.sum()
 
     def lower_moment(self, z: Point, order: int) -> Array:
-        return self.expect(lambda x: math.prod(ramp(u, order) for u in offsets(z, x)))
+        return self.expect(lambda x: product(ramp(u, order) for u in offsets(z, x)))
 
     def blurred_density(self, z: Point, bandwidth: Array) -> Array:
         return self.expect(lambda x: normal.product_pdf(offsets(z, x), bandwidth))

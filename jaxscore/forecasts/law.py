@@ -2,12 +2,14 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable
+from functools import partial
 from typing import NamedTuple, Self
 
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from jaxscore.core.arrays import Point, epsilon
+from jaxscore.core.derivatives import refuse_derivative
 
 
 class Landmarks(NamedTuple):
@@ -123,6 +125,18 @@ class ContinuousLaw(Law):
 
     def density(self, z: Point) -> Array:
         return jnp.exp(self.log_density(z))
+
+
+def for_cdf(law: Law, z: Array) -> tuple[Law, Array]:
+    """The law and points, refusing the derivatives of its CDF that would be zero throughout."""
+    guard = partial(
+        refuse_derivative,
+        message="An ensemble's CDF is a step function of its members and of z, so it has no useful "
+        "derivative in them. Differentiate a score such as js.crps instead.",
+    )
+    if not law.has_atoms:
+        return law, z
+    return law.with_fixed_breaks(guard), (z if isinstance(law, ContinuousLaw) else guard(z))
 
 
 def with_density(law: Law) -> ContinuousLaw:

@@ -20,6 +20,7 @@ from jaxscore.core.arrays import (
     as_floats,
     coordinates,
     is_positive,
+    product,
     stacked,
 )
 from jaxscore.core.pytree import pytree, set_fields, with_fields
@@ -171,20 +172,28 @@ class NormalLaw(ContinuousLaw):
         identity = jnp.eye(self.dim, dtype=self.loc.dtype)
         return self.minus(NormalLaw(jnp.zeros_like(self.loc), bandwidth, identity))
 
-    def log_density(self, z: Point) -> Array:
+    def _squared_distance(self, z: Point) -> Array:
         factor = self._factor()
         u = tuple((x - self.loc[j]) * (1 / self.scale[j]) for j, x in enumerate(z))
         if self.dim == 1:
-            distance = u[0] ** 2
-        elif self.dim == 2:
-            distance = u[0] ** 2 + ((u[1] - self.rho * u[0]) * (1 / factor[1, 1])) ** 2
-        else:
-            rows = stacked(u)
-            whitened = solve_triangular(factor, rows.reshape(-1, self.dim).T, lower=True)
-            distance = (whitened**2).sum(0).reshape(rows.shape[:-1])
-        return (
-            -distance / 2 - jnp.log(math.sqrt(2 * math.pi) * self.scale * factor.diagonal()).sum()
-        )
+            return u[0] ** 2
+        if self.dim == 2:
+            return u[0] ** 2 + ((u[1] - self.rho * u[0]) * (1 / factor[1, 1])) ** 2
+        rows = stacked(u)
+        whitened = solve_triangular(factor, rows.reshape(-1, self.dim).T, lower=True)
+        return (whitened**2).sum(0).reshape(rows.shape[:-1])
+
+    def _widths(self) -> Array:
+        """The density's peak is one over their product."""
+        return math.sqrt(2 * math.pi) * self.scale * self._factor().diagonal()
+
+    def log_density(self, z: Point) -> Array:
+        return -self._squared_distance(z) / 2 - jnp.log(self._widths()).sum()
+
+    def density(self, z: Point) -> Array:
+        if self.dim > 2:  # the peak alone might overflow
+            return jnp.exp(self.log_density(z))
+        return jnp.exp(-self._squared_distance(z) / 2) * product(1 / self._widths())
 
     def blurred_density(self, z: Point, bandwidth: Array) -> Array:
         return self.blurred(bandwidth).density(z)

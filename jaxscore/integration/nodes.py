@@ -39,7 +39,7 @@ def sum_over_nodes(fn: Callable[[Point, Array], Array], nodes: NodeSet, work: in
 
 
 def _kernel_matrix(kernel: Any, z: Point, y: Array) -> Float[Array, "T M"]:
-    return jnp.asarray(kernel._at(tuple(x[None] - y[:, j, None] for j, x in enumerate(z))))
+    return kernel._at(tuple(x[None] - y[:, j, None] for j, x in enumerate(z)))
 
 
 def l2_score(
@@ -94,7 +94,7 @@ def level_set_score(
                 w, missed, precision="highest"
             )
 
-        return jnp.asarray(map_blocks(against, y, len(weights)))
+        return map_blocks(against, y, len(weights))
 
     return sum_over_nodes(
         on_block, nodes, max(work, 1 if y is None else min(len(y), _NODES_AT_ONCE))

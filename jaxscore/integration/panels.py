@@ -101,7 +101,8 @@ def _interval_ends(axis: Any, marks: Landmarks) -> tuple[Array, Array]:
     """The weight's ends, with an infinite one moved in to where the integrand has vanished."""
     if all(axis.bounded):
         return axis.low, axis.high
-    low, high = _just_beyond(*map(lax.stop_gradient(axis).clip, marks.extent(_REACH)), 3.0)
+    low, high = (lax.stop_gradient(axis.clip(end)) for end in marks.extent(_REACH))
+    low, high = _just_beyond(low, high, 3.0)
     if marks.scale.size:
         low, high = low - marks.scale.max(), high + marks.scale.max()
     return (axis.low if axis.bounded[0] else low), (axis.high if axis.bounded[1] else high)

@@ -41,7 +41,7 @@ def integrate(
 
     def tile(arguments: Any, left: Array, right: Array) -> Array:
         values, cuts = arguments
-        offsets, volume = [], 1.0
+        offsets, volume = [], jnp.ones((), left.dtype)
         for j in axes:
             start, stop = _following(cuts[j], left[j]), _following(cuts[j], right[j])
             others = [axis for axis in axes if axis != j]
@@ -79,7 +79,7 @@ def _sum_over_tiles(term: _Term, plans: list[Plan], arguments: Any) -> Any:
 
 def _sum_over_tiles_jvp(term: _Term, primals: Any, tangents: Any) -> tuple[Any, Any]:
     plans, arguments = primals
-    structure = jax.tree.structure(arguments)
+    structure: Any = jax.tree.structure(arguments)
     changes = structure.flatten_up_to(tangents[1])
     moving = [
         i for i, t in enumerate(changes) if not isinstance(t, jax.custom_derivatives.SymbolicZero)
@@ -97,7 +97,6 @@ def _sum_over_tiles_jvp(term: _Term, primals: Any, tangents: Any) -> tuple[Any, 
         return value, slopes
 
     value, slopes = _sum_over_tiles(term_and_slopes, plans, arguments)
-    values, result_structure = jax.tree.flatten(value)
     changed = [
         sum(
             (
@@ -106,9 +105,9 @@ def _sum_over_tiles_jvp(term: _Term, primals: Any, tangents: Any) -> tuple[Any, 
             ),
             jnp.zeros_like(leaf),
         )
-        for leaf, row in zip(values, slopes, strict=True)
+        for leaf, row in zip(jax.tree.leaves(value), slopes, strict=True)
     ]
-    return value, result_structure.unflatten(changed)
+    return value, jax.tree.unflatten(jax.tree.structure(value), changed)
 
 
 _sum_over_tiles.defjvp(_sum_over_tiles_jvp, symbolic_zeros=True)

@@ -8,7 +8,7 @@ from jaxtyping import Array, Float
 from jaxscore.core.arrays import Numbers, as_floats, cast, coordinates, float_types, masked
 from jaxscore.core.batches import map_batch, map_blocks
 from jaxscore.forecasts.base import Forecast, with_variable_axis
-from jaxscore.forecasts.law import Law
+from jaxscore.forecasts.law import Law, for_cdf
 from jaxscore.scores.inputs import Kernel, check_forecast, check_kernel, is_cdf
 
 
@@ -34,13 +34,15 @@ def _convolve(forecast: Forecast, z: Array, kernel: Kernel) -> Array:
     kernel, sound = kernel._resolved(forecast.event_shape, dtype)
     z = with_variable_axis(cast(z, dtype), forecast.event_shape)
     present = (~jnp.isnan(z) if is_cdf(kernel) else jnp.isfinite(z)).all(-1)
+    if is_cdf(kernel):
+        law, z = for_cdf(law, z)
     z, work = jnp.where(present[:, None], z, 0.0), kernel._work(law)
 
     def evaluate(one: Law) -> Array:
         def on_block(points: Array) -> Array:
             return kernel._convolve(one, coordinates(points))
 
-        return jnp.asarray(map_blocks(on_block, z, work, recompute=work > 1))
+        return map_blocks(on_block, z, work, recompute=work > 1)
 
     value = map_batch(evaluate, law, valid.shape, work * len(z))
     return masked(value, valid[..., None], present, jnp.asarray(sound)).astype(result_type)

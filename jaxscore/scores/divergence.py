@@ -98,12 +98,12 @@ def _divergence(
             setting, (law, true), _ = setting.guarded([law, true], None)
         work = l2_methods.work(law, setting, true.size) + l2_methods.work(true, setting, law.size)
         value = map_batch(
-            lambda pair: l2_methods.divergence(*pair, setting), (law, true), batch, work
+            lambda pair: l2_methods.divergence(pair[0], pair[1], setting), (law, true), batch, work
         )
         return masked(not_below_zero(value), good, sound, setting.valid).astype(result_type)
     levels, sensible = usable_levels(cast(levels, dtype), kernel)
     value = map_batch(
-        lambda case: level_set_methods.divergence(*case, setting),
+        lambda case: level_set_methods.divergence(case[0], case[1], case[2], setting),
         (law, true, broadcast_batch(levels, levels.shape[:-1], batch)),
         batch,
         level_set_methods.divergence_work(law, true, setting) * levels.shape[-1],

@@ -72,7 +72,7 @@ def score(
             law, point_mass(y), kernel, measure, setting.size, reduced=reduced, fair=fair
         )
 
-    return jnp.asarray(map_items(one, y, quadrature.tile_work(law, kernel)))
+    return map_items(one, y, quadrature.tile_work(law, kernel))
 
 
 def _require_plane(law: Law) -> None:

@@ -68,7 +68,7 @@ def level_set_score(
         raise ValueError("Only the Heaviside kernel has an unreduced level-set score.")
     all_levels, y = as_levels(level, levels, kernel), as_observations(y)
     if isinstance(forecast, Region):
-        event_shape = _region_event_shape(y, weight, rule)
+        event_shape = _region_event_shape(forecast, y, weight, rule)
         forecast = with_fields(forecast, _elementwise=not event_shape)
         shapes = {"y": y.shape[: y.ndim - len(event_shape)]}
     else:
@@ -81,14 +81,18 @@ def level_set_score(
     )
 
 
-def _region_event_shape(y: Array, weight: Any, rule: Any) -> Shape:
-    """A Region has no shape of its own, so the nodes or the weight must tell."""
+def _region_event_shape(region: Region, y: Array, weight: Any, rule: Any) -> Shape:
+    """A Region has no shape of its own, so the nodes, the weight or its function must tell."""
     if isinstance(rule, rules.Nodes):
         event_shape: Shape = rule.z.shape[1:]
     elif isinstance(weight, Density):
         event_shape = weight.forecast.event_shape
     else:
         event_shape = max(jnp.shape(leaf) for leaf in jax.tree.leaves(weight))
+        if not event_shape and y.ndim:
+            probe = jax.ShapeDtypeStruct((1, 1, y.shape[-1]), y.dtype)
+            elementwise = jnp.shape(jax.eval_shape(region.contains, probe)) == probe.shape
+            event_shape = () if elementwise else y.shape[-1:]
     if event_shape and y.shape[-1:] != event_shape:
         raise ValueError(
             f"The weight or nodes have {event_shape[0]} variable(s), so y must have shape "
@@ -139,7 +143,7 @@ def _level_set_score(
             setting = setting.with_default_nodes(dtype)
     batch = jnp.broadcast_shapes(valid.shape, levels.shape[:-1])
     score = map_cases(
-        lambda owner, y: level_set_methods.score(*owner, y, setting, reduced),
+        lambda owner, y: level_set_methods.score(owner[0], owner[1], y, setting, reduced),
         (
             broadcast_batch(subject, valid.shape, batch),
             broadcast_batch(levels, levels.shape[:-1], batch),

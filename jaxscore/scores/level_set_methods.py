@@ -56,7 +56,8 @@ def _method(subject: Any, dim: int, setting: Setting, reduced: bool) -> _Method:
         if dim == 1:
             return _Method(staircase.quantile_score, subject.size, 1)
         if isinstance(subject, Atoms) and staircase.is_affordable(subject):
-            return _Method(staircase.score, *[staircase.cell_count(subject)] * 2)
+            cells = staircase.cell_count(subject)
+            return _Method(staircase.score, cells, cells)
     on_a_line = samples_for(subject, kernel) * kernel._work(subject)
     if dim > 2:
         if not isinstance(subject, Atoms):
@@ -69,7 +70,9 @@ def _method(subject: Any, dim: int, setting: Setting, reduced: bool) -> _Method:
         return _Method(arcs.score, arcs.tracing_work(subject), each, takes_all_levels=True)
     if factors and isinstance(subject, NormalLaw):
         return _Method(ellipse.score, ellipse.WORK, ellipse.WORK * isinstance(kernel, Gaussian))
-    return _Method(partial(_of_shape, scan.score, False), *[scan.work(on_a_line)] * 2)
+    return _Method(
+        partial(_of_shape, scan.score, False), scan.work(on_a_line), scan.work(on_a_line)
+    )
 
 
 def _region_holds(region: Region, mirrored: bool, z: Point) -> Array:
@@ -138,7 +141,7 @@ def score(
     def inside(z: Point) -> Array:
         if isinstance(subject, Region):
             return _region_holds(subject, setting.mirrored, z)[:, None]
-        return jnp.asarray(kernel._convolve(subject, z)[:, None] >= subject.threshold(levels)[None])
+        return kernel._convolve(subject, z)[:, None] >= subject.threshold(levels)[None]
 
     point_work = max(_point_work(subject, setting), len(levels))
     if setting.nodes is not None:
@@ -156,7 +159,7 @@ def score(
     if pointwise:
         hit = map_blocks(lambda y: inside(coordinates(y)), y, point_work)
         value = value - jnp.where(hit, density_weight_at(setting, y)[:, None], 0.0)
-    return jnp.asarray(value)
+    return value
 
 
 def divergence_work(law: Law, truth: Law, setting: Setting) -> int:
@@ -177,10 +180,8 @@ def divergence(
         return (truth.shares[:, None] * (ours - theirs)).sum(0)
     if law.dim > 2:
         raise beyond_default_rule("this divergence")
-    return jnp.asarray(
-        map_items(
-            lambda level: scan.divergence(law, truth, level, kernel, setting.measure, setting.size),
-            levels,
-            divergence_work(law, truth, setting),
-        )
+    return map_items(
+        lambda level: scan.divergence(law, truth, level, kernel, setting.measure, setting.size),
+        levels,
+        divergence_work(law, truth, setting),
     )

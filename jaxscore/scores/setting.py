@@ -136,7 +136,7 @@ def density_weight_at(setting: Setting, y: Array) -> Array:
         raise ValueError(
             "The Dirac kernel uses h(y), so pass the weight that the nodes were drawn from."
         )
-    return jnp.asarray(setting.measure.density(tuple(y[..., j] for j in range(y.shape[-1]))))
+    return setting.measure.density(tuple(y[..., j] for j in range(y.shape[-1])))
 
 
 def beyond_default_rule(what: str) -> ValueError:

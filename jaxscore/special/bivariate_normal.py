@@ -51,10 +51,11 @@ def _dependence(a: Array, b: Array, rho: Array, size: int) -> Array:
     nodes, weights = gauss_legendre(size, a.dtype)
     end = rho / (1 + conditional_scale(rho))
     t = end * nodes
-    inverse = ((1 + t * t) / (1 - t * t)) ** 2
-    # Without the barrier XLA recomputes these constants at every point.
+    plus, minus = 1 + t * t, 1 - t * t
+    # One division makes one small kernel, which the barrier keeps out of the loop over points.
     cross, square, height = lax.optimization_barrier(
-        (2 * t / (1 + t * t) * inverse, inverse / 2, weights * end / (math.pi * (1 + t * t)))
+        jnp.stack([2 * t * plus, plus**2 / 2, weights * end])
+        / jnp.stack([minus**2, minus**2, math.pi * plus])
     )
     product, squares = a * b, a * a + b * b
     terms = [height[i] * jnp.exp(cross[i] * product - square[i] * squares) for i in range(size)]

@@ -6,7 +6,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array
 
-from jaxscore.core.arrays import Point, is_double
+from jaxscore.core.arrays import Point, is_double, product
 from jaxscore.special.gauss import gauss_legendre
 
 FAR = 40.0  # standard deviations beyond which the density underflows
@@ -28,8 +28,7 @@ def standardise(x: Array, scale: Array) -> Array:
 
 def product_pdf(x: Point, scale: Array) -> Array:
     """The density of independent centred variables."""
-    factors = [pdf(standardise(u, scale[j])) / scale[j] for j, u in enumerate(x)]
-    return math.prod(factors[1:], start=factors[0])
+    return product(pdf(standardise(u, scale[j])) / scale[j] for j, u in enumerate(x))
 
 
 def mass(a: Array, b: Array, loc: Array, scale: Array) -> Array:

@@ -3,7 +3,6 @@
 from collections.abc import Callable
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array
@@ -31,12 +30,14 @@ def find_root(
     rtol: float = 0.0,
     xtol: float = 0.0,
     ftol: Array | float = -1.0,
+    check_ends: bool = False,
 ) -> Array:
     """Where elementwise `fn` starts to be ≥ 0, between `outside` (fn < 0) and `inside`.
 
     It interpolates where that is safe and bisects otherwise, so steps and plateaus are fine.
     `rtol` is relative to the root and `xtol` to the bracket, and a point with |fn| ≤ `ftol` is
-    accepted at once. Not differentiable.
+    accepted at once. With `check_ends` the signs at the ends are not taken on trust: the answer
+    is `outside` if fn ≥ 0 throughout, and `inside` if nowhere. Not differentiable.
     """
     outside, inside = jnp.broadcast_arrays(outside, inside)
     eps = epsilon(inside)
@@ -52,6 +53,8 @@ def find_root(
         least = (max(rtol, eps) * jnp.abs(x) + floor) / jnp.abs(other - x)
         fraction = _next_fraction(x, other, dropped, fx, f_other, f_dropped)
         trial = x + jnp.clip(fraction, least, 1 - least) * (other - x)
+        if check_ends:
+            trial = jnp.where(old.steps == 0, outside, trial)
         close = jnp.abs(fx) <= ftol
         done = old.done | close | ~(least < 0.5)
         # Once done, the trial holds the answer.
@@ -60,8 +63,8 @@ def find_root(
 
     # Infinite end values stand for signs, and force bisection until real ones replace them.
     unknown = jnp.full_like(inside, jnp.inf)
-    middle = outside + (inside - outside) / 2
-    start = _Bracket(outside, inside, -unknown, unknown, middle, outside == inside, jnp.int32(0))
+    first = inside if check_ends else outside + (inside - outside) / 2
+    start = _Bracket(outside, inside, -unknown, unknown, first, outside == inside, jnp.int32(0))
     return lax.while_loop(lambda s: ~s.done.all() & (s.steps < _MOST_STEPS), step, start).trial
 
 
@@ -73,9 +76,3 @@ def _next_fraction(a: Array, b: Array, c: Array, fa: Array, fb: Array, fc: Array
         fb / (fc - fb)
     )
     return jnp.where(safe & jnp.isfinite(fraction), fraction, 0.5)
-
-
-def lowest_reaching(fn: Callable[[Array], Array], low: Array, high: Array) -> Array:
-    """Where increasing `fn` starts to be ≥ 0 in [low, high]; `high` if it never does."""
-    at_low, at_high = jax.vmap(fn)(jnp.stack(jnp.broadcast_arrays(low, high)))
-    return find_root(fn, jnp.where(at_high >= 0, low, high), jnp.where(at_low >= 0, low, high))

@@ -1,12 +1,11 @@
 """A weight in the form the engine computes with: one case, in a known number of variables."""
 
-import math
 from typing import TypeAlias
 
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from jaxscore.core.arrays import Point
+from jaxscore.core.arrays import Point, product
 from jaxscore.core.pytree import pytree
 from jaxscore.forecasts.law import Law, with_density
 from jaxscore.weights._axes import Axis
@@ -45,18 +44,16 @@ class Product:
         return jnp.stack([axis.clip(point[j]) for j, axis in enumerate(self.axes)])
 
     def density(self, z: Point) -> Array:
-        factors = [axis.density(x) for axis, x in zip(self.axes, z, strict=True)]
-        return math.prod(factors[1:], start=factors[0])
+        return product(axis.density(x) for axis, x in zip(self.axes, z, strict=True))
 
     def mass_above(self, z: Point) -> Array:
-        factors = [axis.moments_above(x, 0)[0] for axis, x in zip(self.axes, z, strict=True)]
-        return math.prod(factors[1:], start=factors[0])
+        return product(axis.moments_above(x, 0)[0] for axis, x in zip(self.axes, z, strict=True))
 
     def draws(self, u: Float[Array, "M d"]) -> tuple[Float[Array, "M d"], Array]:
         """Uniform numbers as draws from h, and h's total mass."""
         end = jnp.full((), jnp.inf, u.dtype)
         columns = [axis.draw(u[:, j], -end, end) for j, axis in enumerate(self.axes)]
-        return jnp.stack(columns, -1), jnp.stack([a.mass(-end, end) for a in self.axes]).prod()
+        return jnp.stack(columns, -1), product(axis.mass(-end, end) for axis in self.axes)
 
 
 @pytree

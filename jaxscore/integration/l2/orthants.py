@@ -6,7 +6,6 @@ over the orthant above y. That is a piecewise polynomial in y, tabulated once.
 
 from collections.abc import Callable
 from functools import partial
-
 from typing import Any
 
 import jax
@@ -15,18 +14,18 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
 
-from jaxscore.core.arrays import Point, epsilon, is_double, safe_divide
+from jaxscore.core.arrays import Point, epsilon, is_double
 from jaxscore.core.batches import map_blocks
+from jaxscore.forecasts.blend import Blend
 from jaxscore.forecasts.ensemble import point_mass
 from jaxscore.forecasts.law import Landmarks, Law
 from jaxscore.integration.frame import centred
 from jaxscore.integration.l2 import pairs
-from jaxscore.forecasts.blend import Blend
-from jaxscore.special.tables import count_reached, entries
 from jaxscore.integration.l2.quadrature import squared_distance
 from jaxscore.integration.panels import Mesh, mesh, plan_axis
 from jaxscore.kernels import Ramp
 from jaxscore.special.gauss import gauss_legendre
+from jaxscore.special.tables import entries
 from jaxscore.weights._measures import Product
 
 LEAST_OBSERVATIONS = 128  # below this, quadrature for each observation is as quick
@@ -36,7 +35,7 @@ _PANELS_A_ZONE = 47  # with the five fixed ones, a count that vectorises
 def score(
     law: Law, y: Float[Array, "T d"], kernel: Ramp, measure: Product, reduced: bool
 ) -> Float[Array, " T"]:
-    """With r = g − w_c for a central point c, S(y) = ∫ r² h − 2 ∫ r (w_y − w_c) h + ∫ (w_y − w_c)² h.
+    """S(y) = ∫ r² h − 2 ∫ r (w_y − w_c) h + ∫ (w_y − w_c)² h, with r = g − w_c and c central.
 
     Each term is then as small as the score, however sharp the forecast or wide the weight.
     S′ is the same with w_c = 0 and without the last term.

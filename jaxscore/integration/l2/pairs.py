@@ -13,7 +13,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float
 
-from jaxscore.core.arrays import coordinates
+from jaxscore.core.arrays import coordinates, product
 from jaxscore.core.batches import map_items
 from jaxscore.forecasts.ensemble import Atoms, point_mass
 from jaxscore.integration.frame import centred, is_step
@@ -64,7 +64,7 @@ def _mean_against(points: Any, members: Any, shares: Array, pairing: _Pairing) -
     def row(point: Any) -> Array:
         return (shares * pairing.combine(point, members)).sum()
 
-    return jnp.asarray(map_items(row, points, len(shares), recompute=True))
+    return map_items(row, points, len(shares), recompute=True)
 
 
 def _pairing(law: Atoms, kernel: Any, measure: Measure, reduced: bool) -> _Pairing:
@@ -93,7 +93,7 @@ def _centred_step_pairing(law: Atoms, measure: Product) -> _Pairing:
         return [axis.mass(points[:, j], centre[j]) for j, axis in axes]
 
     def combine(a: list[Array], b: list[Array]) -> Array:
-        excess, base = jnp.minimum(a[0], b[0]), 1.0
+        excess, base = jnp.minimum(a[0], b[0]), jnp.ones_like(centre[0])
         for j, axis in axes[1:]:
             base = base * measure.axes[j - 1].moments_above(centre[j - 1], 0)[0]
             extra = jnp.minimum(a[j], b[j])
@@ -125,9 +125,7 @@ def _ramp_pairing(order: int, measure: Product) -> _Pairing:
         ]
         return sum(terms[1:], terms[0])
 
-    return _Pairing(
-        describe, lambda a, b: math.prod(map(factor, a[1:], b[1:]), start=factor(a[0], b[0]))
-    )
+    return _Pairing(describe, lambda a, b: product(map(factor, a, b)))
 
 
 def _gaussian_pairing(kernel: Gaussian, measure: Product) -> _Pairing:

@@ -44,6 +44,15 @@ def arc_count(law: Law, measure: Product, reduced: bool, size: int | None) -> in
     return min(count * (1 if _is_box(measure) else 2) * (1 if reduced else 3), 512) + 1
 
 
+def _box(law: Law, kernel: Ramp, measure: Product) -> Float[Array, "2 2"]:
+    """Each axis's ends. They lie far out in a normal weight, where a set may only begin."""
+    rows = []
+    for plan, axis in zip(plans_for([law], kernel, measure), measure.axes, strict=True):
+        margin = 0.0 if isinstance(axis, Interval) else 6 * axis.scale
+        rows.append([plan.low - margin, plan.high + margin])
+    return jnp.array(rows)
+
+
 def _is_box(measure: Product) -> bool:
     return all(isinstance(axis, Interval) for axis in measure.axes)
 
@@ -59,10 +68,12 @@ def score(
 ) -> Float[Array, "L T"]:
     law, measure, y = centred(law, measure, y)
     count = arc_count(law, measure, reduced, size)
-    plans = plans_for([law], kernel, measure)
+    box = _box(law, kernel, measure)
+    if not reduced:
+        y = jnp.clip(y, box[None, :, 0], box[None, :, 1])
 
     def curve(level: Array) -> Arcs:
-        return trace(lambda z: kernel._convolve(law, z) / level - 1, plans, measure, count)
+        return trace(lambda z: kernel._convolve(law, z) / level - 1, box, measure, count)
 
     def above(item: tuple[Arcs, Array]) -> Array:
         arcs, level = item
@@ -136,11 +147,17 @@ def _sweep(
     polynomial = kernel.order == 0 and _is_box(measure)
     nodes, weights = gauss_legendre(2 if polynomial else 4, base.dtype)
     length = stop.t - start.t
-    t = start.t[None] + length[None] * lax.expand_dims(nodes, range(1, length.ndim + 1))
-    for i, weight in enumerate(weights):
-        x, speed = _across(arcs, t[i]), (arcs.right - arcs.left) * (1 + arcs.bulge * (1 - 2 * t[i]))
+
+    def add(total: Array, node: tuple[Array, Array]) -> tuple[Array, None]:
+        t = start.t + length * node[0]
+        x, speed = _across(arcs, t), (arcs.right - arcs.left) * (1 + arcs.bulge * (1 - 2 * t))
         density = scaled_power(jnp.maximum(x - origin, 0.0), kernel.order) * axis.density(x)
-        total += weight * length * speed * density * (column(_height(arcs, t[i])) - base)
+        return total + node[1] * length * speed * density * (column(_height(arcs, t)) - base), None
+
+    if not polynomial:
+        return lax.scan(add, total, (nodes, weights))[0]
+    for node in zip(nodes, weights, strict=True):
+        total, _ = add(total, node)
     return total
 
 
@@ -176,7 +193,7 @@ def _covered(arcs: Arcs, kernel: Ramp, measure: Product, y: Array) -> Array:
 
 
 def _unreduced(arcs: Arcs, level: Array, measure: Product, y: Array) -> Array:
-    """level × the set's mass outside y's quadrant + (1 − level) × the quadrant's outside the set."""
+    """level × H(the set less y's quadrant) + (1 − level) × H(the quadrant less the set)."""
     first, second = measure.axes
     begin, end = _ends(arcs)
     reached = _reaching_x(arcs, y[0])

@@ -12,7 +12,7 @@ from jaxscore.core.arrays import Point
 from jaxscore.forecasts.law import Law
 from jaxscore.integration.panels import Plan, spread
 from jaxscore.kernels import Ramp
-from jaxscore.special.roots import find_root, lowest_reaching
+from jaxscore.special.roots import find_root
 
 
 class Shape(NamedTuple):
@@ -33,7 +33,7 @@ def samples_for(law: Law, kernel: Any) -> int:
 
 def superlevel_set(law: Law, kernel: Any, level: Array) -> Shape:
     def ratio(z: Point) -> Array:
-        return jnp.asarray(kernel._convolve(law, z) / law.threshold(level))
+        return kernel._convolve(law, z) / law.threshold(level)
 
     samples, work = samples_for(law, kernel), kernel._work(law)
     if isinstance(kernel, Ramp):
@@ -61,16 +61,25 @@ def onto_extrema(fn: Callable[[Array], Array], x: Array) -> tuple[Array, Array]:
 
     So a chord or a gap narrower than the spacing still holds a point.
     """
-    values = fn(x)
-    steps, rises = jnp.diff(x), jnp.diff(values)
-    before, after = (rises / steps)[..., :-1], (rises / steps)[..., 1:]
-    move = before / (before - after) * (steps[..., :-1] + steps[..., 1:]) / 2 - steps[..., :-1] / 2
     ends = [(0, 0)] * (x.ndim - 1) + [(1, 1)]
-    turning = (before * after < 0) & jnp.isfinite(move)
-    moved = x + jnp.pad(jnp.where(turning, move, 0.0), ends)
-    new = fn(moved)
-    better = (new - values) * jnp.pad(jnp.where(turning, before, 0.0), ends) > 0
-    return jnp.where(better, moved, x), jnp.where(better, new, values)
+
+    def improve(state: Any, _: None) -> tuple[Any, None]:
+        x, values, trial, wanted = state
+        new = fn(trial)
+        better = jnp.isnan(values) | ((new - values) * wanted > 0)
+        x, values = jnp.where(better, trial, x), jnp.where(better, new, values)
+        steps = jnp.diff(x)
+        slopes = jnp.diff(values) / steps
+        before, after = slopes[..., :-1], slopes[..., 1:]
+        span = steps[..., :-1] + steps[..., 1:]
+        move = (before / (before - after) * span - steps[..., :-1]) / 2
+        turning = (before * after < 0) & jnp.isfinite(move)
+        move, wanted = (jnp.pad(jnp.where(turning, a, 0.0), ends) for a in (move, before))
+        return (x, values, x + move, wanted), None
+
+    # The first pass only evaluates the points; as a loop, `fn` is compiled once.
+    start = x, jnp.full_like(x, jnp.nan), x, jnp.zeros_like(x)
+    return lax.scan(improve, start, length=2)[0][:2]
 
 
 def along(shape: Shape, lines: Point) -> Callable[[Array], Array]:
@@ -88,7 +97,10 @@ def sum_over_chords(
     excess = along(shape, lines)
     points = jnp.broadcast_to(samples, (len(lines[0]) if lines else 1, len(samples)))
     if shape.rising:
-        return fn(lowest_reaching(excess, points[:, :1], points[:, -1:])[:, 0], points[:, -1])
+        return fn(
+            find_root(excess, points[:, :1], points[:, -1:], xtol=1e-15, check_ends=True)[:, 0],
+            points[:, -1],
+        )
     points, values = onto_extrema(excess, points) if shape.smooth else (points, excess(points))
     inside = jnp.pad(values >= 0, ((0, 0), (1, 1)))
     entries, exits = inside[:, 1:-1] & ~inside[:, :-2], inside[:, 1:-1] & ~inside[:, 2:]

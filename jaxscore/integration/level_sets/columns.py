@@ -57,7 +57,7 @@ def column_scores(
     def gain(y: Array) -> Array:
         return jnp.sum(bases.covered(y) * kernel._between(last, a, b, y[-1], len(y) - 1))
 
-    return cost - jnp.asarray(map_items(gain, y, a.size))
+    return cost - (map_items(gain, y, a.size))
 
 
 def line_score(
@@ -72,7 +72,7 @@ def line_score(
     """Any set in one variable is a single column, in pieces."""
     samples = sample_points(shape, plan_axis(marks[0], kernel, measure, 0))
     scores = partial(column_scores, box_bases([], [], kernel, measure), level, y, kernel, measure)
-    return jnp.asarray(sum_over_chords(scores, shape, (), samples))
+    return sum_over_chords(scores, shape, (), samples)
 
 
 def strip_score(
@@ -92,7 +92,7 @@ def strip_score(
         value = sum_over_chords(partial(scan.chord_mass, measure, lines), shape, lines, samples)
         return value, value
 
-    panels = scan.outer_panels(mass, [shape], plans, size)
+    panels = scan.outer_panels(mass, shape, plans, size)
     nodes, weights = (jnp.asarray(a) for a in gauss_legendre(8, y.dtype))
     # Strips as wide as the Gauss weights, with their chords taken at the nodes.
     bounds = jnp.append(0, jnp.cumsum(weights)).at[-1].set(1)
@@ -103,7 +103,7 @@ def strip_score(
     scores = partial(
         column_scores, box_bases([low], [high], kernel, measure), level, y, kernel, measure
     )
-    return jnp.asarray(sum_over_chords(scores, shape, (x,), samples))
+    return sum_over_chords(scores, shape, (x,), samples)
 
 
 def sobol_score(
@@ -131,7 +131,7 @@ def sobol_score(
             return math.prod((kernel._factor(x - y[j], j) for j, x in enumerate(lines)), start=mass)
 
         scores = partial(column_scores, _Bases(mass, covered), level, y, kernel, measure)
-        return jnp.asarray(sum_over_chords(scores, shape, lines, samples))
+        return sum_over_chords(scores, shape, lines, samples)
 
     return sum_over_nodes(
         on_block, NodeSet(jnp.stack(points, -1), mass), shape.samples * shape.work

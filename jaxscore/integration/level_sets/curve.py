@@ -10,12 +10,12 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jaxtyping import Array
 
 from jaxscore.core.arrays import Point, epsilon, is_double, safe_divide
-from jaxscore.integration.panels import Plan
-from jaxscore.special.roots import find_root, lowest_reaching
+from jaxscore.special.roots import find_root
 from jaxscore.weights._axes import Bell
 from jaxscore.weights._measures import Product
 
@@ -38,15 +38,14 @@ class _Pieces(NamedTuple):
     error: Array
 
 
-def trace(
-    excess: Callable[[Point], Array], plans: list[Plan], measure: Product, count: int
-) -> Arcs:
+def trace(excess: Callable[[Point], Array], box: Array, measure: Product, count: int) -> Arcs:
     """`count` arcs, unordered, where `excess` (g / level − 1) turns non-negative.
 
-    They run from the left or top of the plans' box to its right side. The set lies above.
+    `box` has a row of ends an axis. The arcs run from its left or top to its right side, and
+    the set lies above them.
     """
-    (left, top), (right, bottom) = _ends(excess, plans)
-    end = plans[0].high
+    (left, top), (right, bottom) = _ends(excess, box)
+    end = box[0, 1]
 
     def slots(first: Array, second: Array, rest: Array) -> Array:
         return jnp.full(count, rest).at[:2].set(jnp.stack([first, second]))
@@ -80,18 +79,17 @@ def trace(
     ].arcs
 
 
-def _ends(excess: Callable[[Point], Array], plans: list[Plan]) -> tuple[Point, Point]:
+def _ends(excess: Callable[[Point], Array], box: Array) -> tuple[Point, Point]:
     """Where the curve enters the box, by the left or top, and leaves, by the right or bottom."""
-    x, v = (plan.cuts[:2] for plan in plans)
-    corner_inside = excess((x, v[::-1])) >= 0
-    vertical = corner_inside == jnp.array([True, False])
+    vertical = np.array([False, True, False, True])  # the top, left, bottom and right sides
+    fixed = jnp.stack([box[1, 1], box[0, 0], box[1, 0], box[0, 1]])
+    low, high = jnp.where(vertical[:, None], box[1:], box[:1]).T
 
-    def point(s: Array) -> Point:
-        return jnp.where(vertical, x, s), jnp.where(vertical, s, v[::-1])
+    def on_sides(s: Array) -> Array:
+        return excess((jnp.where(vertical, fixed, s), jnp.where(vertical, s, fixed)))
 
-    low, high = jnp.where(vertical, v[0], x[0]), jnp.where(vertical, v[1], x[1])
-    across, up = point(lowest_reaching(lambda s: excess(point(s)), low, high))
-    return (across[0], up[0]), (across.max(), up.min())
+    left, top, right, bottom = find_root(on_sides, low, high, rtol=1e-12, check_ends=True)
+    return (left, top), (jnp.maximum(left, right), jnp.minimum(top, bottom))
 
 
 def _halves(parent: _Pieces, excess: Callable[[Point], Array], measure: Product) -> _Pieces:

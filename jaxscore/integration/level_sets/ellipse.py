@@ -35,8 +35,8 @@ def score(
     law, measure, y = centred(law, measure, y)
     if isinstance(kernel, Gaussian):
         law = law.blurred(kernel.bandwidth)
-    squared_radius = 2 * (law.log_density(coordinates(law.loc)) - jnp.log(level))
-    radius = jnp.sqrt(jnp.maximum(squared_radius, 0.0))
+    squared_radius = 2 * jnp.log(law.density(coordinates(law.loc)) / level)
+    radius = jnp.sqrt(jnp.clip(squared_radius, 0.0, normal.FAR**2))
     order = _NODES if size is None else max(size // 4, 2)
     first, second = measure.axes
     knots = [_knots(axis) for axis in measure.axes]
@@ -51,7 +51,7 @@ def score(
         across = weights * first.density(x) * kernel._factor(x - y[0], 0)
         return (across * kernel._between(second, bottom, top, y[1], 1)).sum()
 
-    return level * mass - jnp.asarray(map_items(covered, y, WORK))
+    return level * mass - (map_items(covered, y, WORK))
 
 
 def _knots(axis: Axis) -> Array:
@@ -71,7 +71,8 @@ def _chords(
     def chord(known: Array, j: int) -> tuple[Array, Array]:
         u = jnp.clip(normal.standardise(known - law.loc[1 - j], law.scale[1 - j]), -radius, radius)
         half = conditional_scale(law.rho) * jnp.sqrt((radius - u) * (radius + u))
-        return tuple(law.loc[j] + law.scale[j] * (law.rho * u + end) for end in (-half, half))
+        middle = law.loc[j] + law.scale[j] * law.rho * u
+        return middle - law.scale[j] * half, middle + law.scale[j] * half
 
     ends = law.loc[0] + law.scale[0] * jnp.stack([-radius, radius])
     edges = jnp.sort(jnp.concatenate([ends, jnp.clip(knots[0], *ends), *chord(knots[1], 0)]))

@@ -6,6 +6,7 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+from jax import lax
 from jaxtyping import Array, Float
 
 from jaxscore.core.arrays import Point, is_double
@@ -19,12 +20,13 @@ from jaxscore.integration.level_sets.chords import (
     along,
     onto_extrema,
     sample_points,
+    samples_for,
     sum_over_chords,
     superlevel_set,
 )
 from jaxscore.integration.panels import NODES, Plan, plan_axis, plans_for, spread
 from jaxscore.integration.tiles import integrate
-from jaxscore.kernels import Custom, Dirac
+from jaxscore.kernels import Custom, Dirac, Ramp
 from jaxscore.weights._measures import Measure, Product
 
 _OnLines = Callable[[Point], tuple[Array, Array]]  # a value a line, and its terms' magnitude
@@ -34,36 +36,33 @@ def work(on_a_line: int) -> int:
     return POINTS_AT_ONCE * max(on_a_line, NODES)
 
 
-def _outer_edges(shapes: list[Shape], plans: list[Plan], size: int | None) -> Array:
+def _first_edges(shape: Shape, plans: list[Plan], size: int | None) -> Array:
     """The first panels, with an edge through the peak of every island, however small."""
-    panels = max(12, *(shape.samples // 4 for shape in shapes)) if size is None else -(-size // 32)
-    edges = spread(plans[0], panels)
-    for shape in shapes:
-        if shape.smooth:
-            samples = sample_points(shape, plans[1])
+    edges = spread(plans[0], max(12, shape.samples // 4) if size is None else -(-size // 32))
+    if not shape.smooth:
+        return edges
+    samples = sample_points(shape, plans[1])
 
-            def highest(x: Array, shape: Shape = shape, samples: Array = samples) -> Array:
-                points = jnp.broadcast_to(samples, (len(x), len(samples)))
-                return onto_extrema(along(shape, (x,)), points)[1].max(1)
+    def highest(x: Array) -> Array:
+        points = jnp.broadcast_to(samples, (len(x), len(samples)))
+        return onto_extrema(along(shape, (x,)), points)[1].max(1)
 
-            peaks, _ = onto_extrema(
-                partial(map_blocks, highest, work=shape.samples * shape.work), edges
-            )
-            edges = jnp.sort(jnp.concatenate([edges, peaks]))
-    return edges
+    profile = partial(map_blocks, highest, work=shape.samples * shape.work)
+    return jnp.concatenate([edges, onto_extrema(profile, edges)[0]])
 
 
-def outer_panels(fn: _OnLines, shapes: list[Shape], plans: list[Plan], size: int | None) -> Panels:
-    edges = _outer_edges(shapes, plans, size)
-    splits = 192 + 2 * max(shape.samples for shape in shapes) if size is None else size
-    return refine(lambda x: fn((x,)), edges, splits, 2e-7 if is_double(edges) else 2e-6)
+def outer_panels(fn: _OnLines, shape: Shape, plans: list[Plan], size: int | None) -> Panels:
+    return _refined(fn, _first_edges(shape, plans, size), shape.samples, size)
 
 
-def _over_lines(fn: _OnLines, shapes: list[Shape], plans: list[Plan], size: int | None) -> Array:
-    resolved = jnp.stack([plan.resolved for plan in plans]).all()
-    if len(plans) == 1:
-        return fn(())[0][0]
-    panels = outer_panels(fn, shapes, plans, size)
+def _refined(fn: _OnLines, edges: Array, samples: int, size: int | None) -> Panels:
+    splits = 192 + 2 * samples if size is None else size
+    return refine(lambda x: fn((x,)), jnp.sort(edges), splits, 5e-8 if is_double(edges) else 2e-6)
+
+
+def _total(panels: Panels, plans: list[Plan], size: int | None) -> Array:
+    """The integral, or NaN if the default rule could not resolve it."""
+    resolved = plans[0].resolved & plans[1].resolved
     if size is None:
         resolved &= panels.error.sum() <= 1e-3 * panels.magnitude.sum()
     return jnp.where(resolved, panels.value.sum(), jnp.nan)
@@ -101,7 +100,7 @@ def _weight(measure: Measure, z: Point) -> Array:
 
 def _weighted_kernel(inputs: Any, z: Point) -> Array:
     kernel, measure, y = inputs
-    return jnp.asarray(kernel._at(tuple(x - y[j] for j, x in enumerate(z))) * measure.density(z))
+    return kernel._at(tuple(x - y[j] for j, x in enumerate(z))) * measure.density(z)
 
 
 def score(
@@ -145,11 +144,13 @@ def score(
         def on_lines(lines: Point) -> Any:
             return sum_over_chords(partial(terms, plans[-1], y, lines), shape, lines, samples)
 
-        return _over_lines(on_lines, [shape], plans, size)
+        if len(plans) == 1:
+            return on_lines(())[0][0]
+        return _total(outer_panels(on_lines, shape, plans, size), plans, size)
 
     if isinstance(kernel, Dirac):
         return jnp.full(len(y), total(None))
-    return jnp.asarray(map_items(total, y, work(shape.samples * shape.work)))
+    return map_items(total, y, work(shape.samples * shape.work))
 
 
 def divergence(
@@ -159,26 +160,41 @@ def divergence(
     origin = origin_of(truth, measure)
     law, truth, measure = law.shifted(origin), truth.shifted(origin), measure.shifted(origin)
     plans = plans_for([law, truth], kernel, measure)
-    shapes = [superlevel_set(one, kernel, level) for one in (law, truth)]
-    own_plans = [plans_for([one], kernel, measure)[-1] for one in (law, truth)]
+    both = partial(_for_both, law, truth)
 
     def shortfall(inputs: Any, z: Point) -> Array:
         truth, kernel, measure, level = inputs
-        return jnp.asarray((level - kernel._convolve(truth, z)) * measure.density(z))
+        return (level - kernel._convolve(truth, z)) * measure.density(z)
+
+    def chords(fn: Callable[[Array, Array], Array], lines: Point, one: Law) -> Array:
+        shape = superlevel_set(one, kernel, level)
+        plan = plans[-1] if shape.rising else plans_for([one], kernel, measure)[-1]
+        return sum_over_chords(fn, shape, lines, sample_points(shape, plan))
 
     def on_lines(lines: Point) -> tuple[Array, Array]:
-        between = partial(
-            _along_chords, shortfall, (truth, kernel, measure, level), plans[-1], lines
-        )
-        if shapes[0].rising:  # both chords run to the top, so only the gap between them counts
-            a, b = (sum_over_chords(lambda a, _: a, s, lines, plans[-1].cuts[:2]) for s in shapes)
-            a, b = jnp.minimum(a, b), jnp.maximum(a, b)
-            value = jnp.abs(between(a, b))
-            return value, value + level * _along_chords(_weight, measure, plans[-1], lines, a, b)
-        ours, theirs = (
-            sum_over_chords(between, shape, lines, sample_points(shape, plan))
-            for shape, plan in zip(shapes, own_plans, strict=True)
-        )
+        inputs = truth, kernel, measure, level
+        between = partial(_along_chords, shortfall, inputs, plans[-1], lines)
+        if isinstance(kernel, Ramp):  # both chords run to the top, so only their gap counts
+            a, b = both(partial(chords, lambda start, _: start, lines))
+            value = jnp.abs(between(jnp.minimum(a, b), jnp.maximum(a, b)))
+            return value, value + level * jnp.abs(b - a) * measure.density((*lines, (a + b) / 2))
+        ours, theirs = both(partial(chords, between, lines))
         return ours - theirs, jnp.abs(ours) + jnp.abs(theirs)
 
-    return _over_lines(on_lines, shapes, plans, size)
+    if law.dim == 1:
+        return on_lines(())[0][0]
+    edges = both(lambda one: _first_edges(superlevel_set(one, kernel, level), plans, size))
+    samples = samples_for(law, kernel) + samples_for(truth, kernel)
+    return _total(_refined(on_lines, jnp.concatenate(edges), samples, size), plans, size)
+
+
+def _for_both(law: Law, truth: Law, fn: Callable[[Law], Array]) -> tuple[Array, Array]:
+    """`fn` of each, compiled once if the two have the same form."""
+    forms = [
+        (jax.tree.structure(one), list(map(jnp.shape, jax.tree.leaves(one))))
+        for one in (law, truth)
+    ]
+    if forms[0] != forms[1]:
+        return fn(law), fn(truth)
+    first, second = lax.map(fn, jax.tree.map(lambda *pair: jnp.stack(pair), law, truth))
+    return first, second

@@ -20,7 +20,7 @@ _MOST_CELLS = 2**20
 
 def _pinball(axis: Any, start: Array, y: Array, level: Array) -> Array:
     """The unreduced score of the half-line from `start`: the quantile score under h."""
-    return jnp.asarray(jnp.where(y < start, level - 1, level) * axis.mass(start, y))
+    return jnp.where(y < start, level - 1, level) * axis.mass(start, y)
 
 
 def quantile_score(
@@ -87,7 +87,7 @@ def score(
             + within * _pinball(last, start, y[-1], level)
         )
 
-    return jnp.asarray(map_items(unreduced, y, start.size))
+    return map_items(unreduced, y, start.size)
 
 
 def _stair_heights(law: Atoms, level: Array, lows: list[Array], top: Array) -> Array:

@@ -1,0 +1,30 @@
+import os
+from importlib.metadata import version
+from pathlib import Path
+
+import jax
+import pytest
+
+import jaxscore as js
+
+# The suite's time is nearly all compilation. JAX 0.10 has an older code generator that takes
+# half as long, and tests with the same shapes share one executable through the cache.
+if version("jaxlib").startswith("0.10."):
+    os.environ.setdefault("XLA_FLAGS", "--xla_cpu_use_fusion_emitters=false")
+jax.config.update("jax_compilation_cache_dir", str(Path(__file__).parent / ".jax_cache"))
+jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.1)
+
+jax.config.update("jax_enable_x64", True)
+jax.config.update("jax_numpy_rank_promotion", "raise")
+
+
+@pytest.fixture(autouse=True)
+def _js_in_docstrings(doctest_namespace):
+    doctest_namespace["js"] = js
+
+
+@pytest.fixture(autouse=True, scope="module")
+def _free_compiled_code():
+    """Hundreds of live executables would exhaust the process's memory maps."""
+    yield
+    jax.clear_caches()

@@ -1,0 +1,34 @@
+"""Small things that several test files share."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+import jaxscore as js
+
+COV = np.array([[1.0, 0.5], [0.5, 1.0]])
+BOX = js.weights.Uniform(-3, 3)
+
+
+def running_example():
+    return js.MultivariateNormal(np.zeros(2), COV)
+
+
+def assert_slope_matches_differences(fn, point, *, step=1e-5, rtol=1e-5, slope=None, seed=0):
+    """Compare the gradient along a random direction with a central difference."""
+    rng = np.random.default_rng(seed)
+
+    def direction_for(leaf):
+        change = rng.normal(size=np.shape(leaf))
+        square = change.ndim >= 2 and change.shape[-1] == change.shape[-2]
+        return (change + change.mT) / 2 if square else change  # keeps a covariance symmetric
+
+    direction = jax.tree.map(direction_for, point)
+    slope = jax.grad(fn)(point) if slope is None else slope
+    parts = jax.tree.leaves(jax.tree.map(lambda g, d: jnp.sum(g * d), slope, direction))
+    ahead, behind = (
+        fn(jax.tree.map(lambda leaf, d, t=t: leaf + t * d, point, direction)) for t in (step, -step)
+    )
+    size = sum(abs(part) for part in parts)
+    assert size > 0
+    np.testing.assert_allclose(sum(parts), (ahead - behind) / (2 * step), rtol=0, atol=rtol * size)

@@ -1,0 +1,56 @@
+"""Sixty cases from SciPy quadrature, by each path that a batch shape selects."""
+
+import json
+from pathlib import Path
+
+import jax
+import numpy as np
+import pytest
+
+import jaxscore as js
+from tests.scenes import MANY, allowed_error
+
+CASES = json.loads((Path(__file__).parent / "reference" / "scores.json").read_text())
+SCORES = sorted({case["score"] for case in CASES})
+
+
+def _build(module, described, dtype):
+    ((name, arguments),) = described.items()
+    return getattr(module, name)(**{key: np.array(v, dtype) for key, v in arguments.items()})
+
+
+def _score(case, forecast, y):
+    weight = _build(js.weights, case["weight"], float)
+    return getattr(js, case["score"])(forecast, y, weight=weight, **case["options"])
+
+
+@pytest.mark.parametrize("name", SCORES)
+@pytest.mark.parametrize("count", [1, pytest.param(MANY, marks=pytest.mark.slow)])
+@pytest.mark.parametrize("dtype", [np.float64, pytest.param(np.float32, marks=pytest.mark.slow)])
+def test_values(name, count, dtype):
+    for case in (case for case in CASES if case["score"] == name):
+        tabulated = "MultivariateNormal" in case["forecast"] and name.startswith(
+            ("mcrps", "lpm", "cdf")
+        )
+        y = np.tile(np.array(case["y"], dtype), (count if tabulated else 1, 1))
+        value = _score(case, _build(js, case["forecast"], dtype), y)
+        assert value.dtype == dtype
+        allowed = allowed_error(dtype, "level" in case["options"], case["scale"], case["terms"])
+        assert np.abs(np.float64(value) - case["value"]).max() <= allowed, case["scene"]
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("name", "count"), [("quadratic_score", 1), ("mcrps", 1), ("lpm_score", 1), ("mcrps", MANY)]
+)
+def test_slopes(name, count):
+    for case in (case for case in CASES if case["score"] == name and "d_loc" in case):
+        if case["options"].get("reduced") and count == MANY:
+            continue
+        forecast, y = _build(js, case["forecast"], float), np.tile(case["y"], (count, 1))
+        slope = jax.grad(lambda f, case=case, y=y: _score(case, f, y).mean())(forecast)
+        sd = np.sqrt(np.diag(forecast.cov))
+        units = np.append(sd, sd.prod())
+        got = np.append(slope.loc, slope.cov[0, 1] + slope.cov[1, 0]) * units
+        wanted = np.append(case["d_loc"], case["d_covariance"]) * units
+        np.testing.assert_allclose(got, wanted, rtol=0, atol=1e-3 * np.abs(wanted).max())
