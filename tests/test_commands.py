@@ -68,7 +68,8 @@ def test_no_demo_forecast_sees_its_own_day():
 
 @pytest.mark.slow
 def test_the_demo_s_fit_improves_the_held_out_score(capsys):
-    demo.main()
+    with jax.enable_x64(False):
+        demo.main()
     text = capsys.readouterr().out.replace("*", "")
     assert (_rows(text, "Independent|Correlated|Last|Weighted", 3).astype(float) > 0).sum() == 12
     before, after = _rows(text, "Before|After", 3).astype(float)

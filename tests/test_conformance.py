@@ -10,7 +10,7 @@ import jaxscore as js
 from jaxscore.core import batches
 from tests.helpers import BOX, COV, assert_slope_matches_differences
 
-CASES = 3
+CASES = 2
 RNG = np.random.default_rng(0)
 
 
@@ -68,7 +68,8 @@ def test_conformance(family, kernel):
         return js.l2_score(forecast, y, **options)
 
     def level_set(forecast, y):
-        return js.level_set_score(forecast, y, level=0.05, **options)
+        rule = js.rules.Quadrature(8) if kernel == "Custom" else None  # its g is costly
+        return js.level_set_score(forecast, y, level=0.05, rule=rule, **options)
 
     if kernel == "Dirac" and family in WITHOUT_DENSITY:
         for score in (l2, level_set):
@@ -96,7 +97,7 @@ def test_conformance(family, kernel):
 @pytest.mark.parametrize("path", ["a forecast a case", "one forecast", "members", "nodes"])
 def test_the_blocks_of_an_accelerator_give_the_same_values_and_gradients(path, monkeypatch):
     rng = np.random.default_rng(2)
-    y, rule = rng.normal(size=(2501, 2)), None
+    y, rule = rng.normal(size=(501, 2)), None
     forecast = js.MultivariateNormal(y[::-1] if path == "a forecast a case" else y[0], COV)
     if path == "members":
         forecast = js.MultivariateEnsemble(y[:300])

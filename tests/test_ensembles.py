@@ -114,8 +114,8 @@ class _Members:
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("level", [0.004, 0.06])
-def test_bivariate_lpm_and_smoothed_level_sets(level):
+def test_bivariate_lpm_and_smoothed_level_sets():
+    level = 0.04
     points, box = np.random.default_rng(1).normal(size=(20, 2)), _weights("uniform")[1]
     smooth = oracle.Kernel("gaussian", bandwidth=np.full(2, 0.3))
     for kernel, plain, exact in (

@@ -54,22 +54,24 @@ def test_ensembles_with_duplicates_and_a_member_equal_to_y(order):
     np.testing.assert_allclose(jax.grad(loss)(members).ravel(), differences, atol=1e-6)
 
 
-@pytest.mark.parametrize("count", [1, MANY])
-def test_forward_mode_second_derivatives_and_scan(count):
-    def loss(loc):
-        return js.crps(
-            js.Normal(loc, 1.0), jnp.full(count, 0.4), weight=js.weights.Lebesgue(-20, 20)
-        ).mean()
+def _crps_in_a_box(loc, count=1):
+    box = js.weights.Lebesgue(-20, 20)
+    return js.crps(js.Normal(loc, 1.0), jnp.full(count, 0.4), weight=box).mean()
 
-    np.testing.assert_allclose(
-        jax.jvp(loss, (0.1,), (1.0,))[1], 2 * stats.norm.cdf(-0.3) - 1, rtol=1e-6
-    )
-    np.testing.assert_allclose(jax.hessian(loss)(0.1), 2 * stats.norm.pdf(0.3), rtol=1e-5)
 
+@pytest.mark.parametrize("count", [1, pytest.param(MANY, marks=pytest.mark.slow)])
+def test_forward_mode_over_reverse_mode(count):
+    slope, curvature = jax.jvp(jax.grad(lambda loc: _crps_in_a_box(loc, count)), (0.1,), (1.0,))
+    np.testing.assert_allclose(slope, 2 * stats.norm.cdf(-0.3) - 1, rtol=1e-6)
+    np.testing.assert_allclose(curvature, 2 * stats.norm.pdf(0.3), rtol=1e-5)
+
+
+def test_forward_mode_and_the_hessian_through_a_scan():
     def scanned(loc):
-        return jax.lax.scan(lambda total, x: (total + loss(loc + x), None), 0.0, jnp.zeros(2))[0]
+        return jax.lax.map(_crps_in_a_box, loc + jnp.zeros(2)).mean()
 
-    np.testing.assert_allclose(jax.grad(jax.grad(scanned))(0.1), 4 * stats.norm.pdf(0.3), rtol=1e-5)
+    np.testing.assert_allclose(jax.jacfwd(scanned)(0.1), 2 * stats.norm.cdf(-0.3) - 1, rtol=1e-6)
+    np.testing.assert_allclose(jax.hessian(scanned)(0.1), 2 * stats.norm.pdf(0.3), rtol=1e-5)
 
 
 def test_the_normal_crps_has_a_finite_gradient_at_its_mean():
@@ -88,6 +90,7 @@ def test_slope_in_a_mixture_weight_of_zero():
         )
 
 
+@pytest.mark.slow
 def test_slopes_on_nodes_in_the_bandwidth_and_of_the_divergence():
     y = np.tile(Y, (40, 1))
     assert_slope_matches_differences(lambda f: js.mcrps(f, y, rule=NODES).sum(), running_example())
@@ -121,7 +124,7 @@ def test_a_bad_case_is_nan_alone_and_adds_nothing_to_the_gradient(make):
     np.testing.assert_array_equal(np.isnan(values), [False, True, True, True])
     assert all(np.isfinite(slope[0]) and slope[0] != 0 for slope in slopes)
     np.testing.assert_array_equal(slopes[1][1:], 0)
-    np.testing.assert_array_equal(slopes[0][[1, 3]], 0)
+    np.testing.assert_array_equal(slopes[0][1::2], 0)
 
 
 @pytest.mark.parametrize(

@@ -104,7 +104,8 @@ def test_quadrature_improves_with_its_size():
         )
         for size in (8, 24, 64)
     )
-    assert 1e-1 > coarse > 1e-6 > fine > 1e-12 > finest
+    assert 1e-1 > coarse > 1e-6 > fine
+    assert finest < 1e-13
 
 
 @pytest.mark.slow

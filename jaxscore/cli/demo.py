@@ -3,7 +3,6 @@
 import sys
 from typing import Any
 
-import jax
 import numpy as np
 
 from jaxscore import weights
@@ -11,9 +10,10 @@ from jaxscore.cli.terminal import print_table
 from jaxscore.studies import returns as study
 
 _BOX = 15  # per cent, which holds every return in the data
+_YEARS = slice("2005", "2018")
 _FIRST_HELD_OUT = "2011-01-01"
-_START_DECAY = 0.995
-_STEPS = 25
+_START_DECAY = 0.99
+_STEPS = 15
 
 
 def _percent_returns() -> Any:
@@ -25,7 +25,7 @@ def _percent_returns() -> Any:
     prices = pd.concat(
         [index.load()["Adj Close"] for index in (sp500, nasdaq)], axis=1, join="inner"
     )
-    return 100 * np.log(prices).diff().dropna()
+    return 100 * np.log(prices).diff().loc[_YEARS]
 
 
 def main() -> None:
@@ -38,7 +38,7 @@ def main() -> None:
         means = [study.mean_scores(one, returns, split, weight) for one in forecasts.values()]
         best = np.min(means, axis=0)
         rows = (
-            [name, *(f"{'*' * int(a == b)}{a:.6f}" for a, b in zip(row, best, strict=True))]
+            [name, *(f"{'*' * int(a == b)}{a:#.5g}" for a, b in zip(row, best, strict=True))]
             for name, row in zip(forecasts, means, strict=True)
         )
         print_table(title, ["Forecast", *study.SCORE_NAMES], rows)
@@ -66,5 +66,4 @@ def main() -> None:
 
 
 if __name__ == "__main__":
-    with jax.enable_x64(True):
-        main()
+    main()

@@ -61,8 +61,9 @@ class Normal(WithDensity, WithQuantile):
         return ()
 
     def _law(self) -> tuple["NormalLaw", Array]:
-        valid = jnp.isfinite(self.loc) & is_positive(self.scale)
-        loc, scale = jnp.where(valid, self.loc, 0.0), jnp.where(valid, self.scale, 1.0)
+        loc, scale = jnp.broadcast_arrays(self.loc, self.scale)
+        valid = jnp.isfinite(loc) & is_positive(scale)
+        loc, scale = jnp.where(valid, loc, 0.0), jnp.where(valid, scale, 1.0)
         correlation = jnp.ones_like(loc)[..., None, None]
         return NormalLaw(loc[..., None], scale[..., None], correlation), valid
 
@@ -104,7 +105,8 @@ class MultivariateNormal(WithDensity):
         return self.loc.shape[-1:]
 
     def _law(self) -> tuple["NormalLaw", Array]:
-        valid = jnp.isfinite(self.loc).all(-1) & _is_covariance(lax.stop_gradient(self.cov))
+        checks = jnp.isfinite(self.loc).all(-1), _is_covariance(lax.stop_gradient(self.cov))
+        valid = jnp.logical_and(*jnp.broadcast_arrays(*checks))
         identity = jnp.eye(self.loc.shape[-1], dtype=self.cov.dtype)
         cov = jnp.where(valid[..., None, None], self.cov, identity)
         scale, correlation = _split_covariance((cov + cov.mT) / 2)

@@ -16,6 +16,7 @@ from jaxscore.weights._measures import Distribution, Measure
 NODES = 12  # Gauss-Legendre nodes on a panel; the steps below are calibrated to it
 
 _REACH = 6.0  # standard deviations that a bump extends
+_CDF_REACH = 5.3
 _WEIGHT_REACH = 7.5  # further, since h's tail is not squared
 _CDF_STEP = 6.0  # panel lengths, in standard deviations
 _DENSITY_STEP = 4.0
@@ -114,7 +115,7 @@ def _ridge(marks: Landmarks) -> Array:
 
 def _zones(marks: Landmarks, reach: float, step: Array, depth: Array) -> Zones:
     """Where the integrand lives `depth` deviations into a tail, it is further out and steeper."""
-    margin = jnp.hypot(depth, reach) * marks.scale
+    margin = jnp.hypot(1.2 * depth, reach) * marks.scale
     return Zones(marks.centre - margin, marks.centre + margin, step / (1 + depth / 3))
 
 
@@ -123,8 +124,8 @@ def _forecast_zones(marks: Landmarks, low: Array, high: Array, cumulative: bool)
     step = _DENSITY_STEP * _ridge(marks)
     if cumulative:  # integration turns a ridge into a mere bend, which needs fewer nodes
         relative = jnp.minimum(_ridge(marks) / marks.scale / 0.85, 1.0)
-        step = _CDF_STEP * marks.scale * relative**0.8
-    return _zones(marks, _REACH, step, jnp.minimum(depth, 30.0))
+        step = _CDF_STEP * marks.scale * relative**0.65
+    return _zones(marks, _CDF_REACH if cumulative else _REACH, step, jnp.minimum(depth, 30.0))
 
 
 def _weight_zones(own: Landmarks, marks: Landmarks, order: int) -> Zones:
@@ -134,6 +135,13 @@ def _weight_zones(own: Landmarks, marks: Landmarks, order: int) -> Zones:
     peak = jnp.abs(centre - own.centre[None]) / both * (own.scale[None] / both)
     depth = jnp.minimum(peak.max(0, initial=0.0), 12.0)
     return _zones(own, _WEIGHT_REACH + order / 2, 1.25 * _DENSITY_STEP * _ridge(own), depth)
+
+
+def from_first_zone(plan: Plan) -> Plan:
+    """The plan less the stretch below all zones and cuts, where an L² integrand vanishes."""
+    start = plan.zones.start.min(initial=jnp.inf)
+    empty = (start > plan.low) & (start < plan.cuts[1:].min())
+    return plan._replace(cuts=plan.cuts.at[0].set(jnp.where(empty, start, plan.low)))
 
 
 def next_edge(plan: Plan, left: Array) -> Array:

@@ -1,8 +1,9 @@
 """Tensor Gauss-Legendre quadrature on as many tiles as the integrand needs.
 
 The number of tiles is known only at run time, and reverse mode cannot unroll such a loop.
-So a derivative is taken as one more sum over the same tiles. That works to any order, in
-either mode, and stores nothing from one tile to the next.
+So a derivative is taken as one more sum over the same tiles. That works in either mode,
+and stores nothing from one tile to the next. Inside a `scan`, JAX drops the rule after the
+first derivative, so further ones must be taken in forward mode, as `jax.hessian` does.
 """
 
 from collections.abc import Callable

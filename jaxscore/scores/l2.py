@@ -42,7 +42,7 @@ def l2_score(
 
     >>> smooth = js.kernels.Gaussian(0.5)
     >>> print(f"{js.l2_score(js.Ensemble([0, 1, 3]), 1, kernel=smooth):.4f}")
-    0.2807
+    0.2793
     """
     check_forecast(forecast)
     weight = checked_options(kernel, weight, rule)

@@ -142,5 +142,6 @@ def density_weight_at(setting: Setting, y: Array) -> Array:
 def beyond_default_rule(what: str) -> ValueError:
     return ValueError(
         f"The default rule covers {what} in one or two variables. For more, pass a weight of "
-        "finite mass and rule=js.rules.Sobol(key, size)."
+        "finite mass and rule=js.rules.Sobol(key, size). For the CDF or LPM of a normal in more, "
+        "score a js.MultivariateEnsemble of its draws."
     )

@@ -63,7 +63,7 @@ def mean_scores(forecast: Forecast, returns: np.ndarray, first: int, weight: Wei
 
 def fit_decay(returns: np.ndarray, weight: Weight, start: float, steps: int) -> float:
     """Minimise the mean MCRPS over the logit of the decay."""
-    optimizer = optax.adam(optax.cosine_decay_schedule(0.4, steps), b1=0.5, eps=1e-14)
+    optimizer = optax.adam(optax.cosine_decay_schedule(0.5, steps), b1=0.5, eps=1e-14)
 
     def loss(logit: Array) -> Array:
         forecast = weighted_covariance(returns, jax.nn.sigmoid(logit))

@@ -8,7 +8,7 @@ from jaxscore.core.arrays import Point
 from jaxscore.forecasts.law import Law
 from jaxscore.integration.frame import origin_of
 from jaxscore.integration.integrand import fair_excess, l2_integrand
-from jaxscore.integration.panels import NODES, plans_for
+from jaxscore.integration.panels import NODES, from_first_zone, plans_for
 from jaxscore.integration.tiles import integrate
 from jaxscore.weights._measures import Measure
 
@@ -44,6 +44,5 @@ def squared_distance(
         return value * measure.shifted(corner).density(z)
 
     # The target's cuts come first, so y keeps its derivative when it lies on a bin's edge.
-    return integrate(
-        integrand, (laws, kernel, measure), plans_for(laws[::-1], kernel, measure), size
-    )
+    plans = [from_first_zone(plan) for plan in plans_for(laws[::-1], kernel, measure)]
+    return integrate(integrand, (laws, kernel, measure), plans, size)
