@@ -10,7 +10,7 @@ from tests import scenes
 pytestmark = pytest.mark.slow
 
 # Seeds 10 and 12 put forecast and y hundreds of deviations outside a narrow normal weight.
-SEEDS = (0, 1, 2, 3, 5, 7, 10, 12, 46, 54, 106)
+SEEDS = (0, 1, 2, 3, 5, 7, 10, 12, 46, 47, 54, 106)
 NORMAL_WEIGHT_TOO = ("quadratic", "mcrps", "density set", "cdf set")
 
 

@@ -10,10 +10,10 @@ from jaxscore.cli.terminal import print_table
 from jaxscore.studies import returns as study
 
 _BOX = 15  # per cent, which holds every return in the data
-_YEARS = slice("2005", "2018")
-_FIRST_HELD_OUT = "2011-01-01"
+_YEARS = slice("2010", "2018")
+_FIRST_HELD_OUT = "2015-01-01"
 _START_DECAY = 0.99
-_STEPS = 15
+_STEPS = 12
 
 
 def _percent_returns() -> Any:

@@ -124,7 +124,7 @@ def _forecast_zones(marks: Landmarks, low: Array, high: Array, cumulative: bool)
     step = _DENSITY_STEP * _ridge(marks)
     if cumulative:  # integration turns a ridge into a mere bend, which needs fewer nodes
         relative = jnp.minimum(_ridge(marks) / marks.scale / 0.85, 1.0)
-        step = _CDF_STEP * marks.scale * relative**0.65
+        step = _CDF_STEP * marks.scale * relative**0.8
     return _zones(marks, _CDF_REACH if cumulative else _REACH, step, jnp.minimum(depth, 30.0))
 
 
