@@ -6,8 +6,9 @@ from typing import Any, NamedTuple
 
 import jax
 
-_ROUNDS = 7
+_ROUNDS = 12
 _SECONDS_A_TURN = 0.15
+_SECONDS_A_RACE = 30.0
 
 
 class Timing(NamedTuple):
@@ -26,7 +27,10 @@ def race(*calls: Callable[[], Any]) -> list[Timing]:
     jax.clear_caches()
     first = [_seconds(call) for call in calls]
     times: list[list[float]] = [[] for _ in calls]
+    end = time.perf_counter() + _SECONDS_A_RACE
     for _ in range(_ROUNDS):
+        if times[0] and time.perf_counter() > end:
+            break
         for call, own in zip(calls, times, strict=True):
             deadline = time.perf_counter() + _SECONDS_A_TURN
             own.append(_seconds(call))

@@ -8,7 +8,7 @@ from jaxtyping import Array, Float
 from jaxscore.core.arrays import Point, product
 from jaxscore.core.pytree import pytree
 from jaxscore.forecasts.law import Law, with_density
-from jaxscore.weights._axes import Axis
+from jaxscore.weights._axes import Axis, Interval
 
 
 @pytree
@@ -28,6 +28,11 @@ class Product:
     @property
     def has_finite_mass(self) -> bool:
         return all(all(axis.bounded) for axis in self.axes)
+
+    @property
+    def is_box(self) -> bool:
+        """Whether h is constant where it is not zero."""
+        return all(isinstance(axis, Interval) for axis in self.axes)
 
     @property
     def is_flat(self) -> bool:

@@ -29,7 +29,9 @@ from jaxscore.special.tables import entries
 from jaxscore.weights._measures import Product
 
 LEAST_OBSERVATIONS = 128  # below this, quadrature for each observation is as quick
-_PANELS_A_ZONE = 47  # with the five fixed ones, a count that vectorises
+# With the fixed panels these make even counts, which vectorise.
+_PANELS_IN_A_BOX = 27
+_PANELS_A_ZONE = 47
 
 
 def score(
@@ -106,7 +108,8 @@ def _mesh(law: Law, kernel: Ramp, measure: Product, centre: Array | None, j: int
     if centre is not None:
         marks = Landmarks.joined(marks, Landmarks.of_breaks(centre[j : j + 1]))
     plan = plan_axis(marks, kernel, measure, j)
-    return mesh(plan, _PANELS_A_ZONE * len(plan.zones.step) + (centre is None))
+    panels = _PANELS_IN_A_BOX if measure.is_box else _PANELS_A_ZONE
+    return mesh(plan, panels * len(plan.zones.step) + (centre is None))
 
 
 def _integrated(values: Array, widths: Array, times: int) -> Array:

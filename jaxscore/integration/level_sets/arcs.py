@@ -41,7 +41,7 @@ def arc_count(law: Law, measure: Product, reduced: bool, size: int | None) -> in
     features = law.size if law.has_atoms else law.bumps
     count = 32 if features == 1 else 64 * features
     # A normal weight must be resolved too, and an unreduced score is far smaller than its terms.
-    return min(count * (1 if _is_box(measure) else 2) * (1 if reduced else 3), 512) + 1
+    return min(count * (1 if measure.is_box else 2) * (1 if reduced else 3), 512) + 1
 
 
 def _box(law: Law, kernel: Ramp, measure: Product) -> Float[Array, "2 2"]:
@@ -51,10 +51,6 @@ def _box(law: Law, kernel: Ramp, measure: Product) -> Float[Array, "2 2"]:
         margin = 0.0 if isinstance(axis, Interval) else 6 * axis.scale
         rows.append([plan.low - margin, plan.high + margin])
     return jnp.array(rows)
-
-
-def _is_box(measure: Product) -> bool:
-    return all(isinstance(axis, Interval) for axis in measure.axes)
 
 
 def score(
@@ -144,7 +140,7 @@ def _sweep(
     axis, origin = measure.axes[0], arcs.left if origin is None else origin
     base = column(_height(arcs, stop.t))
     total = kernel._between(axis, start.x, stop.x, origin, 0) * base
-    polynomial = kernel.order == 0 and _is_box(measure)
+    polynomial = kernel.order == 0 and measure.is_box
     nodes, weights = gauss_legendre(2 if polynomial else 4, base.dtype)
     length = stop.t - start.t
 
