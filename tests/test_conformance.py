@@ -109,7 +109,7 @@ def test_the_blocks_of_an_accelerator_give_the_same_values_and_gradients(path, m
         return l2(forecast), js.cdf_level_set_score(forecast, y, level=0.1, weight=BOX, rule=rule)
 
     on_cpu = jax.jit(everything)(forecast)
-    monkeypatch.setattr(batches, "_on_accelerator", lambda: True)
+    monkeypatch.setattr(batches, "on_accelerator", lambda: True)
     jax.clear_caches()
     assert batches.block_size(2496, 1000) == 2496
     chex.assert_trees_all_close(jax.jit(everything)(forecast), on_cpu, rtol=1e-9, atol=1e-12)

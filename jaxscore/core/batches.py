@@ -16,13 +16,13 @@ _CPU_BLOCK = 2**15  # numbers in one intermediate: a few of them fit the cache
 _ACCELERATOR_BLOCK = 2**23  # enough to fill a device
 
 
-def _on_accelerator() -> bool:
+def on_accelerator() -> bool:
     return jax.default_backend() != "cpu"
 
 
 def block_size(count: int, work: int) -> int:
     """How many of `count` items to take at once, when each needs `work` numbers."""
-    most = max(1, (_ACCELERATOR_BLOCK if _on_accelerator() else _CPU_BLOCK) // max(work, 1))
+    most = max(1, (_ACCELERATOR_BLOCK if on_accelerator() else _CPU_BLOCK) // max(work, 1))
     # XLA's CPU loops are vectorised only when their length splits evenly between threads.
     lanes = 8 if min(count, most) >= 32 else 1
     fitting = range(min(count, most) // lanes * lanes, min(count, most) // 2, -lanes)

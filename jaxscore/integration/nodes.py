@@ -12,11 +12,16 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float
 
-from jaxscore.core.arrays import Point, coordinates
+from jaxscore.core import batches
+from jaxscore.core.arrays import Point, coordinates, product
 from jaxscore.core.batches import block_size, in_blocks, map_blocks
 from jaxscore.forecasts.law import Law
+from jaxscore.integration.frame import is_step
 from jaxscore.integration.integrand import fair_excess, l2_integrand
+from jaxscore.kernels import Ramp
 
+_UNROLLED = 16
+_MANY_OBSERVATIONS = 256
 _NODES_AT_ONCE = 16  # each block of nodes leaves room for this many observations
 
 
@@ -42,6 +47,36 @@ def _kernel_matrix(kernel: Any, z: Point, y: Array) -> Float[Array, "T M"]:
     return kernel._at(tuple(x[None] - y[:, j, None] for j, x in enumerate(z)))
 
 
+@jax.custom_jvp
+def _sums_above(values: Float[Array, " M"], z: Point, y: Array) -> Float[Array, " T"]:
+    """The sum of the values at the nodes z ≥ y. On a CPU, masked additions beat a matrix."""
+    rows = jax.tree.map(
+        lambda leaf: jnp.pad(leaf, (0, -len(leaf) % _UNROLLED)).reshape(-1, _UNROLLED), (values, z)
+    )
+
+    def on_block(y: Point) -> Array:
+        def add(total: Array, row: Any) -> tuple[Array, None]:
+            for k in range(_UNROLLED):
+                above = product(x[k] >= y[j] for j, x in enumerate(row[1]))
+                total += jnp.where(above, row[0][k], 0.0)
+            return total, None
+
+        return lax.scan(add, jnp.zeros_like(y[0]), rows)[0]
+
+    return map_blocks(on_block, coordinates(y), 16)
+
+
+@_sums_above.defjvp
+def _sums_above_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
+    """Linear in the values; the scores refuse derivatives in z and y."""
+    _, z, y = primals
+
+    def against(y: Array) -> Array:
+        return jnp.matmul(_kernel_matrix(Ramp(0), z, y), tangents[0], precision="highest")
+
+    return _sums_above(*primals), map_blocks(against, y, len(z[0]), recompute=True)
+
+
 def l2_score(
     law: Law, y: Float[Array, "T d"], kernel: Any, nodes: NodeSet, reduced: bool, fair: bool
 ) -> Float[Array, " T"]:
@@ -52,7 +87,11 @@ def l2_score(
             terms = l2_integrand(g[None], _kernel_matrix(kernel, z, y), reduced)
             return jnp.matmul(terms, weights, precision="highest")
 
-        total = map_blocks(against, y, len(weights), recompute=len(y) > 1)
+        if is_step(kernel) and len(y) >= _MANY_OBSERVATIONS and not batches.on_accelerator():
+            below, above = (l2_integrand(g, jnp.full_like(g, w), reduced) for w in (0, 1))
+            total = (weights * below).sum() + _sums_above(weights * (above - below), z, y)
+        else:
+            total = map_blocks(against, y, len(weights), recompute=len(y) > 1)
         return total - (weights * fair_excess(law, kernel, z, g)).sum() if fair else total
 
     return sum_over_nodes(on_block, nodes, max(kernel._work(law), min(len(y), _NODES_AT_ONCE)))
