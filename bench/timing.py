@@ -6,9 +6,9 @@ from typing import Any, NamedTuple
 
 import jax
 
-_ROUNDS = 12
+_ROUNDS = 24
 _SECONDS_A_TURN = 0.15
-_SECONDS_A_RACE = 30.0
+_SECONDS_A_RACE = 20.0
 
 
 class Timing(NamedTuple):

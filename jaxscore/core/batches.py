@@ -12,7 +12,7 @@ from jaxtyping import Array
 
 from jaxscore.core.arrays import Shape
 
-_CPU_BLOCK = 2**15  # numbers in one intermediate: a few of them fit the cache
+_CPU_BLOCK = 2**16  # numbers in one intermediate: a few of them fit the cache
 _ACCELERATOR_BLOCK = 2**23  # enough to fill a device
 
 

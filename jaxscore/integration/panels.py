@@ -9,7 +9,7 @@ from jaxtyping import Array, Float, Int32
 from jaxscore.core.arrays import epsilon, safe_divide
 from jaxscore.forecasts.law import Landmarks, Law
 from jaxscore.kernels import Custom, Ramp
-from jaxscore.special.tables import count_reached, entries
+from jaxscore.special.tables import at_reached, count_reached, entries
 from jaxscore.weights._axes import Axis, Interval
 from jaxscore.weights._measures import Distribution, Measure
 
@@ -190,13 +190,14 @@ class Mesh(NamedTuple):
 
     def locate(self, y: Array) -> tuple[Array, Array]:
         """The panel of each y, and how far y lies left of its right edge, in panel widths."""
-        stretch = count_reached(self.knots[1:-1], y)
-        counts = jnp.diff(self.first)
-        rate = entries(safe_divide(counts.astype(y.dtype), jnp.diff(self.knots)), stretch)
-        right = entries(self.knots[1:], stretch)
-        back = jnp.where(y < right, right - y, 0.0) * rate
-        whole = jnp.minimum(jnp.floor(back), entries((counts - 1).astype(y.dtype), stretch))
-        return entries(self.first[1:], stretch) - 1 - whole.astype(jnp.int32), back - whole
+        counts, lengths = jnp.diff(self.first).astype(y.dtype), jnp.diff(self.knots)
+        widths = jnp.where(lengths > 0, lengths / counts, 1.0)
+        right, width, count, stop = at_reached(
+            self.knots[1:-1], y, self.knots[1:], widths, counts, self.first[1:].astype(y.dtype)
+        )
+        distance = jnp.where(y < right, right - y, 0.0)
+        whole = jnp.minimum(jnp.floor(distance / width), count - 1)
+        return (stop - 1 - whole).astype(jnp.int32), (distance - whole * width) / width
 
 
 def mesh(plan: Plan, extra: int) -> Mesh:

@@ -25,6 +25,17 @@ def _added(count: Array, knots: Array, x: Array) -> Array:
     return sum(((x >= knot).astype(jnp.int32) for knot in knots), count)
 
 
+def at_reached(knots: Float[Array, " K"], x: Array, *tables: Array) -> list[Array]:
+    """Each table's entry for the stretch between knots that x lies in."""
+    if len(knots) > _AT_ONCE:
+        index = count_reached(knots, x)
+        return [entries(table, index) for table in tables]
+    values = [jnp.broadcast_to(table[0], x.shape) for table in tables]
+    for k, knot in enumerate(knots, start=1):  # selections vectorise, and gathers do not
+        values = [jnp.where(x >= knot, t[k], v) for t, v in zip(tables, values, strict=True)]
+    return values
+
+
 def entries(table: Array, *index: Array | int) -> Array:
     """`table[index]` for indices known to be in range, without the checks."""
     return table.at[index].get(mode="promise_in_bounds", wrap_negative_indices=False)
