@@ -50,10 +50,12 @@ RUNNING = Scene("running example", np.array([[1, 0.5], [0.5, 1]]), 3.0)
 RETURNS = Scene("daily returns in a wide box", np.array([[6.4e-5, 9.6e-5], [9.6e-5, 4e-4]]), 0.3)
 
 
-def _report(work: str, ours: Timing, theirs: float, note: str) -> None:
+def _report(work: str, ours: Timing, theirs: list[float], note: str) -> None:
+    """`theirs` has a time for each slice, the longest slice last."""
+    longest = f" ({theirs[-1] / ours.best:,.1f}x on its longest slice)" if theirs[1:] else ""
     print(
-        f"{work}\n    {ours.best * 1e3:,.1f} ms against {theirs * 1e3:,.0f} ms: "
-        f"{theirs / ours.best:,.1f}x; first call {ours.first:.1f} s; {note}",
+        f"{work}\n    {ours.best * 1e3:,.1f} ms against {min(theirs) * 1e3:,.0f} ms: "
+        f"{min(theirs) / ours.best:,.1f}x{longest}; first call {ours.first:.1f} s; {note}",
         flush=True,
     )
 
@@ -63,9 +65,9 @@ def _against_slices(
     on_slice: Callable[[int], Callable[[], Any]],
     total: int,
     slices: tuple[int, ...] = SLICES,
-) -> tuple[Timing, float]:
+) -> tuple[Timing, list[float]]:
     own, *others = race(ours, *map(on_slice, slices))
-    return own, min(timing.best * total / size for timing, size in zip(others, slices, strict=True))
+    return own, [timing.best * total / size for timing, size in zip(others, slices, strict=True)]
 
 
 def _errors(ours: Any, theirs: Any, exact: Any) -> str:
@@ -156,7 +158,7 @@ def cdf(rho: float) -> None:
     _report(
         f"Bivariate normal CDF, 1,000,000 points, rho = {rho}; pyvinecopulib",
         own,
-        peer.best,
+        [peer.best],
         _errors(ours(), theirs(), exact),
     )
 
