@@ -46,7 +46,7 @@ def _compare(name: str, got: Any, exact: Any) -> None:
 
 
 def user_functions() -> None:
-    print("Largest error over 20 observations, relative to the largest score")
+    print("Largest error over up to 20 observations, relative to the largest score")
     y, line = FORECAST.sample(jax.random.key(0), 20), js.Normal(0, 1)
     level_set: dict[str, Any] = {"level": 0.05, "weight": BOX}
     twins: dict[str, tuple[Callable[[Array], Array], Any]] = {
@@ -66,6 +66,7 @@ def user_functions() -> None:
             kernels = js.kernels.Custom(custom), twin
             l2 = (js.l2_score(forecast, points, kernel=k, weight=BOX) for k in kernels)
             _compare(f"Custom {name}, d = {dim}, L2 score", *l2)
+            points = points[: 20 if dim == 1 else 1]  # each takes seconds in the plane
             sets = (js.level_set_score(forecast, points, kernel=k, **level_set) for k in kernels)
             _compare(f"Custom {name}, d = {dim}, level set", *sets)
 

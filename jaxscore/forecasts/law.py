@@ -33,7 +33,7 @@ class Landmarks(NamedTuple):
     def joined(cls, *parts: "Landmarks") -> Self:
         return cls(*(jnp.concatenate([a.ravel() for a in row]) for row in zip(*parts, strict=True)))
 
-    def extent(self, reach: float) -> tuple[Array, Array]:
+    def extent(self, reach: Array | float) -> tuple[Array, Array]:
         """The span of the breaks, and of the bumps out to `reach` times their scale."""
         margin = reach * self.scale
         points = jnp.concatenate([self.centre - margin, self.centre + margin, self.breaks])

@@ -119,9 +119,13 @@ def sobol_score(
     plans = [plan_axis(mark, kernel, measure, j) for j, mark in enumerate(marks)]
     samples = sample_points(shape, plans[-1])
     u = jnp.asarray(sobol_points(_SOBOL_COLUMNS, len(marks) - 1), y.dtype)
+    reach: Array | float = 0.0
+    if not shape.rising:  # g reaches the level only where some member's own bump does
+        peak = kernel._at(tuple(jnp.zeros_like(y[0])))
+        reach = jnp.sqrt(2 * jnp.maximum(jnp.log(peak / level), 0.0))
     points, mass = [], jnp.full(len(u), 1 / len(u), y.dtype)
     for j, (axis, mark) in enumerate(zip(measure.axes[:-1], marks, strict=False)):
-        low, high = mark.extent(6.0)
+        low, high = mark.extent(reach)
         high = jnp.maximum(low, plans[j].high) if shape.rising else high
         points.append(axis.draw(jnp.clip(u[:, j], 1e-7, 1 - 1e-7), low, high))
         mass = mass * axis.mass(low, high)
