@@ -153,7 +153,7 @@ def _normalised_or_nan(array: Array) -> Array:
 
 def float_types(*trees: Any) -> tuple[Any, Any]:
     """The type to return for these inputs, and the type to compute in."""
-    result = jnp.result_type(float, *jax.tree.leaves(trees))
+    result = jnp.result_type(0.0, *jax.tree.leaves(trees))
     return result, (result if jnp.finfo(result).bits >= 32 else jnp.dtype("float32"))
 
 
