@@ -3,12 +3,16 @@
 The names listed here are the public interface. Every other module is internal.
 """
 
-from jaxscore import kernels, rules, weights
+from jaxscore import copulas, kernels, rules, weights
+from jaxscore.fitting.fit import fit
 from jaxscore.forecasts.base import Forecast
 from jaxscore.forecasts.ensemble import Ensemble, MultivariateEnsemble
+from jaxscore.forecasts.foreign import as_forecast
 from jaxscore.forecasts.histogram import Histogram
+from jaxscore.forecasts.joint import Joint
 from jaxscore.forecasts.mixture import Mixture
 from jaxscore.forecasts.normal import MultivariateNormal, Normal
+from jaxscore.forecasts.student import MultivariateStudentT, StudentT
 from jaxscore.region import Region
 from jaxscore.scores.convolve import convolve
 from jaxscore.scores.divergence import divergence
@@ -29,16 +33,22 @@ __all__ = [
     "Ensemble",
     "Forecast",
     "Histogram",
+    "Joint",
     "Mixture",
     "MultivariateEnsemble",
     "MultivariateNormal",
+    "MultivariateStudentT",
     "Normal",
     "Region",
+    "StudentT",
+    "as_forecast",
     "cdf_level_set_score",
     "convolve",
+    "copulas",
     "crps",
     "density_level_set_score",
     "divergence",
+    "fit",
     "kernels",
     "l2_score",
     "level_set_score",

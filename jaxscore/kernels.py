@@ -43,7 +43,7 @@ class _Kernel(ABC):
 
     def _work(self, law: Law) -> int:
         """The numbers held in an intermediate for each value of g."""
-        return law.size
+        return law.work(0)
 
     def _landmarks(self, law: Law, axis: int) -> Landmarks:
         """Where g varies."""
@@ -67,6 +67,9 @@ class Dirac(_Kernel):
     def _convolve(self, law: Law, z: Point) -> Array:
         return with_density(law).density(z)
 
+    def _work(self, law: Law) -> int:
+        return law.size
+
 
 @pytree
 class Ramp(_Function):
@@ -79,6 +82,9 @@ class Ramp(_Function):
 
     def _convolve(self, law: Law, z: Point) -> Array:
         return law.lower_moment(z, self.order)
+
+    def _work(self, law: Law) -> int:
+        return law.work(self.order)
 
     def _at(self, u: Point) -> Array:
         return product(ramp(x, self.order) for x in u)
@@ -134,6 +140,9 @@ class Gaussian(_Function):
     def _convolve(self, law: Law, z: Point) -> Array:
         return law.blurred_density(z, self.bandwidth)
 
+    def _work(self, law: Law) -> int:
+        return law.work(None)
+
     def _landmarks(self, law: Law, axis: int) -> Landmarks:
         marks, width = law.landmarks(axis), self.bandwidth[axis]
         return Landmarks.joined(
@@ -141,6 +150,7 @@ class Gaussian(_Function):
                 marks.centre, jnp.hypot(marks.scale, width), jnp.hypot(marks.ridge, width)
             ),
             Landmarks.of_bumps(marks.breaks, width, width),
+            Landmarks.of_tails(marks.pole, jnp.hypot(marks.core, width), marks.power),
         )
 
     def _at(self, u: Point) -> Array:

@@ -8,9 +8,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from jaxscore.core.arrays import Numbers, as_floats, whole_number
+from jaxscore.core.arrays import Numbers, as_floats, open_uniform, whole_number
 from jaxscore.core.pytree import pytree, set_fields, static
-from jaxscore.forecasts.base import open_uniform
 from jaxscore.special.sobol import scrambled_sobol
 
 __all__ = ["MonteCarlo", "Nodes", "Quadrature", "Sobol"]

@@ -115,6 +115,22 @@ def flag(value: Any, name: str) -> bool:
     return bool(value)
 
 
+def joint_shape(**shapes: Shape) -> Shape:
+    """The broadcast of named batch shapes."""
+    try:
+        return np.broadcast_shapes(*shapes.values())
+    except ValueError:
+        listed = " and ".join(f"{name} {shape}" for name, shape in shapes.items())
+        raise ValueError(
+            f"The batch shapes of {listed} do not broadcast. Batch axes come first, "
+            "then members, then variables."
+        ) from None
+
+
+def as_shape(shape: Any) -> Shape:
+    return (int(shape),) if isinstance(shape, numbers.Integral) else tuple(shape)
+
+
 def is_positive(array: Any) -> Any:
     return (array > 0) & (array < np.inf)
 
@@ -169,6 +185,16 @@ def epsilon(array: Array) -> float:
     return float(jnp.finfo(array.dtype).eps)
 
 
+def open_uniform(key: Array, shape: Shape, dtype: Any) -> Array:
+    """Uniform numbers strictly between 0 and 1, symmetric about a half."""
+    return jax.random.uniform(key, shape, dtype) + jnp.finfo(dtype).eps / 2
+
+
+def open_interval(p: Array) -> Array:
+    """Probabilities kept far enough from 0 and 1 for a quantile and its slopes to be finite."""
+    return jnp.clip(p, jnp.finfo(p.dtype).tiny ** 0.4, 1 - epsilon(p) / 2)
+
+
 def coordinates(points: Float[Array, "... d"]) -> Point:
     return tuple(points[..., j] for j in range(points.shape[-1]))
 
@@ -186,7 +212,7 @@ def safe_divide(top: Array, bottom: Array) -> Array:
     return top / jnp.where(bottom > 0, bottom, 1.0)
 
 
-def masked(value: Array, *conditions: Array) -> Array:
+def masked(value: Array, *conditions: Array | bool) -> Array:
     """NaN, with no derivative, wherever a condition fails. Conditions broadcast as batches do."""
     for condition in conditions:
         value = jnp.where(jnp.broadcast_to(condition, value.shape), value, jnp.nan)

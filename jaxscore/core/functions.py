@@ -9,6 +9,19 @@ from jaxtyping import Array
 from jaxscore.core.arrays import Point, stacked
 
 
+class ByIdentity:
+    """Any object as a static argument of `jit`."""
+
+    def __init__(self, value: Any) -> None:
+        self.value = value
+
+    def __hash__(self) -> int:
+        return id(self.value)
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, ByIdentity) and other.value is self.value
+
+
 def require_callable(fn: Any, name: str) -> None:
     if not callable(fn):
         raise TypeError(f"{name} must be a function, not {type(fn).__name__}.")

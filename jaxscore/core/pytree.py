@@ -7,6 +7,8 @@ import jax
 
 T = TypeVar("T")
 
+_GENERATED: set[Any] = set()  # constructors that a subclass with more fields must replace
+
 
 def static(*, shown: bool = True) -> Any:
     """A field that belongs to the tree's structure rather than to its leaves."""
@@ -31,8 +33,10 @@ def pytree(cls: type[T]) -> type[T]:
 
     Unflattening skips `__init__`, because a gradient is a tree of arbitrary numbers.
     """
-    plain = cls.__init__ is object.__init__
+    plain = cls.__init__ is object.__init__ or cls.__init__ in _GENERATED
     made: Any = dataclasses.dataclass(frozen=True, eq=False, init=plain)(cls)
+    if plain:
+        _GENERATED.add(made.__init__)
     fields = dataclasses.fields(made)
     fixed = tuple(field.name for field in fields if field.metadata.get("static"))
     children = tuple(field.name for field in fields if field.name not in fixed)

@@ -1,47 +1,128 @@
 """The public face of a forecast."""
 
 import math
-import numbers
-from abc import ABC, abstractmethod
 from collections.abc import Callable
 from functools import partial
-from typing import Any
+from inspect import Parameter, Signature
+from typing import TYPE_CHECKING, Any, Self, TypeVar
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from jaxscore.core.arrays import Numbers, Shape, as_floats, cast, coordinates, float_types, masked
+from jaxscore.core.arrays import (
+    Numbers,
+    Shape,
+    as_floats,
+    as_shape,
+    cast,
+    coordinates,
+    float_types,
+    joint_shape,
+    masked,
+    open_uniform,
+)
 from jaxscore.core.batches import map_blocks, map_cases, points_per_owner
+from jaxscore.core.charts import Chart
+from jaxscore.core.pytree import set_fields
+from jaxscore.forecasts import subclasses
 from jaxscore.forecasts.law import Law, for_cdf, with_density
 
+F = TypeVar("F", bound=Callable[..., Any])
 
-class Forecast(ABC):
-    """A batch of predictive distributions: an immutable pytree."""
 
-    @property
-    @abstractmethod
+class _Default:
+    """A property that an instance may override by plain assignment."""
+
+    def __init__(self, getter: Callable[[Any], Any]) -> None:
+        self.getter, self.__doc__ = getter, getter.__doc__
+
+    def __get__(self, instance: Any, owner: type) -> Any:
+        return self if instance is None else self.getter(instance)
+
+
+if TYPE_CHECKING:
+    overridable = property
+else:
+    overridable = _Default
+
+
+def _derived(method: F) -> F:
+    """Marks a method that is computed from a family's law, and so cannot be its source."""
+    vars(method)["derived"] = True
+    return method
+
+
+class Forecast:
+    """A batch of predictive distributions: an immutable pytree.
+
+    For a family of your own, subclass it and define any of `cdf(z)`, `log_prob(z)` and
+    `sample(key, shape)` in JAX. Its numeric attributes are its parameters, and broadcast with
+    their batch axes first. A multivariate family also defines `event_shape`. `constraints` tells
+    `js.fit` which parameters are "positive", a "correlation", a "simplex" or a "covariance".
+
+    >>> import jax
+    >>> class Logistic(js.Forecast):
+    ...     loc: float
+    ...     scale: float
+    ...     constraints = {"scale": "positive"}
+    ...     def cdf(self, z):
+    ...         return jax.nn.sigmoid((z - self.loc) / self.scale)
+    >>> print(f"{js.crps(Logistic(0.0, 1.0), 0):.4f}")
+    0.3863
+    """
+
+    def __new__(cls, *args: Any, **kwargs: Any) -> Self:
+        if cls is Forecast:
+            raise TypeError(
+                "js.Forecast is a base class: subclass it, or use a family such as js.Normal."
+            )
+        subclasses.register(cls)
+        return super().__new__(cls)
+
+    def __init__(self, *args: Any, **kwargs: Any) -> None:
+        """Fill the annotated fields, as a dataclass would."""
+        if args or kwargs:
+            kind, empty = Parameter.POSITIONAL_OR_KEYWORD, Parameter.empty
+            names = subclasses.annotations(type(self))
+            fields = [Parameter(name, kind, default=getattr(self, name, empty)) for name in names]
+            bound = Signature(fields).bind(*args, **kwargs)
+            bound.apply_defaults()
+            set_fields(self, **bound.arguments)
+
+    @overridable
     def batch_shape(self) -> Shape:
         """The leading axes, one entry a case."""
+        return subclasses.batch_shape(self)
 
-    @property
-    @abstractmethod
+    @overridable
     def event_shape(self) -> Shape:
         """`()` for a univariate forecast and `(d,)` for a multivariate one."""
+        return ()
 
-    @abstractmethod
     def _law(self) -> tuple[Law, Bool[Array, "*batch"]]:
         """The law, with harmless parameters in place of bad ones, and which cases are good."""
+        from jaxscore.forecasts import user  # which builds on the other families
 
+        return user.law_of(self)
+
+    def _heaviness(self) -> Array | float:
+        """Σ 1 / tail index over the variables: E Π |X|^k is finite if k times this is below 1."""
+        return 0.0
+
+    def _charts(self) -> dict[str, Chart]:
+        """How `fit` may move each field that is an array."""
+        return subclasses.declared_charts(self)
+
+    @_derived
     def cdf(self, z: Numbers) -> Float[Array, "..."]:
         """P(X ≤ z). `z` broadcasts with the batch, and may be infinite."""
         return _pointwise(_cdf, self, self._as_points(z, "z"))
 
+    @_derived
     def sample(self, key: Array, shape: int | Shape = ()) -> Float[Array, "..."]:
         """Independent draws, of shape `shape + batch_shape + event_shape`."""
-        sizes: Any = (shape,) if isinstance(shape, numbers.Integral) else shape
-        return _sample(self, key, tuple(sizes))
+        return _sample(self, key, as_shape(shape))
 
     def _as_points(self, value: Numbers, name: str) -> Array:
         points = as_floats(value, name)
@@ -64,18 +145,6 @@ class WithQuantile(Forecast):
         return _pointwise(_quantile, self, self._as_points(p, "p"))
 
 
-def joint_shape(**shapes: Shape) -> Shape:
-    """The broadcast of named batch shapes."""
-    try:
-        return np.broadcast_shapes(*shapes.values())
-    except ValueError:
-        listed = " and ".join(f"{name} {shape}" for name, shape in shapes.items())
-        raise ValueError(
-            f"The batch shapes of {listed} do not broadcast. Batch axes come first, "
-            "then members, then variables."
-        ) from None
-
-
 def batch_of(points: Array, forecast: Forecast, name: str) -> Shape:
     """The batch shape of points in the forecast's space."""
     event = forecast.event_shape
@@ -89,11 +158,6 @@ def batch_of(points: Array, forecast: Forecast, name: str) -> Shape:
 
 def with_variable_axis(points: Array, event_shape: Shape) -> Array:
     return points if event_shape else points[..., None]
-
-
-def open_uniform(key: Array, shape: Shape, dtype: Any) -> Array:
-    """Uniform numbers strictly between 0 and 1, symmetric about a half."""
-    return jax.random.uniform(key, shape, dtype) + jnp.finfo(dtype).eps / 2
 
 
 def log_density(forecast: Forecast, z: Array) -> Array:
@@ -124,9 +188,10 @@ def _pointwise(fn: Callable[[Law, Array], Array], forecast: Forecast, z: Array) 
     present = ~jnp.isnan(z)
 
     def evaluate(one: Law, points: Array) -> Array:
-        return map_blocks(partial(fn, one), points, law.size, recompute=law.size > 1)
+        return map_blocks(partial(fn, one), points, each, recompute=each > 1)
 
-    work = law.size * points_per_owner(valid.shape, z)
+    each = law.work(0) if fn is _cdf else law.size
+    work = each * points_per_owner(valid.shape, z)
     value = map_cases(evaluate, law, valid.shape, jnp.where(present, z, 0.5), work)
     return masked(value, valid, present.all(-1)).astype(result_type)
 

@@ -1,6 +1,7 @@
 """The law of a mixture."""
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any, Self
 
 import jax
@@ -8,12 +9,14 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float
 
-from jaxscore.core.arrays import Point, epsilon, safe_divide
+from jaxscore.core.arrays import Point, epsilon
 from jaxscore.core.derivatives import refuse_derivative
 from jaxscore.core.pytree import pytree, with_fields
 from jaxscore.forecasts.ensemble import Atoms, first_reaching
 from jaxscore.forecasts.law import ContinuousLaw, Landmarks, Law
-from jaxscore.special.roots import find_root
+from jaxscore.special.correlated import Box
+from jaxscore.special.ratios import log_complement
+from jaxscore.special.roots import find_root, moving_root
 
 
 @pytree
@@ -46,11 +49,25 @@ class Blend(ContinuousLaw):
 
     @property
     def has_atoms(self) -> bool:
-        return self.atoms is not None
+        return self.atoms is not None or any(group.has_atoms for group in self.groups)
 
     @property
     def has_breaks(self) -> bool:
         return self.has_atoms or any(group.has_breaks for group in self.groups)
+
+    @property
+    def has_tails(self) -> bool:
+        return any(group.has_tails for group in self.groups)
+
+    @property
+    def has_draws(self) -> bool:
+        return all(group.has_draws for group in self.groups)
+
+    def work(self, order: int | None) -> int:
+        return self._counted(lambda law: law.work(order))
+
+    def coarse(self) -> Self:
+        return self._mapped(lambda law: law.coarse(), lambda atoms: atoms)
 
     @property
     def uniforms(self) -> int:
@@ -105,7 +122,15 @@ class Blend(ContinuousLaw):
         return self.average(lambda law: law.density(z))
 
     def log_density(self, z: Point) -> Array:
-        logs = self._each(lambda law: law.log_density(z))
+        return self._log_average(self._each(lambda law: law.log_density(z)))
+
+    def log_tails(self, z: Array) -> tuple[Array, Array]:
+        lower, upper = self._log_average(self._each(lambda law: jnp.stack(law.log_tails(z))))
+        below = lower < upper
+        rest = log_complement(jnp.where(below, lower, upper))
+        return jnp.where(below, lower, rest), jnp.where(below, rest, upper)
+
+    def _log_average(self, logs: Array) -> Array:
         shares = lax.expand_dims(self._all_shares(), range(1, logs.ndim))
         peak = lax.stop_gradient(jnp.where(shares > 0, logs, -jnp.inf).max(0))
         possible = jnp.isfinite(peak)
@@ -124,12 +149,6 @@ class Blend(ContinuousLaw):
         return self.average(lambda law: law.expect(fn))
 
     def quantile(self, p: Array) -> Array:
-        if self.has_atoms:
-            self, p = refuse_derivative(
-                (self, p),
-                "The quantile of a mixture that holds an ensemble has no derivative. "
-                "Differentiate a score instead, or use continuous components.",
-            )
         fixed, fixed_p = lax.stop_gradient((self, p))
         used = lax.expand_dims(fixed._all_shares() > epsilon(p) ** 1.5, range(1, p.ndim + 1))
         quantiles = fixed._each(lambda law: law.quantile(fixed_p))
@@ -137,21 +156,28 @@ class Blend(ContinuousLaw):
         high = jnp.where(used, quantiles, -jnp.inf).max(0)
         inside = (p > 0) & (p < 1)
         ends = jnp.where(inside, low, 0.0), jnp.where(inside, high, 0.0)
-        mirror = self.mirrored()
 
-        def excess(z: Array) -> Array:
-            below = self.lower_moment((z,), 0) - self.threshold(p)
-            if self.has_breaks:
+        def excess(law: Blend, p: Array, z: Array) -> Array:
+            below = law.lower_moment((z,), 0) - law.threshold(p)
+            if law.has_breaks:
                 return below
-            return jnp.where(p > 0.5, (1 - p) - mirror.lower_moment((-z,), 0), below)
+            return jnp.where(p > 0.5, (1 - p) - law.mirrored().lower_moment((-z,), 0), below)
 
-        root = lax.custom_root(
-            excess,
-            ends[0],
-            lambda fn, _: find_root(fn, *ends),
-            lambda slope, change: safe_divide(change, slope(jnp.ones_like(change))),
-        )
+        root = find_root(partial(excess, fixed, fixed_p), *ends)
+        jumps = self.landmarks(0).breaks if self.has_atoms else None
+        root = moving_root(partial(excess, self, p), root, jumps)
         return jnp.where(inside, root, jnp.where(p > 0, high, low))
+
+    def weighted_draws(self, u: Array, box: Box | None) -> tuple[Array, Array]:
+        parts = []
+        for shares, group in zip(self.shares, self.groups, strict=True):
+            points, weights = jax.vmap(lambda law: law.weighted_draws(u, box))(group)
+            parts.append((points.reshape(-1, self.dim), (shares[:, None] * weights).ravel()))
+        if self.atoms is not None:
+            points, weights = self.atoms.weighted_draws(u, box)
+            parts.append((points, self.atoms.weights.sum() * weights))
+        points, weights = map(jnp.concatenate, zip(*parts, strict=True))
+        return points, weights
 
     def from_uniform(self, u: Array) -> Array:
         shares = refuse_derivative(
@@ -161,3 +187,8 @@ class Blend(ContinuousLaw):
         )
         draws = self._each(lambda law: law.from_uniform(u[:, 1 : 1 + law.uniforms]))
         return draws[first_reaching(jnp.cumsum(shares), u[:, 0]), jnp.arange(len(u))]
+
+
+def over_components(law: Law, fn: Callable[[Any], Array]) -> Array:
+    """The mean of `fn` over a mixture's components, or `fn` of any other law."""
+    return law.average(fn) if isinstance(law, Blend) else fn(law)

@@ -8,6 +8,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
 
+from jaxscore.core import charts
 from jaxscore.core.arrays import (
     Numbers,
     Point,
@@ -17,14 +18,16 @@ from jaxscore.core.arrays import (
     as_shares,
     coordinates,
     flag,
+    joint_shape,
     product,
     safe_divide,
 )
 from jaxscore.core.derivatives import refuse_derivative
 from jaxscore.core.pytree import pytree, set_fields, static, with_fields
-from jaxscore.forecasts.base import Forecast, WithQuantile, joint_shape, with_variable_axis
+from jaxscore.forecasts.base import Forecast, WithQuantile, with_variable_axis
 from jaxscore.forecasts.law import Landmarks, Law
 from jaxscore.special import normal
+from jaxscore.special.correlated import Box
 from jaxscore.special.powers import ramp
 
 _STEP_IN_WEIGHTS = (
@@ -65,6 +68,13 @@ class _Members(Forecast):
     @property
     def event_shape(self) -> Shape:
         return self.members.shape[self.members.ndim - self._event_ndim :]
+
+    def _charts(self) -> dict[str, charts.Chart]:
+        spread = jnp.nanstd(self.members, axis=-1 - self._event_ndim, keepdims=True)
+        size = jnp.nanmax(jnp.abs(self.members))
+        unit = jnp.where(spread > 0, spread, jnp.where(size > 0, size, 1.0))
+        weights = {} if self.weights is None else {"weights": charts.simplex(self.weights)}
+        return {"members": charts.real(self.members, unit), **weights}
 
     def _law(self) -> tuple["Atoms", Array]:
         points = with_variable_axis(self.members, self.event_shape)
@@ -178,6 +188,10 @@ class Atoms(Law):
     def from_uniform(self, u: Array) -> Array:
         reached = jnp.cumsum(refuse_derivative(self.weights, _STEP_IN_WEIGHTS))
         return self.points[first_reaching(reached, u[:, 0])]
+
+    def weighted_draws(self, u: Array, box: Box | None) -> tuple[Array, Array]:
+        repeats = max(1, len(u) // self.size)
+        return jnp.repeat(self.points, repeats, 0), jnp.repeat(self.shares / repeats, repeats)
 
 
 def point_mass(y: Float[Array, " d"]) -> Atoms:

@@ -8,19 +8,21 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
 
+from jaxscore.core import charts
 from jaxscore.core.arrays import (
     Numbers,
     Point,
     Shape,
     as_floats,
     as_shares,
+    joint_shape,
     known,
     normalised,
     require,
     safe_divide,
 )
 from jaxscore.core.pytree import pytree, set_fields, with_fields
-from jaxscore.forecasts.base import WithDensity, WithQuantile, joint_shape
+from jaxscore.forecasts.base import WithDensity, WithQuantile
 from jaxscore.forecasts.ensemble import first_reaching
 from jaxscore.forecasts.law import ContinuousLaw, Landmarks
 from jaxscore.special import normal
@@ -68,6 +70,10 @@ class Histogram(WithDensity, WithQuantile):
     @property
     def event_shape(self) -> Shape:
         return ()
+
+    def _charts(self) -> dict[str, charts.Chart]:
+        used = jnp.diff(self.edges) > 0 if self.edges.shape[:-1] == self.probs.shape[:-1] else True
+        return {"edges": charts.increasing(self.edges), "probs": charts.simplex(self.probs, used)}
 
     def _law(self) -> tuple["Bins", Array]:
         edges = jnp.broadcast_to(self.edges, self.batch_shape + self.edges.shape[-1:])

@@ -8,8 +8,14 @@ from typing import NamedTuple, Self
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from jaxscore.core.arrays import Point, epsilon
+from jaxscore.core.arrays import Point, coordinates, epsilon, is_double, open_interval
 from jaxscore.core.derivatives import refuse_derivative
+from jaxscore.special import normal
+from jaxscore.special.correlated import Box
+from jaxscore.special.gauss import normal_rule
+from jaxscore.special.ratios import log_tails_of
+
+TABLE_WORK = 512  # about the nodes along one axis of a table of the CDF
 
 
 class Landmarks(NamedTuple):
@@ -19,15 +25,24 @@ class Landmarks(NamedTuple):
     scale: Float[Array, " bumps"]
     ridge: Float[Array, " bumps"]  # the scale with the other variables held fixed
     breaks: Float[Array, " breaks"]  # where the density or the CDF jumps
+    pole: Float[Array, " tails"]  # from here, the probability beyond falls as a power
+    core: Float[Array, " tails"]  # the distance at which that begins
+    power: Float[Array, " tails"]
 
     @classmethod
     def of_breaks(cls, breaks: Array) -> Self:
-        return cls(breaks[:0], breaks[:0], breaks[:0], breaks)
+        none = breaks[:0]
+        return cls(none, none, none, breaks, none, none, none)
 
     @classmethod
     def of_bumps(cls, centre: Array, scale: Array, ridge: Array) -> Self:
         centre, scale, ridge = (a.ravel() for a in jnp.broadcast_arrays(centre, scale, ridge))
-        return cls(centre, scale, ridge, centre[:0])
+        return cls.of_breaks(centre[:0])._replace(centre=centre, scale=scale, ridge=ridge)
+
+    @classmethod
+    def of_tails(cls, pole: Array, core: Array, power: Array) -> Self:
+        pole, core, power = (a.ravel() for a in jnp.broadcast_arrays(pole, core, power))
+        return cls.of_breaks(pole[:0])._replace(pole=pole, core=core, power=power)
 
     @classmethod
     def joined(cls, *parts: "Landmarks") -> Self:
@@ -38,6 +53,17 @@ class Landmarks(NamedTuple):
         margin = reach * self.scale
         points = jnp.concatenate([self.centre - margin, self.centre + margin, self.breaks])
         return points.min(), points.max()
+
+    def tail_reach(self, growth: float) -> Array:
+        """How far each tail matters to the mean of a function that grows to this power."""
+        digits, most = (9.0, 40.0) if is_double(self.core) else (6.0, 8.0)
+        left = jnp.maximum(self.power - growth, self.power / 5)
+        return 1.5 * self.core * 10 ** jnp.minimum(digits / left, most)
+
+    def full_extent(self, reach: float, growth: float) -> tuple[Array, Array]:
+        """`extent`, with the heavy tails."""
+        ends = jnp.concatenate([self.pole + side * self.tail_reach(growth) for side in (-1, 1)])
+        return self._replace(breaks=jnp.concatenate([self.breaks, ends])).extent(reach)
 
 
 class Law(ABC):
@@ -71,9 +97,35 @@ class Law(ABC):
         return self.has_atoms
 
     @property
+    def has_tails(self) -> bool:
+        """Whether its landmarks have heavy tails."""
+        return False
+
+    @property
+    def has_draws(self) -> bool:
+        return True
+
+    @property
+    def only_cdf(self) -> bool:
+        """Whether its partial moments and blurred density must come from a table of its CDF."""
+        return False
+
+    @property
     def uniforms(self) -> int:
         """How many uniform numbers `from_uniform` takes for one draw."""
         return self.dim
+
+    def work(self, order: int | None) -> int:
+        """`size` for a partial moment of this order, or with None for the blurred density."""
+        return self.size
+
+    def for_smoothing(self, order: int | None) -> "Law":
+        """The law for a partial moment of this order, or another kernel's g. Also for a batch."""
+        return self
+
+    def coarse(self) -> Self:
+        """The law with a cheaper CDF, if that is an estimate. It also works on a batch."""
+        return self
 
     @abstractmethod
     def centre(self) -> Float[Array, " d"]: ...
@@ -97,16 +149,29 @@ class Law(ABC):
     def blurred_density(self, z: Point, bandwidth: Float[Array, " d"]) -> Array:
         """The density of X plus independent normal noise."""
 
-    @abstractmethod
     def expect(self, fn: Callable[[Point], Array]) -> Array:
         """E fn(X), where `fn` returns the axis of the points it is given as its last."""
+        nodes, weights = (jnp.asarray(a, self.centre().dtype) for a in normal_rule(self.dim))
+        points = self.from_uniform(open_interval(normal.cdf(nodes)))
+        return jnp.dot(fn(coordinates(points)), weights, precision="highest")
 
-    @abstractmethod
     def quantile(self, p: Array) -> Array:
         """The least z whose CDF is at least p, in one variable."""
+        raise TypeError("Only a univariate forecast has quantiles.")
+
+    def log_tails(self, z: Array) -> tuple[Array, Array]:
+        """log F(z) and log(1 − F(z)), in one variable."""
+        return log_tails_of(self.lower_moment((z,), 0))
 
     @abstractmethod
     def from_uniform(self, u: Float[Array, "n uniforms"]) -> Float[Array, "n d"]: ...
+
+    def weighted_draws(self, u: Float[Array, "n d+1"], box: Box | None) -> tuple[Array, Array]:
+        """Points and weights for the mean of a function, which is zero outside any `box`.
+
+        Both are smooth in the parameters. A mixture gives n points for each component.
+        """
+        return self.from_uniform(u[:, 1:]), jnp.full(len(u), 1 / len(u), u.dtype)
 
     def with_fixed_breaks(self, guard: Callable[[Array], Array]) -> Self:
         """The law with `guard` applied to the parameters that place its breaks."""

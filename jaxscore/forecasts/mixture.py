@@ -7,10 +7,11 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from jaxscore.core.arrays import Numbers, Shape, as_shares, normalised
+from jaxscore.core import charts
+from jaxscore.core.arrays import Numbers, Shape, as_shares, joint_shape, normalised
 from jaxscore.core.batches import broadcast_batch
 from jaxscore.core.pytree import pytree, set_fields
-from jaxscore.forecasts.base import Forecast, WithDensity, WithQuantile, joint_shape
+from jaxscore.forecasts.base import Forecast, WithDensity, WithQuantile
 from jaxscore.forecasts.blend import Blend
 from jaxscore.forecasts.ensemble import Atoms
 from jaxscore.forecasts.law import Law
@@ -69,6 +70,20 @@ class Mixture(WithDensity, WithQuantile):
     def event_shape(self) -> Shape:
         first = self.components if isinstance(self.components, Forecast) else self.components[0]
         return first.event_shape
+
+    def _heaviness(self) -> Array | float:
+        single = isinstance(self.components, Forecast)
+        parts: Any = [self.components] if single else self.components
+        values = [part._heaviness() for part in parts]
+        if all(isinstance(value, float) for value in values):
+            return 0.0
+        shape = self.batch_shape + self.weights.shape[-1:]
+        table = values[0] if single else jnp.stack(jnp.broadcast_arrays(*values), -1)
+        used = jnp.broadcast_to(self.weights > 0, shape)
+        return jnp.where(used, jnp.broadcast_to(table, shape), 0.0).max(-1)
+
+    def _charts(self) -> dict[str, charts.Chart]:
+        return {"weights": charts.simplex(self.weights)}
 
     def _law(self) -> tuple[Law, Array]:
         batch = self.batch_shape

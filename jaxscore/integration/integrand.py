@@ -10,7 +10,7 @@ from jaxscore.forecasts.ensemble import Atoms, offsets
 from jaxscore.forecasts.law import Law
 
 
-def l2_integrand(g: Array, w: Array, reduced: bool) -> Array:
+def l2_integrand(g: Array, w: Array | float, reduced: bool) -> Array:
     """S has (g − w)², and S′ leaves out w²."""
     return g * (g - 2 * w) if reduced else (g - w) ** 2
 

@@ -18,6 +18,7 @@ from jaxscore.core.batches import block_size, in_blocks, map_blocks
 from jaxscore.forecasts.law import Law
 from jaxscore.integration.frame import is_step
 from jaxscore.integration.integrand import fair_excess, l2_integrand
+from jaxscore.integration.levels import Levels
 from jaxscore.kernels import Ramp
 
 _UNROLLED = 16
@@ -107,33 +108,31 @@ def squared_distance(law: Law, target: Law | None, kernel: Any, nodes: NodeSet) 
 
 
 def level_set_score(
-    inside: Callable[[Point], Array],
-    levels: Float[Array, " L"],
+    share: Callable[[Point], Array],
+    levels: Levels,
     y: Float[Array, "T d"] | None,
     kernel: Any,
     nodes: NodeSet,
     reduced: bool,
     work: int,
 ) -> Float[Array, "T L"]:
-    """`inside` gives (M, L) booleans. Without y, only the term in the level is taken."""
+    """`share` is (M, L), and `levels` (1, L). Without y, only the term in the level is taken."""
 
     def on_block(z: Point, weights: Array) -> Array:
-        in_set, level = inside(z), levels[None]
-        where_w_is_zero = weights[:, None] * jnp.where(in_set, level, 0.0)
+        reached, weights = share(z), weights[:, None]
+        where_w_is_zero = weights * levels.cost(reached)
         if y is None:
             return where_w_is_zero.sum(0, keepdims=True)
 
         def against(y: Array) -> Array:
             w = _kernel_matrix(kernel, z, y)
             if reduced:
-                covered = jnp.where(in_set, weights[:, None], 0.0)
-                return where_w_is_zero.sum(0)[None] - jnp.matmul(w, covered, precision="highest")
-            missed = weights[:, None] * jnp.where(in_set, 0.0, 1 - level)
-            return jnp.matmul(1 - w, where_w_is_zero, precision="highest") + jnp.matmul(
-                w, missed, precision="highest"
-            )
+                covered = jnp.matmul(w, weights * reached, precision="highest")
+                return where_w_is_zero.sum(0)[None] - covered
+            missed = jnp.matmul(w, weights * levels.missed(reached), precision="highest")
+            return jnp.matmul(1 - w, where_w_is_zero, precision="highest") + missed
 
-        return map_blocks(against, y, len(weights))
+        return map_blocks(against, y, len(weights), recompute=len(y) > 1)
 
     return sum_over_nodes(
         on_block, nodes, max(work, 1 if y is None else min(len(y), _NODES_AT_ONCE))
@@ -141,11 +140,14 @@ def level_set_score(
 
 
 def level_set_divergence(
-    law: Law, truth: Law, levels: Float[Array, " L"], kernel: Any, nodes: NodeSet
+    law: Law, truth: Law, levels: Levels, kernel: Any, nodes: NodeSet
 ) -> Float[Array, " L"]:
+    levels = levels.with_leading(1)
+
     def on_block(z: Point, weights: Array) -> Array:
         g, true = kernel._convolve(law, z)[:, None], kernel._convolve(truth, z)[:, None]
-        differ = (g >= law.threshold(levels)[None]) != (true >= truth.threshold(levels)[None])
-        return jnp.where(differ, weights[:, None] * jnp.abs(levels[None] - true), 0.0).sum(0)
+        value = levels.divergence(levels.share(law, g), levels.share(truth, true), true)
+        return (weights[:, None] * value).sum(0)
 
-    return sum_over_nodes(on_block, nodes, kernel._work(law) + kernel._work(truth) + len(levels))
+    work = kernel._work(law) + kernel._work(truth) + levels.level.size
+    return sum_over_nodes(on_block, nodes, work)

@@ -2,6 +2,7 @@
 
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float, Int32
@@ -20,6 +21,8 @@ _CDF_REACH = 5.3
 _WEIGHT_REACH = 7.5  # further, since h's tail is not squared
 _CDF_STEP = 6.0  # panel lengths, in standard deviations
 _DENSITY_STEP = 4.0
+_TAIL_STEP = 1.4  # a panel then ends four times as far out as it starts
+_RINGS = 64  # knots through a heavy tail, for a rule of fixed size
 _THINNEST_RIDGE = 1 / 256
 
 
@@ -31,10 +34,27 @@ class Zones(NamedTuple):
     step: Float[Array, " Z"]
 
 
+class Tails(NamedTuple):
+    """Within `reach` of a pole, panels grow in proportion to their distance from it."""
+
+    pole: Float[Array, " H"]
+    core: Float[Array, " H"]
+    reach: Float[Array, " H"]
+    step: Float[Array, " H"]  # the longest panel in asinh(distance / core)
+
+    def depth(self, x: Array) -> Float[Array, "n H"]:
+        distance = jnp.clip(x[:, None] - self.pole[None], -self.reach[None], self.reach[None])
+        return jnp.arcsinh(distance / self.core[None])
+
+    def at_depth(self, depth: Float[Array, "n H"]) -> Float[Array, "n H"]:
+        return self.pole[None] + self.core[None] * jnp.sinh(depth)
+
+
 class Plan(NamedTuple):
     """An axis from `low` to `high`. Outside the zones the integrand is a polynomial."""
 
     zones: Zones
+    tails: Tails
     cuts: Float[Array, " C"]  # low, high, then each point where the integrand may jump
     resolved: Array  # false if a ridge is too thin for any affordable grid
 
@@ -57,6 +77,17 @@ def plans_for(laws: list[Law], kernel: Any, measure: Measure) -> list[Plan]:
     ]
 
 
+def plan_support(marks: Landmarks, growth: int) -> Plan:
+    """All of a CDF's range that matters to a moment of this power."""
+    fixed = lax.stop_gradient(marks)
+    low, high = _just_beyond(*fixed.full_extent(_WEIGHT_REACH + growth / 2, growth), 1e-3)
+    zones = _zones(fixed, _WEIGHT_REACH, _cdf_step(fixed) / 2, jnp.zeros_like(fixed.scale))
+    tails = _tails(fixed, growth, cumulative=True)
+    return Plan(
+        zones, tails, jnp.concatenate([low[None], high[None], marks.breaks]), jnp.array(True)
+    )
+
+
 def plan_axis(marks: Landmarks, kernel: Any, measure: Measure, j: int) -> Plan:
     """Plan axis j for an integrand that varies at `marks`. Only the cuts carry derivatives."""
     fixed = lax.stop_gradient(marks)
@@ -68,18 +99,30 @@ def plan_axis(marks: Landmarks, kernel: Any, measure: Measure, j: int) -> Plan:
         own, breaks = _weight_landmarks(measure.axes[j]), marks.breaks
     own = lax.stop_gradient(own)
     weight_zones = _weight_zones(own, fixed, order)
+    cumulative = isinstance(kernel, Ramp)
+    growth = min(measure.dim, 2) * (order + 0.5) if cumulative else 0.0
+    tails = _tails(fixed, growth, cumulative), _tails(own, 2 * order * measure.dim, False)
     if isinstance(measure, Distribution) or own.centre.size:
-        ends = jnp.concatenate([weight_zones.start, weight_zones.stop, own.breaks])
+        ends = jnp.concatenate(
+            [
+                weight_zones.start,
+                weight_zones.stop,
+                own.breaks,
+                own.pole - tails[1].reach,
+                own.pole + tails[1].reach,
+            ]
+        )
         low, high = _just_beyond(ends.min(), ends.max(), 0.0)
     else:
-        low, high = _interval_ends(measure.axes[j], fixed)
+        low, high = _interval_ends(measure.axes[j], fixed, growth)
     bottom, top = lax.stop_gradient((low, high))
-    parts = [_forecast_zones(fixed, bottom, top, isinstance(kernel, Ramp)), weight_zones]
+    parts = [_forecast_zones(fixed, bottom, top, cumulative), weight_zones]
     if isinstance(kernel, Custom) or not (fixed.centre.size or fixed.breaks.size):
         parts.append(Zones(bottom[None], top[None], (top - bottom)[None] / 8))
-    ridged = own if isinstance(kernel, Ramp) else Landmarks.joined(fixed, own)
+    ridged = own if cumulative else Landmarks.joined(fixed, own)
     return Plan(
         Zones(*map(jnp.concatenate, zip(*parts, strict=True))),
+        Tails(*map(jnp.concatenate, zip(*tails, strict=True))),
         jnp.concatenate([low[None], high[None], breaks]),
         (ridged.ridge >= _THINNEST_RIDGE * ridged.scale).all(),
     )
@@ -98,11 +141,11 @@ def _just_beyond(low: Array, high: Array, spans: float) -> tuple[Array, Array]:
     return low - margin, high + margin
 
 
-def _interval_ends(axis: Any, marks: Landmarks) -> tuple[Array, Array]:
+def _interval_ends(axis: Any, marks: Landmarks, growth: float) -> tuple[Array, Array]:
     """The weight's ends, with an infinite one moved in to where the integrand has vanished."""
     if all(axis.bounded):
         return axis.low, axis.high
-    low, high = (lax.stop_gradient(axis.clip(end)) for end in marks.extent(_REACH))
+    low, high = (lax.stop_gradient(axis.clip(end)) for end in marks.full_extent(_REACH, growth))
     low, high = _just_beyond(low, high, 3.0)
     if marks.scale.size:
         low, high = low - marks.scale.max(), high + marks.scale.max()
@@ -119,12 +162,25 @@ def _zones(marks: Landmarks, reach: float, step: Array, depth: Array) -> Zones:
     return Zones(marks.centre - margin, marks.centre + margin, step / (1 + depth / 3))
 
 
+def _bend(marks: Landmarks) -> Array:
+    """Integration turns a ridge into a mere bend, which needs fewer nodes."""
+    return jnp.minimum(_ridge(marks) / marks.scale / 0.85, 1.0) ** 0.8
+
+
+def _cdf_step(marks: Landmarks) -> Array:
+    return _CDF_STEP * marks.scale * _bend(marks)
+
+
+def _tails(marks: Landmarks, growth: float, cumulative: bool) -> Tails:
+    """A ridge runs on into the tails, widening with the distance."""
+    relative = (_bend(marks) if cumulative else _ridge(marks) / marks.scale).min(initial=1.0)
+    step = jnp.full_like(marks.pole, _TAIL_STEP * relative)
+    return Tails(marks.pole, marks.core, marks.tail_reach(growth), step)
+
+
 def _forecast_zones(marks: Landmarks, low: Array, high: Array, cumulative: bool) -> Zones:
     depth = jnp.abs(jnp.clip(marks.centre, low, high) - marks.centre) / marks.scale
-    step = _DENSITY_STEP * _ridge(marks)
-    if cumulative:  # integration turns a ridge into a mere bend, which needs fewer nodes
-        relative = jnp.minimum(_ridge(marks) / marks.scale / 0.85, 1.0)
-        step = _CDF_STEP * marks.scale * relative**0.8
+    step = _cdf_step(marks) if cumulative else _DENSITY_STEP * _ridge(marks)
     return _zones(marks, _CDF_REACH if cumulative else _REACH, step, jnp.minimum(depth, 30.0))
 
 
@@ -139,7 +195,7 @@ def _weight_zones(own: Landmarks, marks: Landmarks, order: int) -> Zones:
 
 def from_first_zone(plan: Plan) -> Plan:
     """The plan less the stretch below all zones and cuts, where an L² integrand vanishes."""
-    start = plan.zones.start.min(initial=jnp.inf)
+    start = jnp.append(plan.zones.start, plan.tails.pole - plan.tails.reach).min(initial=jnp.inf)
     empty = (start > plan.low) & (start < plan.cuts[1:].min())
     return plan._replace(cuts=plan.cuts.at[0].set(jnp.where(empty, start, plan.low)))
 
@@ -149,6 +205,11 @@ def next_edge(plan: Plan, left: Array) -> Array:
     zones = plan.zones
     stride = jnp.maximum(zones.step, 4 * epsilon(left) * jnp.abs(left))
     allowed = jnp.where(zones.stop > left, jnp.maximum(zones.start, left + stride), jnp.inf)
+    tails = plan.tails
+    if tails.pole.size:
+        further = tails.at_depth(tails.depth(left[None]) + tails.step[None])[0]
+        further = jnp.maximum(further, left + 4 * epsilon(left) * jnp.abs(left))
+        allowed = jnp.append(allowed, jnp.where(tails.pole + tails.reach > left, further, jnp.inf))
     return jnp.concatenate([allowed, jnp.where(plan.cuts > left, plan.cuts, jnp.inf)]).min()
 
 
@@ -160,19 +221,31 @@ def _within(plan: Plan, points: Array) -> Array:
     return jnp.concatenate([plan.cuts[:1], jnp.sort(points), plan.cuts[1:2]])
 
 
-def _need(zones: Zones, knots: Array) -> Array:
+def _turning_points(plan: Plan, rings: int) -> Array:
+    """Where the longest panel allowed changes: at the ends of zones, and all through a tail."""
+    points = [plan.zones.start, plan.zones.stop]
+    if plan.tails.pole.size:
+        low, high = plan.tails.depth(lax.stop_gradient(plan.cuts[:2]))
+        fractions = jnp.linspace(0, 1, rings + 1, dtype=low.dtype)
+        points.append(plan.tails.at_depth(low[None] + jnp.outer(fractions, high - low)).ravel())
+    return jnp.concatenate(points)
+
+
+def _need(plan: Plan, knots: Array) -> Array:
     """How many panels each stretch between knots needs, if no zone ends inside one."""
-    knots = lax.stop_gradient(knots)
+    knots, zones, tails = lax.stop_gradient(knots), plan.zones, plan.tails
     middle, length = (knots[:-1, None] + knots[1:, None]) / 2, jnp.diff(knots)
     inside = (zones.start[None] <= middle) & (middle <= zones.stop[None])
     need = jnp.where(inside, length[:, None] / zones.step[None], 0.0).max(1, initial=0.0)
+    if tails.pole.size:
+        need = jnp.maximum(need, (jnp.diff(tails.depth(knots), axis=0) / tails.step[None]).max(1))
     return jnp.maximum(need, 0.25 * length / (knots[-1] - knots[0]))
 
 
 def spread(plan: Plan, panels: int) -> Float[Array, " edges"]:
     """Sorted edges: a fixed number of panels, shared out by need, and then cut at the cuts."""
-    knots = lax.stop_gradient(_within(plan, jnp.concatenate([plan.zones.start, plan.zones.stop])))
-    running = jnp.append(0, jnp.cumsum(_need(plan.zones, knots)))
+    knots = lax.stop_gradient(_within(plan, _turning_points(plan, _RINGS)))
+    running = jnp.append(0, jnp.cumsum(_need(plan, knots)))
     wanted = jnp.arange(1, panels, dtype=knots.dtype) / panels * running[-1]
     index = count_reached(running[1:-1], wanted)
     fraction = safe_divide(wanted - running[index], jnp.diff(running)[index])
@@ -200,13 +273,13 @@ class Mesh(NamedTuple):
         return (stop - 1 - whole).astype(jnp.int32), (distance - whole * width) / width
 
 
-def mesh(plan: Plan, extra: int) -> Mesh:
-    """A panel between each two cuts or zone ends, and `extra` more shared out by need.
+def mesh(plan: Plan, extra: int, rings: int) -> Mesh:
+    """A panel between each two cuts, zone ends or tail `rings`, and `extra` more by need.
 
     One more panel comes first, left of the plan and as wide as it.
     """
-    knots = _within(plan, jnp.concatenate([plan.zones.start, plan.zones.stop, plan.cuts[2:]]))
-    running = jnp.cumsum(_need(plan.zones, knots))
+    knots = _within(plan, jnp.concatenate([_turning_points(plan, rings), plan.cuts[2:]]))
+    running = jnp.cumsum(_need(plan, knots))
     knots = jnp.concatenate([2 * knots[:1] - knots[-1:], knots])
     shared = jnp.round(extra * running / running[-1]).astype(jnp.int32)
     first = jnp.pad(shared, (2, 0)) + jnp.arange(len(knots), dtype=jnp.int32)
@@ -221,5 +294,10 @@ def budgeted(plan: Plan, size: int) -> tuple[Plan, int]:
     """A plan of about `size` nodes, one panel of which the first cut makes, and its order."""
     panels = max(2, -(-size // 16))
     edges = spread(plan, panels - min(1, len(plan.cuts) - 2))
-    cuts = jnp.concatenate([plan.cuts, lax.stop_gradient(edges)])
-    return Plan(Zones(cuts[:0], cuts[:0], cuts[:0]), cuts, plan.resolved), -(-size // panels)
+    return only_cuts(plan, edges), -(-size // panels)
+
+
+def only_cuts(plan: Plan, edges: Array) -> Plan:
+    """The plan with panels that end at its cuts and these edges, and nowhere else."""
+    zones, tails = jax.tree.map(lambda leaf: leaf[:0], (plan.zones, plan.tails))
+    return Plan(zones, tails, jnp.concatenate([plan.cuts, lax.stop_gradient(edges)]), plan.resolved)

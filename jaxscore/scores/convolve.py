@@ -9,7 +9,10 @@ from jaxscore.core.arrays import Numbers, as_floats, cast, coordinates, float_ty
 from jaxscore.core.batches import map_batch, map_blocks
 from jaxscore.forecasts.base import Forecast, with_variable_axis
 from jaxscore.forecasts.law import Law, for_cdf
+from jaxscore.integration.tabulated import prepared
 from jaxscore.scores.inputs import Kernel, check_forecast, check_kernel, is_cdf
+from jaxscore.scores.setting import law_of
+from jaxscore.scores.tails import finite_cases
 
 
 def convolve(forecast: Forecast, z: Numbers, *, kernel: Kernel) -> Float[Array, "... M"]:
@@ -24,13 +27,13 @@ def convolve(forecast: Forecast, z: Numbers, *, kernel: Kernel) -> Float[Array, 
     if z.ndim == 0 or z.shape[1:] != forecast.event_shape:
         wanted = f"(M, {forecast.event_shape[0]})" if forecast.event_shape else "(M,)"
         raise ValueError(f"For this forecast z must have shape {wanted}, not {z.shape}.")
-    return _convolve(forecast, z, kernel)
+    return _convolve(forecast, z, kernel, finite_cases(forecast, kernel, None, None, squared=False))
 
 
 @jax.jit
-def _convolve(forecast: Forecast, z: Array, kernel: Kernel) -> Array:
+def _convolve(forecast: Forecast, z: Array, kernel: Kernel, finite: Array) -> Array:
     result_type, dtype = float_types(forecast, z)
-    law, valid = cast(forecast, dtype)._law()
+    law, valid = law_of(forecast, kernel, dtype)
     kernel, sound = kernel._resolved(forecast.event_shape, dtype)
     z = with_variable_axis(cast(z, dtype), forecast.event_shape)
     present = (~jnp.isnan(z) if is_cdf(kernel) else jnp.isfinite(z)).all(-1)
@@ -39,10 +42,14 @@ def _convolve(forecast: Forecast, z: Array, kernel: Kernel) -> Array:
     z, work = jnp.where(present[:, None], z, 0.0), kernel._work(law)
 
     def evaluate(one: Law) -> Array:
+        one = prepared(one, kernel)
+
         def on_block(points: Array) -> Array:
             return kernel._convolve(one, coordinates(points))
 
         return map_blocks(on_block, z, work, recompute=work > 1)
 
     value = map_batch(evaluate, law, valid.shape, work * len(z))
-    return masked(value, valid[..., None], present, jnp.asarray(sound)).astype(result_type)
+    return masked(value, (valid & finite)[..., None], present, jnp.asarray(sound)).astype(
+        result_type
+    )

@@ -3,12 +3,15 @@
 import math
 from typing import Any
 
+import jax
+import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
 from jaxscore import kernels, rules, weights
-from jaxscore.core.arrays import Numbers, Shape, as_floats, is_positive
-from jaxscore.forecasts.base import Forecast, batch_of, joint_shape
+from jaxscore.core.arrays import Numbers, Shape, as_floats, is_positive, joint_shape, known, require
+from jaxscore.forecasts.base import Forecast, batch_of
+from jaxscore.integration.levels import Levels
 from jaxscore.weights._families import Weight
 
 Kernel = kernels._Kernel
@@ -78,16 +81,42 @@ def as_level(level: Numbers, probability: bool, name: str = "level") -> Array:
     return as_floats(level, name, lambda host: in_range(host, probability), demand)
 
 
-def as_levels(level: Numbers | None, levels: Numbers | None, kernel: Kernel) -> Array:
-    """Either argument, as an array whose last axis lists the levels of a case."""
+def as_levels(
+    level: Numbers | None, levels: Numbers | None, band: Numbers | None, kernel: Kernel
+) -> Levels:
+    """Either argument and the band, as arrays whose last axis lists the levels of a case."""
     if (level is None) == (levels is None):
         raise TypeError(
             "Give exactly one of level, which broadcasts with the batch, and levels, which "
             "adds a last axis."
         )
-    if levels is None:
-        return as_level(level, is_cdf(kernel))[..., None]
-    array = as_level(levels, is_cdf(kernel), "levels")
-    if array.ndim != 1 or array.size == 0:
+    given, name = (level, "level") if levels is None else (levels, "levels")
+    array = as_level(given, is_cdf(kernel), name)
+    if levels is not None and (array.ndim != 1 or array.size == 0):
         raise ValueError(f"levels must have shape (L,), not {array.shape}; or use level.")
-    return array
+    width = None
+    if band is not None:
+        width = as_floats(band, "band", is_positive, "be positive; leave it out for one level")
+        shape = case_shape(**{name: array.shape, "band": width.shape})
+        if levels is not None and shape != array.shape:
+            raise ValueError(f"Beside levels, band must be a scalar or (L,), not {width.shape}.")
+        middle, half = known(given, name), known(band, "band")
+        if middle is not None and half is not None:
+            limits = "strictly between 0 and 1" if is_cdf(kernel) else "positive"
+            holds = in_range(middle - half, is_cdf(kernel)) & in_range(
+                middle + half, is_cdf(kernel)
+            )
+            require(holds, f"level - band and level + band must be {limits}: narrow the band")
+        array, width = jnp.broadcast_to(array, shape), jnp.broadcast_to(width, shape)
+    result = Levels(array, width)
+    return result if levels is not None else jax.tree.map(lambda leaf: leaf[..., None], result)
+
+
+def usable_levels(levels: Levels, kernel: Kernel) -> tuple[Levels, Array]:
+    """The levels, with a harmless one in place of each bad one, and which are good."""
+    level, band = levels
+    if band is None:
+        valid = in_range(level, is_cdf(kernel))
+        return Levels(jnp.where(valid, level, 0.5), None), valid
+    valid = (band > 0) & in_range(levels.ends, is_cdf(kernel)).all(0)
+    return Levels(jnp.where(valid, level, 0.5), jnp.where(valid, band, 0.25)), valid

@@ -11,11 +11,11 @@ from jaxscore.core.batches import map_cases, points_per_owner
 from jaxscore.core.derivatives import not_below_zero
 from jaxscore.forecasts.base import Forecast
 from jaxscore.forecasts.ensemble import Atoms, Ensemble, MultivariateEnsemble
-from jaxscore.forecasts.law import with_density
 from jaxscore.kernels import Dirac
 from jaxscore.scores import l2_methods
 from jaxscore.scores.inputs import Kernel, Rule, check_forecast, checked_options, observations_for
-from jaxscore.scores.setting import require_finite, resolve
+from jaxscore.scores.setting import law_of, require_finite, resolve
+from jaxscore.scores.tails import finite_cases
 from jaxscore.weights._families import Weight
 
 
@@ -52,7 +52,8 @@ def l2_score(
     if flag(fair, "fair"):
         _check_fair(forecast)
     y = observations_for(forecast, y)
-    return _l2_score(forecast, y, kernel, weight, rule, reduced, bool(fair))
+    finite = finite_cases(forecast, kernel, weight, rule, squared=True)
+    return _l2_score(forecast, y, kernel, weight, rule, finite, reduced, bool(fair))
 
 
 def _check_fair(forecast: Forecast) -> None:
@@ -64,24 +65,26 @@ def _check_fair(forecast: Forecast) -> None:
     require(weights is None or (weights != 0).sum(-1) > 1, message)
 
 
-@partial(jax.jit, static_argnums=(5, 6))
+@partial(jax.jit, static_argnums=(6, 7))
 def _l2_score(
-    forecast: Forecast, y: Array, kernel: Kernel, weight: Any, rule: Any, reduced: bool, fair: bool
+    forecast: Forecast,
+    y: Array,
+    kernel: Kernel,
+    weight: Any,
+    rule: Any,
+    finite: Array,
+    reduced: bool,
+    fair: bool,
 ) -> Array:
     result_type, dtype = float_types(forecast, y)
-    law, valid = cast(forecast, dtype)._law()
-    if isinstance(kernel, Dirac):
-        with_density(law)
+    law, valid = law_of(forecast, kernel, dtype)
     if fair and isinstance(law, Atoms):
         valid &= (law.weights > 0).sum(-1) > 1
     setting = resolve(kernel, weight, rule, forecast.event_shape, dtype)
     require_finite(setting, law.dim, reduced)
     law = setting.law(law)
     y, observed = setting.points(cast(y, dtype), forecast.event_shape)
-    if l2_methods.needs_default_nodes(law, setting):
-        setting = setting.with_default_nodes(dtype)
-    if setting.nodes is not None:
-        setting, (law,), y = setting.guarded([law], y)
+    setting, (law,), y = l2_methods.arranged([law], y, setting, dtype)
     score = map_cases(
         partial(l2_methods.score, setting=setting, reduced=reduced, fair=fair),
         law,
@@ -91,4 +94,4 @@ def _l2_score(
     )
     if not (reduced or fair):
         score = not_below_zero(score)
-    return masked(score, valid, observed, setting.valid).astype(result_type)
+    return masked(score, valid, observed, finite, setting.valid).astype(result_type)

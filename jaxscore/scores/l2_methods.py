@@ -7,26 +7,49 @@ from jaxtyping import Array, Float
 
 from jaxscore.core.arrays import coordinates
 from jaxscore.core.batches import map_blocks, map_items
+from jaxscore.core.derivatives import once_differentiable
 from jaxscore.forecasts.blend import Blend
 from jaxscore.forecasts.ensemble import Atoms, point_mass
 from jaxscore.forecasts.law import Law
-from jaxscore.integration import nodes
+from jaxscore.forecasts.student import StudentLaw
+from jaxscore.integration import lattice, nodes
 from jaxscore.integration.frame import is_step
-from jaxscore.integration.l2 import closed_forms, orthants, pairs, quadrature
-from jaxscore.kernels import Dirac, Gaussian, Ramp
-from jaxscore.scores.setting import Setting, beyond_default_rule, density_weight_at
+from jaxscore.integration.integrand import l2_integrand
+from jaxscore.integration.l2 import closed_forms, draws, orthants, pairs, quadrature
+from jaxscore.integration.tabulated import prepared
+from jaxscore.kernels import Dirac, Gaussian
+from jaxscore.scores.setting import Setting, density_weight_at
 from jaxscore.weights._measures import Product
 
 
-def needs_default_nodes(law: Law, setting: Setting) -> bool:
-    """Whether this is an ensemble in many variables that has no exact method."""
-    return (
-        setting.nodes is None
-        and isinstance(law, Atoms)
-        and law.dim > 2
-        and not isinstance(setting.kernel, Dirac)
-        and not pairs.covers(setting.kernel, setting.measure, law.dim)
+def _needs_default_nodes(law: Law, setting: Setting) -> bool:
+    """Whether this is a law in many variables that has no better method."""
+    if setting.nodes is not None or law.dim <= 2:
+        return False
+    paired = isinstance(setting.kernel, Dirac) or pairs.covers(
+        setting.kernel, setting.measure, law.dim
     )
+    return not (paired and law.has_draws)
+
+
+def arranged(
+    laws: list[Law], y: Any, setting: Setting, dtype: Any
+) -> tuple[Setting, list[Law], Any]:
+    """The inputs with any default nodes, refusing each derivative that would be wrong."""
+    setting.require_plane_for_quadrature(laws)
+    if any(_needs_default_nodes(law, setting) for law in laws):
+        setting, laws = setting.with_default_nodes(laws, dtype)
+    if setting.nodes is not None:
+        return setting.guarded(laws, y)
+    drawn = laws[0].dim > 2 and not all(isinstance(law, Atoms) for law in laws)
+    if drawn and is_step(setting.kernel):
+        laws, y, measure = once_differentiable(
+            (laws, y, setting.measure),
+            "In more than two variables the default MCRPS is a mean over draws, with kinks that "
+            "hide its second derivative. Pass rule=js.rules.Sobol(key, size) for one.",
+        )
+        setting = setting._replace(measure=measure)
+    return setting, laws, y
 
 
 def _has_closed_form(law: Law, setting: Setting) -> bool:
@@ -34,13 +57,20 @@ def _has_closed_form(law: Law, setting: Setting) -> bool:
     return bool(plain and closed_forms.is_normal(law))
 
 
+def _is_plain_student_crps(law: Law, setting: Setting) -> bool:
+    plain = setting.nodes is None and setting.size is None and setting.measure.is_flat
+    return bool(plain and is_step(setting.kernel) and isinstance(law, StudentLaw))
+
+
 def work(law: Law, setting: Setting, count: int) -> int:
     """The numbers in an intermediate when one forecast meets `count` observations."""
     if setting.nodes is not None:
         return int(len(setting.nodes.z) * max(setting.kernel._work(law), count))
     exact = isinstance(law, Atoms) and pairs.covers(setting.kernel, setting.measure, law.dim)
-    if exact or _has_closed_form(law, setting):
+    if exact or _has_closed_form(law, setting) or _is_plain_student_crps(law, setting):
         return law.size * (law.size + count)
+    if law.dim > 2:
+        return draws.COUNT * law.size
     return quadrature.tile_work(law, setting.kernel) * count
 
 
@@ -52,19 +82,24 @@ def score(
         at_y = map_blocks(lambda y: kernel._convolve(law, coordinates(y)), y, law.size)
         return _squared_norm(law, setting) - 2 * at_y * density_weight_at(setting, y)
     if setting.nodes is not None:
-        return nodes.l2_score(law, y, kernel, setting.nodes, reduced, fair)
+        return nodes.l2_score(prepared(law, kernel), y, kernel, setting.nodes, reduced, fair)
     if _has_closed_form(law, setting):
         if is_step(kernel):
             return closed_forms.crps(law, y)
         return closed_forms.gaussian_score(law, y, kernel, reduced)
+    if isinstance(law, StudentLaw) and _is_plain_student_crps(law, setting):
+        return closed_forms.student_crps(law, y)
     if pairs.covers(kernel, measure, law.dim):
         if isinstance(law, Atoms):
             return pairs.score(law, y, kernel, measure, reduced, fair)
         if isinstance(law, Blend) and law.atoms is not None:
             return _part_ensemble_score(law, law.atoms, y, setting, reduced)
-    _require_plane(law)
-    tabulate = isinstance(kernel, Ramp) and isinstance(measure, Product) and setting.size is None
-    if tabulate and len(y) >= orthants.LEAST_OBSERVATIONS:
+    if law.dim > 2:
+        return draws.score(law, y, kernel, measure, reduced)
+    if is_step(kernel) and isinstance(measure, Product) and lattice.covers(law):
+        return lattice.score(law, y, measure, lambda g: (g**2, l2_integrand(g, 1.0, reduced)))
+    law, many = prepared(law, kernel), len(y) >= orthants.LEAST_OBSERVATIONS
+    if many and setting.size is None and orthants.covers(law, kernel, measure):
         return orthants.score(law, y, kernel, measure, reduced)
 
     def one(y: Array) -> Array:
@@ -75,18 +110,14 @@ def score(
     return map_items(one, y, quadrature.tile_work(law, kernel))
 
 
-def _require_plane(law: Law) -> None:
-    if law.dim > 2:
-        raise beyond_default_rule("this forecast and weight")
-
-
 def _squared_norm(law: Law, setting: Setting) -> Array:
     """∫ g² h."""
     if setting.nodes is not None:
         return nodes.squared_distance(law, None, setting.kernel, setting.nodes)
     if _has_closed_form(law, setting):
         return closed_forms.overlap(law, law, setting.kernel)
-    _require_plane(law)
+    if law.dim > 2:
+        return draws.squared_norm(law, setting.measure)
     return quadrature.squared_distance(law, None, setting.kernel, setting.measure, setting.size)
 
 
@@ -104,7 +135,9 @@ def divergence(law: Law, truth: Law, setting: Setting) -> Array:
     """∫ (g − g*)² h."""
     kernel: Any = setting.kernel
     if setting.nodes is not None:
-        return nodes.squared_distance(law, truth, kernel, setting.nodes)
+        return nodes.squared_distance(
+            prepared(law, kernel), prepared(truth, kernel), kernel, setting.nodes
+        )
     if pairs.covers(kernel, setting.measure, law.dim):
         for forecast, atoms in ((law, truth), (truth, law)):
             if isinstance(atoms, Atoms):  # the definition: a mean of scores over its members
@@ -117,5 +150,17 @@ def divergence(law: Law, truth: Law, setting: Setting) -> Array:
             for a, b in ((law, law), (law, truth), (truth, truth))
         )
         return own - 2 * shared + true
-    _require_plane(law)
+    if law.dim > 2:
+        return _drawn_divergence(law, truth, setting)
+    law, truth = prepared(law, kernel), prepared(truth, kernel)
     return quadrature.squared_distance(law, truth, kernel, setting.measure, setting.size)
+
+
+def _drawn_divergence(law: Law, truth: Law, setting: Setting) -> Array:
+    for one, other in ((law, truth), (truth, law)):
+        if isinstance(one, Blend) and one.atoms is not None:  # as in `_part_ensemble_score`
+            (share, smooth), rest = one.continuous_part(), one.atoms.weights.sum()
+            mean = share * divergence(smooth, other, setting)
+            mean += rest * divergence(one.atoms, other, setting)
+            return mean - share * rest * divergence(smooth, one.atoms, setting)
+    return draws.divergence(law, truth, setting.kernel, setting.measure)

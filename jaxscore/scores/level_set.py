@@ -1,7 +1,7 @@
 """The level-set scores of the paper's section 4."""
 
 from functools import partial
-from typing import Any, TypeVar
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -10,11 +10,10 @@ from jaxtyping import Array, Float
 from jaxscore import rules
 from jaxscore.core.arrays import Numbers, Shape, cast, flag, float_types, masked
 from jaxscore.core.batches import broadcast_batch, map_cases, points_per_owner
-from jaxscore.core.derivatives import not_below_zero, refuse_derivative
+from jaxscore.core.derivatives import not_below_zero
 from jaxscore.core.pytree import with_fields
 from jaxscore.forecasts.base import Forecast, batch_of
-from jaxscore.forecasts.law import with_density
-from jaxscore.kernels import Dirac
+from jaxscore.integration.levels import Levels
 from jaxscore.region import Region
 from jaxscore.scores import level_set_methods
 from jaxscore.scores.inputs import (
@@ -25,13 +24,13 @@ from jaxscore.scores.inputs import (
     case_shape,
     check_forecast,
     checked_options,
-    in_range,
     is_cdf,
+    usable_levels,
 )
-from jaxscore.scores.setting import require_finite, resolve
+from jaxscore.scores.level_set_slopes import Inputs, guarded
+from jaxscore.scores.setting import law_of, require_finite, resolve
+from jaxscore.scores.tails import finite_cases
 from jaxscore.weights._families import Density, Weight
-
-T = TypeVar("T")
 
 
 def level_set_score(
@@ -43,11 +42,13 @@ def level_set_score(
     kernel: Kernel,
     weight: Weight | None = None,
     reduced: bool = True,
+    band: Numbers | None = None,
     rule: Rule | None = None,
 ) -> Float[Array, "..."]:
     """∫ (level − w(z − y)) h(z) dz over the set where g = f ∗ w ≥ level. Lower is better.
 
-    Asking for a derivative raises `TypeError`.
+    CDF and partial-moment level sets in one or two variables have derivatives; others need
+    `band`.
 
     Args:
         forecast: A batch of forecasts, or a `js.Region` to score in place of a level set.
@@ -57,6 +58,7 @@ def level_set_score(
         kernel: w, from `js.kernels`.
         weight: h, from `js.weights`; by default h = 1.
         reduced: For `Heaviside`, False adds (1 − level) ∫ w(z − y) h, so it is never negative.
+        band: Give the mean score over the levels from `level − band` to `level + band`.
         rule: How to integrate, from `js.rules`; by default a closed form or quadrature.
 
     >>> step = js.kernels.Heaviside()
@@ -66,7 +68,7 @@ def level_set_score(
     weight = checked_options(kernel, weight, rule)
     if not flag(reduced, "reduced") and not is_cdf(kernel):
         raise ValueError("Only the Heaviside kernel has an unreduced level-set score.")
-    all_levels, y = as_levels(level, levels, kernel), as_observations(y)
+    all_levels, y = as_levels(level, levels, band, kernel), as_observations(y)
     if isinstance(forecast, Region):
         event_shape = _region_event_shape(forecast, y, weight, rule)
         forecast = with_fields(forecast, _elementwise=not event_shape)
@@ -75,9 +77,19 @@ def level_set_score(
         check_forecast(forecast)
         event_shape = forecast.event_shape
         shapes = {"the forecast": forecast.batch_shape, "y": batch_of(y, forecast, "y")}
-    case_shape(**shapes, level=all_levels.shape[:-1])
+    case_shape(**shapes, level=all_levels.level.shape[:-1])
+    finite = finite_cases(forecast, kernel, weight, rule, squared=False)
     return _level_set_score(
-        forecast, y, all_levels, kernel, weight, rule, event_shape, bool(reduced), levels is None
+        forecast,
+        y,
+        all_levels,
+        kernel,
+        weight,
+        rule,
+        finite,
+        event_shape,
+        bool(reduced),
+        levels is None,
     )
 
 
@@ -101,35 +113,19 @@ def _region_event_shape(region: Region, y: Array, weight: Any, rule: Any) -> Sha
     return event_shape
 
 
-def without_derivatives(inputs: T) -> T:
-    return refuse_derivative(
-        inputs,
-        "Level-set scores have no derivatives here. Differentiate an L² score such as js.mcrps, "
-        "or wrap the inputs in jax.lax.stop_gradient.",
-    )
-
-
-def usable_levels(levels: Array, kernel: Kernel) -> tuple[Array, Array]:
-    """The levels, with a harmless one in place of each bad one, and which are good."""
-    valid = in_range(levels, is_cdf(kernel))
-    return jnp.where(valid, levels, 0.5), valid
-
-
-@partial(jax.jit, static_argnums=(6, 7, 8))
+@partial(jax.jit, static_argnums=(7, 8, 9))
 def _level_set_score(
     subject: Any,
     y: Array,
-    levels: Array,
+    levels: Levels,
     kernel: Kernel,
     weight: Any,
     rule: Any,
+    finite: Array,
     event_shape: Shape,
     reduced: bool,
     single: bool,
 ) -> Array:
-    subject, y, levels, kernel, weight, rule = without_derivatives(
-        (subject, y, levels, kernel, weight, rule)
-    )
     result_type, dtype = float_types(subject, y)
     setting = resolve(kernel, weight, rule, event_shape, dtype)
     y, observed = setting.points(cast(y, dtype), event_shape)
@@ -137,23 +133,29 @@ def _level_set_score(
     dim, valid = y.shape[-1], jnp.array(True)
     require_finite(setting, dim, reduced)
     if isinstance(subject, Forecast):
-        law, valid = cast(subject, dtype)._law()
-        subject = setting.law(with_density(law) if isinstance(kernel, Dirac) else law)
-        if level_set_methods.needs_default_nodes(law, setting):
-            setting = setting.with_default_nodes(dtype)
-    batch = jnp.broadcast_shapes(valid.shape, levels.shape[:-1])
+        subject, valid = law_of(subject, kernel, dtype)
+        subject = setting.law(subject)
+        setting.require_plane_for_quadrature([subject])
+        if level_set_methods.needs_default_nodes(subject, setting, levels.band is not None):
+            setting, (subject,) = setting.with_default_nodes([subject], dtype)
+    else:  # a fixed set's score is linear in the level, so a band changes nothing
+        levels = Levels(levels.level, None)
+    (subject,), points, levels, setting = guarded(Inputs([subject], y, levels, setting))
+    assert points is not None
+    batch = jnp.broadcast_shapes(valid.shape, sensible.shape[:-1])
+    task = level_set_methods.Task(
+        subject, dim, setting, reduced, levels.band is not None, points_per_owner(batch, y)
+    )
     score = map_cases(
         lambda owner, y: level_set_methods.score(owner[0], owner[1], y, setting, reduced),
         (
             broadcast_batch(subject, valid.shape, batch),
-            broadcast_batch(levels, levels.shape[:-1], batch),
+            broadcast_batch(levels, sensible.shape[:-1], batch),
         ),
         batch,
-        y,
-        level_set_methods.work(
-            subject, dim, setting, reduced, points_per_owner(batch, y), levels.shape[-1]
-        ),
+        points,
+        level_set_methods.work(task, sensible.shape[-1]),
     )
     score = score if reduced else not_below_zero(score)
-    score = masked(score, valid[..., None], observed[..., None], sensible, setting.valid)
+    score = masked(score, (valid & finite)[..., None], observed[..., None], sensible, setting.valid)
     return (score[..., 0] if single else score).astype(result_type)

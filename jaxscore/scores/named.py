@@ -113,6 +113,7 @@ def density_level_set_score(
     levels: Numbers | None = None,
     weight: Weight | None = None,
     reduced: bool = True,
+    band: Numbers | None = None,
     rule: Rule | None = None,
 ) -> Float[Array, "..."]:
     """level × ∫_A h − 1{y ∈ A} h(y), where A = {f ≥ level}: the excess mass score.
@@ -132,6 +133,7 @@ def density_level_set_score(
         kernel=Dirac(),
         weight=weight,
         reduced=reduced,
+        band=band,
         rule=rule,
     )
 
@@ -145,6 +147,7 @@ def cdf_level_set_score(
     upper: bool = False,
     weight: Weight | None = None,
     reduced: bool = True,
+    band: Numbers | None = None,
     rule: Rule | None = None,
 ) -> Float[Array, "..."]:
     """∫ (level − 1{z ≥ y}) h(z) dz over {F ≥ level}; with `upper`, over {P(X ≥ z) ≥ level}.
@@ -164,6 +167,7 @@ def cdf_level_set_score(
         kernel=Heaviside(upper),
         weight=weight,
         reduced=reduced,
+        band=band,
         rule=rule,
     )
 
@@ -177,6 +181,7 @@ def lpm_level_set_score(
     order: int = 1,
     weight: Weight | None = None,
     reduced: bool = True,
+    band: Numbers | None = None,
     rule: Rule | None = None,
 ) -> Float[Array, "..."]:
     """The level-set score of the lower partial moment E Π (z − X)₊^order / order!.
@@ -196,5 +201,6 @@ def lpm_level_set_score(
         kernel=Ramp(order),
         weight=weight,
         reduced=reduced,
+        band=band,
         rule=rule,
     )

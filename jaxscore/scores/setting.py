@@ -10,9 +10,9 @@ from jaxtyping import Array
 from jaxscore import rules
 from jaxscore.core.arrays import Shape, cast
 from jaxscore.core.derivatives import refuse_derivative
-from jaxscore.forecasts.base import with_variable_axis
+from jaxscore.forecasts.base import Forecast, with_variable_axis
 from jaxscore.forecasts.ensemble import Atoms
-from jaxscore.forecasts.law import Law
+from jaxscore.forecasts.law import Law, with_density
 from jaxscore.integration.frame import is_step
 from jaxscore.integration.nodes import NodeSet
 from jaxscore.kernels import Custom, Dirac, Gaussian, Heaviside, Ramp
@@ -27,7 +27,7 @@ _CHOOSE_A_WEIGHT = (
 )
 _STEP_ON_NODES = (
     "On fixed nodes this score is a step function of {}, so it has no useful derivative "
-    "there. Use rule=None, or wrap that input in jax.lax.stop_gradient."
+    "there. Use {}, or wrap that input in jax.lax.stop_gradient."
 )
 
 
@@ -40,6 +40,7 @@ class Setting(NamedTuple):
     size: int | None  # of a Quadrature rule
     mirrored: bool
     valid: Array
+    chosen: bool = True  # whether any nodes are the user's choice
 
     def law(self, law: L) -> L:
         return law.mirrored() if self.mirrored else law
@@ -50,17 +51,27 @@ class Setting(NamedTuple):
         valid = jnp.isfinite(y).all(-1)
         return jnp.where(valid[..., None], -y if self.mirrored else y, 0.0), valid
 
-    def with_default_nodes(self, dtype: Any) -> "Setting":
-        """Fixed Sobol nodes, for the cases that have no exact method."""
-        rule = rules.Sobol(jax.random.key(0), _DEFAULT_SOBOL_SIZE)
-        return self._replace(nodes=_drawn(rule, self.measure, dtype))
+    def require_plane_for_quadrature(self, laws: list[Law]) -> None:
+        if self.size is not None and any(a.dim > 2 and not isinstance(a, Atoms) for a in laws):
+            raise ValueError(
+                "js.rules.Quadrature is for one or two variables. For more, use rule=None or "
+                "rule=js.rules.Sobol(key, size)."
+            )
+
+    def with_default_nodes(self, laws: list[Law], dtype: Any) -> tuple["Setting", list[Law]]:
+        """Fixed Sobol nodes, for the cases that have no better method, and laws to suit them."""
+        cheap = all(isinstance(law, Atoms) for law in laws)
+        rule = rules.Sobol(jax.random.key(0), _DEFAULT_SOBOL_SIZE // (1 if cheap else 2))
+        setting = self._replace(nodes=_drawn(rule, self.measure, dtype), chosen=False)
+        return setting, [law.coarse() for law in laws]
 
     def guarded(self, laws: list[Law], y: Array | None) -> tuple["Setting", list[Law], Any]:
         """The inputs, refusing each derivative that fixed nodes would get wrong."""
         step = is_step(self.kernel)
+        fix = "rule=None" if self.chosen else "js.mcrps, or one or two variables"
 
         def guard(value: Any, name: str) -> Any:
-            return refuse_derivative(value, _STEP_ON_NODES.format(name))
+            return refuse_derivative(value, _STEP_ON_NODES.format(name, fix))
 
         def jumps(law: Law) -> bool:
             return (step and law.has_atoms) or (isinstance(self.kernel, Dirac) and law.has_breaks)
@@ -114,6 +125,15 @@ def _drawn(rule: Any, measure: Any, dtype: Any) -> NodeSet:
     return NodeSet(z, jnp.full(len(z), mass / len(z)))
 
 
+def law_of(forecast: Forecast, kernel: Any, dtype: Any) -> tuple[Law, Array]:
+    """The forecast's law in the form this kernel needs, and which cases are good."""
+    law, valid = cast(forecast, dtype)._law()
+    if isinstance(kernel, Dirac):
+        return with_density(law), valid
+    order = 0 if isinstance(kernel, Heaviside) else getattr(kernel, "order", None)
+    return law.for_smoothing(order), valid
+
+
 def require_finite(setting: Setting, dim: int, reduced: bool) -> None:
     """Refuse a weight under which the score's integral diverges, or is not known to converge."""
     kernel, measure = setting.kernel, setting.measure
@@ -139,9 +159,8 @@ def density_weight_at(setting: Setting, y: Array) -> Array:
     return setting.measure.density(tuple(y[..., j] for j in range(y.shape[-1])))
 
 
-def beyond_default_rule(what: str) -> ValueError:
+def beyond_quadrature(what: str) -> ValueError:
     return ValueError(
-        f"The default rule covers {what} in one or two variables. For more, pass a weight of "
-        "finite mass and rule=js.rules.Sobol(key, size). For the CDF or LPM of a normal in more, "
-        "score a js.MultivariateEnsemble of its draws."
+        f"{what} can be integrated by quadrature in one or two variables only. For more, pass a "
+        "weight of finite mass and rule=js.rules.Sobol(key, size)."
     )

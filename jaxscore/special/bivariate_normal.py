@@ -78,6 +78,35 @@ def _any_correlation(a: Array, b: Array, rho: Array) -> Array:
     return first + jnp.where(strong, sign, 0.0) * second
 
 
+@jax.custom_jvp
+def tail_cdf(a: Array, b: Array, rho: Array) -> Array:
+    """`cdf`, with a small relative error even where the probability is tiny."""
+    value = cdf(a, b, rho)
+    low, high, residual = jnp.minimum(a, b), jnp.maximum(a, b), conditional_scale(rho)
+    given = (high - rho * low) / residual
+    small = (value < 1e-4) & ((rho > 0) | (given < 4))
+
+    def refined() -> Array:
+        """∫ φ(x) P(Y ≤ high | x) below `low`, by a double-exponential rule."""
+        slope = jnp.abs(rho) / residual
+        length = 1 / (1 + jnp.abs(low) + jnp.where(rho < 0, slope * (1 + jnp.abs(given)), 0.0))
+
+        def add(total: Array, t: Array) -> tuple[Array, None]:
+            depth = length * jnp.exp(t - jnp.exp(-t))
+            inner = normal.pdf(low - depth) * normal.cdf(given + rho / residual * depth)
+            return total + inner * depth * (1 + jnp.exp(-t)) / 12, None
+
+        steps = jnp.arange(-42, 58, dtype=a.dtype) / 12
+        return jnp.where(small, lax.scan(add, jnp.zeros_like(value), steps)[0], value)
+
+    return lax.cond(batch_max(small.astype(jnp.int32)) > 0, refined, lambda: value)
+
+
+@tail_cdf.defjvp
+def _tail_cdf_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
+    return tail_cdf(*primals), _cdf_jvp(primals, tangents)[1]
+
+
 def lower_moment(x: Array, y: Array, scale: Array, rho: Array, order: int) -> Array:
     """E (x − X)₊^k (y − Y)₊^k / k!² for centred X and Y, by Stein's identity.
 

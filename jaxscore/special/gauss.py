@@ -1,10 +1,14 @@
-"""Quadrature rules on [0, 1]."""
+"""Quadrature rules: on [0, 1], and for a standard normal."""
 
+import math
 from functools import cache
 from typing import Any
 
 import numpy as np
+import scipy
 from numpy.polynomial import legendre
+
+from jaxscore.special.sobol import sobol_points
 
 
 @cache
@@ -21,3 +25,24 @@ def gauss_lobatto(size: int, dtype: Any) -> tuple[Any, Any]:
     nodes = np.concatenate([[-1.0], inner, [1.0]])
     to_coefficients = np.linalg.inv(legendre.legvander(nodes, size - 1))
     return ((nodes + 1) / 2).astype(dtype), to_coefficients.astype(dtype)
+
+
+@cache
+def normal_rule(dim: int) -> tuple[np.ndarray, np.ndarray]:
+    """Nodes and weights for the mean of an unknown function of a standard normal.
+
+    The trapezoid rule converges geometrically on smooth functions. In the plane its grid
+    is turned to an irrational slope, so that a jump along an axis meets the nodes evenly.
+    """
+    if dim > 2:
+        nodes = scipy.special.ndtri(sobol_points(4096, dim) + 2.0**-33)
+        return nodes, np.full(len(nodes), 1 / len(nodes))
+    count = 2048 if dim == 1 else 64
+    line = (np.arange(count) + 0.5) * (13 / count) - 6.5
+    nodes = np.stack(np.meshgrid(*[line] * dim), -1).reshape(-1, dim)
+    if dim == 2:
+        golden = (1 + math.sqrt(5)) / 2
+        nodes = nodes @ np.array([[golden, 1], [-1, golden]]) / math.hypot(golden, 1)
+    nodes = nodes[(nodes**2).sum(-1) < 6.5**2]
+    weights = np.exp(-(nodes**2).sum(-1) / 2)
+    return nodes, weights / weights.sum()

@@ -1,13 +1,17 @@
 """The univariate normal distribution, accurate in the tails and on short intervals."""
 
 import math
+from typing import Any
 
+import jax
 import jax.numpy as jnp
 from jax import lax
+from jax.scipy.special import ndtri
 from jaxtyping import Array
 
 from jaxscore.core.arrays import Point, is_double, product
 from jaxscore.special.gauss import gauss_legendre
+from jaxscore.special.ratios import log_complement, polynomial
 
 FAR = 40.0  # standard deviations beyond which the density underflows
 
@@ -20,10 +24,59 @@ def cdf(x: Array) -> Array:
     return 0.5 * lax.erfc(-math.sqrt(0.5) * x)  # several times faster than ndtr
 
 
-def standardise(x: Array, scale: Array) -> Array:
+def _switch(x: Array) -> float:
+    """The depth from which the tail's asymptotic series is exact to rounding."""
+    return 25.0 if is_double(x) else 8.0
+
+
+def _tail_series(depth: Array) -> Array:
+    series = polynomial([1.0, -1.0, 3.0, -15.0, 105.0, -945.0, 10395.0, -135135.0], depth**-2)
+    return series / (math.sqrt(2 * math.pi) * depth)
+
+
+def scaled_tail(depth: Array) -> Array:
+    """Φ(−depth) exp(depth² / 2), for depth ≥ 0."""
+    far = depth > _switch(depth)
+    near = jnp.where(far, 0.0, depth)
+    direct = cdf(-near) * jnp.exp(near * near / 2)
+    return jnp.where(far, _tail_series(jnp.where(far, depth, 1.0)), direct)
+
+
+def log_tails(x: Array) -> tuple[Array, Array]:
+    """log Φ(x) and log Φ(−x)."""
+    less = jnp.log(scaled_tail(jnp.where(x < 0, -x, x))) - x * x / 2
+    more = log_complement(less)
+    return jnp.where(x < 0, less, more), jnp.where(x < 0, more, less)
+
+
+@jax.custom_jvp
+def quantile_of_log(log_p: Array) -> Array:
+    """Φ⁻¹(p) for p ≤ ½, however small."""
+    far = log_p < -(_switch(log_p) ** 2) / 2
+    twice = -2 * jnp.where(far, log_p, -50.0)
+    depth = jnp.sqrt(twice - jnp.log(2 * math.pi * twice))
+    for _ in range(2):
+        scaled = _tail_series(depth)
+        depth += (jnp.log(scaled) + (twice - depth**2) / 2) * scaled * math.sqrt(2 * math.pi)
+    return jnp.where(far, -depth, ndtri(jnp.exp(log_p)))
+
+
+@quantile_of_log.defjvp
+def _quantile_of_log_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
+    x = quantile_of_log(*primals)
+    return x, math.sqrt(2 * math.pi) * scaled_tail(-x) * tangents[0]
+
+
+def quantile_of_tails(lower: Array, upper: Array) -> Array:
+    """The inverse of `log_tails`."""
+    below = lower < upper
+    return jnp.where(below, 1.0, -1.0) * quantile_of_log(jnp.where(below, lower, upper))
+
+
+def standardise(x: Array, scale: Array, reach: float = FAR) -> Array:
     """x / scale, kept finite, and with finite derivatives, however large x is."""
-    reach = lax.stop_gradient(FAR * scale)
-    return jnp.clip(x, -reach, reach) * (1 / scale)
+    limit = lax.stop_gradient(reach * scale)
+    return jnp.clip(x, -limit, limit) * (1 / scale)
 
 
 def product_pdf(x: Point, scale: Array) -> Array:

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array
 
-from jaxscore.core.arrays import epsilon
+from jaxscore.core.arrays import epsilon, safe_divide
 
 _MOST_STEPS = 200
 
@@ -66,6 +66,26 @@ def find_root(
     first = inside if check_ends else outside + (inside - outside) / 2
     start = _Bracket(outside, inside, -unknown, unknown, first, outside == inside, jnp.int32(0))
     return lax.while_loop(lambda s: ~s.done.all() & (s.steps < _MOST_STEPS), step, start).trial
+
+
+def moving_root(fn: Callable[[Array], Array], root: Array, jumps: Array | None = None) -> Array:
+    """A root of rising, elementwise `fn`, with its derivatives in whatever `fn` closes over.
+
+    A root that lies on one of the function's `jumps` moves with that.
+    """
+    root = lax.stop_gradient(root)
+    smooth = lax.custom_root(
+        fn,
+        root,
+        lambda _, known: known,
+        lambda slope, change: safe_divide(change, slope(jnp.ones_like(change))),
+    )
+    if jumps is None:
+        return smooth
+    distances = jnp.abs(root[..., None] - lax.expand_dims(jumps, range(root.ndim)))
+    nearest = jumps[distances.argmin(-1)]
+    close = jnp.abs(root - nearest) <= 8 * epsilon(root) * (jnp.abs(root) + jnp.abs(jumps).max())
+    return jnp.where(close | (jnp.abs(root - nearest) < epsilon(root) ** 1.5), nearest, smooth)
 
 
 def _next_fraction(a: Array, b: Array, c: Array, fa: Array, fb: Array, fc: Array) -> Array:

@@ -18,6 +18,11 @@ def sobol_points(size: int, dim: int) -> np.ndarray:
     return np.asarray(engine.random_base2((size - 1).bit_length())[:size])
 
 
+def fixed_uniforms(size: int, dim: int, dtype: Any) -> Float[Array, "size dim"]:
+    """The same points, strictly inside the cube."""
+    return jnp.asarray(np.clip(sobol_points(size, dim), 2.0**-24, 1 - 2.0**-24), dtype)
+
+
 def scrambled_sobol(key: Array, size: int, dim: int, dtype: Any) -> Float[Array, "size dim"]:
     """A random digital shift makes every point uniform on (0, 1) and keeps their balance."""
     digits = (sobol_points(size, dim) * 2.0**32).astype(np.uint32)

@@ -27,6 +27,14 @@ class Interval:
     def mirrored(self) -> Self:
         return with_fields(self, low=-self.high, high=-self.low, bounded=self.bounded[::-1])
 
+    def motion(self) -> tuple[Array, Array, Array]:
+        """1, 0 and 1, with the derivatives of h's stretch, shift and mass as its fields change."""
+        fixed = lax.stop_gradient(self)
+        stretch = jnp.ones_like(self.high)
+        if all(self.bounded):
+            stretch = (self.high - self.low) / (fixed.high - fixed.low)
+        return stretch, self.high - stretch * fixed.high, stretch * self.height / fixed.height
+
     def clip(self, z: Array) -> Array:
         """The nearest point where h matters."""
         if self.bounded[0]:
@@ -81,6 +89,11 @@ class Bell:
 
     def mirrored(self) -> Self:
         return with_fields(self, loc=-self.loc)
+
+    def motion(self) -> tuple[Array, Array, Array]:
+        fixed = lax.stop_gradient(self)
+        stretch = self.scale / fixed.scale
+        return stretch, self.loc - stretch * fixed.loc, jnp.ones_like(stretch)
 
     def clip(self, z: Array) -> Array:
         reach = lax.stop_gradient(8 * self.scale)

@@ -8,6 +8,7 @@ from jaxtyping import Array, Float
 from jaxscore.core.arrays import Point, product
 from jaxscore.core.pytree import pytree
 from jaxscore.forecasts.law import Law, with_density
+from jaxscore.special.correlated import Box
 from jaxscore.weights._axes import Axis, Interval
 
 
@@ -18,8 +19,12 @@ class Product:
     axes: tuple[Axis, ...]
 
     @property
-    def uniforms(self) -> int:
+    def dim(self) -> int:
         return len(self.axes)
+
+    @property
+    def uniforms(self) -> int:
+        return self.dim
 
     @property
     def bounded_above(self) -> bool:
@@ -51,6 +56,18 @@ class Product:
     def density(self, z: Point) -> Array:
         return product(axis.density(x) for axis, x in zip(self.axes, z, strict=True))
 
+    def box(self) -> Box | None:
+        """Where h is not zero, unless that is everywhere."""
+        boxed = [axis for axis in self.axes if isinstance(axis, Interval)]
+        if self.is_flat or not boxed:
+            return None
+        return jnp.stack([axis.low for axis in boxed]), jnp.stack([axis.high for axis in boxed])
+
+    def density_within(self, z: Point) -> Array:
+        """`density`, at points that only rounding could have put outside the box."""
+        heights = [axis.height for axis in self.axes if isinstance(axis, Interval)]
+        return product(heights) if heights else self.density(z)
+
     def mass_above(self, z: Point) -> Array:
         return product(axis.moments_above(x, 0)[0] for axis, x in zip(self.axes, z, strict=True))
 
@@ -72,6 +89,10 @@ class Distribution:
     is_flat = False
 
     @property
+    def dim(self) -> int:
+        return self.law.dim
+
+    @property
     def uniforms(self) -> int:
         return self.law.uniforms
 
@@ -82,7 +103,7 @@ class Distribution:
         return Distribution(self.law.mirrored())
 
     def nearest(self, point: Array) -> Array:
-        ends = [self.law.landmarks(j).extent(8.0) for j in range(len(point))]
+        ends = [self.law.landmarks(j).full_extent(8.0, 0.0) for j in range(len(point))]
         return jnp.stack([jnp.clip(point[j], *end) for j, end in enumerate(ends)])
 
     def density(self, z: Point) -> Array:
@@ -93,6 +114,12 @@ class Distribution:
                 "another kernel with rule=js.rules.Sobol(key, size)."
             )
         return with_density(self.law).density(z)
+
+    def box(self) -> None:
+        return None
+
+    def density_within(self, z: Point) -> Array:
+        return self.density(z)
 
     def mass_above(self, z: Point) -> Array:
         return self.law.mirrored().lower_moment(tuple(-x for x in z), 0)

@@ -1,4 +1,4 @@
-"""Scores of normals and their mixtures under h = 1."""
+"""Scores under h = 1: of normals and their mixtures, and the CRPS of a t."""
 
 from collections.abc import Callable
 from typing import Any
@@ -7,11 +7,12 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from jaxscore.core.arrays import coordinates
-from jaxscore.forecasts.blend import Blend
+from jaxscore.forecasts.blend import Blend, over_components
 from jaxscore.forecasts.law import Law
 from jaxscore.forecasts.normal import NormalLaw
+from jaxscore.forecasts.student import StudentLaw
 from jaxscore.kernels import Gaussian
-from jaxscore.special import normal
+from jaxscore.special import normal, student
 
 
 def is_normal(law: Law) -> bool:
@@ -20,14 +21,10 @@ def is_normal(law: Law) -> bool:
     return isinstance(law, NormalLaw)
 
 
-def _mean_over_components(law: Any, fn: Callable[[Any], Array]) -> Array:
-    return law.average(fn) if isinstance(law, Blend) else fn(law)
-
-
 def _mean_over_pairs(first: Law, second: Law, fn: Callable[[NormalLaw], Array]) -> Array:
     """The mean of `fn` of the law of X − X′."""
-    return _mean_over_components(
-        first, lambda one: _mean_over_components(second, lambda other: fn(one.minus(other)))
+    return over_components(
+        first, lambda one: over_components(second, lambda other: fn(one.minus(other)))
     )
 
 
@@ -37,8 +34,13 @@ def crps(law: Law, y: Float[Array, "T 1"]) -> Float[Array, " T"]:
     def distance(one: NormalLaw, point: Array | float = 0.0) -> Array:
         return normal.mean_distance(point - one.loc[0], one.scale[0])
 
-    to_y = _mean_over_components(law, lambda one: distance(one, y[:, 0]))
+    to_y = over_components(law, lambda one: distance(one, y[:, 0]))
     return to_y - _mean_over_pairs(law, law, distance) / 2
+
+
+def student_crps(law: StudentLaw, y: Float[Array, "T 1"]) -> Float[Array, " T"]:
+    df = jnp.where(law.df > 0.5, law.df, 1.0)  # the scores mask a case that has none
+    return law.scale[0] * student.crps((y[:, 0] - law.loc[0]) / law.scale[0], df)
 
 
 def overlap(first: Law, second: Law, kernel: Any) -> Array:

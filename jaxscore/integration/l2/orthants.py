@@ -34,6 +34,14 @@ _PANELS_IN_A_BOX = 27
 _PANELS_A_ZONE = 47
 
 
+def covers(law: Law, kernel: Any, measure: Any) -> bool:
+    """In the plane, an unbounded heavy tail or a staircase would need too large a table."""
+    if not (isinstance(kernel, Ramp) and isinstance(measure, Product)):
+        return False
+    unbounded = law.has_tails and not measure.has_finite_mass
+    return law.dim == 1 or not (unbounded or (law.has_atoms and law.size > 256))
+
+
 def score(
     law: Law, y: Float[Array, "T d"], kernel: Ramp, measure: Product, reduced: bool
 ) -> Float[Array, " T"]:
@@ -109,7 +117,9 @@ def _mesh(law: Law, kernel: Ramp, measure: Product, centre: Array | None, j: int
         marks = Landmarks.joined(marks, Landmarks.of_breaks(centre[j : j + 1]))
     plan = plan_axis(marks, kernel, measure, j)
     panels = _PANELS_IN_A_BOX if measure.is_box else _PANELS_A_ZONE
-    return mesh(plan, panels * len(plan.zones.step) + (centre is None))
+    rings = 16 if law.dim == 2 else 128
+    extra = panels * len(plan.zones.step) + rings * len(plan.tails.step)
+    return mesh(plan, extra + (centre is None), rings)
 
 
 def _integrated(values: Array, widths: Array, times: int) -> Array:

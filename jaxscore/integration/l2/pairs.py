@@ -15,7 +15,7 @@ from jaxtyping import Array, Float
 
 from jaxscore.core.arrays import coordinates, product
 from jaxscore.core.batches import map_items
-from jaxscore.forecasts.ensemble import Atoms, point_mass
+from jaxscore.forecasts.ensemble import Atoms
 from jaxscore.integration.frame import centred, is_step
 from jaxscore.integration.integrand import distinct_pairs
 from jaxscore.kernels import Gaussian, Ramp
@@ -40,7 +40,9 @@ def score(
     law: Atoms, y: Float[Array, "T d"], kernel: Any, measure: Measure, reduced: bool, fair: bool
 ) -> Float[Array, " T"]:
     law, measure, y = centred(law, measure, y)
-    pairing = _pairing(law, kernel, measure, reduced)
+    # In several variables k is least at the upper corner, so nothing is subtracted needlessly.
+    corner = lax.stop_gradient(law.centre() if law.dim == 1 else law.points.max(0))
+    pairing = pairing_near(corner, kernel, measure, reduced)
     members, observed = pairing.describe(law.points), pairing.describe(y)
     pairs = (law.shares * _mean_against(members, members, law.shares, pairing)).sum()
     if fair:
@@ -52,7 +54,7 @@ def score(
 
 def between_points(a: Float[Array, " d"], y: Array, kernel: Ramp, measure: Product) -> Array:
     """∫ (w(z − a) − w(z − y))² h(z) dz for each y."""
-    pairing = _pairing(point_mass(a), kernel, measure, reduced=False)
+    pairing = pairing_near(lax.stop_gradient(a), kernel, measure, reduced=False)
     first, second = pairing.describe(a[None]), pairing.describe(y)
     own, other = pairing.combine(first, first), pairing.combine(second, second)
     return own - 2 * pairing.combine(first, second) + other
@@ -67,7 +69,7 @@ def _mean_against(points: Any, members: Any, shares: Array, pairing: _Pairing) -
     return map_items(row, points, len(shares), recompute=True)
 
 
-def _pairing(law: Atoms, kernel: Any, measure: Measure, reduced: bool) -> _Pairing:
+def pairing_near(centre: Array, kernel: Any, measure: Measure, reduced: bool) -> _Pairing:
     if isinstance(measure, Distribution):
         return _Pairing(
             coordinates, lambda a, b: measure.mass_above(jax.tree.map(jnp.maximum, a, b))
@@ -75,18 +77,16 @@ def _pairing(law: Atoms, kernel: Any, measure: Measure, reduced: bool) -> _Pairi
     if isinstance(kernel, Gaussian):
         return _gaussian_pairing(kernel, measure)
     if kernel.order == 0 and not reduced:
-        return _centred_step_pairing(law, measure)
+        return _centred_step_pairing(centre, measure)
     return _ramp_pairing(kernel.order, measure)
 
 
-def _centred_step_pairing(law: Atoms, measure: Product) -> _Pairing:
+def _centred_step_pairing(centre: Array, measure: Product) -> _Pairing:
     """k less its value at a point near the members.
 
     The constant cancels in S. Without it, a sharp forecast's terms dwarf their sum, and
-    under h = 1 they are infinite. In several variables the point is the members' upper
-    corner, where k is least, so that nothing is subtracted that was not there.
+    under h = 1 they are infinite.
     """
-    centre = lax.stop_gradient(law.centre() if law.dim == 1 else law.points.max(0))
     axes = list(enumerate(measure.axes))
 
     def describe(points: Array) -> list[Array]:

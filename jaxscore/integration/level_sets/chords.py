@@ -12,7 +12,7 @@ from jaxscore.core.arrays import Point
 from jaxscore.forecasts.law import Law
 from jaxscore.integration.panels import Plan, spread
 from jaxscore.kernels import Ramp
-from jaxscore.special.roots import find_root
+from jaxscore.special.roots import find_root, moving_root
 
 
 class Shape(NamedTuple):
@@ -23,11 +23,14 @@ class Shape(NamedTuple):
     work: int  # numbers in an intermediate for each point
     smooth: bool = False  # whether the peaks of `excess` can be interpolated
     rising: bool = False  # whether `excess` never falls along an axis
+    jumps: Array | None = None  # where it may then jump along the last
 
 
 def samples_for(law: Law, kernel: Any) -> int:
     return (
-        1 if isinstance(kernel, Ramp) else min(48 + 16 * law.size, 1024 if law.dim > 1 else 2**16)
+        1
+        if isinstance(kernel, Ramp)
+        else min(48 + 16 * law.size + 48 * law.has_tails, 1024 if law.dim > 1 else 2**16)
     )
 
 
@@ -37,7 +40,8 @@ def superlevel_set(law: Law, kernel: Any, level: Array) -> Shape:
 
     samples, work = samples_for(law, kernel), kernel._work(law)
     if isinstance(kernel, Ramp):
-        return Shape(lambda z: ratio(z) - 1, samples, work, rising=True)
+        jumps = law.landmarks(0).breaks if law.dim == 1 and law.has_atoms else None
+        return Shape(lambda z: ratio(z) - 1, samples, work, rising=True, jumps=jumps)
     tiny = jnp.finfo(level.dtype).tiny
     # The logarithm of a normal bump is a parabola, which suits both peaks and roots.
     return Shape(lambda z: jnp.log(jnp.maximum(ratio(z), tiny)), samples, work, smooth=True)
@@ -87,6 +91,36 @@ def along(shape: Shape, lines: Point) -> Callable[[Array], Array]:
     return lambda v: shape.excess((*(x[:, None] for x in lines), v))
 
 
+def _start(shape: Shape, lines: Point, ends: Float[Array, "C 2"]) -> Float[Array, "C 1"]:
+    """Where each line enters a rising set. In one variable it has its derivatives."""
+    excess, low, high = along(shape, lines), ends[:, :1], ends[:, 1:]
+    root = find_root(
+        lambda v: lax.stop_gradient(excess(v)), *lax.stop_gradient((low, high)), check_ends=True
+    )
+    if lines:
+        return root
+    return jnp.where(
+        root <= low, low, jnp.where(root >= high, high, moving_root(excess, root, shape.jumps))
+    )
+
+
+def crossings(shape: Shape, lines: Point, plan: Plan, most: int) -> Float[Array, "C n"]:
+    """The first `most` points where each line crosses the boundary; the rest are the plan's end."""
+    samples, excess = sample_points(shape, plan), along(shape, lines)
+    points = jnp.broadcast_to(samples, (len(lines[0]) if lines else 1, len(samples)))
+    if shape.rising:
+        return find_root(excess, points[:, :1], points[:, 1:], rtol=1e-12, check_ends=True)
+    points, values = onto_extrema(excess, points)
+    inside = values >= 0
+    passed = jnp.cumsum(inside[:, 1:] != inside[:, :-1], 1, dtype=jnp.int32)
+    index = (passed[:, None] <= jnp.arange(most, dtype=jnp.int32)[None, :, None]).sum(-1)
+    leaving = jnp.take_along_axis(inside, index, 1)
+    ends = (jnp.minimum(index + step, len(samples) - 1) for step in (leaving, ~leaving))
+    return find_root(
+        excess, *(jnp.take_along_axis(points, end, 1) for end in ends), rtol=1e-12 if lines else 0.0
+    )
+
+
 def sum_over_chords(
     fn: Callable[[Array, Array], Any], shape: Shape, lines: Point, samples: Float[Array, " S"]
 ) -> Any:
@@ -97,10 +131,7 @@ def sum_over_chords(
     excess = along(shape, lines)
     points = jnp.broadcast_to(samples, (len(lines[0]) if lines else 1, len(samples)))
     if shape.rising:
-        return fn(
-            find_root(excess, points[:, :1], points[:, -1:], xtol=1e-15, check_ends=True)[:, 0],
-            points[:, -1],
-        )
+        return fn(_start(shape, lines, points)[:, 0], points[:, -1])
     points, values = onto_extrema(excess, points) if shape.smooth else (points, excess(points))
     inside = jnp.pad(values >= 0, ((0, 0), (1, 1)))
     entries, exits = inside[:, 1:-1] & ~inside[:, :-2], inside[:, 1:-1] & ~inside[:, 2:]

@@ -16,10 +16,25 @@ from jaxtyping import Array
 
 from jaxscore.core.arrays import Point, epsilon, is_double, safe_divide
 from jaxscore.special.roots import find_root
+from jaxscore.special.tables import count_reached, entries
 from jaxscore.weights._axes import Bell
 from jaxscore.weights._measures import Product
 
 SPLITS_AT_ONCE = 8
+
+
+class Mark(NamedTuple):
+    """A place on each arc: its parameter in [0, 1], and its first coordinate."""
+
+    t: Array
+    x: Array
+
+
+def _parameter(fraction: Array, bulge: Array) -> Array:
+    """The t with t + bulge·t(1 − t) = fraction."""
+    square = (1 + bulge) ** 2 - 4 * bulge * fraction
+    root = jnp.where(square > 0, jnp.sqrt(jnp.where(square > 0, square, 1.0)), 0.0)
+    return jnp.where(fraction < 1, safe_divide(2 * fraction, 1 + bulge + root), 1.0)
 
 
 class Arcs(NamedTuple):
@@ -30,6 +45,42 @@ class Arcs(NamedTuple):
     top: Array
     bottom: Array
     bulge: Array  # within ±1, where the parabola is monotone
+
+    def across(self, t: Array) -> Array:
+        x = self.left + (self.right - self.left) * (t + self.bulge * t * (1 - t))
+        return jnp.where((t < 1) & (x < self.right), x, self.right)
+
+    def height(self, t: Array) -> Array:
+        return self.bottom + (self.top - self.bottom) * (1 - t) * (1 + self.bulge * t)
+
+    def speeds(self, t: Array) -> Point:
+        """How fast the arc runs rightwards and downwards."""
+        turn = self.bulge * (1 - 2 * t)
+        return (self.right - self.left) * (1 + turn), (self.top - self.bottom) * (1 - turn)
+
+    def reaching_x(self, x: Array) -> Mark:
+        within = jnp.where(x < self.left, self.left, jnp.where(x < self.right, x, self.right))
+        fraction = safe_divide(within - self.left, self.right - self.left)
+        return Mark(_parameter(fraction, self.bulge), within)
+
+    def falling_to(self, v: Array) -> Mark:
+        cut = (v < self.top) & (v > self.bottom)
+        fraction = (self.top - v) / jnp.where(cut, self.top - self.bottom, 1.0)
+        t = _parameter(jnp.where(cut, fraction, jnp.where(v >= self.top, 0.0, 1.0)), -self.bulge)
+        return Mark(t, self.across(t))
+
+    def in_order(self) -> "Arcs":
+        keys = self.left, self.right, -self.top, -self.bottom, self.bulge
+        left, right, top, bottom, bulge = lax.sort(keys, num_keys=4)
+        return Arcs(left, right, -top, -bottom, bulge)
+
+    def cut_by(self, x: Array, v: Array) -> tuple[Array, Array]:
+        """Of arcs in order, those where the curve enters and leaves the quadrant above (x, v)."""
+        last = len(self.left) - 1
+        return count_reached(self.right[:-1], x), last - count_reached(self.top[:0:-1], v)
+
+    def take(self, index: Array) -> "Arcs":
+        return Arcs(*(entries(leaf, index) for leaf in self))
 
 
 class _Pieces(NamedTuple):

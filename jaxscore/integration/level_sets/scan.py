@@ -36,7 +36,7 @@ def work(on_a_line: int) -> int:
     return POINTS_AT_ONCE * max(on_a_line, NODES)
 
 
-def _first_edges(shape: Shape, plans: list[Plan], size: int | None) -> Array:
+def first_edges(shape: Shape, plans: list[Plan], size: int | None) -> Array:
     """The first panels, with an edge through the peak of every island, however small."""
     edges = spread(plans[0], max(12, shape.samples // 4) if size is None else -(-size // 32))
     if not shape.smooth:
@@ -52,15 +52,15 @@ def _first_edges(shape: Shape, plans: list[Plan], size: int | None) -> Array:
 
 
 def outer_panels(fn: _OnLines, shape: Shape, plans: list[Plan], size: int | None) -> Panels:
-    return _refined(fn, _first_edges(shape, plans, size), shape.samples, size)
+    return refined(fn, first_edges(shape, plans, size), shape.samples, size)
 
 
-def _refined(fn: _OnLines, edges: Array, samples: int, size: int | None) -> Panels:
+def refined(fn: _OnLines, edges: Array, samples: int, size: int | None) -> Panels:
     splits = 192 + 2 * samples if size is None else size
     return refine(lambda x: fn((x,)), jnp.sort(edges), splits, 5e-8 if is_double(edges) else 2e-6)
 
 
-def _total(panels: Panels, plans: list[Plan], size: int | None) -> Array:
+def total(panels: Panels, plans: list[Plan], size: int | None) -> Array:
     """The integral, or NaN if the default rule could not resolve it."""
     resolved = plans[0].resolved & plans[1].resolved
     if size is None:
@@ -131,7 +131,7 @@ def score(
             gain = _along_chords(_weighted_kernel, (kernel, measure, y), plan, lines, a, b)
         return cost - gain, cost + jnp.abs(gain)
 
-    def total(y: Array | None) -> Array:
+    def for_one(y: Array | None) -> Array:
         plans = own_plans
         if y is not None:
             plans = [
@@ -146,11 +146,11 @@ def score(
 
         if len(plans) == 1:
             return on_lines(())[0][0]
-        return _total(outer_panels(on_lines, shape, plans, size), plans, size)
+        return total(outer_panels(on_lines, shape, plans, size), plans, size)
 
     if isinstance(kernel, Dirac):
-        return jnp.full(len(y), total(None))
-    return map_items(total, y, work(shape.samples * shape.work))
+        return jnp.full(len(y), for_one(None))
+    return map_items(for_one, y, work(shape.samples * shape.work))
 
 
 def divergence(
@@ -183,9 +183,9 @@ def divergence(
 
     if law.dim == 1:
         return on_lines(())[0][0]
-    edges = both(lambda one: _first_edges(superlevel_set(one, kernel, level), plans, size))
+    edges = both(lambda one: first_edges(superlevel_set(one, kernel, level), plans, size))
     samples = samples_for(law, kernel) + samples_for(truth, kernel)
-    return _total(_refined(on_lines, jnp.concatenate(edges), samples, size), plans, size)
+    return total(refined(on_lines, jnp.concatenate(edges), samples, size), plans, size)
 
 
 def _for_both(law: Law, truth: Law, fn: Callable[[Law], Array]) -> tuple[Array, Array]:

@@ -1,0 +1,11 @@
+"""Copulas: the dependence that `js.Joint` puts between its margins."""
+
+from jaxscore.copulas._clayton import Clayton
+from jaxscore.copulas._frank import Frank
+from jaxscore.copulas._gaussian import Gaussian
+from jaxscore.copulas._gumbel import Gumbel
+from jaxscore.copulas._independence import Independence
+from jaxscore.copulas._rotated import Rotated
+from jaxscore.copulas._student import StudentT
+
+__all__ = ["Clayton", "Frank", "Gaussian", "Gumbel", "Independence", "Rotated", "StudentT"]

@@ -1,0 +1,164 @@
+"""What every copula does."""
+
+import math
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from functools import partial
+from typing import NamedTuple, Self
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Bool, Float
+
+from jaxscore.core.arrays import (
+    Numbers,
+    Shape,
+    as_floats,
+    as_shape,
+    cast,
+    coordinates,
+    float_types,
+    joint_shape,
+    masked,
+    open_interval,
+    open_uniform,
+)
+from jaxscore.core.batches import map_blocks, map_cases, points_per_owner
+from jaxscore.core.charts import Chart
+from jaxscore.special.ratios import log_tails_of
+
+_WORK = 16  # a point passes through many intermediates
+
+
+class Share(NamedTuple):
+    """A probability u as log u and log(1 − u), which keeps the digits of both tails."""
+
+    lower: Array
+    upper: Array
+
+    @classmethod
+    def of(cls, u: Array) -> Self:
+        return cls(*log_tails_of(u))
+
+    def flipped(self, really: bool = True) -> "Share":
+        return Share(self.upper, self.lower) if really else self
+
+
+Shares = tuple[Share, ...]
+
+
+class Copula(ABC):
+    """A batch of distributions on the unit cube with uniform margins: an immutable pytree."""
+
+    @property
+    @abstractmethod
+    def batch_shape(self) -> Shape:
+        """The leading axes, one entry a case."""
+
+    @property
+    def event_shape(self) -> Shape:
+        """`(d,)`."""
+        return (2,)
+
+    def cdf(self, u: Numbers) -> Float[Array, "..."]:
+        """P(U ≤ u). `u` is `(..., d)`, and broadcasts with the batch."""
+        return _pointwise(_cdf, self, self._as_points(u))
+
+    def log_prob(self, u: Numbers) -> Float[Array, "..."]:
+        """The log density at `u`. On the cube's boundary, it is the value just inside."""
+        return _pointwise(_log_density, self, self._as_points(u))
+
+    def sample(self, key: Array, shape: int | Shape = ()) -> Float[Array, "... d"]:
+        """Independent draws, of shape `shape + batch_shape + (d,)`."""
+        return _sample(self, key, as_shape(shape))
+
+    def _as_points(self, u: Numbers) -> Array:
+        points = as_floats(u, "u", lambda host: ~((host < 0) | (host > 1)), "lie between 0 and 1")
+        if points.ndim == 0 or not self._joins(points.shape[-1]):
+            raise ValueError(f"u must have shape (..., {self.event_shape[0]}), not {points.shape}.")
+        joint_shape(**{"the copula": self.batch_shape, "u": points.shape[:-1]})
+        return points
+
+    def _joins(self, dim: int) -> bool:
+        return self.event_shape == (dim,)
+
+    @abstractmethod
+    def _checked(self) -> tuple["Dependence", Bool[Array, "*batch"]]:
+        """Its law, with harmless parameters in place of bad ones, and which cases are good."""
+
+    def _charts(self) -> dict[str, Chart]:
+        """How `fit` may move each field that is an array."""
+        return {}
+
+
+class Dependence(ABC):
+    """A copula with valid parameters. Leaves lead with the batch; methods are for one case."""
+
+    @abstractmethod
+    def _cdf(self, u: Shares) -> Array: ...
+
+    def _tail_cdf(self, u: Shares) -> Array:
+        """The CDF to a small relative error, where that costs more than a score needs."""
+        return self._cdf(u)
+
+    @abstractmethod
+    def _log_density(self, u: Shares) -> Array: ...
+
+    @abstractmethod
+    def _from_uniform(self, u: Float[Array, "n d"]) -> Float[Array, "n d"]: ...
+
+    @abstractmethod
+    def _ridge(self) -> Array:
+        """How narrow its features are between normal margins, in standard deviations."""
+
+    @abstractmethod
+    def _reflected(self, first: bool, second: bool) -> "Dependence":
+        """The copula with 1 − U in place of these variables. It also works on a batch."""
+
+    def _weighted_draws(
+        self, u: Float[Array, "n d+1"], box: tuple[Share, Share] | None
+    ) -> tuple[Array, Array]:
+        """Points, and weights for a mean over them. They may or may not keep to the box."""
+        return self._from_uniform(u[:, 1:]), jnp.full(len(u), 1 / len(u), u.dtype)
+
+    def _work(self) -> int:
+        """The numbers held in an intermediate for each value of the CDF."""
+        return 1
+
+    def _coarse(self) -> Self:
+        return self
+
+
+def _cdf(copula: Dependence, u: Array) -> Array:
+    value = copula._tail_cdf(tuple(map(Share.of, coordinates(u))))
+    return value + lax.stop_gradient(jnp.clip(value, 0.0, u.min(-1)) - value)
+
+
+def _log_density(copula: Dependence, u: Array) -> Array:
+    return copula._log_density(tuple(map(Share.of, coordinates(u))))
+
+
+@partial(jax.jit, static_argnums=0)
+def _pointwise(fn: Callable[[Dependence, Array], Array], copula: Copula, u: Array) -> Array:
+    result_type, dtype = float_types(copula, u)
+    (law, valid), u = cast(copula, dtype)._checked(), cast(u, dtype)
+    inside, each = (u >= 0) & (u <= 1), max(law._work(), _WORK)
+
+    def evaluate(case: tuple[Dependence, Array], points: Array) -> Array:
+        return map_blocks(partial(fn, case[0]), points, each, recompute=each > _WORK)
+
+    work = each * points_per_owner(valid.shape, u)
+    value = map_cases(evaluate, (law, valid), valid.shape, jnp.where(inside, u, 0.5), work)
+    return masked(value, valid, inside.all(-1)).astype(result_type)
+
+
+@partial(jax.jit, static_argnums=2)
+def _sample(copula: Copula, key: Array, shape: Shape) -> Array:
+    result_type, dtype = float_types(copula)
+    checked, valid = cast(copula, dtype)._checked()
+    u = open_uniform(key, (*shape, *valid.shape, *copula.event_shape), dtype)
+    draws = map_cases(
+        lambda one, u: one._from_uniform(u), checked, valid.shape, u, math.prod(shape)
+    )
+    return masked(open_interval(draws), valid[..., None]).astype(result_type)

@@ -1,0 +1,49 @@
+"""The Clayton copula."""
+
+import jax.numpy as jnp
+from jaxtyping import Array
+
+from jaxscore.copulas._archimedean import OneTailed, ordered
+from jaxscore.copulas._base import Shares
+from jaxscore.core.pytree import pytree
+from jaxscore.special.ratios import exprel, log_exprel, logrel
+
+
+@pytree
+class Clayton(OneTailed):
+    """C(u, v) = (u^−θ + v^−θ − 1)^(−1/θ) for θ ≥ 0, dependent in the lower tail.
+
+    θ = 0 is independence.
+
+    >>> print(f"{js.copulas.Clayton(2).cdf([0.5, 0.9]):.5f}")
+    0.48595
+    """
+
+    _least = 0.0
+
+    def _shortfall(self, u: Shares) -> Array:
+        least, most = (share.lower for share in ordered(u))
+        base = -jnp.exp(self.theta * (least - most)) * most * exprel(self.theta * most)
+        return base * logrel(self.theta * base)
+
+    def _small_lift(self, u: Shares) -> Array:
+        first, second = (share.lower * exprel(self.theta * share.lower) for share in u)
+        base = self.theta * first * second
+        return base * logrel(-jnp.minimum(self.theta * base, 0.99))
+
+    def _log_density(self, u: Shares) -> Array:
+        least, most = (share.lower for share in ordered(u))
+        shortfall = (1 + 2 * self.theta) * self._shortfall(u)
+        return jnp.log1p(self.theta) - most + self.theta * (least - most) - shortfall
+
+    def _from_uniform(self, u: Array) -> Array:
+        """−log v = log(1 + θ b) / θ inverts the law of v given u."""
+        theta, rate = self.theta, -jnp.log(u[:, 1]) / (1 + self.theta)
+        log_b = jnp.log(rate) + log_exprel(theta * rate) - theta * jnp.log(u[:, 0])
+        large = log_b > 30
+        b, safe = jnp.exp(jnp.where(large, 0.0, log_b)), jnp.where(large, theta, 1.0)
+        depth = jnp.where(large, (log_b + jnp.log(safe)) / safe, b * logrel(theta * b))
+        return jnp.stack([u[:, 0], jnp.exp(-depth)], 1)
+
+    def _ridge(self) -> Array:
+        return 1 / (1 + 0.8 * self.theta)

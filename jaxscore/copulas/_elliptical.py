@@ -1,0 +1,111 @@
+"""What the Gaussian and t copulas share."""
+
+from abc import abstractmethod
+from typing import Any, Self
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from jaxscore.copulas._base import Copula, Dependence, Share, Shares
+from jaxscore.core import charts
+from jaxscore.core.arrays import Numbers, Shape, as_floats
+from jaxscore.core.covariance import ASYMMETRY, is_covariance, scale_and_correlation
+from jaxscore.core.pytree import pytree, set_fields, static, with_fields
+from jaxscore.special import correlated
+
+
+def _has_unit_diagonal(matrix: Any) -> Any:
+    return (abs(matrix.diagonal(axis1=-2, axis2=-1) - 1) <= ASYMMETRY).all(-1)
+
+
+@pytree
+class Elliptical(Copula):
+    """It has `rho` or, if made by `from_correlation`, `matrix`; the other is None."""
+
+    rho: Any
+    matrix: Any
+
+    def __init__(self, rho: Numbers) -> None:
+        rho = as_floats(rho, "rho", lambda host: abs(host) < 1, "lie strictly between -1 and 1")
+        set_fields(self, rho=rho, matrix=None)
+
+    @classmethod
+    def _of_matrix(cls, matrix: Numbers) -> Self:
+        def is_square(shape: Shape) -> bool:
+            return len(shape) >= 2 and shape[-1] == shape[-2] >= 2
+
+        def holds(host: np.ndarray) -> Any:
+            host = host.astype(float)
+            return not is_square(host.shape) or is_covariance(host) & _has_unit_diagonal(host)
+
+        demand = "be symmetric and positive definite, with ones on its diagonal"
+        matrix = as_floats(matrix, "matrix", holds, demand)
+        if not is_square(matrix.shape):
+            raise ValueError(f"matrix must be (..., d, d) with d ≥ 2, not {matrix.shape}.")
+        return with_fields(object.__new__(cls), rho=None, matrix=matrix)
+
+    @property
+    def batch_shape(self) -> Shape:
+        return jnp.shape(self.rho) if self.matrix is None else self.matrix.shape[:-2]
+
+    @property
+    def event_shape(self) -> Shape:
+        return (2,) if self.matrix is None else self.matrix.shape[-1:]
+
+    def _correlation(self, sound: Array) -> tuple[Array, Array]:
+        """The matrix of each case of `sound`, and which are valid."""
+        if self.matrix is not None:
+            sound &= jnp.broadcast_to(_has_unit_diagonal(self.matrix), sound.shape)
+            return scale_and_correlation(self.matrix, sound)[1:]
+        rho = jnp.broadcast_to(self.rho, sound.shape)
+        valid = sound & (jnp.abs(rho) < 1)
+        diagonal = jnp.broadcast_to(jnp.eye(2, dtype=bool), (*valid.shape, 2, 2))
+        return jnp.where(diagonal, 1.0, jnp.where(valid, rho, 0.0)[..., None, None]), valid
+
+    def _charts(self) -> dict[str, charts.Chart]:
+        if self.matrix is None:
+            return {"rho": charts.correlation(self.rho)}
+        return {"matrix": charts.correlation_matrix(self.matrix)}
+
+
+@pytree
+class Correlated(Dependence):
+    correlation: Float[Array, "d d"]
+    df: Any  # None for the Gaussian
+    points: int = static()
+
+    @abstractmethod
+    def _score(self, u: Share) -> Array:
+        """The standard variable's quantile."""
+
+    @abstractmethod
+    def _probability(self, x: Array) -> Array:
+        """The standard variable's CDF."""
+
+    def _cdf(self, u: Shares) -> Array:
+        return correlated.cdf(tuple(map(self._score, u)), self.correlation, self.df, self.points)
+
+    def _from_uniform(self, u: Array) -> Array:
+        return self._probability(correlated.from_uniform(u, self.correlation, self.df))
+
+    def _weighted_draws(self, u: Array, box: tuple[Share, Share] | None) -> tuple[Array, Array]:
+        ends = None if box is None else (self._score(box[0]), self._score(box[1]))
+        points, weights = correlated.weighted_draws(u, self.correlation, self.df, ends)
+        return self._probability(points), weights
+
+    def _ridge(self) -> Array:
+        return correlated.ridge(self.correlation)
+
+    def _reflected(self, first: bool, second: bool) -> Self:
+        if first == second:
+            return self
+        signs = jnp.broadcast_to(2 * jnp.eye(2, dtype=int) - 1, self.correlation.shape)
+        return with_fields(self, correlation=signs * self.correlation)
+
+    def _work(self) -> int:
+        dim = self.correlation.shape[-1]
+        return 1 if dim == 2 else dim * self.points
+
+    def _coarse(self) -> Self:
+        return with_fields(self, points=correlated.COARSE_CDF_POINTS)

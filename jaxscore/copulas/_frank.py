@@ -1,0 +1,71 @@
+"""The Frank copula."""
+
+import math
+from typing import Self
+
+import jax.numpy as jnp
+from jaxtyping import Array
+
+from jaxscore.copulas._archimedean import OneParameter
+from jaxscore.copulas._base import Shares
+from jaxscore.core import charts
+from jaxscore.core.pytree import pytree, with_fields
+from jaxscore.special.ratios import log_exprel, logrel
+
+
+@pytree
+class Frank(OneParameter):
+    """C(u, v) = −log(1 + (e^−θu − 1)(e^−θv − 1) / (e^−θ − 1)) / θ for any real θ.
+
+    θ = 0 is independence, and neither tail is dependent.
+
+    >>> print(f"{js.copulas.Frank(80).cdf([0.5, 0.5]):.5f}")
+    0.49134
+    """
+
+    _least = -math.inf
+
+    def _charts(self) -> dict[str, charts.Chart]:
+        return {"theta": charts.real(self.theta, jnp.hypot(self.theta, 4.0))}
+
+    def _log_rise(self, log_u: Array) -> Array:
+        """log((1 − e^−θu) / θ)."""
+        return log_u + log_exprel(-self.theta * jnp.exp(log_u))
+
+    def _log_rest(self, u: Shares) -> Array:
+        """−θ C, as the log of a sum of positive terms."""
+        first, second = (-self.theta * jnp.exp(share.lower) for share in u)
+        total = jnp.logaddexp(
+            first + self._log_rise(u[1].lower), second + self._log_rise(u[1].upper)
+        )
+        return total - log_exprel(-self.theta)
+
+    def _solved(self, log_b: Array, log_rest: Array) -> Array:
+        """−log(1 − θ b) / θ, from b where θ b is small and otherwise from log(1 − θ b)."""
+        small = jnp.abs(log_rest) < 0.5
+        b = jnp.exp(jnp.where(small, log_b, -jnp.inf))
+        return jnp.where(
+            small, b * logrel(-self.theta * b), -log_rest / jnp.where(small, 1.0, self.theta)
+        )
+
+    def _cdf(self, u: Shares) -> Array:
+        log_b = self._log_rise(u[0].lower) + self._log_rise(u[1].lower) - log_exprel(-self.theta)
+        return self._solved(log_b, self._log_rest(u))
+
+    def _log_density(self, u: Shares) -> Array:
+        total = jnp.exp(u[0].lower) + jnp.exp(u[1].lower)
+        return -self.theta * total - log_exprel(-self.theta) - 2 * self._log_rest(u)
+
+    def _from_uniform(self, u: Array) -> Array:
+        own, other = jnp.log(u[:, 1]), jnp.log1p(-u[:, 1]) - self.theta * u[:, 0]
+        total = jnp.logaddexp(own, other)
+        log_rest = jnp.logaddexp(own - self.theta, other) - total
+        return jnp.stack(
+            [u[:, 0], self._solved(own + log_exprel(-self.theta) - total, log_rest)], 1
+        )
+
+    def _ridge(self) -> Array:
+        return 1 / (1 + jnp.abs(self.theta) / 4)
+
+    def _reflected(self, first: bool, second: bool) -> Self:
+        return with_fields(self, theta=-self.theta) if first != second else self

@@ -1,0 +1,52 @@
+"""The independence copula."""
+
+from typing import Self
+
+import jax.numpy as jnp
+from jaxtyping import Array
+
+from jaxscore.copulas._base import Copula, Dependence, Share, Shares
+from jaxscore.core.arrays import Shape, product
+from jaxscore.core.pytree import pytree
+
+
+@pytree
+class Independence(Copula, Dependence):
+    """C(u) = Π u. It joins any number of margins; its own draws have two variables.
+
+    >>> print(f"{js.copulas.Independence().cdf([0.5, 0.9]):.2f}")
+    0.45
+    """
+
+    def __init__(self) -> None: ...
+
+    @property
+    def batch_shape(self) -> Shape:
+        return ()
+
+    def _joins(self, dim: int) -> bool:
+        return dim >= 2
+
+    def _checked(self) -> tuple[Self, Array]:
+        return self, jnp.array(True)
+
+    def _cdf(self, u: Shares) -> Array:
+        return product(jnp.exp(share.lower) for share in u)
+
+    def _log_density(self, u: Shares) -> Array:
+        return product(jnp.zeros_like(share.lower) for share in u)
+
+    def _from_uniform(self, u: Array) -> Array:
+        return u
+
+    def _weighted_draws(self, u: Array, box: tuple[Share, Share] | None) -> tuple[Array, Array]:
+        if box is None:
+            return super()._weighted_draws(u, box)
+        low, high = (jnp.exp(end.lower)[None] for end in box)
+        return low + u[:, 1:] * (high - low), jnp.full(len(u), (high - low).prod() / len(u))
+
+    def _ridge(self) -> Array:
+        return jnp.asarray(1.0)
+
+    def _reflected(self, first: bool, second: bool) -> Self:
+        return self

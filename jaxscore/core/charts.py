@@ -1,0 +1,85 @@
+"""Coordinates around a parameter's value in which every real number is allowed.
+
+A chart maps an array of zeros to the value, and a step of one to a large change whatever
+the units. Where a range includes its end, the chart is a square, so that an optimum at that
+end is an ordinary stationary point. No gradient leads away from the end itself, so the chart
+of a value that lies on it, or nearly, starts just inside.
+"""
+
+from collections.abc import Callable
+from typing import TypeAlias
+
+import jax.numpy as jnp
+from jaxtyping import Array
+
+from jaxscore.core.arrays import epsilon
+
+Chart: TypeAlias = Callable[[Array], Array]
+
+
+def _root(value: Array, usual: float = 1.0) -> Array:
+    return jnp.sqrt(jnp.maximum(value, 4e-4 * usual))
+
+
+def real(value: Array, unit: Array) -> Chart:
+    fits = jnp.broadcast_shapes(value.shape, unit.shape) == value.shape
+    unit = jnp.broadcast_to(unit if fits else unit.mean(), value.shape)
+    return lambda step: value + unit * step
+
+
+def positive(value: Array) -> Chart:
+    return lambda step: value * jnp.exp(step)
+
+
+def at_least(value: Array, bound: float) -> Chart:
+    root = _root(value - bound)
+    return lambda step: bound + (root + jnp.maximum(root / 2, 0.5) * step) ** 2
+
+
+def degrees_of_freedom(df: Array) -> Chart:
+    """The range includes infinity, where the t is a normal."""
+    inverse = _root(1 / df)
+    return lambda step: 1 / ((inverse + 0.25 * step) ** 2 + epsilon(df) ** 2)
+
+
+def correlation(rho: Array) -> Chart:
+    return lambda step: jnp.tanh(jnp.arctanh(rho) + step)
+
+
+def simplex(shares: Array, used: Array | bool = True) -> Chart:
+    def chart(step: Array) -> Array:
+        squares = (
+            used
+            * (_root(shares, 1 / shares.shape[-1]) + 0.5 * shares.shape[-1] ** -0.5 * step) ** 2
+        )
+        return squares / squares.sum(-1, keepdims=True)
+
+    return chart
+
+
+def increasing(edges: Array) -> Chart:
+    def chart(step: Array) -> Array:
+        widths = jnp.diff(edges)
+        first = edges[..., :1] + widths.mean(-1, keepdims=True) * step[..., :1]
+        return jnp.concatenate([first, widths * jnp.exp(step[..., 1:])], -1).cumsum(-1)
+
+    return chart
+
+
+def covariance(matrix: Array) -> Chart:
+    def chart(step: Array) -> Array:
+        diagonal = jnp.broadcast_to(jnp.eye(matrix.shape[-1], dtype=bool), step.shape)
+        change = jnp.where(diagonal, jnp.exp(jnp.where(diagonal, step, 0.0)), jnp.tril(step))
+        factor = jnp.matmul(jnp.linalg.cholesky(matrix), change, precision="highest")
+        return jnp.matmul(factor, factor.mT, precision="highest")
+
+    return chart
+
+
+def correlation_matrix(matrix: Array) -> Chart:
+    def chart(step: Array) -> Array:
+        moved = covariance(matrix)(jnp.tril(step, -1))
+        scale = jnp.sqrt(moved.diagonal(axis1=-2, axis2=-1))
+        return moved / (scale[..., :, None] * scale[..., None, :])
+
+    return chart

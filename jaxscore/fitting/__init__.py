@@ -1,0 +1,1 @@
+"""Minimising a mean score."""

@@ -1,0 +1,61 @@
+"""Any optax optimiser, on a loss scaled so that its first gradient has length one."""
+
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+import optax
+from jax import lax
+from jaxtyping import Array
+
+from jaxscore.fitting.problem import Outcome, Problem, Sample, choose, downhill, length
+
+_BETWEEN_PROBES = 20
+_PROBE = 1e-4
+
+
+class _State(NamedTuple):
+    here: Sample  # the last point at which all was finite
+    following: Array
+    unit: Array
+    optimizer: Any
+    done: Array
+    converged: Array
+    steps: Array
+
+
+def minimise(problem: Problem, optimizer: Any, max_steps: int) -> Outcome:
+    """It has converged when it has stopped moving, and the loss turns upwards just downhill."""
+    optimizer, base = optax.with_extra_args_support(optimizer), problem.start
+
+    def turn(carry: tuple[_State, Array]) -> tuple[_State, Array]:
+        state, anchor = carry
+        probing = ((state.steps + 1) % _BETWEEN_PROBES == 0) & (state.steps > 0)
+        direction = downhill(state.here.gradient)
+        new = problem.sample(
+            base, jnp.where(probing, state.here.x + _PROBE * direction, state.following)
+        )
+        size = length(new.gradient)
+        unit = jnp.where((state.steps == 0) & (size > 0), size, state.unit)
+        gradient = new.gradient / unit
+        change, memory = optimizer.update(
+            gradient,
+            state.optimizer,
+            new.x,
+            value=new.loss / unit,
+            grad=gradient,
+            value_fn=lambda x: problem.loss(base, x)[0] / unit,
+        )
+        failed = ~new.is_finite
+        here = choose(failed & (state.steps > 0), state.here, new)
+        updated = _State(here, new.x + change, unit, memory, failed, state.converged, state.steps)
+        settled = length(state.here.x - anchor) < 10 * _PROBE
+        converged = settled & (jnp.vdot(new.gradient, direction, precision="highest") > 0)
+        probed = state._replace(done=converged, converged=converged)
+        state = choose(probing, probed, updated)._replace(steps=state.steps + 1)
+        return state, jnp.where(probing, state.here.x, anchor)
+
+    origin, no = problem.origin, jnp.array(False)
+    one = jnp.ones((), origin.dtype)
+    start = _State(problem.unknown, origin, one, optimizer.init(origin), no, no, jnp.int32(0))
+    end, _ = lax.while_loop(lambda c: ~c[0].done & (c[0].steps < max_steps), turn, (start, origin))
+    return Outcome(problem.forecast(base, end.here.x), end.here.loss, end.converged, end.steps)

@@ -1,0 +1,153 @@
+"""Fitting a forecast's parameters to observations through any score."""
+
+import contextlib
+from collections.abc import Callable, Sequence
+from functools import partial
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.flatten_util import ravel_pytree
+from jaxtyping import Array, Bool, Float, Int
+
+from jaxscore.copulas._base import Copula
+from jaxscore.core.arrays import Numbers, cast, flag, float_types, known, require, whole_number
+from jaxscore.core.derivatives import refuse_derivative
+from jaxscore.core.functions import ByIdentity, require_callable
+from jaxscore.core.pytree import pytree
+from jaxscore.fitting import parameters
+from jaxscore.fitting.problem import Problem
+from jaxscore.forecasts.base import Forecast
+from jaxscore.scores.inputs import as_observations, check_forecast
+
+Score = Callable[[Any, Array], Array]
+
+
+@pytree
+class Fit:
+    """The fitted `forecast`, its mean score, and how many gradients were taken.
+
+    If `converged` is false, `forecast` is the last point reached.
+    """
+
+    forecast: Any
+    loss: Float[Array, ""]
+    converged: Bool[Array, ""]
+    steps: Int[Array, ""]
+
+
+def fit(
+    start: Forecast | Copula,
+    y: Numbers,
+    *,
+    score: Score,
+    free: Sequence[str] | None = None,
+    optimizer: Any = None,
+    omit_nan: bool = False,
+    max_steps: int = 1000,
+) -> Fit:
+    """Minimise the mean of `score(forecast, y)`, within each family's constraints.
+
+    Args:
+        start: The first guess, which also sets the family and the shapes.
+        y: Observations.
+        score: Any differentiable score. It is compiled once for each function object, with
+            whatever it closes over.
+        free: The fields that may move, by dotted path, such as `["copula", "margins.0.scale"]`.
+            By default all do.
+        optimizer: An optax optimiser, in place of L-BFGS. Its parameters and loss are free of
+            units, so a learning rate near 0.05 suits Adam.
+        omit_nan: Leave out the observations that hold a NaN.
+        max_steps: The most gradients to take.
+
+    >>> result = js.fit(js.Normal(0, 1), [1, 2, 6], score=js.log_score)
+    >>> print(f"{result.forecast.loc:.3f} {result.forecast.scale:.3f} {result.converged}")
+    3.000 2.160 True
+    """
+    if not isinstance(start, Copula):
+        check_forecast(start, "start")
+    require_callable(score, "score")
+    if optimizer is not None and not (hasattr(optimizer, "init") and hasattr(optimizer, "update")):
+        raise TypeError(f"optimizer must be one such as optax.adam(0.05), not {optimizer!r}.")
+    paths = parameters.free_paths(start, free)
+    options = (
+        ByIdentity(score),
+        ByIdentity(optimizer),
+        paths,
+        flag(omit_nan, "omit_nan"),
+        whole_number(max_steps, "max_steps", 1),
+    )
+    points: Any = as_observations(y)
+    host = known(y, "y")
+    if host is not None:
+        _check_present(host, start.event_shape, omit_nan)
+    result_type, dtype = float_types(start, points)
+    widen = _can_widen((start, points))
+    with jax.enable_x64(True) if widen else contextlib.nullcontext():
+        if widen:  # NumPy's doubles have not been rounded
+            points, dtype = points if host is None else host.astype(float), np.dtype(float)
+        result = _fit(start, points, *options, dtype, result_type)
+    fitted = parameters.replaced(start, result.forecast)
+    return Fit(fitted, result.loss, result.converged, result.steps)
+
+
+def _check_present(y: np.ndarray, event_shape: Any, omit_nan: bool) -> None:
+    missing = np.isnan(y).any(-1) if event_shape and y.ndim else np.isnan(y)
+    if not omit_nan:
+        require(~missing, "y holds NaN; pass omit_nan=True to leave those observations out")
+    require(not missing.all(), "y holds no observation to fit to")
+
+
+def _can_widen(inputs: Any) -> bool:
+    """Whether nothing is being traced, and the device has float64."""
+    leaves = [jnp.zeros(()) + 0, *jax.tree.leaves(inputs)]
+    traced = any(isinstance(leaf, jax.core.Tracer) for leaf in leaves)
+    return not traced and jax.default_backend() != "tpu"
+
+
+def _mean_score(scores: Array, y: Array, event_shape: Any, omit_nan: bool) -> tuple[Array, Array]:
+    """The mean and the mean size. A NaN that no missing observation explains makes both NaN."""
+    if omit_nan:
+        missing = jnp.isnan(y).any(-1) if event_shape else jnp.isnan(y)
+        unexplained = jnp.isnan(scores).sum() > missing.sum() * -(-scores.size // missing.size)
+        mean = jnp.where(unexplained, jnp.nan, jnp.nanmean(scores))
+        return mean, jnp.nanmean(jnp.abs(scores))
+    return scores.mean(), jnp.abs(scores).mean()
+
+
+@partial(jax.jit, static_argnums=(2, 3, 4, 5, 6, 7, 8))
+def _fit(
+    start: Any,
+    y: Array,
+    score: ByIdentity,
+    optimizer: ByIdentity,
+    paths: tuple[str, ...],
+    omit_nan: bool,
+    max_steps: int,
+    dtype: Any,
+    result_type: Any,
+) -> Fit:
+    from jaxscore.fitting import first_order, quasi_newton  # optax is slow to import
+
+    start, y = refuse_derivative(
+        cast((start, y), dtype),
+        "js.fit has no derivative. Wrap its inputs in jax.lax.stop_gradient, or differentiate "
+        "the score itself.",
+    )
+    origin, unravel = ravel_pytree(parameters.no_steps(start, paths))
+
+    def forecast(base: Any, x: Array) -> Any:
+        return parameters.moved(base, unravel(x))
+
+    def loss(base: Any, x: Array) -> tuple[Array, Array]:
+        scores = jnp.asarray(score.value(forecast(base, x), y), dtype)
+        return _mean_score(scores, y, start.event_shape, omit_nan)
+
+    problem = Problem(loss, forecast, start, origin)
+    if optimizer.value is None:
+        outcome = quasi_newton.minimise(problem, max_steps)
+    else:
+        outcome = first_order.minimise(problem, optimizer.value, max_steps)
+    values, least = cast((parameters.values_at(outcome.forecast, paths), outcome.loss), result_type)
+    return Fit(values, least, outcome.converged, outcome.steps)

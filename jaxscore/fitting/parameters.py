@@ -1,0 +1,70 @@
+"""Finding a forecast's parameters by dotted path, and moving them within their constraints."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array
+
+from jaxscore.core.charts import Chart
+
+
+def _dotted(keys: Any) -> str:
+    return jax.tree_util.keystr(keys, simple=True, separator=".")
+
+
+def _arrays(tree: Any) -> dict[str, Array]:
+    return {_dotted(keys): leaf for keys, leaf in jax.tree.leaves_with_path(tree)}
+
+
+def _charts(family: Any, prefix: str = "") -> dict[str, Chart]:
+    """Those that a family declares, and those of the families that it holds."""
+
+    def is_part(node: Any) -> bool:
+        return node is not family and hasattr(node, "_charts")
+
+    charts = {prefix + name: chart for name, chart in family._charts().items()}
+    for keys, part in jax.tree.leaves_with_path(family, is_leaf=is_part):
+        if is_part(part):
+            charts |= _charts(part, f"{prefix}{_dotted(keys)}.")
+    return charts
+
+
+def free_paths(start: Any, free: Sequence[str] | str | None) -> tuple[str, ...]:
+    """The path of each array that may move."""
+    paths = list(_arrays(start))
+    names = [free] if isinstance(free, str) else free
+
+    def under(name: str) -> list[str]:
+        if not isinstance(name, str):
+            raise TypeError(f'free must list dotted paths such as "copula.rho", not {name!r}.')
+        dotted = name.replace("[", ".").replace("]", "")
+        found = [path for path in paths if f"{path}.".startswith(f"{dotted}.")]
+        if not found:
+            raise ValueError(f"free names {name!r}, but the parameters are {', '.join(paths)}.")
+        return found
+
+    chosen = paths if names is None else [path for name in names for path in under(name)]
+    if not chosen:
+        raise ValueError("There is nothing to fit: no parameter is free.")
+    return tuple(dict.fromkeys(chosen))
+
+
+def no_steps(start: Any, paths: tuple[str, ...]) -> dict[str, Array]:
+    arrays = _arrays(start)
+    return {path: jnp.zeros_like(arrays[path]) for path in paths}
+
+
+def moved(base: Any, steps: dict[str, Array]) -> Any:
+    charts = _charts(base)
+    return replaced(base, {path: charts[path](step) for path, step in steps.items()})
+
+
+def replaced(tree: Any, values: dict[str, Array]) -> Any:
+    return jax.tree.map_with_path(lambda keys, leaf: values.get(_dotted(keys), leaf), tree)
+
+
+def values_at(tree: Any, paths: tuple[str, ...]) -> dict[str, Array]:
+    arrays = _arrays(tree)
+    return {path: arrays[path] for path in paths}

@@ -1,0 +1,93 @@
+"""Finding where a distribution lies, from its CDF or its density alone.
+
+The answer is a row of quantiles a variable, at evenly spaced normal scores. They serve as the
+edges of panels: they crowd towards the end of a support, and spread through a heavy tail.
+"""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+import scipy
+from jax import lax
+from jaxtyping import Array, Float
+
+from jaxscore.core.arrays import Point
+from jaxscore.special.gauss import gauss_legendre
+from jaxscore.special.roots import find_root
+
+FAR = 1e30
+_OfPoints = Callable[[Point], Array]
+
+
+def probabilities(dim: int, dtype: Any) -> np.ndarray:
+    deepest = 7.0 if dtype == np.float64 else 4.75
+    return scipy.special.ndtr(np.linspace(-deepest, deepest, 43 if dim == 1 else 15)).astype(dtype)
+
+
+def from_cdf(cdf: _OfPoints, dim: int, dtype: Any) -> Float[Array, "d Q"]:
+    p = np.broadcast_to(row := probabilities(dim, dtype), (dim, len(row)))
+    own = np.eye(dim, dtype=bool)
+
+    def excess(x: Array) -> Array:
+        return (
+            jnp.nan_to_num(cdf(tuple(jnp.where(own[j][:, None], x, FAR) for j in range(dim)))) - p
+        )
+
+    # Halving in asinh x finds the magnitude, and the second search then gets all the digits.
+    end, unit = jnp.full(p.shape, 80.0, dtype), 1e-9
+    rough = find_root(lambda t: excess(unit * jnp.sinh(t)), -end, end, xtol=1e-4)
+    return lax.cummax(find_root(excess, *(unit * jnp.sinh(rough + t) for t in (-0.1, 0.1))), 1)
+
+
+def _offsets(count: int, dtype: Any) -> Array:
+    half = np.geomspace(1e-10, 1e14, count)
+    return jnp.asarray(np.concatenate([-half[::-1], [0], half]), dtype)
+
+
+def _grid(lines: Array) -> Point:
+    return (lines[0],) if len(lines) == 1 else (lines[0][:, None], lines[1][None])
+
+
+def from_density(log_density: _OfPoints, dim: int, dtype: Any) -> Float[Array, "d Q"]:
+    """By grids that cover every scale around the mode, in one or two variables."""
+
+    def values(lines: Array) -> Array:
+        return jnp.nan_to_num(
+            log_density(_grid(lines)), nan=-jnp.inf, posinf=-jnp.inf, neginf=-jnp.inf
+        )
+
+    def climb(_: int, mode: Array) -> Array:
+        lines = mode[:, None] + _offsets(512 if dim == 1 else 64, dtype)[None]
+        table = values(lines)
+        return lines[jnp.arange(dim), jnp.stack(jnp.unravel_index(table.argmax(), table.shape))]
+
+    mode = lax.fori_loop(0, 24, climb, jnp.zeros(dim, dtype))
+    lines = mode[:, None] + _offsets(2048 if dim == 1 else 256, dtype)[None]
+    table = values((lines[:, 1:] + lines[:, :-1]) / 2)
+    mass = jnp.exp(table - table.max())
+    for width in _grid(jnp.diff(lines)):
+        mass *= width
+    rows = []
+    for j in range(dim):
+        reached = jnp.append(0, mass.sum(tuple(set(range(dim)) - {j})).cumsum())
+        rows.append(jnp.interp(probabilities(dim, dtype), reached / reached[-1], lines[j]))
+    return jnp.stack(rows)
+
+
+def panel_nodes(left: Array, right: Array) -> tuple[Array, Array]:
+    """Gauss nodes and weights on a new last axis."""
+    nodes, weights = (lax.expand_dims(a, range(left.ndim)) for a in gauss_legendre(16, left.dtype))
+    width = (right - left)[..., None]
+    return left[..., None] + width * nodes, width * weights
+
+
+def total_mass(log_density: _OfPoints, guides: Float[Array, "d Q"]) -> Array:
+    nodes, weights = (
+        a.reshape(len(guides), -1) for a in panel_nodes(guides[:, :-1], guides[:, 1:])
+    )
+    mass = jnp.exp(log_density(_grid(nodes)))
+    for weight in _grid(weights):
+        mass *= weight
+    return mass.sum()

@@ -1,0 +1,188 @@
+"""Reading a user's subclass of `Forecast`: its parameters, its shapes and its constraints."""
+
+import dataclasses
+import itertools
+import numbers
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array
+
+from jaxscore.core import charts
+from jaxscore.core.arrays import Shape, cast, float_types
+from jaxscore.core.pytree import set_fields
+
+_PARAMETERS = "_parameter_names"
+_UNUSUAL_LENGTH = 7919
+_CONSTRAINTS: dict[str, Callable[[Array], charts.Chart]] = {
+    "positive": charts.positive,
+    "correlation": charts.correlation,
+    "simplex": charts.simplex,
+    "covariance": charts.covariance,
+}
+
+
+def annotations(cls: type) -> dict[str, Any]:
+    """The annotated fields of the user's own classes."""
+    own = [base for base in cls.__mro__[::-1] if not base.__module__.startswith("jaxscore.")]
+    found = {k: v for base in own for k, v in getattr(base, "__annotations__", {}).items()}
+    return {k: v for k, v in found.items() if "ClassVar" not in str(v) and k != "constraints"}
+
+
+def _is_parameter(instance: Any, name: str, value: Any) -> bool:
+    declared = (
+        {f.name: f for f in dataclasses.fields(instance)}
+        if dataclasses.is_dataclass(instance)
+        else {}
+    )
+    if name in declared and declared[name].metadata.get("static"):
+        return False
+    if name in ("batch_shape", "event_shape") or annotations(type(instance)).get(name) in (
+        int,
+        "int",
+    ):
+        return False
+    leaves = jax.tree.leaves(value)
+    return bool(leaves) and all(
+        (isinstance(leaf, numbers.Real) and not isinstance(leaf, bool))
+        or hasattr(leaf, "__array__")
+        for leaf in leaves
+    )
+
+
+def _as_parameter(value: Any) -> Any:
+    """Lists of numbers and pandas objects become arrays."""
+    plain = isinstance(value, list | tuple) and all(
+        isinstance(leaf, numbers.Real)
+        for leaf in jax.tree.leaves(value, lambda x: hasattr(x, "_law"))
+    )
+    return np.asarray(value, float) if plain or hasattr(value, "to_numpy") else value
+
+
+def register(cls: type) -> None:
+    """Make the class a pytree of its numeric attributes, unless it is a pytree already."""
+
+    if jax.tree_util.is_tree_node(cls):
+        return
+
+    def flatten(instance: Any) -> tuple[list[tuple[Any, Any]], Any]:
+        fields = dict(vars(instance))
+        if dataclasses.is_dataclass(instance):
+            fields |= {f.name: getattr(instance, f.name) for f in dataclasses.fields(instance)}
+        names = fields.pop(_PARAMETERS, None)
+        if names is None:  # once unflattened, a leaf may be anything, so the names are kept
+            names = tuple(name for name in fields if _is_parameter(instance, name, fields[name]))
+            fields |= {name: _as_parameter(fields[name]) for name in names}
+        keyed = [(jax.tree_util.GetAttrKey(name), fields.pop(name)) for name in names]
+        return keyed, (names, tuple(fields.items()))
+
+    def unflatten(structure: Any, values: Any) -> Any:
+        instance: Any = object.__new__(cls)
+        fields = dict(structure[1]) | dict(zip(structure[0], values, strict=True))
+        for name, value in fields.items():
+            object.__setattr__(instance, name, value)
+        set_fields(instance, **{_PARAMETERS: structure[0]})
+        return instance
+
+    jax.tree_util.register_pytree_with_keys(cls, flatten, unflatten)
+
+
+def defines(forecast: Any, method: str) -> bool:
+    found = getattr(type(forecast), method, None)
+    return callable(found) and not getattr(found, "derived", False)
+
+
+def _evaluated_shape(forecast: Any, event_shape: Shape) -> Shape:
+    """The batch shape that the forecast's own methods show."""
+    for method in ("cdf", "log_prob"):
+        if defines(forecast, method):
+            point = jax.ShapeDtypeStruct(event_shape, float_types(forecast)[1])
+            with jax.numpy_rank_promotion("allow"):
+                return jax.eval_shape(
+                    lambda f, z, name=method: getattr(cast(f, z.dtype), name)(z), forecast, point
+                ).shape
+    if not defines(forecast, "sample"):
+        raise TypeError(f"{type(forecast).__name__} must define cdf, log_prob or sample.")
+    dtype = float_types(forecast)[1]
+    with jax.numpy_rank_promotion("allow"):
+        shape = jax.eval_shape(
+            lambda f: cast(f, dtype).sample(jax.random.key(0), ()), forecast
+        ).shape
+    return shape[: len(shape) - len(event_shape)]
+
+
+def batch_shape(forecast: Any) -> Shape:
+    return _evaluated_shape(forecast, forecast.event_shape)
+
+
+def with_batch_axes(forecast: Any) -> Any:
+    """The forecast with every leaf stretched to lead with the batch.
+
+    Which of a leaf's axes are the batch's is found by trial: with them removed the forecast must
+    be one case, and with one new axis in their place a batch of that length.
+    """
+    batch, event = tuple(forecast.batch_shape), forecast.event_shape
+    leaves, structure = jax.tree.flatten(forecast)
+
+    def splits(leaf: Array) -> list[int]:
+        return [
+            count
+            for count in range(min(leaf.ndim, len(batch)), -1, -1)
+            if all(a in (1, b) for a, b in zip(leaf.shape[:count][::-1], batch[::-1], strict=False))
+        ]
+
+    def shows(counts: tuple[int, ...], new: Shape) -> bool:
+        shapes = (
+            jax.ShapeDtypeStruct(new * bool(count) + leaf.shape[count:], leaf.dtype)
+            for leaf, count in zip(leaves, counts, strict=True)
+        )
+        try:
+            return _evaluated_shape(jax.tree.unflatten(structure, shapes), event) == new
+        except (TypeError, ValueError, IndexError):
+            return False
+
+    if not batch:
+        return forecast
+    for counts in itertools.product(*map(splits, leaves)):
+        if shows(counts, ()) and shows(counts, (_UNUSUAL_LENGTH,)):
+            pairs = zip(leaves, counts, strict=True)
+            stretched = (
+                jnp.broadcast_to(leaf, batch + leaf.shape[count:]) for leaf, count in pairs
+            )
+            return jax.tree.unflatten(structure, stretched)
+    raise ValueError(
+        f"The parameters of {type(forecast).__name__} do not split into cases of batch shape "
+        f"{batch}. Batch axes must come first in each, and the methods must broadcast over them. "
+        "A multivariate family must also define event_shape."
+    )
+
+
+def declared_charts(forecast: Any) -> dict[str, charts.Chart]:
+    """A real parameter moves in units of the one named `scale`, or else of its own size."""
+
+    def is_part(node: Any) -> bool:
+        return node is not forecast and hasattr(node, "_charts")
+
+    arrays = {
+        jax.tree_util.keystr(keys, simple=True, separator="."): leaf
+        for keys, leaf in jax.tree.leaves_with_path(forecast, is_leaf=is_part)
+        if not is_part(leaf)
+    }
+    declared = dict(getattr(forecast, "constraints", {}))
+    for name, kind in declared.items():
+        if name not in arrays or kind not in ("real", *_CONSTRAINTS):
+            raise ValueError(
+                f"constraints must map parameters ({', '.join(arrays)}) to one of real, "
+                f"{', '.join(_CONSTRAINTS)}; not {name!r} to {kind!r}."
+            )
+
+    def chart(name: str, value: Array) -> charts.Chart:
+        if declared.get(name, "real") != "real":
+            return _CONSTRAINTS[declared[name]](value)
+        unit = jnp.abs(arrays.get("scale", value))
+        return charts.real(value, jnp.where(unit > 0, unit, 1.0))
+
+    return {name: chart(name, value) for name, value in arrays.items()}

@@ -1,0 +1,254 @@
+"""The law of a user's own family, built from whichever methods it defines."""
+
+import itertools
+import math
+from collections.abc import Callable
+from functools import partial
+from typing import Any, Self
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Float
+
+from jaxscore.core.arrays import Point, coordinates, float_types, is_double, stacked
+from jaxscore.core.derivatives import once_differentiable
+from jaxscore.core.pytree import pytree, static, with_fields
+from jaxscore.forecasts import locating
+from jaxscore.forecasts.ensemble import Atoms
+from jaxscore.forecasts.law import TABLE_WORK, ContinuousLaw, Landmarks, Law
+from jaxscore.forecasts.subclasses import defines, with_batch_axes
+from jaxscore.special.roots import find_root, moving_root
+
+_DRAWS = 2**12
+_DRAWS_A_MEMBER = 64  # in one variable, sorted draws are averaged into a quarter as many members
+
+
+def _called(forecast: Any, event: tuple[int, ...], method: str, z: Point) -> Array:
+    """The method of one case, on one point at a time."""
+    points = stacked(z)
+    values = jax.vmap(getattr(forecast, method))(points.reshape(-1, *event))
+    if values.ndim != 1:
+        raise ValueError(
+            f"{type(forecast).__name__}.{method} must give one value for a point of shape {event}, "
+            f"not {values.shape[1:]}. A multivariate family must define event_shape."
+        )
+    return values.reshape(points.shape[:-1]).astype(points.dtype)
+
+
+def _over_batch(fn: Callable[[Any], Any], tree: Any, sized: Array) -> Any:
+    def one(tree: Any, _: Array) -> Any:
+        return fn(tree)
+
+    for _ in sized.shape:
+        one = jax.vmap(one)
+    return one(tree, sized)
+
+
+def law_of(forecast: Any) -> tuple["UserLaw", Array]:
+    event, batch = tuple(forecast.event_shape), tuple(forecast.batch_shape)
+    dim, dtype = math.prod(event), float_types(forecast)[1]
+    if not any(defines(forecast, method) for method in ("cdf", "log_prob", "sample")):
+        raise TypeError(f"{type(forecast).__name__} must define cdf, log_prob or sample.")
+
+    def located(one: Any) -> tuple[Array, Array, Array, Array]:
+        valid = jnp.array([~jnp.isnan(leaf).any() for leaf in jax.tree.leaves(one)] + [True]).all()
+        spare = jnp.tile(
+            jnp.linspace(-1, 1, len(locating.probabilities(dim, dtype)), dtype=dtype), (dim, 1)
+        )
+        guides, found = spare, jnp.array(True)
+        if defines(one, "cdf"):
+            cdf = partial(_called, one, event, "cdf")
+            ends = cdf((jnp.array([-locating.FAR, locating.FAR], dtype),) * dim)
+            valid &= ~(ends[0] > 1e-3) & ~(ends[1] < 1 - 1e-3)
+            guides = locating.from_cdf(cdf, dim, dtype)
+            found = (guides[:, 0] < guides[:, -1]).all() & (jnp.abs(guides) < 1e25).all()
+        elif defines(one, "log_prob") and dim <= 2:
+            log_density = partial(_called, one, event, "log_prob")
+            guides = locating.from_density(log_density, dim, dtype)
+            miss = jnp.abs(locating.total_mass(log_density, guides) - 1)
+            found = miss < (1e-5 if is_double(guides) else 1e-3)
+        guides = jnp.where(found & valid, guides, spare)
+        # Further out the CDF is constant, and a formula for it may overflow or be undefined.
+        limits = guides[:, jnp.array([0, -1])] + jnp.outer(
+            jnp.ptp(guides, 1), jnp.array([-0.5, 0.5], dtype)
+        )
+        if defines(one, "cdf"):
+            corners = jnp.where(jnp.eye(dim, dtype=bool), limits[:, :1], limits[:, 1:])
+            undefined = jnp.isnan(_called(one, event, "cdf", tuple(corners)))
+            limits = limits.at[:, 0].set(jnp.where(undefined, guides[:, 0], limits[:, 0]))
+        return guides, limits, jnp.where(found, 1.0, jnp.nan).astype(dtype), valid
+
+    cases = with_batch_axes(forecast)
+    guides, limits, trust, valid = _over_batch(located, lax.stop_gradient(cases), jnp.zeros(batch))
+
+    def muted(leaf: Array) -> Array:
+        good = lax.expand_dims(valid, range(valid.ndim, leaf.ndim))
+        return jnp.where(good, leaf, lax.stop_gradient(leaf))
+
+    origin = jnp.zeros((*batch, dim), dtype)
+    return UserLaw(jax.tree.map(muted, cases), origin, guides, limits, trust, event, 1), valid
+
+
+@pytree
+class UserLaw(ContinuousLaw):
+    """The law of sign × (X − origin)."""
+
+    forecast: Any
+    origin: Float[Array, " d"]
+    guides: Float[Array, "d Q"]  # quantiles of X
+    limits: Float[Array, "d 2"]
+    trust: Array  # 1, or NaN if the distribution could not be located
+    event: tuple[int, ...] = static()
+    sign: int = static()
+
+    @property
+    def dim(self) -> int:
+        return math.prod(self.event)
+
+    @property
+    def size(self) -> int:
+        return 4
+
+    @property
+    def bumps(self) -> int:
+        return 2
+
+    @property
+    def has_tails(self) -> bool:
+        return True
+
+    @property
+    def has_draws(self) -> bool:
+        return self.dim <= 2
+
+    @property
+    def only_cdf(self) -> bool:
+        return self.dim <= 2
+
+    def _has(self, method: str) -> bool:
+        return defines(self.forecast, method)
+
+    def _lacks(self, what: str, fix: str) -> TypeError:
+        return TypeError(f"{type(self.forecast).__name__} has no {what}. Define its {fix}.")
+
+    def work(self, order: int | None) -> int:
+        return self.size if order == 0 and self._has("cdf") else 2 * TABLE_WORK
+
+    def for_smoothing(self, order: int | None) -> Law:
+        exact = self._has("cdf") and (self.dim <= 2 or order == 0)
+        if exact or not self._has("sample") or (self.dim == 1 and self._has("log_prob")):
+            return self
+
+        def members(one: Any) -> Array:
+            if self.dim > 1:
+                return one.sample(jax.random.key(0), (_DRAWS,))
+            draws = one.sample(jax.random.key(0), (_DRAWS // 4 * _DRAWS_A_MEMBER,))
+            return jnp.sort(draws.ravel()).reshape(-1, _DRAWS_A_MEMBER).mean(1, keepdims=True)
+
+        points = once_differentiable(
+            _over_batch(members, self.forecast, self.trust).astype(self.trust.dtype),
+            "A family that is scored by its draws has no second derivatives. Define its cdf.",
+        )
+        return Atoms(points, jnp.ones_like(points[..., 0]))
+
+    def centre(self) -> Array:
+        return self.sign * (self.guides[:, self.guides.shape[1] // 2] - self.origin)
+
+    def landmarks(self, axis: int) -> Landmarks:
+        guides = self.sign * (self.guides[axis] - self.origin[axis])
+        middle, near = len(guides) // 2, len(guides) // 10
+        scale = jnp.maximum(jnp.abs(guides[middle + near] - guides[middle - near]) / 2, 1e-30)
+        p = locating.probabilities(self.dim, guides.dtype)
+        distances = jnp.abs(guides - guides[middle])
+        growth = jnp.maximum(distances[0] / distances[1], distances[-1] / distances[-2])
+        power = math.log(p[1] / p[0]) / jnp.log(jnp.fmax(growth, 1.01))
+        return Landmarks.joined(
+            Landmarks.of_breaks(lax.stop_gradient(guides)),
+            Landmarks.of_bumps(guides[middle], scale, scale / self.dim),
+            Landmarks.of_tails(guides[middle], scale * jnp.sqrt(jnp.minimum(power, 25.0)), power),
+        )
+
+    def shifted(self, origin: Array) -> Self:
+        return with_fields(self, origin=self.origin + self.sign * origin)
+
+    def mirrored(self) -> Self:
+        return with_fields(self, sign=-self.sign)
+
+    def _original(self, z: Point) -> Point:
+        return tuple(self.sign * x + self.origin[j] for j, x in enumerate(z))
+
+    def _cdf(self, x: Point) -> Array:
+        x = tuple(jnp.clip(a, *self.limits[j]) for j, a in enumerate(x))
+        if self._has("cdf"):
+            return self.trust * _called(self.forecast, self.event, "cdf", x)
+        if self.dim > 1 or not self._has("log_prob"):
+            raise self._lacks("CDF, which this needs", "cdf")
+        left, right = (
+            lax.expand_dims(a, range(x[0].ndim)) for a in (self.guides[0, :-1], self.guides[0, 1:])
+        )
+        stop = jnp.where(
+            x[0][..., None] < left, left, jnp.where(x[0][..., None] < right, x[0][..., None], right)
+        )
+        nodes, weights = locating.panel_nodes(jnp.broadcast_to(left, stop.shape), stop)
+        density = jnp.exp(_called(self.forecast, self.event, "log_prob", (nodes,)))
+        return self.trust * (weights * density).sum((-2, -1))
+
+    def lower_moment(self, z: Point, order: int) -> Array:
+        if order > 0:
+            raise self._lacks("partial moments in more than two variables", "sample")
+        x = self._original(z)
+        if self.sign > 0:
+            return self._cdf(x)
+        corners = itertools.product(*(((1, self.limits[j, 1]), (-1, a)) for j, a in enumerate(x)))
+        terms = [math.prod(s for s, _ in c) * self._cdf(tuple(a for _, a in c)) for c in corners]
+        return sum(terms[1:], terms[0])
+
+    def blurred_density(self, z: Point, bandwidth: Array) -> Array:
+        raise self._lacks("blurred density in more than two variables", "sample")
+
+    def _slope(self, fn: Callable[[Point], Array], axis: int, x: Point) -> Array:
+        direction = tuple(jnp.full_like(a, j == axis) for j, a in enumerate(x))
+        return jax.jvp(fn, (x,), (direction,))[1]
+
+    def density(self, z: Point) -> Array:
+        if self._has("log_prob"):
+            return self.trust * jnp.exp(self.log_density(z))
+        if not self._has("cdf"):
+            raise self._lacks("density, which this needs", "log_prob")
+        fn: Callable[[Point], Array] = self._cdf
+        for axis in range(self.dim):
+            fn = partial(self._slope, fn, axis)
+        return fn(self._original(z))
+
+    def log_density(self, z: Point) -> Array:
+        if self._has("log_prob"):
+            return _called(self.forecast, self.event, "log_prob", self._original(z))
+        density = self.density(z)
+        return jnp.where(density <= 0, -jnp.inf, jnp.log(jnp.where(density <= 0, 1.0, density)))
+
+    def _inverse(self, rising: Callable[[Self, Any, Array], Array], data: Any, axis: int) -> Array:
+        """Where `rising(law, data, x)` is zero, in the family's own coordinates."""
+        ends = (jnp.full_like(jax.tree.leaves(data)[0], end) for end in self.limits[axis])
+        root = find_root(partial(rising, *lax.stop_gradient((self, data))), *ends)
+        return moving_root(partial(rising, self, data), root)
+
+    def quantile(self, p: Array) -> Array:
+        return self.from_uniform(p.reshape(-1, 1)).reshape(p.shape)
+
+    def from_uniform(self, u: Array) -> Array:
+        if self.dim > 2:
+            raise TypeError(
+                f"In more than two variables, {type(self.forecast).__name__} is drawn from only "
+                "by its own sample method. Use a js.MultivariateEnsemble of its draws here."
+            )
+        p, rest = coordinates(u if self.sign > 0 else 1 - u), tuple(self.limits[1:, 1])
+        columns = [self._inverse(lambda law, p, x: law._cdf((x, *rest)) - p, p[0], 0)]
+
+        def given_first(law: Self, data: Point, v: Array) -> Array:
+            below, whole = (law._slope(law._cdf, 0, (data[1], end)) for end in (v, v * 0 + rest[0]))
+            return below - data[0] * whole
+
+        if self.dim == 2:
+            columns.append(self._inverse(given_first, (p[1], columns[0]), 1))
+        return self.sign * (jnp.stack(columns, 1) - self.origin[None])

@@ -1,0 +1,55 @@
+"""Elementary functions in forms that keep their digits, and their slopes, near zero."""
+
+import math
+
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array
+
+from jaxscore.core.arrays import is_double
+
+
+def polynomial(coefficients: list[Array] | list[float], x: Array) -> Array:
+    """The coefficients start with the constant."""
+    total = coefficients[-1] * x + coefficients[-2]
+    for coefficient in coefficients[-3::-1]:
+        total = total * x + coefficient
+    return total
+
+
+def _split(x: Array) -> tuple[Array, Array, Array]:
+    small = jnp.abs(x) < (0.01 if is_double(x) else 0.1)
+    return small, jnp.where(small, x, 0.0), jnp.where(small, 1.0, x)
+
+
+def exprel(x: Array) -> Array:
+    """(eˣ − 1) / x."""
+    small, near, far = _split(x)
+    series = polynomial([1 / math.factorial(k + 1) for k in range(7)], near)
+    return jnp.where(small, series, jnp.expm1(far) / far)
+
+
+def log_exprel(x: Array) -> Array:
+    """log((eˣ − 1) / x), without overflow."""
+    return jnp.where(x > 0, x, 0.0) + jnp.log(exprel(jnp.where(x > 0, -x, x)))
+
+
+def logrel(x: Array) -> Array:
+    """log(1 + x) / x."""
+    small, near, far = _split(x)
+    series = polynomial([(-1) ** k / (k + 1) for k in range(8)], near)
+    return jnp.where(small, series, jnp.log1p(far) / far)
+
+
+def log_complement(log_p: Array) -> Array:
+    """log(1 − p), for p up to about a half."""
+    return jnp.log1p(-jnp.exp(log_p))
+
+
+def log_tails_of(p: Array) -> tuple[Array, Array]:
+    """log p and log(1 − p). 0 and 1 are moved just inside, and keep their derivatives."""
+    least = 1e4 * jnp.finfo(p.dtype).tiny
+    near = jnp.where(p < 0.5, p, 1 - p)
+    near = jnp.where(near < least, (near - lax.stop_gradient(near)) + least, near)
+    less, more = jnp.log(near), jnp.log1p(-near)
+    return jnp.where(p < 0.5, less, more), jnp.where(p < 0.5, more, less)

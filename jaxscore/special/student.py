@@ -1,0 +1,277 @@
+"""Student's t distribution for any df, differentiable in df too.
+
+The tail is half the incomplete beta function I_w(df / 2, ½), with w = df / (df + x²). Its power
+series, all of positive terms, raises the first shape by ten. What remains is erfc plus a short
+polynomial (the large-shape expansion of DiDonato and Morris), so one formula serves every df.
+
+Far tails are reached through the root r = ±√(−log w), which stays small where x overflows.
+"""
+
+import math
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array
+
+from jaxscore.core.arrays import Numbers, as_floats, epsilon, is_double, safe_divide
+from jaxscore.core.derivatives import is_zero
+from jaxscore.special import normal
+from jaxscore.special.ratios import exprel, log_complement, logrel, polynomial
+
+_SHIFT = 10
+# (sinh(t / 2) / (t / 2))^(−½) in powers of t².
+_EXPANSION = (
+    1.0,
+    -1 / 48,
+    1 / 2560,
+    -61 / 7741440,
+    1261 / 7431782400,
+    -79 / 20761804800,
+    66643 / 761775532277760,
+)
+_HUGE = 1e17  # beyond this, 1 + x² is x²
+
+
+def as_df(df: Numbers) -> Array:
+    return as_floats(df, "df", lambda host: host > 0, "be positive")
+
+
+def usable(df: Array, valid: Array) -> Array:
+    """Harmless where not valid, and in place of a huge df one as normal to rounding error."""
+    return jnp.minimum(jnp.where(valid, df, 30.0), 1e20 if is_double(df) else 1e10)
+
+
+class _Constants(NamedTuple):
+    peak: Array  # the density of x / √df at zero
+    series: list[Array]
+    remainder: list[Array]
+
+
+def _constants(df: Array) -> _Constants:
+    a = df / 2
+    shifted = a + (_SHIFT - 0.25)
+    inverse = 1 / shifted
+    remainder = [jnp.zeros_like(a)]
+    for k in range(2 * len(_EXPANSION) - 2, 0, -1):
+        remainder.append(
+            ((0 if k % 2 else _EXPANSION[k // 2]) + (k + 0.5) * remainder[-1]) * inverse
+        )
+    term = jnp.sqrt(shifted / math.pi) / (1 + remainder[-1] / 2)  # 1 / B(a + shift, ½)
+    remainder = [term / 2 * coefficient for coefficient in remainder[:0:-1]]
+    series = []
+    for j in range(_SHIFT - 1, -1, -1):
+        series.append(term / (2 * (a + j) + 1))
+        term = series[-1] * (2 * (a + j))
+    return _Constants(term, series[::-1], remainder)
+
+
+def _hoisted(df: Array) -> _Constants:
+    """As one array from a loop, which XLA cannot copy into the work for each point."""
+
+    def flat(df: Array) -> Array:
+        return jnp.stack(jax.tree.leaves(_constants(df)))
+
+    rows = list(lax.map(flat, jnp.stack([df, df]))[0])
+    return _Constants(rows[0], rows[1 : 1 + _SHIFT], rows[1 + _SHIFT :])
+
+
+def log_peak(df: Array) -> Array:
+    """The log density at zero."""
+    return jnp.log(_hoisted(df).peak * lax.rsqrt(df))
+
+
+def to_root(x: Array, df: Array) -> Array:
+    t = x * lax.rsqrt(df)
+    huge, small = jnp.abs(t) > _HUGE, jnp.abs(t) < 1
+    moderate = jnp.where(huge, 1.0, t)
+    ratio = logrel(jnp.where(huge, jnp.abs(t), moderate * moderate))
+    inner = ratio * jnp.where(huge, 2 * jnp.abs(t), jnp.where(small, 1.0, moderate * moderate))
+    return jnp.where(small, t, jnp.sign(t)) * jnp.sqrt(inner)
+
+
+def sine(root: Array) -> Array:
+    """x / √(df + x²)."""
+    return root * jnp.sqrt(exprel(-root * root))
+
+
+def from_root(root: Array, df: Array) -> Array:
+    return jnp.sqrt(df) * sine(root) * jnp.exp(root * root / 2)
+
+
+def log_kernel(x: Array, df: Array) -> Array:
+    """log(1 + x² / df), without overflow."""
+    t = x * lax.rsqrt(df)
+    huge = jnp.abs(t) > _HUGE
+    return jnp.where(huge, 2.0, 1.0) * jnp.log1p(t * jnp.where(huge, jnp.sign(t), t))
+
+
+def log_pdf(x: Array, df: Array) -> Array:
+    return log_peak(df) - (df + 1) / 2 * log_kernel(x, df)
+
+
+def _correction(root: Array, sine: Array, w: Array, constants: _Constants) -> Array:
+    """What the normal term exceeds the CDF by, divided by w^(df / 2)."""
+    square = root * root
+    remainder = root * polynomial(constants.remainder, square) * jnp.exp((0.25 - _SHIFT) * square)
+    return sine * polynomial(constants.series, w) + remainder
+
+
+def _normal_score(root: Array, df: Array) -> Array:
+    return root * jnp.sqrt(df + (2 * _SHIFT - 0.5))
+
+
+def _cdf(x: Array, df: Array) -> Array:
+    root = to_root(x, df)
+    t = jnp.clip(x * lax.rsqrt(df), -_HUGE, _HUGE)
+    w = 1 / (1 + t * t)
+    correction = _correction(root, t * jnp.sqrt(w), w, _hoisted(df))
+    return normal.cdf(_normal_score(root, df)) - jnp.exp(-df / 2 * root * root) * correction
+
+
+@jax.custom_jvp
+def cdf(x: Array, df: Array) -> Array:
+    """P(X ≤ x) for finite x."""
+    return _cdf(x, df)
+
+
+def _cdf_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
+    x, df = primals
+    value = cdf(x, df)
+    slope = jnp.zeros_like(value)
+    if not is_zero(tangents[0]):
+        slope += jnp.exp(log_pdf(x, df)) * tangents[0]
+    if not is_zero(tangents[1]):
+        in_df = jax.jvp(lambda df: _cdf(x, df), (df,), (jnp.ones_like(df),))[1]
+        near, bounded = _nearly_normal(x, df)
+        slope += (
+            jnp.where(near, -jnp.exp(log_pdf(x, df)) * _drift(bounded, df), in_df) * tangents[1]
+        )
+    return value, slope
+
+
+cdf.defjvp(_cdf_jvp, symbolic_zeros=True)
+
+
+def _nearly_normal(x: Array, df: Array) -> tuple[Array, Array]:
+    """Where the slope in df cancels too many digits, and x there."""
+    near = df > (2e4 if is_double(df) else 50) * (1 + x * x)
+    return near, jnp.where(near, x, 0.0)
+
+
+def _drift(x: Array, df: Array) -> Array:
+    """The slope in df of the quantile that is now at x, from Fisher's expansion."""
+    square, inverse = x * x, 1 / df
+    second = square * (1 - square) / 12
+    return -x * inverse**2 * ((square + 1) / 4 + inverse * second)
+
+
+def _log_tail(depth: Array, df: Array, constants: _Constants) -> tuple[Array, Array]:
+    """The log probability beyond the root `depth` ≥ 0, and the rate at which it falls."""
+    square = depth * depth
+    ratio = jnp.sqrt(exprel(-square))
+    scaled = _correction(depth, depth * ratio, jnp.exp(-square), constants)
+    scaled += normal.scaled_tail(_normal_score(depth, df)) * jnp.exp((0.25 - _SHIFT) * square)
+    return jnp.log(scaled) - df / 2 * square, constants.peak / (ratio * scaled)
+
+
+def log_tails(x: Array, df: Array) -> tuple[Array, Array]:
+    """log P(X ≤ x) and log P(X > x)."""
+    root = to_root(x, df)
+    less = _log_tail(jnp.where(x < 0, -root, root), df, _hoisted(df))[0]
+    more = log_complement(less)
+    return jnp.where(x < 0, less, more), jnp.where(x < 0, more, less)
+
+
+@jax.custom_jvp
+def depth_of(log_p: Array, df: Array) -> Array:
+    """The root beyond which the probability is p ≤ ½."""
+    constants, tolerance = _hoisted(df), epsilon(log_p) ** (1 / 3)
+    # Both bound the answer from above, from where Halley's method is safe.
+    start = jnp.minimum(
+        jnp.sqrt(jnp.maximum(-2 * (log_p + math.log(2)) / df, 0.0)),
+        -normal.quantile_of_log(log_p) * lax.rsqrt(jnp.maximum(df - 0.5, 1e-6)),
+    )
+
+    def improve(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        depth, _, steps = state
+        value, rate = _log_tail(depth, df, constants)
+        step, square = (value - log_p) / rate, depth * depth
+        bend = rate - df * depth + safe_divide(1 - 1 / exprel(jnp.minimum(square, 60.0)), depth)
+        step /= 1 + jnp.clip(step * bend / 2, -0.5, 0.5)
+        moving = jnp.abs(step) > tolerance * jnp.minimum(depth + 1 / rate, 1.0)
+        return jnp.maximum(depth + step, 0.0), moving.any(), steps + 1
+
+    first = start, jnp.array(True), jnp.int32(0)
+    return lax.while_loop(lambda state: state[1] & (state[2] < 30), improve, first)[0]
+
+
+def _depth_of_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
+    log_p, df = primals
+    depth = depth_of(log_p, df)
+    if is_zero(tangents[1]):
+        return depth, -tangents[0] / _log_tail(depth, df, _hoisted(df))[1]
+    (_, rate), (in_df, _) = jax.jvp(
+        lambda df: _log_tail(depth, df, _hoisted(df)), (df,), (jnp.ones_like(df),)
+    )
+    slope = in_df / rate * tangents[1]
+    return depth, slope if is_zero(tangents[0]) else slope - tangents[0] / rate
+
+
+depth_of.defjvp(_depth_of_jvp, symbolic_zeros=True)
+
+
+def root_of_tails(lower: Array, upper: Array, df: Array) -> Array:
+    """The inverse of `log_tails`, as a root."""
+    below = lower < upper
+    return jnp.where(below, -1.0, 1.0) * depth_of(jnp.where(below, lower, upper), df)
+
+
+@jax.custom_jvp
+def quantile(p: Array, df: Array) -> Array:
+    """For 0 < p < 1."""
+    return from_root(root_of_tails(jnp.log(p), jnp.log1p(-p), df), df)
+
+
+def _quantile_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
+    p, df = primals
+    x = quantile(p, df)
+    slope = jnp.zeros_like(x)
+    if not is_zero(tangents[0]):
+        slope += jnp.exp(-log_pdf(x, df)) * tangents[0]
+    if not is_zero(tangents[1]):
+        side = jnp.where(x < 0, -1.0, 1.0)
+        tail, in_df = jax.jvp(lambda df: log_tails(side * x, df)[1], (df,), (jnp.ones_like(df),))
+        near, bounded = _nearly_normal(x, df)
+        drift = side * in_df * jnp.exp(tail - log_pdf(x, df))
+        slope += jnp.where(near, _drift(bounded, df), drift) * tangents[1]
+    return x, slope
+
+
+quantile.defjvp(_quantile_jvp, symbolic_zeros=True)
+
+
+def lower_moment(x: Array, df: Array, order: int) -> Array:
+    """E (x − X)₊^order / order!, for df > order."""
+    moments = [jnp.exp(log_pdf(x, df)), cdf(x, df)]
+    for k in range(1, order + 1):
+        moments.append(
+            ((df + 1 - 2 * k) * x * moments[-1] + (df + x * x) * moments[-2]) / (k * (df - k))
+        )
+    return moments[-1]
+
+
+def crps(x: Array, df: Array) -> Array:
+    """∫ (F(z) − 1{z ≥ x})² dz, for df > ½. The usual formula's pole at df = 1 is removable."""
+    excess = df - 1
+    close = jnp.abs(excess) < (1e-3 if is_double(df) else 0.03)
+    apart = jnp.where(close, 2.0, df)
+    # log(B(½, df − ½) / B(½, df / 2)) / (df − 1), and its Taylor series.
+    rate = jnp.log(_hoisted(apart).peak / _hoisted(2 * apart - 1).peak) / (apart - 1)
+    zeta3 = 1.2020569031595942
+    series = [-math.log(2), math.pi**2 / 8, -7 * zeta3 / 4, 7 * math.pi**4 / 192]
+    rate = jnp.where(close, polynomial(series, jnp.where(close, excess, 0.0)), rate)
+    fall = log_kernel(x, df) / 2
+    gap = -fall * exprel(-excess * fall) - rate * exprel(excess * rate)
+    return x * (2 * cdf(x, df) - 1) + 2 * jnp.sqrt(df) * _hoisted(df).peak * gap
