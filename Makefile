@@ -2,17 +2,20 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: demo test quick lint bench accuracy clean
+.PHONY: demo test quick exhaustive lint bench accuracy clean
 .PRECIOUS: $(VENV)/.has-%
 
 demo: $(VENV)/.has-demo
 	@$(BIN)/python -m jaxscore.cli.demo
 
 test: lint
-	$(BIN)/pytest -n auto --maxprocesses 4 --dist worksteal
+	$(BIN)/pytest -n auto --maxprocesses 4 --dist worksteal -m "not exhaustive"
 
 quick: lint
-	$(BIN)/pytest -n auto --maxprocesses 4 --dist worksteal -m "not slow"
+	$(BIN)/pytest -n auto --maxprocesses 4 --dist worksteal -m "not slow and not exhaustive"
+
+exhaustive: $(VENV)/.has-dev
+	$(BIN)/pytest -n auto --maxprocesses 4 --dist worksteal -m exhaustive
 
 lint: $(VENV)/.has-dev
 	$(BIN)/ruff check .

@@ -70,6 +70,9 @@ class Dirac(_Kernel):
     def _work(self, law: Law) -> int:
         return law.size
 
+    def _landmarks(self, law: Law, axis: int) -> Landmarks:
+        return law.density_landmarks(axis)
+
 
 @pytree
 class Ramp(_Function):

@@ -91,6 +91,7 @@ def errors(name, case, counts=(1, MANY), dtype=np.float64):
     allowed = allowed_error(dtype, "set" in name, terms if reduced else value, terms) + 1e-20
     forecast = jax.tree.map(lambda leaf: np.asarray(leaf, dtype), pointwise.forecast)
     return [
-        abs(float(score(forecast, np.tile(y.astype(dtype), (count, 1)), **options)[-1]) - value) / allowed
+        abs(float(score(forecast, np.tile(y.astype(dtype), (count, 1)), **options)[-1]) - value)
+        / allowed
         for count in (counts if name == "mcrps" else counts[:1])
     ]

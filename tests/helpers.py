@@ -1,5 +1,7 @@
 """Small things that several test files share."""
 
+from typing import ClassVar
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -8,6 +10,17 @@ import jaxscore as js
 
 COV = np.array([[1.0, 0.5], [0.5, 1.0]])
 BOX = js.weights.Uniform(-3, 3)
+
+
+class Logistic(js.Forecast):
+    """A user's family with nothing but a CDF."""
+
+    loc: jax.Array
+    scale: jax.Array
+    constraints: ClassVar = {"scale": "positive"}
+
+    def cdf(self, z):
+        return jax.nn.sigmoid((z - self.loc) / self.scale)
 
 
 def running_example():

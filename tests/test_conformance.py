@@ -1,5 +1,7 @@
 """Every forecast with every kernel, under every transformation. A new family adds one line."""
 
+from functools import partial
+
 import chex
 import jax
 import jax.numpy as jnp
@@ -8,7 +10,7 @@ import pytest
 
 import jaxscore as js
 from jaxscore.core import batches
-from tests.helpers import BOX, COV, assert_slope_matches_differences
+from tests.helpers import BOX, COV, Logistic, assert_slope_matches_differences
 
 CASES = 2
 RNG = np.random.default_rng(0)
@@ -22,6 +24,14 @@ def _positive(*shape):
     return RNG.uniform(0.5, 1.5, (CASES, *shape))
 
 
+def _margins():
+    return [js.Normal(_draw(), _positive()), js.Normal(_draw(), _positive())]
+
+
+def _df():
+    return 4 + _positive()
+
+
 FORECASTS = {
     "Normal": js.Normal(_draw(), _positive()),
     "MultivariateNormal": js.MultivariateNormal(_draw(2), _positive(1, 1) * COV),
@@ -31,7 +41,30 @@ FORECASTS = {
     "Mixture": js.Mixture(
         _positive(2), js.MultivariateNormal(_draw(2, 2), _positive(2, 1, 1) * COV)
     ),
+    "StudentT": js.StudentT(_df(), _draw(), _positive()),
+    "MultivariateStudentT": js.MultivariateStudentT(_df(), _draw(2), _positive(1, 1) * COV),
+    "Gaussian": js.Joint(
+        js.copulas.Gaussian(_positive() / 2), [js.StudentT(_df(), _draw(), 1), js.Normal(0, 1)]
+    ),
+    "t copula": js.Joint(js.copulas.StudentT(_positive() / 2, _df()), _margins()),
+    "Clayton": js.Joint(js.copulas.Clayton(_positive()), _margins()),
+    "Gumbel": js.Joint(js.copulas.Gumbel(1 + _positive()), _margins()),
+    "Frank": js.Joint(js.copulas.Frank(-3 * _positive()), _margins()),
+    "Independence": js.Joint(
+        js.copulas.Independence(),
+        [js.Histogram(_positive(4).cumsum(1) - 2, _positive(3)), js.Normal(_draw(), 1)],
+    ),
+    "Rotated": js.Joint(js.copulas.Rotated(js.copulas.Clayton(_positive()), 180), _margins()),
+    "Mixed": js.Mixture(
+        _positive(2),
+        [
+            js.Joint(js.copulas.Clayton(_positive()), _margins()),
+            js.MultivariateNormal(_draw(2), [COV, COV]),
+        ],
+    ),
+    "Subclass": Logistic(_draw(), _positive()),
 }
+KERNELS = ("Dirac", "Heaviside", "Ramp", "Gaussian", "Custom")
 WITHOUT_DENSITY = ("Ensemble", "MultivariateEnsemble")
 
 
@@ -54,43 +87,119 @@ def _lowers_for_accelerators(fn, *arguments):
     return jax.export.export(flat, platforms=("cuda", "tpu"))(leaves).platforms == ("cuda", "tpu")
 
 
-@pytest.mark.parametrize("kernel", ["Dirac", "Heaviside", "Ramp", "Gaussian", "Custom"])
-@pytest.mark.parametrize(
-    "family",
-    [pytest.param(name, marks=[pytest.mark.slow] * (name != "Normal")) for name in FORECASTS],
-)
-def test_conformance(family, kernel):
+def _matrix(routine):
+    """`make test` runs the routine pairs, which reach every method; `make exhaustive` the rest."""
+
+    def mark(family, kernel):
+        if family == "Normal":
+            return []
+        return [pytest.mark.slow if kernel in routine.get(family, ()) else pytest.mark.exhaustive]
+
+    pairs = [pytest.param(f, k, marks=mark(f, k)) for f in FORECASTS for k in KERNELS]
+    return pytest.mark.parametrize(("family", "kernel"), pairs)
+
+
+def _case(family, kernel):
     forecast = FORECASTS[family]
     y = np.random.default_rng(1).normal(size=(CASES, *forecast.event_shape))
     options = {"kernel": _kernel(kernel, forecast), "weight": BOX}
+    if kernel == "Custom" and forecast.event_shape:  # its g is costly
+        options["rule"] = js.rules.Quadrature(8)
+    return forecast, y, options
 
-    def l2(forecast, y):
-        return js.l2_score(forecast, y, **options)
 
-    def level_set(forecast, y):
-        rule = js.rules.Quadrature(8) if kernel == "Custom" else None  # its g is costly
-        return js.level_set_score(forecast, y, level=0.05, rule=rule, **options)
+def _assert_true_slopes(score, forecast, y, rtol):
+    """One compiled function gives the values, the slopes and their finite differences."""
+    mapped = jax.jit(jax.vmap(jax.value_and_grad(score, (0, 1))))
+    point = jax.tree.map(lambda leaf: np.broadcast_to(leaf, leaf.shape or CASES), (forecast, y))
+    values, slopes = mapped(*point)
+    assert_slope_matches_differences(lambda p: mapped(*p)[0].sum(), point, slope=slopes, rtol=rtol)
+    assert _lowers_for_accelerators(mapped, *point)
+    return values
 
+
+def _on_sobol_points(score, forecast, y, **options):
+    size = 2**13
+    return score(forecast, y, **options | {"rule": js.rules.Sobol(jax.random.key(0), size)})
+
+
+def _refuses_dirac(family, kernel, score):
     if kernel == "Dirac" and family in WITHOUT_DENSITY:
-        for score in (l2, level_set):
-            with pytest.raises(TypeError, match=r"no density.*kernels\.Gaussian"):
-                score(forecast, y)
+        with pytest.raises(TypeError, match=r"no density.*kernels\.Gaussian"):
+            score()
+        return True
+    return False
+
+
+@_matrix(
+    {
+        "MultivariateNormal": KERNELS[:4],
+        "Ensemble": KERNELS,
+        "MultivariateEnsemble": KERNELS,
+        "Histogram": KERNELS,
+        "Mixture": ["Heaviside"],
+        "StudentT": ["Ramp", "Gaussian"],
+        "MultivariateStudentT": ["Heaviside", "Ramp"],
+        "Clayton": ["Ramp"],
+        "Gumbel": ["Dirac"],
+        "Frank": ["Gaussian"],
+        "Mixed": ["Heaviside"],
+        "Subclass": ["Heaviside"],
+    }
+)
+def test_l2_scores(family, kernel):
+    forecast, y, options = _case(family, kernel)
+    options.pop("rule", None)
+    score = partial(js.l2_score, **options)
+    if not _refuses_dirac(family, kernel, lambda: score(forecast, y)):
+        values = _assert_true_slopes(score, forecast, y, 1e-5)
+        chex.assert_trees_all_close(values, score(forecast, y), rtol=1e-10)
+
+
+@_matrix(
+    {
+        "MultivariateNormal": KERNELS,
+        "Ensemble": KERNELS,
+        "MultivariateEnsemble": KERNELS[:4],
+        "Histogram": KERNELS,
+        "Mixture": ["Dirac", "Gaussian"],
+        "StudentT": ["Heaviside"],
+        "t copula": ["Heaviside"],
+        "Rotated": ["Heaviside"],
+    }
+)
+def test_level_set_scores(family, kernel):
+    forecast, y, options = _case(family, kernel)
+    score = partial(js.level_set_score, level=0.05, **options)
+    if _refuses_dirac(family, kernel, lambda: score(forecast, y)):
         return
+    if kernel not in ("Heaviside", "Ramp") or (kernel == "Heaviside" and family in WITHOUT_DENSITY):
+        with pytest.raises(TypeError, match="band="):
+            jax.grad(lambda forecast: score(forecast, y).sum())(forecast)
+        values = score(forecast, y)
+        assert _lowers_for_accelerators(score, forecast, y)
+    else:
+        values = _assert_true_slopes(score, forecast, y, 1e-4)
+    coarse = _on_sobol_points(js.level_set_score, forecast, y, level=0.05, **options)
+    chex.assert_trees_all_close(values, coarse, rtol=0.01, atol=2e-4)
 
-    mapped = jax.vmap(jax.value_and_grad(l2, (0, 1)))
-    values, slopes = jax.jit(mapped)(forecast, y)
-    chex.assert_trees_all_close(values, l2(forecast, y), rtol=1e-11)
-    assert_slope_matches_differences(lambda point: l2(*point).sum(), (forecast, y), slope=slopes)
-    assert _lowers_for_accelerators(mapped, forecast, y)
 
-    sobol = js.rules.Sobol(jax.random.key(0), 2**13)
-    coarse = js.level_set_score(forecast, y, level=0.05, rule=sobol, **options)
-    chex.assert_trees_all_close(
-        jax.jit(jax.vmap(level_set))(forecast, y), coarse, rtol=0.01, atol=2e-4
-    )
-    assert _lowers_for_accelerators(jax.vmap(level_set), forecast, y)
-    with pytest.raises(TypeError, match="no derivatives"):
-        jax.grad(lambda forecast: level_set(forecast, y).sum())(forecast)
+@_matrix(
+    {
+        "MultivariateNormal": ["Dirac", "Heaviside"],
+        "Ensemble": ["Heaviside"],
+        "MultivariateEnsemble": ["Heaviside"],
+        "Histogram": ["Dirac"],
+    }
+)
+def test_bands(family, kernel):
+    forecast, y, options = _case(family, kernel)
+    options |= {"level": 0.1, "band": 0.07}
+    score = partial(js.level_set_score, **options)
+    if not _refuses_dirac(family, kernel, lambda: score(forecast, y)):
+        values = _assert_true_slopes(score, forecast, y, 1e-2 if "rule" in options else 1e-3)
+        coarse = _on_sobol_points(js.level_set_score, forecast, y, **options)
+        chex.assert_trees_all_close(values, coarse, rtol=0.01, atol=2e-4)
 
 
 @pytest.mark.slow

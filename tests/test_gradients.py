@@ -154,18 +154,10 @@ def test_a_bad_case_is_nan_alone_and_adds_nothing_to_the_gradient(make):
             "Heaviside",
         ),
         (
-            lambda x: js.cdf_level_set_score(running_example(), x * Y, level=0.1, weight=BOX),
-            "js.mcrps",
-        ),
-        (
-            lambda x: js.cdf_level_set_score(running_example(), Y, level=x / 2, weight=BOX),
-            "js.mcrps",
-        ),
-        (
             lambda x: js.divergence(
                 js.Normal(x, 1), js.Normal(0, 1), kernel=js.kernels.Dirac(), level=0.1
             ),
-            "js.mcrps",
+            "band=",
         ),
         (lambda x: js.Ensemble([0, 1], jnp.stack([x, 1])).quantile(0.4), "stop_gradient"),
         (lambda x: js.Ensemble(x * np.arange(2)).cdf(0.4), "js.crps"),

@@ -41,10 +41,21 @@ def test_values(name, count, dtype):
 
 @pytest.mark.slow
 @pytest.mark.parametrize(
-    ("name", "count"), [("quadratic_score", 1), ("mcrps", 1), ("lpm_score", 1), ("mcrps", MANY)]
+    ("name", "count"),
+    [
+        ("quadratic_score", 1),
+        ("mcrps", 1),
+        ("lpm_score", 1),
+        ("mcrps", MANY),
+        ("cdf_level_set_score", 1),
+        ("lpm_level_set_score", 1),
+        ("cdf_level_set_score", MANY),
+    ],
 )
 def test_slopes(name, count):
-    for case in (case for case in CASES if case["score"] == name and "d_loc" in case):
+    cases = [case for case in CASES if case["score"] == name and "d_loc" in case]
+    assert cases
+    for case in cases:
         if case["options"].get("reduced") and count == MANY:
             continue
         forecast, y = _build(js, case["forecast"], float), np.tile(case["y"], (count, 1))

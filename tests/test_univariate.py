@@ -154,3 +154,10 @@ def test_a_level_equal_to_a_bin_s_density_includes_the_bin():
     forecast = js.Histogram([0, 1, 3], [0.6, 0.4])
     got = js.density_level_set_score(forecast, 2, levels=[0.2, 0.6, 0.61])
     np.testing.assert_allclose(got, [0.2 * 3 - 1, 0.6, 0], atol=1e-10)
+
+
+def test_many_observations_of_a_histogram_with_many_bins():
+    """Its table has more knots than are compared at once."""
+    forecast = js.Histogram(np.linspace(-2, 2, 21), np.arange(1, 21))
+    y = np.linspace(-2.5, 2.5, MANY)
+    np.testing.assert_allclose(js.crps(forecast, y)[::50], js.crps(forecast, y[::50]), rtol=1e-9)

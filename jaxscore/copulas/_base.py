@@ -122,6 +122,13 @@ class Dependence(ABC):
         """Points, and weights for a mean over them. They may or may not keep to the box."""
         return self._from_uniform(u[:, 1:]), jnp.full(len(u), 1 / len(u), u.dtype)
 
+    def _has_square(self) -> Array | bool:
+        """Whether its squared density has an integral that quadrature can reach."""
+        raise ValueError(
+            "Between two bounded margins, such as histograms, this copula's squared density has "
+            "an infinite integral, and so has the quadratic score. Use js.mcrps or js.log_score."
+        )
+
     def _work(self) -> int:
         """The numbers held in an intermediate for each value of the CDF."""
         return 1

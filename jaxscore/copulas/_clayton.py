@@ -46,4 +46,4 @@ class Clayton(OneTailed):
         return jnp.stack([u[:, 0], jnp.exp(-depth)], 1)
 
     def _ridge(self) -> Array:
-        return 1 / (1 + 0.8 * self.theta)
+        return 1 / (1 + 1.2 * self.theta)

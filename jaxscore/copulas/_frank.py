@@ -64,6 +64,9 @@ class Frank(OneParameter):
             [u[:, 0], self._solved(own + log_exprel(-self.theta) - total, log_rest)], 1
         )
 
+    def _has_square(self) -> bool:
+        return True
+
     def _ridge(self) -> Array:
         return 1 / (1 + jnp.abs(self.theta) / 4)
 

@@ -45,6 +45,9 @@ class NormalDependence(Correlated):
             self._score(u[0]), self._score(u[1]), self.correlation[0, 1]
         )
 
+    def _has_square(self) -> Array:
+        return jnp.abs(self.correlation[0, 1]) <= 0.75
+
     def _log_density(self, u: Shares) -> Array:
         x = tuple(map(self._score, u))
         exponent = sum(a * a for a in x) - correlated.squared_distance(x, self.correlation)

@@ -45,6 +45,9 @@ class Independence(Copula, Dependence):
         low, high = (jnp.exp(end.lower)[None] for end in box)
         return low + u[:, 1:] * (high - low), jnp.full(len(u), (high - low).prod() / len(u))
 
+    def _has_square(self) -> bool:
+        return True
+
     def _ridge(self) -> Array:
         return jnp.asarray(1.0)
 

@@ -6,6 +6,8 @@ from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
+from jax.extend.core import Primitive
+from jax.interpreters import ad, batching, mlir
 from jaxtyping import Array
 
 T = TypeVar("T")
@@ -16,41 +18,40 @@ def is_zero(tangent: Any) -> bool:
     return isinstance(tangent, jax.custom_derivatives.SymbolicZero)
 
 
-def refuse_derivative(tree: T, message: str) -> T:
-    """The tree unchanged; differentiating through it raises `TypeError(message)`."""
-    return jax.tree.map(partial(_identity, message), tree)
+def _identity(name: str, jvp: Callable[..., Any]) -> Primitive:
+    """A primitive, because inside a `scan` JAX drops a `custom_jvp` rule after one derivative."""
+    primitive = Primitive(name)
+    primitive.def_impl(lambda array, message: array)
+    primitive.def_abstract_eval(lambda aval, message: aval)
+    mlir.register_lowering(primitive, lambda context, array, message: [array])
+    batching.defvectorized(primitive)
+    ad.primitive_jvps[primitive] = jvp
+    return primitive
 
 
-@partial(jax.custom_jvp, nondiff_argnums=(0,))
-def _identity(message: str, array: Array) -> Array:
-    return array
-
-
-def _refuse(message: str, primals: Any, tangents: Any) -> tuple[Array, Any]:
-    if is_zero(tangents[0]):
-        return primals[0], tangents[0]
+def _refuse(primals: Any, tangents: Any, message: str) -> tuple[Array, Any]:
+    if isinstance(tangents[0], ad.Zero):
+        return _REFUSE.bind(*primals, message=message), tangents[0]
     raise TypeError(message)
 
 
-_identity.defjvp(_refuse, symbolic_zeros=True)
+def _refuse_the_next(primals: Any, tangents: Any, message: str) -> tuple[Array, Any]:
+    guard = _ONCE if isinstance(tangents[0], ad.Zero) else _REFUSE
+    return guard.bind(*primals, message=message), tangents[0]
+
+
+_REFUSE = _identity("refuse_derivative", _refuse)
+_ONCE = _identity("once_differentiable", _refuse_the_next)
+
+
+def refuse_derivative(tree: T, message: str) -> T:
+    """The tree unchanged; differentiating through it raises `TypeError(message)`."""
+    return jax.tree.map(partial(_REFUSE.bind, message=message), tree)
 
 
 def once_differentiable(tree: T, message: str) -> T:
     """The tree unchanged; a second derivative through it raises `TypeError(message)`."""
-    return jax.tree.map(partial(_once, message), tree)
-
-
-@partial(jax.custom_jvp, nondiff_argnums=(0,))
-def _once(message: str, array: Array) -> Array:
-    return array
-
-
-def _once_jvp(message: str, primals: Any, tangents: Any) -> tuple[Array, Any]:
-    still = is_zero(tangents[0])
-    return (primals[0] if still else refuse_derivative(primals[0], message)), tangents[0]
-
-
-_once.defjvp(_once_jvp, symbolic_zeros=True)
+    return jax.tree.map(partial(_ONCE.bind, message=message), tree)
 
 
 def with_slope_of(value: Array, fn: Callable[[Any, Any], Array], fixed: Any, moving: Any) -> Array:
@@ -58,30 +59,30 @@ def with_slope_of(value: Array, fn: Callable[[Any, Any], Array], fixed: Any, mov
 
     `fn` is traced only when a derivative is taken, and must not close over traced values.
     """
-    return value + _slope_only(fn, jax.lax.stop_gradient((value, fixed)), moving)
+    return _with_slope(fn, value, jax.lax.stop_gradient(fixed), moving)
 
 
 @partial(jax.custom_jvp, nondiff_argnums=(0,))
-def _slope_only(fn: Callable[[Any, Any], Array], held: Any, moving: Any) -> Array:
-    return jnp.zeros_like(held[0])
+def _with_slope(fn: Callable[[Any, Any], Array], value: Array, fixed: Any, moving: Any) -> Array:
+    return value
 
 
-def _slope_only_jvp(fn: Callable[[Any, Any], Array], primals: Any, tangents: Any) -> Any:
-    (value, fixed), moving = primals
+def _with_slope_jvp(fn: Callable[[Any, Any], Array], primals: Any, tangents: Any) -> Any:
+    value, fixed, moving = primals
     structure: Any = jax.tree.structure(moving)
     leaves = dict(enumerate(jax.tree.leaves(moving)))
-    changes = {i: t for i, t in enumerate(structure.flatten_up_to(tangents[1])) if not is_zero(t)}
+    changes = {i: t for i, t in enumerate(structure.flatten_up_to(tangents[2])) if not is_zero(t)}
 
     def of_changed(changed: dict[int, Array]) -> Array:
         return fn(fixed, structure.unflatten((leaves | changed).values()))
 
-    zero = jnp.zeros_like(value)
     if not changes:
-        return zero, zero
-    return zero, jax.jvp(of_changed, ({i: leaves[i] for i in changes},), (changes,))[1]
+        return value, tangents[0]
+    slope = jax.jvp(of_changed, ({i: leaves[i] for i in changes},), (changes,))[1]
+    return value, slope if is_zero(tangents[0]) else slope + tangents[0]
 
 
-_slope_only.defjvp(_slope_only_jvp, symbolic_zeros=True)
+_with_slope.defjvp(_with_slope_jvp, symbolic_zeros=True)
 
 
 def not_below_zero(value: Array) -> Array:

@@ -4,6 +4,7 @@ import dataclasses
 from typing import Any, TypeVar, dataclass_transform
 
 import jax
+import numpy as np
 
 T = TypeVar("T")
 
@@ -27,6 +28,11 @@ def with_fields(instance: T, **changes: Any) -> T:
     return copy
 
 
+def _unshared(value: Any) -> Any:
+    """JAX remembers a NumPy array's precision by its identity, even across `enable_x64`."""
+    return value.view() if type(value) is np.ndarray else value
+
+
 @dataclass_transform(frozen_default=True, field_specifiers=(static,))
 def pytree(cls: type[T]) -> type[T]:
     """Make a frozen dataclass and register it.
@@ -42,7 +48,10 @@ def pytree(cls: type[T]) -> type[T]:
     children = tuple(field.name for field in fields if field.name not in fixed)
 
     def flatten(instance: T) -> tuple[list[tuple[Any, Any]], tuple[Any, ...]]:
-        keyed = [(jax.tree_util.GetAttrKey(name), getattr(instance, name)) for name in children]
+        keyed = [
+            (jax.tree_util.GetAttrKey(name), _unshared(getattr(instance, name)))
+            for name in children
+        ]
         return keyed, tuple(getattr(instance, name) for name in fixed)
 
     def unflatten(structure: tuple[Any, ...], values: Any) -> T:

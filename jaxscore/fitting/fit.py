@@ -1,8 +1,6 @@
 """Fitting a forecast's parameters to observations through any score."""
 
-import contextlib
 from collections.abc import Callable, Sequence
-from functools import partial
 from typing import Any
 
 import jax
@@ -15,6 +13,7 @@ from jaxscore.copulas._base import Copula
 from jaxscore.core.arrays import Numbers, cast, flag, float_types, known, require, whole_number
 from jaxscore.core.derivatives import refuse_derivative
 from jaxscore.core.functions import ByIdentity, require_callable
+from jaxscore.core.precision import can_widen, in_float64
 from jaxscore.core.pytree import pytree
 from jaxscore.fitting import parameters
 from jaxscore.fitting.problem import Problem
@@ -78,16 +77,17 @@ def fit(
         flag(omit_nan, "omit_nan"),
         whole_number(max_steps, "max_steps", 1),
     )
-    points: Any = as_observations(y)
-    host = known(y, "y")
+    points, host = as_observations(y), known(y, "y")
     if host is not None:
         _check_present(host, start.event_shape, omit_nan)
     result_type, dtype = float_types(start, points)
-    widen = _can_widen((start, points))
-    with jax.enable_x64(True) if widen else contextlib.nullcontext():
-        if widen:  # NumPy's doubles have not been rounded
-            points, dtype = points if host is None else host.astype(float), np.dtype(float)
-        result = _fit(start, points, *options, dtype, result_type)
+    result = None
+    if dtype != np.float64 and can_widen((start, points)):
+        result = in_float64(
+            _fit, (start, points if host is None else host), (*options, result_type)
+        )
+    if result is None:
+        result = _jitted_fit(start, points, *options, result_type)
     fitted = parameters.replaced(start, result.forecast)
     return Fit(fitted, result.loss, result.converged, result.steps)
 
@@ -97,13 +97,6 @@ def _check_present(y: np.ndarray, event_shape: Any, omit_nan: bool) -> None:
     if not omit_nan:
         require(~missing, "y holds NaN; pass omit_nan=True to leave those observations out")
     require(not missing.all(), "y holds no observation to fit to")
-
-
-def _can_widen(inputs: Any) -> bool:
-    """Whether nothing is being traced, and the device has float64."""
-    leaves = [jnp.zeros(()) + 0, *jax.tree.leaves(inputs)]
-    traced = any(isinstance(leaf, jax.core.Tracer) for leaf in leaves)
-    return not traced and jax.default_backend() != "tpu"
 
 
 def _mean_score(scores: Array, y: Array, event_shape: Any, omit_nan: bool) -> tuple[Array, Array]:
@@ -116,7 +109,6 @@ def _mean_score(scores: Array, y: Array, event_shape: Any, omit_nan: bool) -> tu
     return scores.mean(), jnp.abs(scores).mean()
 
 
-@partial(jax.jit, static_argnums=(2, 3, 4, 5, 6, 7, 8))
 def _fit(
     start: Any,
     y: Array,
@@ -125,11 +117,11 @@ def _fit(
     paths: tuple[str, ...],
     omit_nan: bool,
     max_steps: int,
-    dtype: Any,
     result_type: Any,
 ) -> Fit:
     from jaxscore.fitting import first_order, quasi_newton  # optax is slow to import
 
+    dtype = float_types(start, y)[1]
     start, y = refuse_derivative(
         cast((start, y), dtype),
         "js.fit has no derivative. Wrap its inputs in jax.lax.stop_gradient, or differentiate "
@@ -151,3 +143,6 @@ def _fit(
         outcome = first_order.minimise(problem, optimizer.value, max_steps)
     values, least = cast((parameters.values_at(outcome.forecast, paths), outcome.loss), result_type)
     return Fit(values, least, outcome.converged, outcome.steps)
+
+
+_jitted_fit = jax.jit(_fit, static_argnums=range(2, 8))

@@ -12,7 +12,7 @@ import optax
 from jax import lax
 from jaxtyping import Array
 
-from jaxscore.core.arrays import is_double
+from jaxscore.core.arrays import epsilon, is_double
 from jaxscore.fitting.problem import Outcome, Problem, Sample, choose, downhill, length
 
 _FIRST_STEP = 0.25
@@ -88,21 +88,25 @@ def minimise(problem: Problem, max_steps: int) -> Outcome:
         new = problem.sample(
             state.base, jnp.where(starting, best.x, best.x + line.trial * line.direction)
         )
+        flat = ~starting & (length(new.gradient) < 16 * epsilon(state.unit) * state.unit)
+        new = new._replace(gradient=jnp.where(flat, 0.0, new.gradient))
         first, slope = (
             jnp.vdot(s.gradient, line.direction, precision="highest") for s in (best, new)
         )
         sound = new.is_finite & ~(new.loss > best.loss + best.noise)
         turned = new.is_finite & ((slope > 0) | ((slope == 0) & (first < 0)))
         flatter = jnp.where(first < 0, jnp.abs(slope) <= -0.8 * first, slope < 0)
-        good = sound & flatter & (length(new.gradient) > 0)
+        good = sound & flatter & ~flat
         after = _narrowed(line, slope, ~sound | (slope >= 0), turned)
         cornered = after.high - after.low < jnp.maximum(2.5 * tolerance, 1e-3 * after.low)
         ended = starting | good | cornered
         stalled = ~starting & ((line.trial < 4 * tolerance) | ~sound)
         here = choose(starting | (ended & sound), new, best)
 
-        at_rest = ended & stalled & line.steepest
-        minimum = (line.trial < 4 * tolerance) & (good | (after.high_slope >= 0))
+        # Flat ground counts only at the foot of a slope: a long step may have jumped a valley.
+        on_the_floor = cornered & sound & flat & turned
+        at_rest = on_the_floor | (ended & stalled & line.steepest)
+        minimum = on_the_floor | ((line.trial < 4 * tolerance) & (good | (after.high_slope >= 0)))
         unit = jnp.where(starting & (length(new.gradient) > 0), length(new.gradient), state.unit)
         memory, following = _next_line(state._replace(unit=unit), here, stalled, tolerance)
         far = ended & ~at_rest & (length(here.x) > _FAR)

@@ -103,6 +103,13 @@ class Blend(ContinuousLaw):
         members = [] if self.atoms is None else [self.atoms.landmarks(axis)]
         return Landmarks.joined(*parts, *members)
 
+    def density_landmarks(self, axis: int) -> Landmarks:
+        each = jax.vmap(lambda law: law.density_landmarks(axis))
+        return Landmarks.joined(*map(each, self.groups))
+
+    def has_square(self) -> Array:
+        return self._each(lambda law: jnp.asarray(law.has_square())).all()
+
     def shifted(self, origin: Array) -> Self:
         def shift(law: Law) -> Law:
             return law.shifted(origin)

@@ -53,7 +53,11 @@ def _squared(factor: Array) -> Array:
 
 
 def _multivariate_normal(source: Any) -> Forecast:
-    cov = source.covariance_matrix if hasattr(source, "precision_matrix") else source.covariance()
+    cov = (
+        _squared(source.scale_tril)
+        if hasattr(type(source), "covariance_matrix")
+        else source.covariance()
+    )
     return MultivariateNormal(_stretched(source.loc, source, tuple(source.event_shape)), cov)
 
 
@@ -106,7 +110,7 @@ def _same_family(source: Any) -> Forecast:
 
 def _two(source: Any) -> Forecast:
     share = jnp.asarray(source.prob_a)
-    parts = [as_forecast(part) for part in (source.component_a, source.component_b)]
+    parts = [as_forecast(_first(source, f"component_{k}", f"_component_{k}")) for k in "ab"]
     return Mixture(jnp.stack([share, 1 - share], -1), parts)
 
 

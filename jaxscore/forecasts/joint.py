@@ -20,7 +20,7 @@ from jaxscore.forecasts.law import TABLE_WORK, ContinuousLaw, Landmarks, Law, wi
 from jaxscore.forecasts.normal import NormalLaw
 from jaxscore.special.correlated import Box
 
-_NEAR_THE_ENDS = (1e-4, 3e-3, 0.05, 0.95, 1 - 3e-3, 1 - 1e-4)
+_NEAR_THE_ENDS = (3e-4, 4e-3, 0.05, 0.95, 1 - 4e-3, 1 - 3e-4)
 
 
 @pytree
@@ -159,6 +159,22 @@ class JointLaw(ContinuousLaw):
             bump = Landmarks.of_bumps(fixed.centre(), spread, spread)
             marks = Landmarks.joined(marks, bump, Landmarks.of_breaks(guides))
         return marks._replace(ridge=marks.ridge * self.copula._ridge())
+
+    @property
+    def _has_corners(self) -> bool:
+        return self.dim == 2 and all(margin.has_breaks for margin in self.margins)
+
+    def density_landmarks(self, axis: int) -> Landmarks:
+        """Most copula densities are unbounded in a corner, so panels shrink towards it."""
+        marks, margin = self.landmarks(axis), lax.stop_gradient(self.margins[axis])
+        if not self._has_corners:
+            return marks
+        near = jnp.array([8.0**-k for k in range(5, 14)], marks.breaks.dtype)
+        guides = margin.quantile(jnp.concatenate([near, 1 - near]))
+        return Landmarks.joined(marks, Landmarks.of_breaks(guides))
+
+    def has_square(self) -> Array | bool:
+        return self.copula._has_square() if self._has_corners else True
 
     def shifted(self, origin: Array) -> Self:
         return self._with_margins(lambda j, margin: margin.shifted(origin[j : j + 1]))

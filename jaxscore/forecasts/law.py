@@ -133,6 +133,13 @@ class Law(ABC):
     @abstractmethod
     def landmarks(self, axis: int) -> Landmarks: ...
 
+    def density_landmarks(self, axis: int) -> Landmarks:
+        return self.landmarks(axis)
+
+    def has_square(self) -> Array | bool:
+        """Whether the square of its density can be integrated."""
+        return True
+
     @abstractmethod
     def shifted(self, origin: Float[Array, " d"]) -> Self:
         """The law of X − origin."""

@@ -77,15 +77,20 @@ def plans_for(laws: list[Law], kernel: Any, measure: Measure) -> list[Plan]:
     ]
 
 
-def plan_support(marks: Landmarks, growth: int) -> Plan:
-    """All of a CDF's range that matters to a moment of this power."""
+def plan_support(marks: Landmarks, growth: int, cumulative: bool) -> Plan:
+    """All of a CDF's or a density's range that matters to a moment of this power."""
     fixed = lax.stop_gradient(marks)
     low, high = _just_beyond(*fixed.full_extent(_WEIGHT_REACH + growth / 2, growth), 1e-3)
-    zones = _zones(fixed, _WEIGHT_REACH, _cdf_step(fixed) / 2, jnp.zeros_like(fixed.scale))
-    tails = _tails(fixed, growth, cumulative=True)
-    return Plan(
-        zones, tails, jnp.concatenate([low[None], high[None], marks.breaks]), jnp.array(True)
-    )
+    step = _cdf_step(fixed) / 2 if cumulative else _DENSITY_STEP * _ridge(fixed)
+    zones = _zones(fixed, _WEIGHT_REACH, step, jnp.zeros_like(fixed.scale))
+    cuts = jnp.concatenate([low[None], high[None], marks.breaks])
+    # What lies far out in a tail is too slight for its ridge to matter.
+    tails = _tails(fixed._replace(ridge=fixed.scale), growth, cumulative)
+    return Plan(zones, tails, cuts, jnp.array(True))
+
+
+def panels_needed(plan: Plan) -> Array:
+    return _need(plan, _within(plan, _turning_points(plan, _RINGS))).sum()
 
 
 def plan_axis(marks: Landmarks, kernel: Any, measure: Measure, j: int) -> Plan:

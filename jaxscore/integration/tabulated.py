@@ -19,15 +19,18 @@ from jaxscore.core.batches import map_items
 from jaxscore.core.pytree import pytree, with_fields
 from jaxscore.forecasts.blend import Blend
 from jaxscore.forecasts.law import ContinuousLaw, Landmarks, Law, with_density
-from jaxscore.integration.panels import plan_support, spread
+from jaxscore.integration.panels import panels_needed, plan_support, spread
 from jaxscore.kernels import Gaussian, Ramp
 from jaxscore.special import normal
 from jaxscore.special.gauss import gauss_legendre
 from jaxscore.special.powers import ramp
+from jaxscore.special.tables import count_reached, entries
 
 _NODES = 8
 _BLUR_NODES = 32
 _BLUR_REACH = 6.5
+_BLURRED_NODES = 16
+_MOST_PANELS = 128
 
 
 def prepared(law: Any, kernel: Any) -> Any:
@@ -38,28 +41,79 @@ def prepared(law: Any, kernel: Any) -> Any:
     if isinstance(law, Blend):
         groups = (jax.vmap(lambda one: prepared(one, kernel))(group) for group in law.groups)
         return with_fields(law, groups=tuple(groups))
-    return _tabulated(law, order) if isinstance(law, Law) and law.only_cdf else law
+    if not (isinstance(law, Law) and law.only_cdf):
+        return law
+    return _of_cdf(law, order) if order else _of_blurred_density(law, kernel)
 
 
-def _tabulated(law: Law, order: int) -> "Tabulated":
-    panels = (40 if law.has_tails else 16) + 8 * min(law.bumps, 4)
-    edges, z = [], []
-    for j in range(law.dim):
-        edges.append(spread(plan_support(law.landmarks(j), law.dim * order), panels))
-        nodes = gauss_legendre(_NODES, edges[j].dtype)[0]
-        inner = edges[j][:-1, None] + jnp.outer(jnp.diff(edges[j]), nodes)
-        z.append(jnp.append(inner, edges[j][-1]))
+def _nodes(edges: Array, size: int) -> Array:
+    return (
+        edges[:-1, None] + jnp.outer(jnp.diff(edges), gauss_legendre(size, edges.dtype)[0])
+    ).ravel()
+
+
+def _to_legendre(size: int, dtype: Any) -> np.ndarray:
+    """From values at a panel's nodes to coefficients."""
+    vander = legendre.legvander(2 * gauss_legendre(size)[0] - 1, size - 1)
+    return np.linalg.inv(vander).astype(dtype)
+
+
+def _legendre(t: Array, size: int) -> Float[Array, "size ..."]:
+    terms = [jnp.ones_like(t), t]
+    for k in range(1, size - 1):
+        terms.append(((2 * k + 1) * t * terms[k] - k * terms[k - 1]) / (k + 1))
+    return jnp.stack(terms)
+
+
+def _panel_count(law: Law) -> int:
+    return (40 if law.has_tails else 16) + 8 * min(law.bumps, 4)
+
+
+def _of_cdf(law: Law, order: int) -> "PartialMoments":
+    power = law.dim * order
+    marks = [law.landmarks(j) for j in range(law.dim)]
+    edges = tuple(spread(plan_support(one, power, True), _panel_count(law)) for one in marks)
+    z = [jnp.append(_nodes(edge, _NODES), edge[-1]) for edge in edges]
     if law.dim == 1:
-        return Tabulated(law, tuple(edges), law.lower_moment((z[0],), 0))
-    values = map_items(lambda x: law.lower_moment((x[None], z[1]), 0), z[0], len(z[1]))
-    return Tabulated(law, tuple(edges), values)
+        values = law.lower_moment((z[0],), 0)
+    else:
+        values = map_items(lambda x: law.lower_moment((x[None], z[1]), 0), z[0], 4 * len(z[1]))
+    # A user's family is not known beforehand to have the moment.
+    heaviness = sum((1 / one.power).max(initial=0.0) for one in marks)
+    return PartialMoments(law, edges, values * jnp.where(order * heaviness < 0.9, 1.0, jnp.nan))
+
+
+def _of_blurred_density(law: Law, kernel: Gaussian) -> "BlurredDensity":
+    """g is tabulated in its turn, since a level set asks for a million scattered values."""
+    cdf = _of_cdf(law, 0)
+    values, edges = cdf.values, []
+    for j in range(law.dim):
+        plan = plan_support(kernel._landmarks(law, j), 0, False)
+        panels = min(_panel_count(law) + 3 * law.landmarks(j).breaks.size, _MOST_PANELS)
+        edges.append(spread(plan, panels))
+        x, width = _nodes(edges[j], _BLURRED_NODES), kernel.bandwidth[j : j + 1]
+
+        def slope(u: Array, width: Array = width) -> Array:
+            return -u / width[0] ** 2 * normal.product_pdf((u,), width)
+
+        inner = _weights(cdf.edges[j], x, (_BLUR_REACH * width[0],) * 2, slope, _BLUR_NODES)
+        last = normal.product_pdf((x - cdf.edges[j][-1],), width)[:, None]
+        weights = jnp.concatenate([inner, last], 1).reshape(panels, _BLURRED_NODES, -1)
+        weights = jnp.einsum(
+            "kn,pni->ipk", _to_legendre(_BLURRED_NODES, x.dtype), weights, precision="highest"
+        )
+        values = jnp.tensordot(values, weights, (0, 0), precision="highest")
+        values *= jnp.where(panels_needed(plan) < 2 * panels, 1.0, jnp.nan)
+    return BlurredDensity(law, tuple(edges), values if law.dim == 1 else values.swapaxes(1, 2))
 
 
 @pytree
-class Tabulated(ContinuousLaw):
+class _Tabulated(ContinuousLaw):
+    """A law with a table that gives one kernel's g."""
+
     law: Law
     edges: tuple[Float[Array, " P+1"], ...]
-    values: Array  # the CDF at each panel's nodes, and then at the last edge
+    values: Array
 
     @property
     def dim(self) -> int:
@@ -103,43 +157,55 @@ class Tabulated(ContinuousLaw):
     def log_density(self, z: Point) -> Array:
         return with_density(self.law).log_density(z)
 
-    def _contracted(self, z: Point, weights: Callable[[int, Array], Array]) -> Array:
-        rows = [weights(j, x.ravel()).reshape(*x.shape, -1) for j, x in enumerate(z)]
+    def lower_moment(self, z: Point, order: int) -> Array:
+        return self.law.lower_moment(z, order)
+
+    def blurred_density(self, z: Point, bandwidth: Array) -> Array:
+        return self.law.blurred_density(z, bandwidth)
+
+
+@pytree
+class PartialMoments(_Tabulated):
+    """The values are the CDF at each panel's nodes, and then at the last edge."""
+
+    def lower_moment(self, z: Point, order: int) -> Array:
+        rows = []
+        for x, edges in zip(z, self.edges, strict=True):
+            flat = x.ravel()
+            inner = _weights(
+                edges, flat, (jnp.inf, 0.0), lambda u: ramp(u, order - 1), 4 + order // 2
+            )
+            last = ramp(flat - edges[-1], order)[:, None]
+            rows.append(jnp.concatenate([inner, last], 1).reshape(*x.shape, -1))
         total = jnp.tensordot(rows[0], self.values, 1, precision="highest")
         return total if self.dim == 1 else (total * rows[1]).sum(-1)
 
-    def lower_moment(self, z: Point, order: int) -> Array:
-        def weights(j: int, x: Array) -> Array:
-            edges = self.edges[j]
-            reach = jnp.full_like(x, jnp.inf), jnp.zeros_like(x)
-            inner = _weights(edges, x, reach, lambda u: ramp(u, order - 1), 4 + order // 2)
-            return jnp.concatenate([inner, ramp(x - edges[-1], order)[:, None]], 1)
 
-        return self._contracted(z, weights)
+@pytree
+class BlurredDensity(_Tabulated):
+    """The values are g's Legendre coefficients in each cell."""
 
     def blurred_density(self, z: Point, bandwidth: Array) -> Array:
-        def weights(j: int, x: Array) -> Array:
-            edges, width = self.edges[j], bandwidth[j : j + 1]
-
-            def slope(u: Array) -> Array:
-                return -u / width[0] ** 2 * normal.product_pdf((u,), width)
-
-            reach = (jnp.full_like(x, _BLUR_REACH * width[0]),) * 2
-            inner = _weights(edges, x, reach, slope, _BLUR_NODES)
-            # The weights sum to zero, which leaves a constant CDF no density at all.
-            return jnp.concatenate([inner, normal.product_pdf((x - edges[-1],), width)[:, None]], 1)
-
-        return jnp.maximum(self._contracted(z, weights), 0.0)
+        z, panels, bases = tuple(jnp.broadcast_arrays(*z)), [], []
+        for x, edges in zip(z, self.edges, strict=True):
+            panels.append(count_reached(edges[1:-1], x))
+            left, right = entries(edges, panels[-1]), entries(edges, panels[-1] + 1)
+            t = jnp.clip(2 * safe_divide(x - left, right - left) - 1, -1.0, 1.0)
+            inside = ((x > edges[0]) & (x < edges[-1]))[..., None]
+            bases.append(inside * jnp.moveaxis(_legendre(t, _BLURRED_NODES), 0, -1))
+        cells = entries(self.values, *panels)
+        if self.dim == 2:
+            cells = (cells * bases[1][..., None, :]).sum(-1)
+        return jnp.maximum((cells * bases[0]).sum(-1), 0.0)
 
 
 def _weights(
-    edges: Array, x: Array, reach: Point, slope: Callable[[Array], Array], size: int
+    edges: Array, x: Array, reach: Any, slope: Callable[[Array], Array], size: int
 ) -> Float[Array, "n P*nodes"]:
     """∫ slope(x − s) × each node's Lagrange polynomial, for s within `reach` below and above x."""
     left, right, x = edges[None, :-1], edges[None, 1:], x[:, None]
     # Distances below x, so that a narrow kernel far from the origin keeps its digits.
-    far, near = (jnp.clip(x - end, -reach[1][:, None], reach[0][:, None]) for end in (left, right))
-    nodes, weights = gauss_legendre(size, x.dtype)
+    far, near = (jnp.clip(x - end, -reach[1], reach[0]) for end in (left, right))
     whole = (far == x - left) & (near == x - right)
     width = jnp.broadcast_to(right - left, far.shape)
     length = jnp.where(whole, width, far - near)
@@ -147,14 +213,11 @@ def _weights(
     def add(moments: Array, node: Point) -> tuple[Array, None]:
         below = near + length * node[0]
         inside = jnp.clip(safe_divide(below - (x - right), width), 0.0, 1.0)
-        t = 1 - 2 * jnp.where(whole, node[0], inside)
         height = node[1] * length * slope(jnp.where(length > 0, below, 0.0))
-        terms = [height, height * t]
-        for k in range(1, _NODES - 1):
-            terms.append(((2 * k + 1) * t * terms[k] - k * terms[k - 1]) / (k + 1))
-        return moments + jnp.stack(terms), None
+        basis = _legendre(1 - 2 * jnp.where(whole, node[0], inside), _NODES)
+        return moments + height[None] * basis, None
 
-    moments = lax.scan(add, jnp.zeros((_NODES, *far.shape), x.dtype), (nodes, weights))[0]
-    to_values = np.linalg.inv(legendre.legvander(2 * gauss_legendre(_NODES)[0] - 1, _NODES - 1))
-    total = jnp.einsum("knp,ki->npi", moments, to_values.astype(x.dtype), precision="highest")
+    zero = jnp.zeros((_NODES, *far.shape), x.dtype)
+    moments = lax.scan(jax.checkpoint(add), zero, gauss_legendre(size, x.dtype))[0]
+    total = jnp.einsum("knp,ki->npi", moments, _to_legendre(_NODES, x.dtype), precision="highest")
     return total.reshape(len(x), -1)

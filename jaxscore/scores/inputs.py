@@ -9,6 +9,7 @@ import numpy as np
 from jaxtyping import Array
 
 from jaxscore import kernels, rules, weights
+from jaxscore.copulas._base import Copula
 from jaxscore.core.arrays import Numbers, Shape, as_floats, is_positive, joint_shape, known, require
 from jaxscore.forecasts.base import Forecast, batch_of
 from jaxscore.integration.levels import Levels
@@ -27,6 +28,9 @@ def _require_type(value: Any, kind: Any, name: str, example: str) -> None:
 
 
 def check_forecast(forecast: Any, name: str = "forecast") -> None:
+    if not isinstance(forecast, Forecast | type) and hasattr(forecast, "log_prob"):
+        fix = "js.Joint(copula, margins)" if isinstance(forecast, Copula) else "js.as_forecast"
+        raise TypeError(f"{name} is a {type(forecast).__name__}; make it a forecast with {fix}.")
     _require_type(forecast, Forecast, name, "a forecast such as js.Normal(...) or js.Ensemble(...)")
 
 

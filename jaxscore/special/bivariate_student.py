@@ -29,6 +29,7 @@ def bounded(x: Array) -> Array:
     return jnp.clip(x, -limit, limit)
 
 
+@jax.jit
 def _cdf(a: Array, b: Array, rho: Array, df: Array) -> Array:
     sign = jnp.where(rho < 0, -1.0, 1.0)
     nodes, weights = gauss_legendre(48 if is_double(a) else 28, a.dtype)
@@ -38,9 +39,12 @@ def _cdf(a: Array, b: Array, rho: Array, df: Array) -> Array:
     rows = jnp.stack([1 + square, 1 + 1 / square, lengths / (1 + square)], 1)
     along, across = (a + sign * b) ** 2 / (4 * df), (a - sign * b) ** 2 / (4 * df)
 
+    largest = jnp.finfo(a.dtype).max ** 0.9
+
     def add(total: Array, rows: Array) -> tuple[Array, None]:
         for k in range(_AT_ONCE):
             distance = rows[k, 0] * along + rows[k, 1] * across
+            distance = jnp.where(distance < largest, distance, largest)
             total += rows[k, 2] * jnp.exp(-df / 2 * jnp.log1p(distance))
         return total, None
 

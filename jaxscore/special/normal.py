@@ -42,6 +42,7 @@ def scaled_tail(depth: Array) -> Array:
     return jnp.where(far, _tail_series(jnp.where(far, depth, 1.0)), direct)
 
 
+@jax.jit
 def log_tails(x: Array) -> tuple[Array, Array]:
     """log Φ(x) and log Φ(−x)."""
     less = jnp.log(scaled_tail(jnp.where(x < 0, -x, x))) - x * x / 2
@@ -50,6 +51,7 @@ def log_tails(x: Array) -> tuple[Array, Array]:
 
 
 @jax.custom_jvp
+@jax.jit
 def quantile_of_log(log_p: Array) -> Array:
     """Φ⁻¹(p) for p ≤ ½, however small."""
     far = log_p < -(_switch(log_p) ** 2) / 2

@@ -8,10 +8,12 @@ Far tails are reached through the root r = ±√(−log w), which stays small wh
 """
 
 import math
+from functools import cache
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jaxtyping import Array
 
@@ -49,37 +51,34 @@ class _Constants(NamedTuple):
     remainder: list[Array]
 
 
+@cache
+def _remainder_matrix() -> np.ndarray:
+    """Row k gives the remainder's coefficient of r^(2k), in powers of 1 / (df / 2 + 9¾)."""
+    size = 2 * len(_EXPANSION) - 2
+    rows = np.zeros((size + 1, size + 1))
+    for k in range(size, 0, -1):
+        rows[k - 1, 1:] = (k + 0.5) * rows[k, :-1]
+        rows[k - 1, 1] += 0 if k % 2 else _EXPANSION[k // 2]
+    return rows[:-1, 1:]
+
+
+@jax.jit
 def _constants(df: Array) -> _Constants:
-    a = df / 2
-    shifted = a + (_SHIFT - 0.25)
-    inverse = 1 / shifted
-    remainder = [jnp.zeros_like(a)]
-    for k in range(2 * len(_EXPANSION) - 2, 0, -1):
-        remainder.append(
-            ((0 if k % 2 else _EXPANSION[k // 2]) + (k + 0.5) * remainder[-1]) * inverse
-        )
-    term = jnp.sqrt(shifted / math.pi) / (1 + remainder[-1] / 2)  # 1 / B(a + shift, ½)
-    remainder = [term / 2 * coefficient for coefficient in remainder[:0:-1]]
-    series = []
-    for j in range(_SHIFT - 1, -1, -1):
-        series.append(term / (2 * (a + j) + 1))
-        term = series[-1] * (2 * (a + j))
-    return _Constants(term, series[::-1], remainder)
-
-
-def _hoisted(df: Array) -> _Constants:
-    """As one array from a loop, which XLA cannot copy into the work for each point."""
-
-    def flat(df: Array) -> Array:
-        return jnp.stack(jax.tree.leaves(_constants(df)))
-
-    rows = list(lax.map(flat, jnp.stack([df, df]))[0])
-    return _Constants(rows[0], rows[1 : 1 + _SHIFT], rows[1 + _SHIFT :])
+    """For a scalar df. Matrix products keep this to a few kernels, outside the loop over points."""
+    shifted, doubled = df / 2 + (_SHIFT - 0.25), df + np.arange(0, 2 * _SHIFT, 2, dtype=df.dtype)
+    matrix = _remainder_matrix().astype(df.dtype)
+    powers = jnp.exp(-np.arange(1, len(matrix) + 1, dtype=df.dtype) * jnp.log(shifted))
+    remainder = jnp.dot(matrix, powers, precision="highest")
+    # 1 / B(df / 2 + j, ½), downwards from j = 10, where the CDF's value at zero fixes it.
+    last = jnp.sqrt(shifted / math.pi) / (2 + remainder[0])
+    falls = jnp.dot(np.tri(_SHIFT, dtype=df.dtype).T, jnp.log1p(1 / doubled), precision="highest")
+    series = 2 * last / (doubled * jnp.exp(falls))
+    return _Constants(df * series[0], list(series), list(last * remainder))
 
 
 def log_peak(df: Array) -> Array:
     """The log density at zero."""
-    return jnp.log(_hoisted(df).peak * lax.rsqrt(df))
+    return jnp.log(_constants(df).peak * lax.rsqrt(df))
 
 
 def to_root(x: Array, df: Array) -> Array:
@@ -107,6 +106,7 @@ def log_kernel(x: Array, df: Array) -> Array:
     return jnp.where(huge, 2.0, 1.0) * jnp.log1p(t * jnp.where(huge, jnp.sign(t), t))
 
 
+@jax.jit
 def log_pdf(x: Array, df: Array) -> Array:
     return log_peak(df) - (df + 1) / 2 * log_kernel(x, df)
 
@@ -122,11 +122,12 @@ def _normal_score(root: Array, df: Array) -> Array:
     return root * jnp.sqrt(df + (2 * _SHIFT - 0.5))
 
 
+@jax.jit
 def _cdf(x: Array, df: Array) -> Array:
     root = to_root(x, df)
     t = jnp.clip(x * lax.rsqrt(df), -_HUGE, _HUGE)
     w = 1 / (1 + t * t)
-    correction = _correction(root, t * jnp.sqrt(w), w, _hoisted(df))
+    correction = _correction(root, t * jnp.sqrt(w), w, _constants(df))
     return normal.cdf(_normal_score(root, df)) - jnp.exp(-df / 2 * root * root) * correction
 
 
@@ -167,6 +168,7 @@ def _drift(x: Array, df: Array) -> Array:
     return -x * inverse**2 * ((square + 1) / 4 + inverse * second)
 
 
+@jax.jit
 def _log_tail(depth: Array, df: Array, constants: _Constants) -> tuple[Array, Array]:
     """The log probability beyond the root `depth` ≥ 0, and the rate at which it falls."""
     square = depth * depth
@@ -176,18 +178,20 @@ def _log_tail(depth: Array, df: Array, constants: _Constants) -> tuple[Array, Ar
     return jnp.log(scaled) - df / 2 * square, constants.peak / (ratio * scaled)
 
 
+@jax.jit
 def log_tails(x: Array, df: Array) -> tuple[Array, Array]:
     """log P(X ≤ x) and log P(X > x)."""
     root = to_root(x, df)
-    less = _log_tail(jnp.where(x < 0, -root, root), df, _hoisted(df))[0]
+    less = _log_tail(jnp.where(x < 0, -root, root), df, _constants(df))[0]
     more = log_complement(less)
     return jnp.where(x < 0, less, more), jnp.where(x < 0, more, less)
 
 
 @jax.custom_jvp
+@jax.jit
 def depth_of(log_p: Array, df: Array) -> Array:
     """The root beyond which the probability is p ≤ ½."""
-    constants, tolerance = _hoisted(df), epsilon(log_p) ** (1 / 3)
+    constants, tolerance = _constants(df), epsilon(log_p) ** (1 / 3)
     # Both bound the answer from above, from where Halley's method is safe.
     start = jnp.minimum(
         jnp.sqrt(jnp.maximum(-2 * (log_p + math.log(2)) / df, 0.0)),
@@ -211,9 +215,9 @@ def _depth_of_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
     log_p, df = primals
     depth = depth_of(log_p, df)
     if is_zero(tangents[1]):
-        return depth, -tangents[0] / _log_tail(depth, df, _hoisted(df))[1]
+        return depth, -tangents[0] / _log_tail(depth, df, _constants(df))[1]
     (_, rate), (in_df, _) = jax.jvp(
-        lambda df: _log_tail(depth, df, _hoisted(df)), (df,), (jnp.ones_like(df),)
+        lambda df: _log_tail(depth, df, _constants(df)), (df,), (jnp.ones_like(df),)
     )
     slope = in_df / rate * tangents[1]
     return depth, slope if is_zero(tangents[0]) else slope - tangents[0] / rate
@@ -268,10 +272,10 @@ def crps(x: Array, df: Array) -> Array:
     close = jnp.abs(excess) < (1e-3 if is_double(df) else 0.03)
     apart = jnp.where(close, 2.0, df)
     # log(B(½, df − ½) / B(½, df / 2)) / (df − 1), and its Taylor series.
-    rate = jnp.log(_hoisted(apart).peak / _hoisted(2 * apart - 1).peak) / (apart - 1)
+    rate = jnp.log(_constants(apart).peak / _constants(2 * apart - 1).peak) / (apart - 1)
     zeta3 = 1.2020569031595942
     series = [-math.log(2), math.pi**2 / 8, -7 * zeta3 / 4, 7 * math.pi**4 / 192]
     rate = jnp.where(close, polynomial(series, jnp.where(close, excess, 0.0)), rate)
     fall = log_kernel(x, df) / 2
     gap = -fall * exprel(-excess * fall) - rate * exprel(excess * rate)
-    return x * (2 * cdf(x, df) - 1) + 2 * jnp.sqrt(df) * _hoisted(df).peak * gap
+    return x * (2 * cdf(x, df) - 1) + 2 * jnp.sqrt(df) * _constants(df).peak * gap

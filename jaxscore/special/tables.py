@@ -2,13 +2,13 @@
 
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, Float, Int32
+from jaxtyping import Array, Float, Int32, Real
 
 _MOST_COMPARISONS = 160
 _AT_ONCE = 16
 
 
-def count_reached(knots: Float[Array, " K"], x: Array) -> Int32[Array, "..."]:
+def count_reached(knots: Real[Array, " K"], x: Array) -> Int32[Array, "..."]:
     """How many of the sorted knots are at most x."""
     if len(knots) > _MOST_COMPARISONS:
         return jnp.searchsorted(knots, x, side="right")
@@ -16,7 +16,8 @@ def count_reached(knots: Float[Array, " K"], x: Array) -> Int32[Array, "..."]:
         return _added(jnp.zeros(x.shape, jnp.int32), knots, x)
     # Vectorised comparisons beat a binary search, which gathers at every step. The loop stops
     # XLA from repeating them inside each use of the result.
-    rows = jnp.pad(knots, (0, -len(knots) % _AT_ONCE), constant_values=jnp.nan)
+    never = jnp.nan if jnp.issubdtype(knots.dtype, jnp.floating) else jnp.iinfo(knots.dtype).max
+    rows = jnp.pad(knots, (0, -len(knots) % _AT_ONCE), constant_values=never)
     zero = jnp.zeros(x.shape, jnp.int32)
     return lax.scan(lambda n, row: (_added(n, row, x), None), zero, rows.reshape(-1, _AT_ONCE))[0]
 

@@ -4,12 +4,13 @@ from typing import Any
 
 from jaxtyping import Array
 
-from jaxscore.core.arrays import Point
+from jaxscore.core.arrays import Point, masked
 from jaxscore.forecasts.law import Law
 from jaxscore.integration.frame import origin_of
 from jaxscore.integration.integrand import fair_excess, l2_integrand
 from jaxscore.integration.panels import NODES, from_first_zone, plans_for
 from jaxscore.integration.tiles import integrate
+from jaxscore.kernels import Dirac
 from jaxscore.weights._measures import Measure
 
 
@@ -45,4 +46,6 @@ def squared_distance(
 
     # The target's cuts come first, so y keeps its derivative when it lies on a bin's edge.
     plans = [from_first_zone(plan) for plan in plans_for(laws[::-1], kernel, measure)]
-    return integrate(integrand, (laws, kernel, measure), plans, size)
+    value = integrate(integrand, (laws, kernel, measure), plans, size)
+    squares = (one.has_square() for one in laws if isinstance(kernel, Dirac))
+    return masked(value, *squares)

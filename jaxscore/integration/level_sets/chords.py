@@ -27,11 +27,10 @@ class Shape(NamedTuple):
 
 
 def samples_for(law: Law, kernel: Any) -> int:
-    return (
-        1
-        if isinstance(kernel, Ramp)
-        else min(48 + 16 * law.size + 48 * law.has_tails, 1024 if law.dim > 1 else 2**16)
-    )
+    if isinstance(kernel, Ramp):
+        return 1
+    features = law.size if law.has_breaks else law.bumps
+    return min(48 + 16 * features + 48 * law.has_tails, 1024 if law.dim > 1 else 2**16)
 
 
 def superlevel_set(law: Law, kernel: Any, level: Array) -> Shape:

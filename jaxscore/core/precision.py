@@ -1,0 +1,42 @@
+"""Computing in float64 for a caller who works in float32, without changing JAX's settings."""
+
+import gc
+from collections.abc import Callable, Hashable
+from functools import lru_cache
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+
+def can_widen(inputs: Any) -> bool:
+    """Whether nothing is being traced, and the device has float64."""
+    leaves = [jnp.zeros(()) + 0, *jax.tree.leaves(inputs)]
+    traced = any(isinstance(leaf, jax.core.Tracer) for leaf in leaves)
+    return not traced and jax.default_backend() != "tpu"
+
+
+def in_float64(fn: Callable[..., Any], arrays: Any, options: tuple[Hashable, ...]) -> Any:
+    """`fn(*arrays, *options)` on float64 copies, or None if it cannot be compiled so.
+
+    While a trace that met a NumPy array is alive, JAX gives that array the same precision in
+    every other, even across `enable_x64`. A user's function may close over such arrays, so only
+    the executable is kept here; and one that a float32 trace already holds may fail to compile.
+    """
+    leaves, structure = jax.tree.flatten(arrays)
+    leaves = [np.array(leaf, np.float64) for leaf in leaves]
+    with jax.enable_x64(True):
+        compiled = _compiled(fn, options, structure, tuple(leaf.shape for leaf in leaves))
+        return None if compiled is None else compiled(leaves)
+
+
+@lru_cache(maxsize=64)
+def _compiled(fn: Callable[..., Any], options: Any, structure: Any, shapes: Any) -> Any:
+    leaves = [jax.ShapeDtypeStruct(shape, np.float64) for shape in shapes]
+    try:
+        return jax.jit(lambda a: fn(*structure.unflatten(a), *options)).lower(leaves).compile()
+    except (TypeError, ValueError, jax.errors.UnexpectedTracerError):
+        return None  # an error of the function's own is raised again in the caller's precision
+    finally:
+        gc.collect()
