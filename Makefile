@@ -25,6 +25,7 @@ lint: $(VENV)/.has-dev
 
 bench: $(VENV)/.has-bench
 	$(BIN)/python -m bench.speed
+	$(BIN)/python -m bench.fitting
 
 accuracy: $(VENV)/.has-dev
 	$(BIN)/python -m bench.accuracy

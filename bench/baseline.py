@@ -41,3 +41,10 @@ def mcrps_and_gradient(loc: Array, cov: Array, z: Array, y: Array) -> tuple[Arra
         return jnp.mean((cdf(loc, cov, z) - _above(z, y[None])[0]) ** 2)
 
     return jax.vmap(jax.value_and_grad(score, (0, 1)))(loc, cov, y)
+
+
+@jax.jit
+def mean_level_set_score(rho: Array, level: Array, z: Array, slices: Array) -> Array:
+    """A Gaussian copula between standard margins, with the observations in slices."""
+    inside = (bivariate_normal.cdf(z[:, 0], z[:, 1], rho) >= level).astype(z.dtype)[:, None]
+    return jax.lax.map(lambda y: level_set_scores(inside, level, z, y), slices).mean()

@@ -17,7 +17,7 @@ from scipy import special
 
 import jaxscore as js
 from bench import baseline
-from bench.timing import Timing, race
+from bench.timing import Timing, main, race, report
 
 jax.config.update("jax_enable_x64", True)
 
@@ -50,16 +50,6 @@ RUNNING = Scene("running example", np.array([[1, 0.5], [0.5, 1]]), 3.0)
 RETURNS = Scene("daily returns in a wide box", np.array([[6.4e-5, 9.6e-5], [9.6e-5, 4e-4]]), 0.3)
 
 
-def _report(work: str, ours: Timing, theirs: list[float], note: str) -> None:
-    """`theirs` has a time for each slice, the longest slice last."""
-    longest = f" ({theirs[-1] / ours.best:,.1f}x on its longest slice)" if theirs[1:] else ""
-    print(
-        f"{work}\n    {ours.best * 1e3:,.1f} ms against {min(theirs) * 1e3:,.0f} ms: "
-        f"{min(theirs) / ours.best:,.1f}x{longest}; first call {ours.first:.1f} s; {note}",
-        flush=True,
-    )
-
-
 def _against_slices(
     ours: Callable[[], Any],
     on_slice: Callable[[int], Callable[[], Any]],
@@ -90,7 +80,7 @@ def shared(scene: Scene) -> None:
     timings = _against_slices(ours, lambda n: partial(baseline.mcrps, g, z, y[:n]), len(y))
     exact = js.mcrps(forecast, y[:32], weight=h, rule=js.rules.Quadrature(256))
     theirs = baseline.mcrps(g, z, y[:32]) + jnp.all(z >= y[:32, None], -1).mean(1)
-    _report(
+    report(
         f"MCRPS, one forecast, {len(y):,} observations; {scene.name}",
         *timings,
         _errors(ours()[:32], theirs, exact),
@@ -117,7 +107,7 @@ def gradient(scene: Scene) -> None:
     timings = _against_slices(partial(ours, forecast, y), on_slice, len(y), (2, 8, 32, 128))
     exact = js.mcrps(scene.forecast(), y[:32], weight=h, rule=js.rules.Quadrature(256))
     errors = _errors(ours(forecast, y)[1][:32], on_slice(32)()[0], exact)
-    _report(f"MCRPS and its gradient, {len(y):,} forecasts; {scene.name}", *timings, errors)
+    report(f"MCRPS and its gradient, {len(y):,} forecasts; {scene.name}", *timings, errors)
 
 
 def level_sets(scene: Scene) -> None:
@@ -135,7 +125,7 @@ def level_sets(scene: Scene) -> None:
 
     timings = _against_slices(partial(score, y), on_slice, len(y))
     errors = _errors(score(y)[:32], on_slice(32)(), score(y[:32], rule=js.rules.Quadrature(1024)))
-    _report(f"CDF level sets, nine levels, {len(y):,} observations; {scene.name}", *timings, errors)
+    report(f"CDF level sets, nine levels, {len(y):,} observations; {scene.name}", *timings, errors)
 
 
 def cdf(rho: float) -> None:
@@ -155,7 +145,7 @@ def cdf(rho: float) -> None:
         b, (a - rho * b) / (b * s)
     )
     exact = (special.ndtr(a) + special.ndtr(b) - (a * b < 0)) / 2 - owens
-    _report(
+    report(
         f"Bivariate normal CDF, 1,000,000 points, rho = {rho}; pyvinecopulib",
         own,
         [peer.best],
@@ -169,7 +159,7 @@ def nodes() -> None:
     ours = partial(js.mcrps, forecast, y, rule=rule, reduced=True)
     timings = _against_slices(ours, lambda n: partial(baseline.mcrps, g, z, y[:n]), len(y))
     gap = jnp.abs(ours()[:32] - baseline.mcrps(g, z, y[:32])).max()
-    _report(
+    report(
         f"The paper's estimator, {NODES:,} nodes, {len(y):,} observations",
         *timings,
         f"they differ by {gap:.0e}",
@@ -224,13 +214,4 @@ SECTIONS: dict[str, list[Callable[[], None]]] = {
 
 if __name__ == "__main__":
     os.environ.setdefault("XLA_PYTHON_CLIENT_PREALLOCATE", "false")  # the child needs a share
-    if unknown := set(sys.argv[1:]) - set(SECTIONS):
-        sys.exit(f"No section {min(unknown)}. Choose from: {', '.join(SECTIONS)}.")
-    device = jax.devices()[0]
-    print(
-        f"Device: {device.platform} ({device.device_kind}), {os.cpu_count()} cores; "
-        f"JAX {jax.__version__}"
-    )
-    for section in sys.argv[1:] or SECTIONS:
-        for measure in SECTIONS[section]:
-            measure()
+    main(SECTIONS)

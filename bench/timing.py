@@ -1,5 +1,7 @@
 """Timing that a noisy machine cannot tilt."""
 
+import os
+import sys
 import time
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -8,7 +10,6 @@ import jax
 
 _ROUNDS = 24
 _SECONDS_A_TURN = 0.15
-_SECONDS_A_RACE = 20.0
 
 
 class Timing(NamedTuple):
@@ -22,12 +23,12 @@ def _seconds(call: Callable[[], Any]) -> float:
     return time.perf_counter() - start
 
 
-def race(*calls: Callable[[], Any]) -> list[Timing]:
+def race(*calls: Callable[[], Any], seconds: float = 20) -> list[Timing]:
     """The calls take turns, so a slow spell of the machine falls on all of them."""
     jax.clear_caches()
     first = [_seconds(call) for call in calls]
     times: list[list[float]] = [[] for _ in calls]
-    end = time.perf_counter() + _SECONDS_A_RACE
+    end = time.perf_counter() + seconds
     for _ in range(_ROUNDS):
         if times[0] and time.perf_counter() > end:
             break
@@ -37,3 +38,27 @@ def race(*calls: Callable[[], Any]) -> list[Timing]:
             while time.perf_counter() < deadline:
                 own.append(_seconds(call))
     return [Timing(start, min(own)) for start, own in zip(first, times, strict=True)]
+
+
+def report(work: str, ours: Timing, theirs: list[float], note: str) -> None:
+    """`theirs` has a time for each slice, the longest slice last."""
+    longest = f" ({theirs[-1] / ours.best:,.1f}x on its longest slice)" if theirs[1:] else ""
+    print(
+        f"{work}\n    {ours.best * 1e3:,.1f} ms against {min(theirs) * 1e3:,.0f} ms: "
+        f"{min(theirs) / ours.best:,.1f}x{longest}; first call {ours.first:.1f} s; {note}",
+        flush=True,
+    )
+
+
+def main(sections: dict[str, list[Callable[[], None]]]) -> None:
+    """Run the sections named on the command line, or all."""
+    if unknown := set(sys.argv[1:]) - set(sections):
+        sys.exit(f"No section {min(unknown)}. Choose from: {', '.join(sections)}.")
+    device = jax.devices()[0]
+    print(
+        f"Device: {device.platform} ({device.device_kind}), {os.cpu_count()} cores; "
+        f"JAX {jax.__version__}"
+    )
+    for section in sys.argv[1:] or sections:
+        for measure in sections[section]:
+            measure()

@@ -13,6 +13,7 @@ from jaxtyping import Array, Bool, Float
 
 from jaxscore.core.arrays import (
     Numbers,
+    Point,
     Shape,
     as_floats,
     as_shape,
@@ -27,8 +28,6 @@ from jaxscore.core.arrays import (
 from jaxscore.core.batches import map_blocks, map_cases, points_per_owner
 from jaxscore.core.charts import Chart
 from jaxscore.special.ratios import log_tails_of
-
-_WORK = 16  # a point passes through many intermediates
 
 
 class Share(NamedTuple):
@@ -118,9 +117,9 @@ class Dependence(ABC):
 
     def _weighted_draws(
         self, u: Float[Array, "n d+1"], box: tuple[Share, Share] | None
-    ) -> tuple[Array, Array]:
+    ) -> tuple[Point, Array]:
         """Points, and weights for a mean over them. They may or may not keep to the box."""
-        return self._from_uniform(u[:, 1:]), jnp.full(len(u), 1 / len(u), u.dtype)
+        return coordinates(self._from_uniform(u[:, 1:])), jnp.full(len(u), 1 / len(u), u.dtype)
 
     def _has_square(self) -> Array | bool:
         """Whether its squared density has an integral that quadrature can reach."""
@@ -150,10 +149,10 @@ def _log_density(copula: Dependence, u: Array) -> Array:
 def _pointwise(fn: Callable[[Dependence, Array], Array], copula: Copula, u: Array) -> Array:
     result_type, dtype = float_types(copula, u)
     (law, valid), u = cast(copula, dtype)._checked(), cast(u, dtype)
-    inside, each = (u >= 0) & (u <= 1), max(law._work(), _WORK)
+    inside, each = (u >= 0) & (u <= 1), law._work()
 
     def evaluate(case: tuple[Dependence, Array], points: Array) -> Array:
-        return map_blocks(partial(fn, case[0]), points, each, recompute=each > _WORK)
+        return map_blocks(partial(fn, case[0]), points, each, recompute=each > 1)
 
     work = each * points_per_owner(valid.shape, u)
     value = map_cases(evaluate, (law, valid), valid.shape, jnp.where(inside, u, 0.5), work)

@@ -9,7 +9,7 @@ from jaxtyping import Array, Float
 
 from jaxscore.copulas._base import Copula, Dependence, Share, Shares
 from jaxscore.core import charts
-from jaxscore.core.arrays import Numbers, Shape, as_floats
+from jaxscore.core.arrays import Numbers, Point, Shape, as_floats
 from jaxscore.core.covariance import ASYMMETRY, is_covariance, scale_and_correlation
 from jaxscore.core.pytree import pytree, set_fields, static, with_fields
 from jaxscore.special import correlated
@@ -89,10 +89,10 @@ class Correlated(Dependence):
     def _from_uniform(self, u: Array) -> Array:
         return self._probability(correlated.from_uniform(u, self.correlation, self.df))
 
-    def _weighted_draws(self, u: Array, box: tuple[Share, Share] | None) -> tuple[Array, Array]:
+    def _weighted_draws(self, u: Array, box: tuple[Share, Share] | None) -> tuple[Point, Array]:
         ends = None if box is None else (self._score(box[0]), self._score(box[1]))
         points, weights = correlated.weighted_draws(u, self.correlation, self.df, ends)
-        return self._probability(points), weights
+        return tuple(jnp.unstack(self._probability(jnp.stack(points)))), weights
 
     def _ridge(self) -> Array:
         return correlated.ridge(self.correlation)

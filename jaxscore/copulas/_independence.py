@@ -6,7 +6,7 @@ import jax.numpy as jnp
 from jaxtyping import Array
 
 from jaxscore.copulas._base import Copula, Dependence, Share, Shares
-from jaxscore.core.arrays import Shape, product
+from jaxscore.core.arrays import Point, Shape, coordinates, product
 from jaxscore.core.pytree import pytree
 
 
@@ -39,11 +39,13 @@ class Independence(Copula, Dependence):
     def _from_uniform(self, u: Array) -> Array:
         return u
 
-    def _weighted_draws(self, u: Array, box: tuple[Share, Share] | None) -> tuple[Array, Array]:
+    def _weighted_draws(self, u: Array, box: tuple[Share, Share] | None) -> tuple[Point, Array]:
         if box is None:
             return super()._weighted_draws(u, box)
         low, high = (jnp.exp(end.lower)[None] for end in box)
-        return low + u[:, 1:] * (high - low), jnp.full(len(u), (high - low).prod() / len(u))
+        return coordinates(low + u[:, 1:] * (high - low)), jnp.full(
+            len(u), (high - low).prod() / len(u)
+        )
 
     def _has_square(self) -> bool:
         return True

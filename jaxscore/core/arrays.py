@@ -196,7 +196,7 @@ def open_interval(p: Array) -> Array:
 
 
 def coordinates(points: Float[Array, "... d"]) -> Point:
-    return tuple(points[..., j] for j in range(points.shape[-1]))
+    return tuple(jnp.unstack(points, axis=-1))  # its derivative is one concatenation
 
 
 def stacked(point: Point) -> Float[Array, "... d"]:

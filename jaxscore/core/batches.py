@@ -89,16 +89,24 @@ def points_per_owner(batch: Shape, points: Array) -> int:
     return math.prod(np.broadcast_shapes(batch, points.shape[:-1])) // max(1, math.prod(batch))
 
 
-def map_batch(fn: Callable[[Any], Array], cases: Any, batch: Shape, work: int) -> Array:
+def map_batch(
+    fn: Callable[[Any], Array], cases: Any, batch: Shape, work: int, *, recompute: bool = False
+) -> Array:
     """Apply `fn`, which takes one case, to leaves that lead with the shape `batch`."""
     count = math.prod(batch)
     flat = jax.tree.map(lambda leaf: leaf.reshape(count, *leaf.shape[len(batch) :]), cases)
-    result = map_items(fn, flat, work)
+    result = map_items(fn, flat, work, recompute=recompute and count > 1)
     return result.reshape(batch + result.shape[1:])
 
 
 def map_cases(
-    fn: Callable[[Any, Array], Array], owners: Any, batch: Shape, points: Array, work: int
+    fn: Callable[[Any, Array], Array],
+    owners: Any,
+    batch: Shape,
+    points: Array,
+    work: int,
+    *,
+    recompute: bool = False,
 ) -> Array:
     """Broadcast a batch of owners (forecasts, say) with points (..., d).
 
@@ -113,7 +121,7 @@ def map_cases(
     points = (
         points.reshape(*batch, each, dim) if each else jnp.zeros((*batch, 1, dim), points.dtype)
     )
-    result = map_batch(lambda case: fn(*case), (owners, points), batch, work)
+    result = map_batch(lambda case: fn(*case), (owners, points), batch, work, recompute=recompute)
     result = lax.slice_in_dim(result, 0, each, axis=len(batch))
     result = result.reshape(tuple(shape[axis] for axis in order) + result.shape[len(batch) + 1 :])
     return result.transpose(*np.argsort(order).tolist(), *range(len(shape), result.ndim))

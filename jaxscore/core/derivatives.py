@@ -18,6 +18,18 @@ def is_zero(tangent: Any) -> bool:
     return isinstance(tangent, jax.custom_derivatives.SymbolicZero)
 
 
+def jvp_where_moving(fn: Callable[[Any], Array], point: Any, tangent: Any) -> tuple[Array, Array]:
+    """`jax.jvp`, for a tangent of a custom rule, with no work for the leaves that do not move."""
+    structure: Any = jax.tree.structure(point)
+    leaves = dict(enumerate(jax.tree.leaves(point)))
+    changes = {i: t for i, t in enumerate(structure.flatten_up_to(tangent)) if not is_zero(t)}
+
+    def of_changed(changed: dict[int, Array]) -> Array:
+        return fn(structure.unflatten((leaves | changed).values()))
+
+    return jax.jvp(of_changed, ({i: leaves[i] for i in changes},), (changes,))
+
+
 def _identity(name: str, jvp: Callable[..., Any]) -> Primitive:
     """A primitive, because inside a `scan` JAX drops a `custom_jvp` rule after one derivative."""
     primitive = Primitive(name)
@@ -69,16 +81,9 @@ def _with_slope(fn: Callable[[Any, Any], Array], value: Array, fixed: Any, movin
 
 def _with_slope_jvp(fn: Callable[[Any, Any], Array], primals: Any, tangents: Any) -> Any:
     value, fixed, moving = primals
-    structure: Any = jax.tree.structure(moving)
-    leaves = dict(enumerate(jax.tree.leaves(moving)))
-    changes = {i: t for i, t in enumerate(structure.flatten_up_to(tangents[2])) if not is_zero(t)}
-
-    def of_changed(changed: dict[int, Array]) -> Array:
-        return fn(fixed, structure.unflatten((leaves | changed).values()))
-
-    if not changes:
+    if all(map(is_zero, jax.tree.leaves(tangents[2]))):
         return value, tangents[0]
-    slope = jax.jvp(of_changed, ({i: leaves[i] for i in changes},), (changes,))[1]
+    slope = jvp_where_moving(partial(fn, fixed), moving, tangents[2])[1]
     return value, slope if is_zero(tangents[0]) else slope + tangents[0]
 
 

@@ -175,16 +175,15 @@ class Blend(ContinuousLaw):
         root = moving_root(partial(excess, self, p), root, jumps)
         return jnp.where(inside, root, jnp.where(p > 0, high, low))
 
-    def weighted_draws(self, u: Array, box: Box | None) -> tuple[Array, Array]:
+    def weighted_draws(self, u: Array, box: Box | None) -> tuple[Point, Array]:
         parts = []
         for shares, group in zip(self.shares, self.groups, strict=True):
             points, weights = jax.vmap(lambda law: law.weighted_draws(u, box))(group)
-            parts.append((points.reshape(-1, self.dim), (shares[:, None] * weights).ravel()))
+            parts.append((tuple(x.ravel() for x in points), (shares[:, None] * weights).ravel()))
         if self.atoms is not None:
             points, weights = self.atoms.weighted_draws(u, box)
             parts.append((points, self.atoms.weights.sum() * weights))
-        points, weights = map(jnp.concatenate, zip(*parts, strict=True))
-        return points, weights
+        return jax.tree.map(lambda *leaves: jnp.concatenate(leaves), *parts)
 
     def from_uniform(self, u: Array) -> Array:
         shares = refuse_derivative(

@@ -96,9 +96,9 @@ class EllipticalLaw(ContinuousLaw):
     def from_uniform(self, u: Array) -> Array:
         return self._placed(correlated.from_uniform(u, self.correlation, self.freedom))
 
-    def weighted_draws(self, u: Array, box: correlated.Box | None) -> tuple[Array, Array]:
+    def weighted_draws(self, u: Array, box: correlated.Box | None) -> tuple[Point, Array]:
         if box is not None:
             low, high = (jnp.stack(self._bounded(tuple(end))) for end in box)
             box = low, high
         points, weights = correlated.weighted_draws(u, self.correlation, self.freedom, box)
-        return self._placed(points), weights
+        return tuple(self.loc[j] + self.scale[j] * x for j, x in enumerate(points)), weights

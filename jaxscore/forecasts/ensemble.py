@@ -189,9 +189,11 @@ class Atoms(Law):
         reached = jnp.cumsum(refuse_derivative(self.weights, _STEP_IN_WEIGHTS))
         return self.points[first_reaching(reached, u[:, 0])]
 
-    def weighted_draws(self, u: Array, box: Box | None) -> tuple[Array, Array]:
+    def weighted_draws(self, u: Array, box: Box | None) -> tuple[Point, Array]:
         repeats = max(1, len(u) // self.size)
-        return jnp.repeat(self.points, repeats, 0), jnp.repeat(self.shares / repeats, repeats)
+        return coordinates(jnp.repeat(self.points, repeats, 0)), jnp.repeat(
+            self.shares / repeats, repeats
+        )
 
 
 def point_mass(y: Float[Array, " d"]) -> Atoms:

@@ -10,7 +10,7 @@ from jaxtyping import Array
 
 from jaxscore.copulas._base import Copula, Dependence, Share, Shares
 from jaxscore.copulas._gaussian import NormalDependence
-from jaxscore.core.arrays import Point, Shape, joint_shape, open_interval
+from jaxscore.core.arrays import Point, Shape, coordinates, joint_shape, open_interval, stacked
 from jaxscore.core.batches import broadcast_batch
 from jaxscore.core.charts import Chart
 from jaxscore.core.pytree import pytree, set_fields, with_fields
@@ -142,8 +142,9 @@ class JointLaw(ContinuousLaw):
         if len(forms) > 1:
             return [fn(*pair) for pair in pairs]
         stack = jax.tree.map(lambda *leaves: jnp.stack(leaves), *pairs)
-        values = jax.vmap(fn)(*stack)
-        return [jax.tree.map(lambda leaf, j=j: leaf[j], values) for j in range(self.dim)]
+        structure: Any
+        leaves, structure = jax.tree.flatten(jax.vmap(fn)(*stack))
+        return [structure.unflatten(own) for own in zip(*map(jnp.unstack, leaves), strict=True)]
 
     def centre(self) -> Array:
         return jnp.concatenate([margin.centre() for margin in self.margins])
@@ -201,14 +202,13 @@ class JointLaw(ContinuousLaw):
     def blurred_density(self, z: Point, bandwidth: Array) -> Array:
         return sampled.blurred_density(self, z, bandwidth)
 
-    def _quantiles(self, u: Array) -> Array:
-        columns = tuple(open_interval(u).T)
-        return jnp.stack(self._by_margin(lambda law, p: law.quantile(p), columns), 1)
+    def _quantiles(self, u: Point) -> Point:
+        return tuple(self._by_margin(lambda law, p: law.quantile(open_interval(p)), u))
 
     def from_uniform(self, u: Array) -> Array:
-        return self._quantiles(self.copula._from_uniform(u))
+        return stacked(self._quantiles(coordinates(self.copula._from_uniform(u))))
 
-    def weighted_draws(self, u: Array, box: Box | None) -> tuple[Array, Array]:
+    def weighted_draws(self, u: Array, box: Box | None) -> tuple[Point, Array]:
         ends = None
         if box is not None:
             shares = self._shares(tuple(jnp.stack(box, 1)))

@@ -31,8 +31,8 @@ class Landmarks(NamedTuple):
 
     @classmethod
     def of_breaks(cls, breaks: Array) -> Self:
-        none = breaks[:0]
-        return cls(none, none, none, breaks, none, none, none)
+        none = jnp.zeros(0, breaks.dtype)  # a slice would carry a derivative, and its cost
+        return cls(none, none, none, breaks if breaks.size else none, none, none, none)
 
     @classmethod
     def of_bumps(cls, centre: Array, scale: Array, ridge: Array) -> Self:
@@ -173,12 +173,12 @@ class Law(ABC):
     @abstractmethod
     def from_uniform(self, u: Float[Array, "n uniforms"]) -> Float[Array, "n d"]: ...
 
-    def weighted_draws(self, u: Float[Array, "n d+1"], box: Box | None) -> tuple[Array, Array]:
+    def weighted_draws(self, u: Float[Array, "n d+1"], box: Box | None) -> tuple[Point, Array]:
         """Points and weights for the mean of a function, which is zero outside any `box`.
 
         Both are smooth in the parameters. A mixture gives n points for each component.
         """
-        return self.from_uniform(u[:, 1:]), jnp.full(len(u), 1 / len(u), u.dtype)
+        return coordinates(self.from_uniform(u[:, 1:])), jnp.full(len(u), 1 / len(u), u.dtype)
 
     def with_fixed_breaks(self, guard: Callable[[Array], Array]) -> Self:
         """The law with `guard` applied to the parameters that place its breaks."""

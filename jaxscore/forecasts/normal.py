@@ -5,7 +5,6 @@ from collections.abc import Callable
 
 import jax.numpy as jnp
 import numpy as np
-from jax.scipy.special import ndtri
 from jaxtyping import Array, Float
 
 from jaxscore.core import charts
@@ -155,4 +154,4 @@ class NormalLaw(EllipticalLaw):
         return jnp.dot(fn(coordinates(self._placed(standard))), weights, precision="highest")
 
     def _standard_quantile(self, p: Array) -> Array:
-        return ndtri(p)
+        return normal.quantile(p)

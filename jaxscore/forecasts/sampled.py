@@ -25,7 +25,7 @@ def lower_moment(law: ContinuousLaw, z: Point, order: int) -> Array:
             "In more than two variables a first partial moment is a mean over draws, with no "
             "useful second derivative. Differentiate js.lpm_score with rule=None instead.",
         )
-    values = product(ramp(u, order) for u in offsets(z, coordinates(points)))
+    values = product(ramp(u, order) for u in offsets(z, points))
     return jnp.dot(values, weights, precision="highest")
 
 
@@ -39,8 +39,8 @@ def balanced(density: Array, noise: Array) -> Array:
 
 def blurred_density(law: ContinuousLaw, z: Point, bandwidth: Array) -> Array:
     u = fixed_uniforms(BLUR_DRAWS, law.dim + 1, z[0].dtype)
-    points, weights = law.weighted_draws(u, None)
-    own, noise = coordinates(points), coordinates(bandwidth[None] * ndtri(u[:, : law.dim]))
+    own, weights = law.weighted_draws(u, None)
+    noise = coordinates(bandwidth[None] * ndtri(u[:, : law.dim]))
     z = tuple(jnp.broadcast_arrays(*z))
     rows = range(z[0].ndim)
     from_law = balanced(

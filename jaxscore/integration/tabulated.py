@@ -33,17 +33,22 @@ _BLURRED_NODES = 16
 _MOST_PANELS = 128
 
 
+def needs_table(law: Any, kernel: Any) -> bool:
+    smoothed = isinstance(kernel, Gaussian) or (isinstance(kernel, Ramp) and kernel.order > 0)
+    parts = law.groups if isinstance(law, Blend) else [law]
+    return smoothed and any(isinstance(part, Law) and part.only_cdf for part in parts)
+
+
 def prepared(law: Any, kernel: Any) -> Any:
     """One law, with a table wherever this kernel needs one."""
-    order = kernel.order if isinstance(kernel, Ramp) else 0
-    if not (order or isinstance(kernel, Gaussian)):
+    if not needs_table(law, kernel):
         return law
     if isinstance(law, Blend):
         groups = (jax.vmap(lambda one: prepared(one, kernel))(group) for group in law.groups)
         return with_fields(law, groups=tuple(groups))
-    if not (isinstance(law, Law) and law.only_cdf):
-        return law
-    return _of_cdf(law, order) if order else _of_blurred_density(law, kernel)
+    return (
+        _of_cdf(law, kernel.order) if isinstance(kernel, Ramp) else _of_blurred_density(law, kernel)
+    )
 
 
 def _nodes(edges: Array, size: int) -> Array:
@@ -178,7 +183,11 @@ class PartialMoments(_Tabulated):
             last = ramp(flat - edges[-1], order)[:, None]
             rows.append(jnp.concatenate([inner, last], 1).reshape(*x.shape, -1))
         total = jnp.tensordot(rows[0], self.values, 1, precision="highest")
-        return total if self.dim == 1 else (total * rows[1]).sum(-1)
+        return (
+            total
+            if self.dim == 1
+            else jnp.einsum("...n,...n->...", total, rows[1], precision="highest")
+        )
 
 
 @pytree

@@ -94,7 +94,11 @@ def _divergence(
         setting, (law, true), _ = l2_methods.arranged([law, true], None, setting, dtype)
         work = l2_methods.work(law, setting, true.size) + l2_methods.work(true, setting, law.size)
         value = map_batch(
-            lambda pair: l2_methods.divergence(pair[0], pair[1], setting), (law, true), batch, work
+            lambda pair: l2_methods.divergence(pair[0], pair[1], setting),
+            (law, true),
+            batch,
+            work,
+            recompute=setting.holds_much(law, true),
         )
         return masked(not_below_zero(value), good, setting.valid).astype(result_type)
     levels, sensible = usable_levels(cast(levels, dtype), kernel)
@@ -108,6 +112,7 @@ def _divergence(
         (law, true, broadcast_batch(levels, sensible.shape[:-1], batch)),
         batch,
         level_set_methods.divergence_work(law, true, setting) * sensible.shape[-1],
+        recompute=setting.holds_much(law, true),
     )
     value = masked(not_below_zero(value), good[..., None], sensible, setting.valid)
     return (value[..., 0] if single else value).astype(result_type)

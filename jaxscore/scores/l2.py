@@ -91,6 +91,7 @@ def _l2_score(
         valid.shape,
         y,
         l2_methods.work(law, setting, points_per_owner(valid.shape, y)),
+        recompute=setting.holds_much(law),
     )
     if not (reduced or fair):
         score = not_below_zero(score)

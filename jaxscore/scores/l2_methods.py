@@ -70,7 +70,7 @@ def work(law: Law, setting: Setting, count: int) -> int:
     if exact or _has_closed_form(law, setting) or _is_plain_student_crps(law, setting):
         return law.size * (law.size + count)
     if law.dim > 2:
-        return draws.COUNT * law.size
+        return 2 * draws.COUNT * law.size
     return quadrature.tile_work(law, setting.kernel) * count
 
 

@@ -155,6 +155,7 @@ def _level_set_score(
         batch,
         points,
         level_set_methods.work(task, sensible.shape[-1]),
+        recompute=setting.holds_much(subject),
     )
     score = score if reduced else not_below_zero(score)
     score = masked(score, (valid & finite)[..., None], observed[..., None], sensible, setting.valid)

@@ -15,6 +15,7 @@ from jaxscore.forecasts.ensemble import Atoms
 from jaxscore.forecasts.law import Law, with_density
 from jaxscore.integration.frame import is_step
 from jaxscore.integration.nodes import NodeSet
+from jaxscore.integration.tabulated import needs_table
 from jaxscore.kernels import Custom, Dirac, Gaussian, Heaviside, Ramp
 from jaxscore.weights._measures import Distribution
 
@@ -50,6 +51,11 @@ class Setting(NamedTuple):
         y = with_variable_axis(y, event_shape)
         valid = jnp.isfinite(y).all(-1)
         return jnp.where(valid[..., None], -y if self.mirrored else y, 0.0), valid
+
+    def holds_much(self, *laws: Any) -> bool:
+        """Whether a case's draws or table are too large to keep for reverse mode."""
+        drawn = (isinstance(a, Law) and a.dim > 2 and not isinstance(a, Atoms) for a in laws)
+        return (self.nodes is None and any(drawn)) or any(needs_table(a, self.kernel) for a in laws)
 
     def require_plane_for_quadrature(self, laws: list[Law]) -> None:
         if self.size is not None and any(a.dim > 2 and not isinstance(a, Atoms) for a in laws):

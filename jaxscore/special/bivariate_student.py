@@ -1,7 +1,8 @@
 """The standard bivariate t CDF, for any df.
 
 It is the value at ρ = ±1 less the integral of its slope in ρ (Genz, 2004), here taken over
-τ = √((1 − |ρ|) / (1 + |ρ|)). Nodes crowd towards τ = 0, where a ≈ ±b makes a thin layer.
+τ = √((1 − |ρ|) / (1 + |ρ|)). Where a ≈ ±b it has a thin layer at τ = 0, so each point's nodes
+are spaced geometrically from its own layer outwards.
 """
 
 import math
@@ -9,18 +10,16 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import lax
 from jaxtyping import Array
 
-from jaxscore.core.arrays import is_double
+from jaxscore.core.arrays import epsilon, is_double
 from jaxscore.core.derivatives import is_zero
 from jaxscore.special import student
 from jaxscore.special.bivariate_normal import conditional_scale
 from jaxscore.special.gauss import gauss_legendre
 
 _AT_ONCE = 4
-_CROWDING = 6
 
 
 def bounded(x: Array) -> Array:
@@ -32,23 +31,26 @@ def bounded(x: Array) -> Array:
 @jax.jit
 def _cdf(a: Array, b: Array, rho: Array, df: Array) -> Array:
     sign = jnp.where(rho < 0, -1.0, 1.0)
-    nodes, weights = gauss_legendre(48 if is_double(a) else 28, a.dtype)
+    nodes, weights = gauss_legendre(28 if is_double(a) else 16, a.dtype)
     end = jnp.sqrt((1 - sign * rho) / (1 + sign * rho))
-    crowded = nodes**2 * np.exp(_CROWDING * (nodes - 1))
-    square, lengths = (end * crowded) ** 2, end * crowded * weights * (2 / nodes + _CROWDING)
-    rows = jnp.stack([1 + square, 1 + 1 / square, lengths / (1 + square)], 1)
     along, across = (a + sign * b) ** 2 / (4 * df), (a - sign * b) ** 2 / (4 * df)
-
-    largest = jnp.finfo(a.dtype).max ** 0.9
+    layer = jnp.sqrt(lax.stop_gradient(across * jnp.maximum(df, 1.0) / (1 + along)))
+    layer = jnp.minimum(0.35 * layer / lax.stop_gradient(end), 30.0) + (
+        1e-5 if is_double(a) else 1e-3
+    )
+    span, largest = jnp.log1p(1 / layer), jnp.finfo(a.dtype).max ** 0.9
 
     def add(total: Array, rows: Array) -> tuple[Array, None]:
         for k in range(_AT_ONCE):
-            distance = rows[k, 0] * along + rows[k, 1] * across
+            growth = layer * jnp.exp(span * rows[k, 0])
+            square = jnp.maximum(end * (growth - layer), epsilon(a) ** 1.5) ** 2
+            distance = (1 + square) * (along + across / square)
             distance = jnp.where(distance < largest, distance, largest)
-            total += rows[k, 2] * jnp.exp(-df / 2 * jnp.log1p(distance))
+            total += rows[k, 1] * growth / (1 + square) * jnp.exp(-df / 2 * jnp.log1p(distance))
         return total, None
 
-    integral = lax.scan(add, jnp.zeros_like(along), rows.reshape(-1, _AT_ONCE, 3))[0] / math.pi
+    rows = jnp.stack([nodes**2, 2 * nodes * weights], 1).reshape(-1, _AT_ONCE, 2)
+    integral = lax.scan(add, jnp.zeros_like(along), rows)[0] * (end * span / math.pi)
     first, second = student.cdf(a, df), student.cdf(b, df)
     low, high = jnp.minimum(first, second), jnp.maximum(first, second)
     return jnp.where(rho < 0, jnp.maximum(low - (1 - high), 0.0) + integral, low - integral)

@@ -6,7 +6,6 @@ from typing import Any
 import jax.numpy as jnp
 from jax import lax
 from jax.scipy.linalg import solve_triangular
-from jax.scipy.special import ndtri
 from jaxtyping import Array, Float
 
 from jaxscore.core.arrays import Point, open_interval, stacked
@@ -58,7 +57,7 @@ def log_peak(correlation: Array, df: Array) -> Array:
 def from_uniform(u: Float[Array, "n d"], correlation: Array, df: Array | None) -> Array:
     """Each variable is the quantile of its law given those before it."""
     if df is None:
-        return jnp.matmul(ndtri(u), factor(correlation).T, precision="highest")
+        return jnp.matmul(normal.quantile(u), factor(correlation).T, precision="highest")
 
     def add(state: Any, column: Array) -> tuple[Any, Array]:
         total, count = state
@@ -69,27 +68,28 @@ def from_uniform(u: Float[Array, "n d"], correlation: Array, df: Array | None) -
     return jnp.matmul(factor(correlation), spherical, precision="highest").T
 
 
-def _within(u: Array, low: Array | None, high: Array, lower: Array) -> tuple[Array, Array]:
-    """Normal draws (d, ..., n) below `high` and above `low`, and their weights (Genz, 1992).
+def _within(u: Array, low: Array | None, high: Array, lower: Array) -> tuple[Point, Array]:
+    """Normal draws below `high` and above `low`, and their weights (Genz, 1992).
 
     Each variable is drawn from its own range given those before it, so both are smooth.
     """
-
-    def add(state: Any, row: Any) -> tuple[Any, None]:
-        (means, weight), (j, column, start, stop) = state, row
-        top = normal.standardise(stop - means[j], lower[j, j])
-        first, side = jnp.zeros_like(top), jnp.ones_like(top)
-        if start is not None:  # counting from the nearer tail keeps the digits
-            bottom = normal.standardise(start - means[j], lower[j, j])
-            side = jnp.where(bottom + top > 0, -side, side)
+    draws: list[Array] = []
+    points, weight = [], jnp.ones((), high.dtype)
+    for j, column in enumerate(u.T):
+        mean = sum(lower[j, k] * draw for k, draw in enumerate(draws))
+        top = normal.standardise(high[j] - mean, lower[j, j])
+        first: Array | float = 0.0
+        side: Array | float = 1.0
+        if low is not None:  # counting from the nearer tail keeps the digits
+            bottom = normal.standardise(low[j] - mean, lower[j, j])
+            side = jnp.where(bottom + top > 0, -1.0, 1.0)
             first = normal.cdf(side * bottom)
         mass = normal.cdf(side * top) - first
-        draw = side * ndtri(open_interval(first + jnp.broadcast_to(column, mass.shape) * mass))
-        means += lax.expand_dims(lower[:, j], range(1, means.ndim)) * draw[None]
-        return (means, weight * side * mass), None
-
-    start = jnp.zeros_like(high), jnp.ones_like(high[0])
-    return lax.scan(add, start, (jnp.arange(len(lower)), u.T, low, high))[0]
+        share = first + lax.expand_dims(column, range(mass.ndim - 1)) * mass
+        draws.append(side * normal.quantile(open_interval(share)))
+        points.append(mean + lower[j, j] * draws[j])
+        weight = weight * side * mass
+    return tuple(points), weight
 
 
 def _scales(u: Array, df: Array | None) -> tuple[Array, Array]:
@@ -99,14 +99,17 @@ def _scales(u: Array, df: Array | None) -> tuple[Array, Array]:
 
 def weighted_draws(
     u: Float[Array, "n d+1"], correlation: Array, df: Array | None, box: Box | None
-) -> tuple[Float[Array, "n d"], Float[Array, " n"]]:
+) -> tuple[Point, Float[Array, " n"]]:
     """Points, and weights whose sum with a function's values is its integral over the box."""
     s, weights = _scales(u[:, 0], df)
     if box is None:
-        return from_uniform(u[:, 1:], correlation, None) / s[:, None], weights / len(u)
-    low, high = (jnp.outer(bivariate_student.bounded(end), s) for end in box)
-    draws, mass = _within(u[:, 1:], low, high, factor(correlation))
-    return draws.T / s[:, None], weights * mass / len(u)
+        rows = jnp.matmul(factor(correlation), normal.quantile(u[:, 1:].T), precision="highest")
+        draws = tuple(jnp.unstack(rows))
+    else:
+        low, high = (jnp.outer(bivariate_student.bounded(end), s) for end in box)
+        draws, mass = _within(u[:, 1:], low, high, factor(correlation))
+        weights *= mass
+    return (draws if df is None else tuple(x / s for x in draws)), weights / len(u)
 
 
 def cdf(x: Point, correlation: Array, df: Array | None, points: int = CDF_POINTS) -> Array:
@@ -119,7 +122,8 @@ def cdf(x: Point, correlation: Array, df: Array | None, points: int = CDF_POINTS
         return bivariate_student.cdf(*jnp.broadcast_arrays(*x), correlation[0, 1], df)
     u = fixed_uniforms(points, len(x) + (df is not None), x[0].dtype)
     s, weights = _scales(u[:, 0], df)
-    high = jnp.stack(jnp.broadcast_arrays(*x))
-    high = high[..., None] * lax.expand_dims(s, range(high.ndim))
+    high = jnp.stack(jnp.broadcast_arrays(*x))[..., None]
+    if df is not None:
+        high *= lax.expand_dims(s, range(high.ndim - 1))
     mass = _within(u[:, -len(x) :], None, high, factor(correlation))[1]
     return jnp.dot(mass, weights / points, precision="highest")

@@ -24,6 +24,18 @@ def cdf(x: Array) -> Array:
     return 0.5 * lax.erfc(-math.sqrt(0.5) * x)  # several times faster than ndtr
 
 
+@jax.custom_jvp
+def quantile(p: Array) -> Array:
+    """With a slope that costs far less than that of `ndtri`'s polynomials."""
+    return ndtri(p)
+
+
+@quantile.defjvp
+def _quantile_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
+    x = quantile(*primals)
+    return x, math.sqrt(2 * math.pi) * jnp.exp(x * x / 2) * tangents[0]
+
+
 def _switch(x: Array) -> float:
     """The depth from which the tail's asymptotic series is exact to rounding."""
     return 25.0 if is_double(x) else 8.0

@@ -8,7 +8,8 @@ Far tails are reached through the root r = ±√(−log w), which stays small wh
 """
 
 import math
-from functools import cache
+from collections.abc import Callable
+from functools import cache, partial
 from typing import Any, NamedTuple
 
 import jax
@@ -76,9 +77,21 @@ def _constants(df: Array) -> _Constants:
     return _Constants(df * series[0], list(series), list(last * remainder))
 
 
+@jax.custom_jvp
 def log_peak(df: Array) -> Array:
     """The log density at zero."""
     return jnp.log(_constants(df).peak * lax.rsqrt(df))
+
+
+@log_peak.defjvp
+def _log_peak_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
+    value, slope = _in_df(log_peak.fun, *primals)
+    return value, slope * tangents[0]
+
+
+def _in_df(fn: Callable[[Array], Any], df: Array) -> Any:
+    """A value and its slope. Forward mode is far cheaper than reverse through the constants."""
+    return jax.jvp(fn, (df,), (jnp.ones_like(df),))
 
 
 def to_root(x: Array, df: Array) -> Array:
@@ -144,7 +157,7 @@ def _cdf_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
     if not is_zero(tangents[0]):
         slope += jnp.exp(log_pdf(x, df)) * tangents[0]
     if not is_zero(tangents[1]):
-        in_df = jax.jvp(lambda df: _cdf(x, df), (df,), (jnp.ones_like(df),))[1]
+        in_df = _in_df(partial(_cdf, x), df)[1]
         near, bounded = _nearly_normal(x, df)
         slope += (
             jnp.where(near, -jnp.exp(log_pdf(x, df)) * _drift(bounded, df), in_df) * tangents[1]
@@ -192,11 +205,17 @@ def log_tails(x: Array, df: Array) -> tuple[Array, Array]:
 def depth_of(log_p: Array, df: Array) -> Array:
     """The root beyond which the probability is p ≤ ½."""
     constants, tolerance = _constants(df), epsilon(log_p) ** (1 / 3)
-    # Both bound the answer from above, from where Halley's method is safe.
-    start = jnp.minimum(
-        jnp.sqrt(jnp.maximum(-2 * (log_p + math.log(2)) / df, 0.0)),
-        -normal.quantile_of_log(log_p) * lax.rsqrt(jnp.maximum(df - 0.5, 1e-6)),
+    # A rough normal quantile (Abramowitz and Stegun, 26.2.23) and Hill's correction, under a bound.
+    t, a = jnp.sqrt(-2 * log_p), jnp.maximum(df - 0.5, 1e-3)
+    z = t - polynomial([2.515517, 0.802853, 0.010328], t) / polynomial(
+        [1.0, 1.432788, 0.189269, 0.001308], t
     )
+    near = (
+        jnp.abs(z)
+        * lax.rsqrt(a)
+        / (1 + (z * z + 3) / (48 * a * a + (1 + 4 * a) * jnp.maximum(z * z - 2 * a, 0.0) + 24))
+    )
+    start = jnp.minimum(near, jnp.sqrt(jnp.maximum(-2 * (log_p + math.log(2)) / df, 0.0)))
 
     def improve(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
         depth, _, steps = state
@@ -216,9 +235,7 @@ def _depth_of_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
     depth = depth_of(log_p, df)
     if is_zero(tangents[1]):
         return depth, -tangents[0] / _log_tail(depth, df, _constants(df))[1]
-    (_, rate), (in_df, _) = jax.jvp(
-        lambda df: _log_tail(depth, df, _constants(df)), (df,), (jnp.ones_like(df),)
-    )
+    (_, rate), (in_df, _) = _in_df(lambda df: _log_tail(depth, df, _constants(df)), df)
     slope = in_df / rate * tangents[1]
     return depth, slope if is_zero(tangents[0]) else slope - tangents[0] / rate
 
@@ -246,7 +263,7 @@ def _quantile_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
         slope += jnp.exp(-log_pdf(x, df)) * tangents[0]
     if not is_zero(tangents[1]):
         side = jnp.where(x < 0, -1.0, 1.0)
-        tail, in_df = jax.jvp(lambda df: log_tails(side * x, df)[1], (df,), (jnp.ones_like(df),))
+        tail, in_df = _in_df(lambda df: log_tails(side * x, df)[1], df)
         near, bounded = _nearly_normal(x, df)
         drift = side * in_df * jnp.exp(tail - log_pdf(x, df))
         slope += jnp.where(near, _drift(bounded, df), drift) * tangents[1]
@@ -266,7 +283,7 @@ def lower_moment(x: Array, df: Array, order: int) -> Array:
     return moments[-1]
 
 
-def crps(x: Array, df: Array) -> Array:
+def _crps(x: Array, df: Array) -> Array:
     """∫ (F(z) − 1{z ≥ x})² dz, for df > ½. The usual formula's pole at df = 1 is removable."""
     excess = df - 1
     close = jnp.abs(excess) < (1e-3 if is_double(df) else 0.03)
@@ -279,3 +296,13 @@ def crps(x: Array, df: Array) -> Array:
     fall = log_kernel(x, df) / 2
     gap = -fall * exprel(-excess * fall) - rate * exprel(excess * rate)
     return x * (2 * cdf(x, df) - 1) + 2 * jnp.sqrt(df) * _constants(df).peak * gap
+
+
+crps = jax.custom_jvp(_crps)
+
+
+@crps.defjvp
+def _crps_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
+    x, df = primals
+    value, in_df = _in_df(partial(_crps, x), df)
+    return value, (2 * cdf(x, df) - 1) * tangents[0] + in_df * tangents[1]

@@ -4,7 +4,6 @@ from typing import Self, TypeAlias
 
 import jax.numpy as jnp
 from jax import lax
-from jax.scipy.special import ndtri
 from jaxtyping import Array
 
 from jaxscore.core.pytree import pytree, static, with_fields
@@ -123,7 +122,7 @@ class Bell:
             normal.cdf(side * normal.standardise(z - self.loc, self.scale)) for z in (a, b)
         )
         p = jnp.maximum(first + u * (last - first), jnp.finfo(u.dtype).tiny)
-        return self.loc + side * self.scale * ndtri(p)
+        return self.loc + side * self.scale * normal.quantile(p)
 
 
 Axis: TypeAlias = Interval | Bell

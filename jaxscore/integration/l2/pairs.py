@@ -6,6 +6,7 @@ For a product weight, k is a product over the variables of closed forms.
 
 import math
 from collections.abc import Callable
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -13,8 +14,9 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float
 
-from jaxscore.core.arrays import coordinates, product
+from jaxscore.core.arrays import Point, coordinates, product
 from jaxscore.core.batches import map_items
+from jaxscore.core.derivatives import is_zero, jvp_where_moving
 from jaxscore.forecasts.ensemble import Atoms
 from jaxscore.integration.frame import centred, is_step
 from jaxscore.integration.integrand import distinct_pairs
@@ -26,8 +28,21 @@ from jaxscore.weights._measures import Distribution, Measure, Product
 class _Pairing(NamedTuple):
     """k(a, b) = combine(describe(a), describe(b)), so the costly part is done once a point."""
 
-    describe: Callable[[Array], Any]
+    describe: Callable[[Point], Any]
     combine: Callable[[Any, Any], Array]
+
+
+@jax.custom_jvp
+def _least(a: Array, b: Array) -> Array:
+    """The minimum, with its slope split evenly at a tie, at less cost than JAX's own."""
+    return jnp.minimum(a, b)
+
+
+@_least.defjvp
+def _least_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
+    a, b = primals
+    share = jnp.where(a < b, 1.0, jnp.where(a > b, 0.0, 0.5))
+    return _least(a, b), share * tangents[0] + (1 - share) * tangents[1]
 
 
 def covers(kernel: Any, measure: Measure, dim: int) -> bool:
@@ -42,9 +57,11 @@ def score(
     law, measure, y = centred(law, measure, y)
     # In several variables k is least at the upper corner, so nothing is subtracted needlessly.
     corner = lax.stop_gradient(law.centre() if law.dim == 1 else law.points.max(0))
-    pairing = pairing_near(corner, kernel, measure, reduced)
-    members, observed = pairing.describe(law.points), pairing.describe(y)
-    pairs = (law.shares * _mean_against(members, members, law.shares, pairing)).sum()
+    pairing = _pairing(corner, kernel, measure, reduced)
+    members, observed = (pairing.describe(coordinates(a)) for a in (law.points, y))
+    pairs = _mean_over_pairs(
+        partial(_paired, reduced), (members, law.shares), (corner, kernel, measure)
+    )
     if fair:
         pairs -= (law.shares**2 * pairing.combine(members, members)).sum()
         pairs /= distinct_pairs(law)
@@ -54,10 +71,32 @@ def score(
 
 def between_points(a: Float[Array, " d"], y: Array, kernel: Ramp, measure: Product) -> Array:
     """∫ (w(z − a) − w(z − y))² h(z) dz for each y."""
-    pairing = pairing_near(lax.stop_gradient(a), kernel, measure, reduced=False)
-    first, second = pairing.describe(a[None]), pairing.describe(y)
+    pairing = _pairing(lax.stop_gradient(a), kernel, measure, reduced=False)
+    first, second = (pairing.describe(coordinates(b)) for b in (a[None], y))
     own, other = pairing.combine(first, first), pairing.combine(second, second)
     return own - 2 * pairing.combine(first, second) + other
+
+
+def _paired(reduced: bool, first: Any, second: Any, setting: Any) -> Array:
+    (points, shares), pairing = first, _pairing(*setting, reduced)
+    return (shares * _mean_against(points, *second, pairing)).sum()
+
+
+@partial(jax.custom_jvp, nondiff_argnums=(0,))
+def _mean_over_pairs(fn: Callable[..., Array], members: Any, setting: Any) -> Array:
+    return fn(members, members, setting)
+
+
+def _mean_over_pairs_jvp(fn: Callable[..., Array], primals: Any, tangents: Any) -> Any:
+    """By symmetry, moving both members of every pair is moving the first twice as far."""
+    members, setting = primals
+    doubled = jax.tree.map(lambda t: t if is_zero(t) else 2 * t, tangents[0])
+    return jvp_where_moving(
+        lambda a: fn(a[0], members, a[1]), (members, setting), (doubled, tangents[1])
+    )
+
+
+_mean_over_pairs.defjvp(_mean_over_pairs_jvp, symbolic_zeros=True)
 
 
 def _mean_against(points: Any, members: Any, shares: Array, pairing: _Pairing) -> Array:
@@ -69,16 +108,18 @@ def _mean_against(points: Any, members: Any, shares: Array, pairing: _Pairing) -
     return map_items(row, points, len(shares), recompute=True)
 
 
-def pairing_near(centre: Array, kernel: Any, measure: Measure, reduced: bool) -> _Pairing:
+def plain_pairing(kernel: Any, measure: Measure) -> _Pairing:
     if isinstance(measure, Distribution):
-        return _Pairing(
-            coordinates, lambda a, b: measure.mass_above(jax.tree.map(jnp.maximum, a, b))
-        )
+        return _Pairing(tuple, lambda a, b: measure.mass_above(jax.tree.map(jnp.maximum, a, b)))
     if isinstance(kernel, Gaussian):
         return _gaussian_pairing(kernel, measure)
-    if kernel.order == 0 and not reduced:
-        return _centred_step_pairing(centre, measure)
     return _ramp_pairing(kernel.order, measure)
+
+
+def _pairing(centre: Array, kernel: Any, measure: Measure, reduced: bool) -> _Pairing:
+    if is_step(kernel) and not reduced and isinstance(measure, Product):
+        return _centred_step_pairing(centre, measure)
+    return plain_pairing(kernel, measure)
 
 
 def _centred_step_pairing(centre: Array, measure: Product) -> _Pairing:
@@ -89,14 +130,14 @@ def _centred_step_pairing(centre: Array, measure: Product) -> _Pairing:
     """
     axes = list(enumerate(measure.axes))
 
-    def describe(points: Array) -> list[Array]:
-        return [axis.mass(points[:, j], centre[j]) for j, axis in axes]
+    def describe(points: Point) -> list[Array]:
+        return [axis.mass(points[j], centre[j]) for j, axis in axes]
 
     def combine(a: list[Array], b: list[Array]) -> Array:
-        excess, base = jnp.minimum(a[0], b[0]), jnp.ones_like(centre[0])
+        excess, base = _least(a[0], b[0]), jnp.ones_like(centre[0])
         for j, axis in axes[1:]:
             base = base * measure.axes[j - 1].moments_above(centre[j - 1], 0)[0]
-            extra = jnp.minimum(a[j], b[j])
+            extra = _least(a[j], b[j])
             excess = excess * (axis.moments_above(centre[j], 0)[0] + extra) + base * extra
         return excess
 
@@ -106,16 +147,16 @@ def _centred_step_pairing(centre: Array, measure: Product) -> _Pairing:
 def _ramp_pairing(order: int, measure: Product) -> _Pairing:
     """Each factor expanded about max(a, b), where every term is positive."""
 
-    def describe(points: Array) -> Any:
+    def describe(points: Point) -> Any:
         return [
             (x, axis.moments_above(x, 2 * order)[order:])
-            for x, axis in zip(coordinates(points), measure.axes, strict=True)
+            for x, axis in zip(points, measure.axes, strict=True)
         ]
 
     def factor(first: Any, second: Any) -> Array:
         (a, at_a), (b, at_b) = first, second
         if order == 0:
-            return jnp.minimum(at_a[0], at_b[0])  # splits the slope evenly at a tie
+            return _least(at_a[0], at_b[0])
         gap = jnp.where(a >= b, a - b, b - a)
         terms = [
             math.comb(order + i, i)
@@ -137,4 +178,4 @@ def _gaussian_pairing(kernel: Gaussian, measure: Product) -> _Pairing:
             value *= axis.smoothed((a[j] + b[j]) / 2, kernel.bandwidth[j] / 2**0.5) / 2**0.5
         return value
 
-    return _Pairing(coordinates, combine)
+    return _Pairing(tuple, combine)

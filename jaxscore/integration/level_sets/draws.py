@@ -9,7 +9,7 @@ from typing import Any
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from jaxscore.core.arrays import Point, coordinates, product, safe_divide
+from jaxscore.core.arrays import Point, coordinates, product, safe_divide, stacked
 from jaxscore.core.batches import map_items
 from jaxscore.forecasts.law import Law
 from jaxscore.integration.frame import centred, origin_of
@@ -24,11 +24,11 @@ COUNT = 2**15
 AROUND_Y = 2**11
 
 
-def _with_noise(points: Array, u: Array, kernel: Any, measure: Measure) -> NodeSet:
+def _with_noise(points: Point, u: Array, kernel: Any, measure: Measure) -> NodeSet:
     """The points plus the kernel's noise, kept to the weight's box, and weighted by h."""
     box = measure.box()
     columns, masses = [], []
-    for j, x in enumerate(coordinates(points)):
+    for j, x in enumerate(points):
         noise = Bell(x, kernel.bandwidth[j])
         ends = (x - jnp.inf, x + jnp.inf) if box is None else (box[0][j], box[1][j])
         low, high = (noise.clip(end) for end in ends)
@@ -45,9 +45,9 @@ def _from_g(law: Law, kernel: Any, measure: Measure) -> NodeSet:
     u, noise = u[:, : law.dim + 1], u[:, law.dim + 1 :]
     if isinstance(kernel, Dirac):
         points, weights = law.weighted_draws(u, measure.box())
-        return NodeSet(points, weights * measure.density_within(coordinates(points)))
+        return NodeSet(stacked(points), weights * measure.density_within(points))
     points, weights = law.weighted_draws(u, None)
-    nodes = _with_noise(points, noise[jnp.arange(len(points)) % count], kernel, measure)
+    nodes = _with_noise(points, noise[jnp.arange(len(weights)) % count], kernel, measure)
     return NodeSet(nodes.z, weights * nodes.weights)
 
 
@@ -71,7 +71,9 @@ def score(
         return (weights[:, None] * levels.share(law, kernel._convolve(law, z)[:, None])).sum(0)
 
     def covered(y: Array) -> Array:
-        nodes = _with_noise(y[None], fixed_uniforms(AROUND_Y, len(y), y.dtype), kernel, measure)
+        nodes = _with_noise(
+            coordinates(y[None]), fixed_uniforms(AROUND_Y, len(y), y.dtype), kernel, measure
+        )
         return sum_over_nodes(share, NodeSet(nodes.z, nodes.weights / AROUND_Y), work)
 
     return total - map_items(covered, y, AROUND_Y * work)
