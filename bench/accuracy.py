@@ -1,7 +1,7 @@
-"""The errors that the manual states. `python -m bench.accuracy [CASES]`."""
+"""The errors that the manual states. `python -m bench.accuracy [SECTION ...]`."""
 
-import sys
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import jax
@@ -11,7 +11,9 @@ from jaxtyping import Array
 from scipy import stats
 
 import jaxscore as js
-from tests import scenes
+from bench.timing import main
+from tests import copula_scenes, scenes
+from tests import many_variables as many
 
 jax.config.update("jax_enable_x64", True)
 
@@ -94,7 +96,59 @@ def user_functions() -> None:
         )
 
 
-def many_variables() -> None:
+def copula_cases(count: int) -> None:
+    print(f"t and copula forecasts, {count} cases a row: worst error as a share of that allowed")
+    rows = [("elliptical", "t"), *((c, m) for c in copula_scenes.COPULAS for m in ("normal", "t"))]
+    for copula, margin in rows:
+        cases = [
+            copula_scenes.scene(seed, copula, margin, ("uniform", "normal")[seed % 2])
+            for seed in range(count)
+        ]
+        worst = {
+            name: np.max([copula_scenes.errors(name, case) for case in cases])
+            for name in copula_scenes.SCORES
+        }
+        print(
+            f"  {copula}, {margin}:", *(f"{name} {e:.1g};" for name, e in worst.items()), flush=True
+        )
+        jax.clear_caches()
+
+
+def continuous_in_many_variables() -> None:
+    print("Largest relative error over eight observations; h uniform on [-3, 3] unless it is 1")
+    for dim in (3, 5, 10):
+        for family in ("normal", "t", "copula", "mixture"):
+            forecast, sets = many.forecast(family, dim), many.draws(family, dim, 21)
+            y, errors = sets[0][:8], []
+            for order in (0, 1) if family != "t" or dim < many.DF * 0.8 else (0,):
+                got = js.lpm_score(forecast, y, order=order, weight=BOX)
+                errors.append(np.abs(got / many.l2_score(sets, y, order, 3) - 1).max())
+            print(
+                f"  d = {dim}, {family}: MCRPS and LPM", *(f"{e:.0e}" for e in errors), flush=True
+            )
+        normal = many.forecast("normal", dim)
+        y = many.draws("normal", dim, 3)[0]
+        for kernel in (js.kernels.Dirac(), js.kernels.Gaussian(0.3)):
+            score = partial(js.l2_score, normal, y, kernel=kernel, reduced=True)
+            _compare(
+                f"d = {dim}, {type(kernel).__name__} L2 score",
+                score(weight=js.weights.Lebesgue(-9, 9)),
+                score(),
+            )
+        alike = js.MultivariateNormal(np.zeros(dim), (1 + np.eye(dim)) / 2)
+        gap = np.abs(alike.cdf(y + 1) - many.equicorrelated_cdf(y + 1, 0.5)).max()
+        print(f"  d = {dim}, normal CDF, absolute: {gap:.0e}")
+        got = js.cdf_level_set_score(alike, y, level=0.05, weight=BOX)
+        _compare(f"d = {dim}, CDF level set", got, many.cdf_level_set_score(y, 0.5, 0.05, 3, 20))
+        level = float(np.exp(normal.log_prob(np.zeros(dim)) - dim / 2))
+        got = js.density_level_set_score(normal, np.full(dim, 9), level=level)
+        _compare(
+            f"d = {dim}, density level set", got, level * many.density_level_set_mass(dim, level)
+        )
+        jax.clear_caches()
+
+
+def ensembles_in_many_variables() -> None:
     print("Level sets of one member at the origin, whose volumes are known; relative error")
     for dim in (3, 5):
         one, origin = js.MultivariateEnsemble(np.zeros((1, dim))), np.zeros(dim)
@@ -108,6 +162,11 @@ def many_variables() -> None:
 
 
 if __name__ == "__main__":
-    user_functions()
-    many_variables()
-    hard_cases(int(sys.argv[1]) if sys.argv[1:] else 120)
+    main(
+        {
+            "user": [user_functions],
+            "many": [ensembles_in_many_variables, continuous_in_many_variables],
+            "normals": [partial(hard_cases, 120)],
+            "copulas": [partial(copula_cases, 12)],
+        }
+    )

@@ -5,6 +5,7 @@ from typing import ClassVar
 import jax
 import jax.numpy as jnp
 import numpy as np
+import pytest
 
 import jaxscore as js
 
@@ -21,6 +22,11 @@ class Logistic(js.Forecast):
 
     def cdf(self, z):
         return jax.nn.sigmoid((z - self.loc) / self.scale)
+
+
+def exhaustive(*values):
+    """A parameter set that only `make exhaustive` runs."""
+    return pytest.param(*values, marks=pytest.mark.exhaustive)
 
 
 def running_example():

@@ -74,3 +74,4 @@ def test_the_demo_s_fit_improves_the_held_out_score(capsys):
     assert (_rows(text, "Independent|Correlated|Last|Weighted", 3).astype(float) > 0).sum() == 12
     before, after = _rows(text, "Before|After", 3).astype(float)
     assert after[0] < before[0]
+    assert len(re.findall(r"(Gaussian|Clayton) +(likelihood|level set) +\S+ +yes", text)) == 4

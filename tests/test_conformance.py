@@ -10,7 +10,7 @@ import pytest
 
 import jaxscore as js
 from jaxscore.core import batches
-from tests.helpers import BOX, COV, Logistic, assert_slope_matches_differences
+from tests.helpers import BOX, COV, Logistic, assert_slope_matches_differences, exhaustive
 
 CASES = 2
 RNG = np.random.default_rng(0)
@@ -88,7 +88,7 @@ def _lowers_for_accelerators(fn, *arguments):
 
 
 def _matrix(routine):
-    """`make test` runs the routine pairs, which reach every method; `make exhaustive` the rest."""
+    """`make test` runs the routine pairs, and `make exhaustive` the rest."""
 
     def mark(family, kernel):
         if family == "Normal":
@@ -133,18 +133,13 @@ def _refuses_dirac(family, kernel, score):
 
 @_matrix(
     {
-        "MultivariateNormal": KERNELS[:4],
+        "MultivariateNormal": ["Gaussian"],
         "Ensemble": KERNELS,
         "MultivariateEnsemble": KERNELS,
         "Histogram": KERNELS,
-        "Mixture": ["Heaviside"],
         "StudentT": ["Ramp", "Gaussian"],
-        "MultivariateStudentT": ["Heaviside", "Ramp"],
-        "Clayton": ["Ramp"],
-        "Gumbel": ["Dirac"],
-        "Frank": ["Gaussian"],
-        "Mixed": ["Heaviside"],
-        "Subclass": ["Heaviside"],
+        "MultivariateStudentT": ["Heaviside"],
+        "Subclass": ["Heaviside", "Ramp"],
     }
 )
 def test_l2_scores(family, kernel):
@@ -158,13 +153,12 @@ def test_l2_scores(family, kernel):
 
 @_matrix(
     {
-        "MultivariateNormal": KERNELS,
+        "MultivariateNormal": ["Dirac", "Gaussian"],
         "Ensemble": KERNELS,
-        "MultivariateEnsemble": KERNELS[:4],
+        "MultivariateEnsemble": KERNELS[:3],
         "Histogram": KERNELS,
-        "Mixture": ["Dirac", "Gaussian"],
+        "Mixture": ["Dirac"],
         "StudentT": ["Heaviside"],
-        "t copula": ["Heaviside"],
         "Rotated": ["Heaviside"],
     }
 )
@@ -186,7 +180,7 @@ def test_level_set_scores(family, kernel):
 
 @_matrix(
     {
-        "MultivariateNormal": ["Dirac", "Heaviside"],
+        "MultivariateNormal": ["Heaviside"],
         "Ensemble": ["Heaviside"],
         "MultivariateEnsemble": ["Heaviside"],
         "Histogram": ["Dirac"],
@@ -203,7 +197,9 @@ def test_bands(family, kernel):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("path", ["a forecast a case", "one forecast", "members", "nodes"])
+@pytest.mark.parametrize(
+    "path", [exhaustive("a forecast a case"), "one forecast", "members", "nodes"]
+)
 def test_the_blocks_of_an_accelerator_give_the_same_values_and_gradients(path, monkeypatch):
     rng = np.random.default_rng(2)
     y, rule = rng.normal(size=(501, 2)), None

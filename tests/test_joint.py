@@ -9,7 +9,7 @@ from tests import copula_scenes
 from tests.helpers import BOX
 
 _ROUTINE = {
-    ("elliptical", "t", "mcrps"),
+    ("Frank", "t", "mcrps"),
     ("Clayton", "normal", "quadratic"),
     ("Gumbel", "normal", "cdf set"),
 }

@@ -7,7 +7,7 @@ import pytest
 from scipy import integrate, optimize, stats
 
 import jaxscore as js
-from tests.helpers import BOX, COV, assert_slope_matches_differences, running_example
+from tests.helpers import BOX, COV, assert_slope_matches_differences, exhaustive, running_example
 
 RNG = np.random.default_rng(0)
 Y = RNG.normal(size=(100, 2))
@@ -29,13 +29,13 @@ def _check(loss, point, rtol=1e-4, step=1e-5):
 @pytest.mark.parametrize(
     ("y", "weight", "options"),
     [
-        (Y, js.weights.Normal([0, 0.3], [1, 2]), {"kernel": js.kernels.Ramp(1)}),
+        exhaustive(Y, js.weights.Normal([0, 0.3], [1, 2]), {"kernel": js.kernels.Ramp(1)}),
         (
             Y[:3],
             js.weights.Uniform([-1, -3], [3, 2]),
             {"kernel": js.kernels.Heaviside(upper=True), "reduced": False},
         ),
-        (Y, js.weights.Uniform([-1, -3], [3, 2]), {"kernel": STEP, "band": 0.05}),
+        exhaustive(Y, js.weights.Uniform([-1, -3], [3, 2]), {"kernel": STEP, "band": 0.05}),
     ],
 )
 def test_slopes_in_the_forecast_y_the_level_and_the_weight(y, weight, options):
@@ -76,7 +76,7 @@ def test_an_ensemble_s_members():
 @pytest.mark.slow
 @pytest.mark.parametrize(
     "case",
-    ["a curve with steps", pytest.param("Density", marks=pytest.mark.exhaustive), "divergence"],
+    [exhaustive("a curve with steps"), exhaustive("Density"), "divergence"],
 )
 def test_the_curve_moves_in_other_settings(case):
     forecast, weight = js.MultivariateNormal([0.3, -0.2], 1.3 * COV), BOX
@@ -109,7 +109,7 @@ def test_a_band_is_the_mean_of_quantile_scores():
     np.testing.assert_allclose(got[:, 1], js.crps(js.Normal(0, 1), y) / 2, rtol=1e-6)
 
 
-@pytest.mark.slow
+@pytest.mark.exhaustive
 def test_a_band_in_the_plane_is_the_mean_over_levels_for_few_observations_or_many():
     t, shares = np.polynomial.legendre.leggauss(300)
     options = {"weight": BOX, "reduced": True}

@@ -7,7 +7,7 @@ from scipy import stats
 
 import jaxscore as js
 from tests import many_variables as scenes
-from tests.helpers import BOX, assert_slope_matches_differences
+from tests.helpers import BOX, assert_slope_matches_differences, exhaustive
 
 pytestmark = pytest.mark.slow
 EXHAUSTIVE = pytest.mark.exhaustive
@@ -19,7 +19,12 @@ def _equicorrelated(dim):
 
 @pytest.mark.parametrize(
     ("family", "dim", "rtol"),
-    [("normal", 5, 1e-3), ("t", 5, 2e-3), ("copula", 5, 2e-3), ("mixture", 10, 5e-3)],
+    [
+        ("normal", 5, 1e-3),
+        exhaustive("t", 5, 2e-3),
+        ("copula", 5, 2e-3),
+        exhaustive("mixture", 10, 5e-3),
+    ],
 )
 def test_mcrps(family, dim, rtol):
     sets = scenes.draws(family, dim)
@@ -27,13 +32,16 @@ def test_mcrps(family, dim, rtol):
     np.testing.assert_allclose(got, scenes.l2_score(sets, sets[0][:6], 0, 3), rtol=rtol)
 
 
+@EXHAUSTIVE
 def test_the_lpm_score():
     sets = scenes.draws("normal", 5)
     got = js.lpm_score(scenes.forecast("normal", 5), sets[0][:6], weight=BOX)
     np.testing.assert_allclose(got, scenes.l2_score(sets, sets[0][:6], 1, 3), rtol=0.02)
 
 
-@pytest.mark.parametrize("kernel", [js.kernels.Dirac(), js.kernels.Gaussian(0.3)], ids=repr)
+@pytest.mark.parametrize(
+    "kernel", [js.kernels.Dirac(), exhaustive(js.kernels.Gaussian(0.3))], ids=repr
+)
 def test_density_scores_in_a_box_that_holds_everything(kernel):
     forecast, y = scenes.forecast("normal", 5), scenes.draws("normal", 5, 2)[0]
     options = {"kernel": kernel, "reduced": True}
@@ -75,6 +83,7 @@ def test_a_gaussian_kernel_s_level_set_is_a_ball():
     np.testing.assert_allclose(got, level * 32 / 3 * np.pi - stats.chi(3).cdf(2 / 0.6), rtol=3e-3)
 
 
+@EXHAUSTIVE
 def test_the_divergence_is_the_mean_difference_of_scores():
     truth, y = scenes.forecast("normal", 3), scenes.draws("normal", 3, 10)[0]
     forecast = js.MultivariateNormal([0.5, 0, -0.3], np.eye(3))

@@ -90,7 +90,7 @@ def test_a_formula_that_is_undefined_outside_the_support():
     np.testing.assert_allclose(js.crps(LogNormal(0.5), -1), wanted, rtol=1e-7)
 
 
-@pytest.mark.slow
+@pytest.mark.exhaustive
 def test_two_variables_with_a_batch_as_long_as_the_event():
     """It is a Clayton copula between logistic margins."""
     loc, scale, y = np.array([[0, 1], [-1, 0.5]]), np.array([0.5, 0.8]), np.array([0.3, -0.8])

@@ -8,7 +8,7 @@ from scipy import stats
 
 import jaxscore as js
 from tests import oracle
-from tests.scenes import allowed_error
+from tests.scenes import MANY, allowed_error
 
 EDGES, PROBS = np.array([-1, 0, 0.5, 2, 4]), np.array([0.2, 0.3, 0.1, 0.4])
 MEMBERS, SHARES = np.array([-0.7, 0.1, 0.1, 1.9]), np.array([0.1, 0.2, 0.3, 0.4])

@@ -63,6 +63,22 @@ def main() -> None:
             for moment, value in (("Before", _START_DECAY), ("After", decay))
         },
     )
+    past, future = np.split(study.standardised(returns, decay), [split - study.WINDOW])
+    print_table(
+        f"Copulas of the standardised returns, fitted by js.fit on the same years, and their\n"
+        f"held-out {study.COPULA_LEVEL:.0%} CDF level-set score",
+        ["Copula", "Fitted by", "Parameter", "Converged", "Score"],
+        (
+            [
+                row.family,
+                row.fitted_by,
+                f"{row.parameter:.3f}",
+                "yes" if row.converged else "no",
+                f"{row.held_out:#.5g}",
+            ]
+            for row in study.copula_fits(past, future, weight)
+        ),
+    )
 
 
 if __name__ == "__main__":

@@ -1,6 +1,7 @@
 """The Student-t copula."""
 
 import functools
+from collections.abc import Callable
 from typing import Self
 
 import jax.numpy as jnp
@@ -10,7 +11,7 @@ from jaxtyping import Array, Float
 from jaxscore.copulas._base import Share, Shares
 from jaxscore.copulas._elliptical import Correlated, Elliptical
 from jaxscore.core import charts
-from jaxscore.core.arrays import Numbers, Shape, is_double, joint_shape
+from jaxscore.core.arrays import Numbers, Point, Shape, is_double, joint_shape
 from jaxscore.core.pytree import pytree, set_fields
 from jaxscore.special import bivariate_student, correlated, student
 
@@ -60,17 +61,38 @@ class StudentDependence(Correlated):
     def _root(self, u: Share) -> Array:
         return student.root_of_tails(*u, self.df)
 
+    def _roots(self, u: Shares) -> Point:
+        """Found together, so that the search is compiled once."""
+        joined = Share(
+            *(jnp.concatenate([a.ravel() for a in logs]) for logs in zip(*u, strict=True))
+        )
+        parts = lax.split(self._root(joined), [share.lower.size for share in u])
+        return tuple(part.reshape(a.lower.shape) for part, a in zip(parts, u, strict=True))
+
     def _score(self, u: Share) -> Array:
         deepest = 22.0 if is_double(u.lower) else 7.0  # past the bound, and short of overflow
         root = jnp.clip(self._root(u), -deepest, deepest)
         return bivariate_student.bounded(student.from_root(root, self.df))
+
+    def _in_the_plane(self, fn: Callable[..., Array], u: Shares) -> Array:
+        if len(u) > 2:
+            return super()._cdf(u)
+        roots = self._roots(u)
+        shares = tuple(jnp.exp(share.lower) for share in u)
+        return bivariate_student.from_roots(fn, roots, shares, self.correlation[0, 1], self.df)
+
+    def _cdf(self, u: Shares) -> Array:
+        return self._in_the_plane(bivariate_student.cdf, u)
+
+    def _tail_cdf(self, u: Shares) -> Array:
+        return self._in_the_plane(bivariate_student.tail_cdf, u)
 
     def _probability(self, x: Array) -> Array:
         return student.cdf(x, self.df)
 
     def _log_density(self, u: Shares) -> Array:
         """With the variables scaled down by the largest, which may be beyond any float."""
-        roots, df, dim = tuple(map(self._root, u)), self.df, len(u)
+        roots, df, dim = self._roots(u), self.df, len(u)
         largest = lax.stop_gradient(functools.reduce(jnp.maximum, (r * r for r in roots)))
         x = tuple(student.sine(r) * jnp.exp((r * r - largest) / 2) for r in roots)
         distance = correlated.squared_distance(x, self.correlation)

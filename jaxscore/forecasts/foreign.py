@@ -53,11 +53,7 @@ def _squared(factor: Array) -> Array:
 
 
 def _multivariate_normal(source: Any) -> Forecast:
-    cov = (
-        _squared(source.scale_tril)
-        if hasattr(type(source), "covariance_matrix")
-        else source.covariance()
-    )
+    cov = _squared(source.scale_tril) if hasattr(source, "scale_tril") else source.covariance()
     return MultivariateNormal(_stretched(source.loc, source, tuple(source.event_shape)), cov)
 
 

@@ -1,6 +1,7 @@
 """Reading a user's subclass of `Forecast`: its parameters, its shapes and its constraints."""
 
 import dataclasses
+import inspect
 import itertools
 import numbers
 from collections.abc import Callable
@@ -26,9 +27,8 @@ _CONSTRAINTS: dict[str, Callable[[Array], charts.Chart]] = {
 
 
 def annotations(cls: type) -> dict[str, Any]:
-    """The annotated fields of the user's own classes."""
-    own = [base for base in cls.__mro__[::-1] if not base.__module__.startswith("jaxscore.")]
-    found = {k: v for base in own for k, v in getattr(base, "__annotations__", {}).items()}
+    """The annotated fields, inherited ones first."""
+    found = {k: v for base in cls.__mro__[::-1] for k, v in inspect.get_annotations(base).items()}
     return {k: v for k, v in found.items() if "ClassVar" not in str(v) and k != "constraints"}
 
 

@@ -6,6 +6,8 @@ are spaced geometrically from its own layer outwards.
 """
 
 import math
+from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import jax
@@ -13,7 +15,8 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array
 
-from jaxscore.core.arrays import epsilon, is_double
+from jaxscore.core.arrays import Point, epsilon, is_double
+from jaxscore.core.batches import batch_max
 from jaxscore.core.derivatives import is_zero
 from jaxscore.special import student
 from jaxscore.special.bivariate_normal import conditional_scale
@@ -28,10 +31,16 @@ def bounded(x: Array) -> Array:
     return jnp.clip(x, -limit, limit)
 
 
-@jax.jit
-def _cdf(a: Array, b: Array, rho: Array, df: Array) -> Array:
+def _limit(u: Array, v: Array, rho: Array) -> Array:
+    """The CDF at ρ = ±1, from the margins'."""
+    low, high = jnp.minimum(u, v), jnp.maximum(u, v)
+    return jnp.where(rho < 0, jnp.maximum(low - (1 - high), 0.0), low)
+
+
+@partial(jax.jit, static_argnums=4)
+def _cdf(a: Array, b: Array, rho: Array, df: Array, effort: int = 1) -> Array:
     sign = jnp.where(rho < 0, -1.0, 1.0)
-    nodes, weights = gauss_legendre(28 if is_double(a) else 16, a.dtype)
+    nodes, weights = gauss_legendre(effort * (28 if is_double(a) else 16), a.dtype)
     end = jnp.sqrt((1 - sign * rho) / (1 + sign * rho))
     along, across = (a + sign * b) ** 2 / (4 * df), (a - sign * b) ** 2 / (4 * df)
     layer = jnp.sqrt(lax.stop_gradient(across * jnp.maximum(df, 1.0) / (1 + along)))
@@ -51,9 +60,7 @@ def _cdf(a: Array, b: Array, rho: Array, df: Array) -> Array:
 
     rows = jnp.stack([nodes**2, 2 * nodes * weights], 1).reshape(-1, _AT_ONCE, 2)
     integral = lax.scan(add, jnp.zeros_like(along), rows)[0] * (end * span / math.pi)
-    first, second = student.cdf(a, df), student.cdf(b, df)
-    low, high = jnp.minimum(first, second), jnp.maximum(first, second)
-    return jnp.where(rho < 0, jnp.maximum(low - (1 - high), 0.0) + integral, low - integral)
+    return _limit(student.cdf(a, df), student.cdf(b, df), rho) - sign * integral
 
 
 @jax.custom_jvp
@@ -62,7 +69,39 @@ def cdf(a: Array, b: Array, rho: Array, df: Array) -> Array:
     return jnp.clip(_cdf(a, b, rho, df), 0.0, 1.0)
 
 
-def _cdf_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
+@jax.custom_jvp
+def tail_cdf(a: Array, b: Array, rho: Array, df: Array) -> Array:
+    """`cdf`, with more nodes where the probability is tiny."""
+    value = cdf(a, b, rho, df)
+    small = value < 1e-7
+
+    def refined() -> Array:
+        return jnp.where(small, jnp.maximum(_cdf(a, b, rho, df, 4), 0.0), value)
+
+    return lax.cond(batch_max(small.astype(jnp.int32)) > 0, refined, lambda: value)
+
+
+def from_roots(
+    fn: Callable[..., Array], roots: Point, shares: Point, rho: Array, df: Array
+) -> Array:
+    """`fn`, one of the CDFs, where the margins' are `shares` and a and b may be beyond any float.
+
+    Far out, the distance from the limit is a power of the point's scale, so the point is drawn in.
+    """
+    deepest = 400.0 if is_double(df) else 36.0
+    excess = lax.stop_gradient(jnp.maximum(jnp.maximum(*(r * r for r in roots)) - deepest, 0.0))
+    a, b = (jnp.sqrt(df) * student.sine(r) * jnp.exp((r * r - excess) / 2) for r in roots)
+    value = fn(a, b, rho, df)
+
+    def scaled_back() -> Array:
+        distance = value - _limit(student.cdf(a, df), student.cdf(b, df), rho)
+        far = _limit(shares[0], shares[1], rho) + jnp.exp(-df / 2 * excess) * distance
+        return jnp.where(excess > 0, far, value)
+
+    return lax.cond(batch_max((excess > 0).astype(jnp.int32)) > 0, scaled_back, lambda: value)
+
+
+def _cdf_jvp(fn: Callable[..., Array], primals: Any, tangents: Any) -> tuple[Array, Array]:
     a, b, rho, df = primals
     residual = conditional_scale(rho)
 
@@ -77,10 +116,11 @@ def _cdf_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
     def in_df() -> Array:
         return jax.jvp(lambda df: _cdf(a, b, rho, df), (df,), (jnp.ones_like(df),))[1]
 
-    value = cdf(a, b, rho, df)
+    value = fn(a, b, rho, df)
     slopes = lambda: in_first(a, b), lambda: in_first(b, a), in_rho, in_df
     terms = [slope() * t for slope, t in zip(slopes, tangents, strict=True) if not is_zero(t)]
     return value, sum(terms, jnp.zeros_like(value))
 
 
-cdf.defjvp(_cdf_jvp, symbolic_zeros=True)
+cdf.defjvp(partial(_cdf_jvp, cdf), symbolic_zeros=True)
+tail_cdf.defjvp(partial(_cdf_jvp, tail_cdf), symbolic_zeros=True)

@@ -5,10 +5,9 @@ from typing import Any
 
 import jax.numpy as jnp
 from jax import lax
-from jax.scipy.linalg import solve_triangular
 from jaxtyping import Array, Float
 
-from jaxscore.core.arrays import Point, open_interval, stacked
+from jaxscore.core.arrays import Point, open_interval
 from jaxscore.special import bivariate_normal, bivariate_student, normal, scale_mixture, student
 from jaxscore.special.sobol import fixed_uniforms
 
@@ -36,14 +35,15 @@ def ridge(correlation: Array) -> Array:
 
 
 def squared_distance(x: Point, correlation: Array) -> Array:
-    lower = factor(correlation)
-    if len(x) == 1:
-        return x[0] ** 2
-    if len(x) == 2:
-        return x[0] ** 2 + ((x[1] - lower[1, 0] * x[0]) * (1 / lower[1, 1])) ** 2
-    rows = stacked(x)
-    whitened = solve_triangular(lower, rows.reshape(-1, len(x)).T, lower=True)
-    return (whitened**2).sum(0).reshape(rows.shape[:-1])
+    """By forward substitution, a variable at a time.
+
+    XLA's CPU backend has miscompiled the sum over a solved array's rows inside another sum.
+    """
+    lower, whitened = factor(correlation), [x[0]]
+    for j in range(1, len(x)):
+        mean = sum(lower[j, k] * earlier for k, earlier in enumerate(whitened))
+        whitened.append((x[j] - mean) * (1 / lower[j, j]))
+    return sum((a * a for a in whitened[1:]), x[0] * x[0])
 
 
 def log_peak(correlation: Array, df: Array) -> Array:

@@ -1,9 +1,11 @@
-"""One-day-ahead forecasts of several assets' returns, and a decay fitted through MCRPS.
+"""One-day-ahead forecasts of several assets' returns, with a fitted decay and fitted copulas.
 
 Forecast i is for day `WINDOW + i` and uses only earlier days. All means are zero.
 """
 
-from typing import Any
+from collections.abc import Iterator
+from functools import partial
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -12,13 +14,18 @@ import optax
 from jax import lax
 from jaxtyping import Array, Float
 
+from jaxscore import copulas
+from jaxscore.fitting.fit import fit
 from jaxscore.forecasts.base import Forecast
 from jaxscore.forecasts.ensemble import MultivariateEnsemble
-from jaxscore.forecasts.normal import MultivariateNormal
+from jaxscore.forecasts.joint import Joint
+from jaxscore.forecasts.normal import MultivariateNormal, Normal
 from jaxscore.scores.named import cdf_level_set_score, lpm_score, mcrps
+from jaxscore.scores.pointwise import log_score
 from jaxscore.weights._families import Weight
 
 WINDOW = 250
+COPULA_LEVEL = 0.05
 SCORE_NAMES = ("MCRPS", "LPM score", "1% CDF level set")
 
 
@@ -79,3 +86,30 @@ def fit_decay(returns: np.ndarray, weight: Weight, start: float, steps: int) -> 
     for _ in range(steps):
         logit, state = step(logit, state)
     return float(jax.nn.sigmoid(logit))
+
+
+def standardised(returns: np.ndarray, decay: float) -> np.ndarray:
+    """Each return from day `WINDOW` on, over the standard deviation forecast for it."""
+    variances = np.diagonal(weighted_covariance(returns, decay).cov, axis1=1, axis2=2)
+    return returns[WINDOW:] / np.sqrt(variances)
+
+
+class CopulaFit(NamedTuple):
+    family: str
+    fitted_by: str
+    parameter: float
+    converged: bool
+    held_out: float  # the mean unreduced level-set score
+
+
+def copula_fits(past: np.ndarray, future: np.ndarray, weight: Weight) -> Iterator[CopulaFit]:
+    """Copulas between standard normal margins, by likelihood and by the CDF level set."""
+    level_set = partial(cdf_level_set_score, level=COPULA_LEVEL, weight=weight, reduced=False)
+    for copula in (copulas.Gaussian(0.5), copulas.Clayton(1.0)):
+        start = Joint(copula, [Normal(0, 1)] * 2)
+        for name, score in (("likelihood", log_score), ("level set", level_set)):
+            result = fit(start, past, score=score, free=["copula"])
+            (parameter,) = jax.tree.leaves(result.forecast.copula)
+            held_out = level_set(result.forecast, future).mean()
+            family = type(copula).__name__
+            yield CopulaFit(family, name, float(parameter), bool(result.converged), float(held_out))
