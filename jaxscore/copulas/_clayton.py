@@ -5,6 +5,7 @@ from jaxtyping import Array
 
 from jaxscore.copulas._archimedean import OneTailed, ordered
 from jaxscore.copulas._base import Shares
+from jaxscore.core.arrays import Numbers
 from jaxscore.core.pytree import pytree
 from jaxscore.special.ratios import exprel, log_exprel, logrel
 
@@ -20,6 +21,9 @@ class Clayton(OneTailed):
     """
 
     _least = 0.0
+
+    def __init__(self, theta: Numbers) -> None:
+        super().__init__(theta)
 
     def _shortfall(self, u: Shares) -> Array:
         least, most = (share.lower for share in ordered(u))

@@ -9,6 +9,7 @@ from jaxtyping import Array
 from jaxscore.copulas._archimedean import OneParameter
 from jaxscore.copulas._base import Shares
 from jaxscore.core import charts
+from jaxscore.core.arrays import Numbers
 from jaxscore.core.pytree import pytree, with_fields
 from jaxscore.special.ratios import log_exprel, logrel
 
@@ -24,6 +25,9 @@ class Frank(OneParameter):
     """
 
     _least = -math.inf
+
+    def __init__(self, theta: Numbers) -> None:
+        super().__init__(theta)
 
     def _charts(self) -> dict[str, charts.Chart]:
         return {"theta": charts.real(self.theta, jnp.hypot(self.theta, 4.0))}

@@ -20,6 +20,9 @@ class Gaussian(Elliptical):
     0.3333
     """
 
+    def __init__(self, rho: Numbers) -> None:
+        super().__init__(rho)
+
     @classmethod
     def from_correlation(cls, matrix: Numbers) -> Self:
         """The copula of any number of variables, from their correlations, `(..., d, d)`."""

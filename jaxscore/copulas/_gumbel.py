@@ -6,6 +6,7 @@ from jaxtyping import Array
 
 from jaxscore.copulas._archimedean import OneTailed, ordered
 from jaxscore.copulas._base import Share, Shares
+from jaxscore.core.arrays import Numbers
 from jaxscore.core.pytree import pytree
 from jaxscore.special.ratios import log_exprel
 
@@ -21,6 +22,9 @@ class Gumbel(OneTailed):
     """
 
     _least = 1.0
+
+    def __init__(self, theta: Numbers) -> None:
+        super().__init__(theta)
 
     def _logs(self, u: Shares) -> tuple[Array, Array, Array]:
         """With x ≥ y the two values of −log u: log x, log(y / x), and log(−log C / x)."""

@@ -35,10 +35,7 @@ def ridge(correlation: Array) -> Array:
 
 
 def squared_distance(x: Point, correlation: Array) -> Array:
-    """By forward substitution, a variable at a time.
-
-    XLA's CPU backend has miscompiled the sum over a solved array's rows inside another sum.
-    """
+    """By forward substitution, a variable at a time, which fuses with the work around it."""
     lower, whitened = factor(correlation), [x[0]]
     for j in range(1, len(x)):
         mean = sum(lower[j, k] * earlier for k, earlier in enumerate(whitened))
@@ -80,9 +77,9 @@ def _within(u: Array, low: Array | None, high: Array, lower: Array) -> tuple[Poi
         top = normal.standardise(high[j] - mean, lower[j, j])
         first: Array | float = 0.0
         side: Array | float = 1.0
-        if low is not None:  # counting from the nearer tail keeps the digits
+        if low is not None:  # in the upper tail, counting downwards keeps the digits
             bottom = normal.standardise(low[j] - mean, lower[j, j])
-            side = jnp.where(bottom + top > 0, -1.0, 1.0)
+            side = jnp.where(bottom > 0, -1.0, 1.0)
             first = normal.cdf(side * bottom)
         mass = normal.cdf(side * top) - first
         share = first + lax.expand_dims(column, range(mass.ndim - 1)) * mass

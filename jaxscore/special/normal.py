@@ -101,7 +101,7 @@ def product_pdf(x: Point, scale: Array) -> Array:
 def mass(a: Array, b: Array, loc: Array, scale: Array) -> Array:
     """The probability between a and b, negative if b < a, without cancellation."""
     start, stop = standardise(a - loc, scale), standardise(b - loc, scale)
-    side = jnp.where(start + stop > 0, -1.0, 1.0)
+    side = jnp.where((start > 0) & (stop > 0), -1.0, 1.0)
     difference = side * (cdf(side * stop) - cdf(side * start))
     short = jnp.abs(b - a) < scale * (1e-3 if is_double(start) else 0.25)
     width = jnp.where(short, b - a, 0.0) / scale

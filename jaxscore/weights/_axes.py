@@ -116,8 +116,8 @@ class Bell:
         return Bell(self.loc, jnp.hypot(scale, self.scale)).density(centre)
 
     def draw(self, u: Array, a: Array, b: Array) -> Array:
-        # Counting from the nearer tail keeps the probabilities exact.
-        side = jnp.where(a - self.loc > self.loc - b, -1.0, 1.0)
+        # In the upper tail, counting downwards keeps the probabilities exact.
+        side = jnp.where(a > self.loc, -1.0, 1.0)
         first, last = (
             normal.cdf(side * normal.standardise(z - self.loc, self.scale)) for z in (a, b)
         )

@@ -78,8 +78,9 @@ def between_points(a: Float[Array, " d"], y: Array, kernel: Ramp, measure: Produ
 
 
 def _paired(reduced: bool, first: Any, second: Any, setting: Any) -> Array:
-    (points, shares), pairing = first, _pairing(*setting, reduced)
-    return (shares * _mean_against(points, *second, pairing)).sum()
+    corner, kernel, measure = setting
+    pairing = _pairing(corner, kernel, measure, reduced)
+    return (first[1] * _mean_against(first[0], second[0], second[1], pairing)).sum()
 
 
 @partial(jax.custom_jvp, nondiff_argnums=(0,))

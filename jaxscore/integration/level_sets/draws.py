@@ -35,7 +35,8 @@ def _with_noise(points: Point, u: Array, kernel: Any, measure: Measure) -> NodeS
         columns.append(noise.draw(u[:, j], low, high))
         masses.append(noise.mass(low, high))
     z = tuple(jnp.broadcast_arrays(*columns))
-    return NodeSet(jnp.stack(z, 1), product(masses) * measure.density_within(z))
+    weights = product(masses) * measure.density_within(z)
+    return NodeSet(stacked(z), jnp.broadcast_to(weights, z[0].shape))
 
 
 def _from_g(law: Law, kernel: Any, measure: Measure) -> NodeSet:
