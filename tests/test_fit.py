@@ -148,6 +148,13 @@ def test_it_says_when_it_has_not_converged(options):
     assert np.isfinite(result.loss)
 
 
+def test_a_runaway_fit_stops_at_a_forecast_that_float32_can_hold():
+    u = np.linspace(0.1, 0.9, 5, dtype=np.float32)[:, None].repeat(2, 1)
+    result = js.fit(Gaussian(0.5), u, score=lambda copula, u: -copula.log_prob(u))
+    assert not result.converged
+    assert 0.999 < result.forecast.rho < 1
+
+
 def test_missing_observations():
     y = np.append(Y[:-1], np.nan)
     with pytest.raises(ValueError, match="omit_nan=True"):

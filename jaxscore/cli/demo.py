@@ -63,9 +63,9 @@ def main() -> None:
             for moment, value in (("Before", _START_DECAY), ("After", decay))
         },
     )
-    past, future = np.split(study.standardised(returns, decay), [split - study.WINDOW])
+    past, future = study.normal_scores(returns, decay, split)
     print_table(
-        f"Copulas of the standardised returns, fitted by js.fit on the same years, and their\n"
+        f"Copulas of the returns' ranks, fitted by js.fit on the same years, and their\n"
         f"held-out {study.COPULA_LEVEL:.0%} CDF level-set score",
         ["Copula", "Fitted by", "Parameter", "Converged", "Score"],
         (

@@ -109,6 +109,14 @@ def _mean_score(scores: Array, y: Array, event_shape: Any, omit_nan: bool) -> tu
     return scores.mean(), jnp.abs(scores).mean()
 
 
+def _survives_rounding(forecast: Any, result_type: Any) -> Array:
+    """Whether the forecast is valid in the type returned, where a rho near 1 may become 1."""
+    rounded = cast(jax.lax.stop_gradient(forecast), result_type)
+    if result_type == float_types(forecast)[0] or float_types(rounded)[1] != result_type:
+        return jnp.array(True)
+    return (rounded._checked() if isinstance(rounded, Copula) else rounded._law())[1].all()
+
+
 def _fit(
     start: Any,
     y: Array,
@@ -133,8 +141,10 @@ def _fit(
         return parameters.moved(base, unravel(x))
 
     def loss(base: Any, x: Array) -> tuple[Array, Array]:
-        scores = jnp.asarray(score.value(forecast(base, x), y), dtype)
-        return _mean_score(scores, y, start.event_shape, omit_nan)
+        moved = forecast(base, x)
+        scores = jnp.asarray(score.value(moved, y), dtype)
+        mean, size = _mean_score(scores, y, start.event_shape, omit_nan)
+        return jnp.where(_survives_rounding(moved, result_type), mean, jnp.nan), size
 
     problem = Problem(loss, forecast, start, origin)
     if optimizer.value is None:

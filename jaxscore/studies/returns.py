@@ -11,6 +11,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import optax
+import scipy
 from jax import lax
 from jaxtyping import Array, Float
 
@@ -88,10 +89,16 @@ def fit_decay(returns: np.ndarray, weight: Weight, start: float, steps: int) -> 
     return float(jax.nn.sigmoid(logit))
 
 
-def standardised(returns: np.ndarray, decay: float) -> np.ndarray:
-    """Each return from day `WINDOW` on, over the standard deviation forecast for it."""
+def normal_scores(returns: np.ndarray, decay: float, first: int) -> tuple[np.ndarray, np.ndarray]:
+    """The returns before day `first` and from it on, each made standard normal.
+
+    A return is divided by its forecast deviation, and ranked among those before `first`.
+    """
     variances = np.diagonal(weighted_covariance(returns, decay).cov, axis1=1, axis2=2)
-    return returns[WINDOW:] / np.sqrt(variances)
+    residuals, count = returns[WINDOW:] / np.sqrt(variances), first - WINDOW
+    ranks = (residuals[:, None] > residuals[None, :count]).sum(1)
+    scores = scipy.special.ndtri((ranks + 0.5) / (count + 1))
+    return scores[:count], scores[count:]
 
 
 class CopulaFit(NamedTuple):
