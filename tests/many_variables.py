@@ -25,9 +25,14 @@ def forecast(family, dim):
     return js.Mixture([0.3, 0.7], js.MultivariateNormal([zero - 1, zero + 0.5], matrix))
 
 
-def draws(family, dim, power=18):
-    """Two independent sets of Sobol draws."""
-    u = stats.qmc.Sobol(2 * dim + 2, rng=1).random_base2(power).clip(1e-12, 1 - 1e-12)
+def _uniforms(dim, power):
+    return stats.qmc.Sobol(2 * dim + 2, rng=1).random_base2(power).clip(1e-12, 1 - 1e-12)
+
+
+def draws(family, dim, power=18, bend=1):
+    """Two independent sets of Sobol draws; `bend` crowds them into the lower tail."""
+    u = _uniforms(dim, power)
+    u[:, :4] **= bend
     sets = []
     for own in (u[:, ::2], u[:, 1::2]):
         x = special.ndtri(own[:, 1:]) @ np.linalg.cholesky(correlation(dim)).T
@@ -39,20 +44,27 @@ def draws(family, dim, power=18):
     return sets
 
 
-def l2_score(sets, y, order, end):
+def l2_score(family, y, order, end, power=18):
     """The unreduced CDF or first-LPM score, under the uniform weight on ±end."""
 
-    def k(a, b):
+    bend = 2 if order else 1
+    sets = draws(family, y.shape[-1], power, bend)
+    slopes = bend * _uniforms(y.shape[-1], power)[:, :4] ** (bend - 1)
+    first, second = slopes[:, ::2].prod(1), slopes[:, 1::2].prod(1)
+
+    def k(a, b, shares=1):
         start = np.clip(np.maximum(a, b), -end, end)
         length = end - start
         if order:
             length = length * (
                 (start - a) * (start - b) + length * (start - (a + b) / 2 + length / 3)
             )
-        return (length / (2 * end)).prod(-1).mean()
+        return (shares * (length / (2 * end)).prod(-1)).mean()
 
-    pairs = k(*sets)
-    return np.array([pairs - k(sets[0], one) - k(sets[1], one) + k(one, one) for one in y])
+    pairs = k(*sets, first * second)
+    return np.array(
+        [pairs - k(sets[0], one, first) - k(sets[1], one, second) + k(one, one) for one in y]
+    )
 
 
 def equicorrelated_cdf(z, rho):

@@ -27,16 +27,17 @@ def _equicorrelated(dim):
     ],
 )
 def test_mcrps(family, dim, rtol):
-    sets = scenes.draws(family, dim)
-    got = js.mcrps(scenes.forecast(family, dim), sets[0][:6], weight=BOX)
-    np.testing.assert_allclose(got, scenes.l2_score(sets, sets[0][:6], 0, 3), rtol=rtol)
+    y = scenes.draws(family, dim, 3)[0]
+    got = js.mcrps(scenes.forecast(family, dim), y, weight=BOX)
+    np.testing.assert_allclose(got, scenes.l2_score(family, y, 0, 3), rtol=rtol)
 
 
 @EXHAUSTIVE
-def test_the_lpm_score():
-    sets = scenes.draws("normal", 5)
-    got = js.lpm_score(scenes.forecast("normal", 5), sets[0][:6], weight=BOX)
-    np.testing.assert_allclose(got, scenes.l2_score(sets, sets[0][:6], 1, 3), rtol=0.02)
+@pytest.mark.parametrize("family", ["normal", "t", "copula"])
+def test_the_lpm_score(family):
+    y = scenes.draws(family, 5, 3)[0]
+    got = js.lpm_score(scenes.forecast(family, 5), y, weight=BOX)
+    np.testing.assert_allclose(got, scenes.l2_score(family, y, 1, 3), rtol=0.02)
 
 
 @pytest.mark.parametrize(

@@ -34,9 +34,17 @@ def _uniforms(law: Law) -> Point:
     return tuple(jnp.roll(u[:, k::2], 0 if law.has_tails else 1, 1) for k in range(2))
 
 
+def _draws(law: Law, u: Array, kernel: Any) -> tuple[Point, Array]:
+    """A partial moment rests on the lower tail, so the first variable is drawn there more often."""
+    if isinstance(kernel, Gaussian) or is_step(kernel):
+        return law.weighted_draws(u, None)
+    points, weights = law.weighted_draws(u.at[:, 1].power(2), None)
+    return points, 2 * u[:, 1] * weights
+
+
 def _against(law: Law, u: Array, kernel: Any, measure: Any) -> Callable[[Point], Array]:
     """For n points a or one, n terms whose sum estimates E k(a, X)."""
-    points, weights = law.weighted_draws(u, None)
+    points, weights = _draws(law, u, kernel)
     if not isinstance(kernel, Gaussian) or law.has_atoms:
         describe, combine = plain_pairing(kernel, measure)
         described = describe(points)
@@ -65,12 +73,13 @@ def _overlap(first: Law, second: Law, u: Point, kernel: Any, measure: Any) -> Ar
         return (weights * with_density(second).density(z) * measure.density_within(z)).sum()
 
     def of_one(one: Law) -> Array:
-        points, weights = one.weighted_draws(u[0], None)
+        points, weights = _draws(one, u[0], kernel)
 
         def of_other(other: Law) -> Array:
             total = (weights * _against(other, u[1], kernel, measure)(points)).sum()
-            if isinstance(kernel, Gaussian):
+            if not is_step(kernel):
                 return COUNT * total
+            # The MCRPS's terms nearly cancel, so their weights must sum to exactly one.
             return total / (weights * other.weighted_draws(u[1], None)[1]).sum()
 
         return over_components(second, of_other)
