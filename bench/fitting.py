@@ -80,7 +80,7 @@ def gradients(only: str = "") -> None:
             return score(forecast, y).mean()
 
         calls = (partial(jax.jit(fn), forecast, y) for fn in (loss, jax.value_and_grad(loss)))
-        value, both = race(*calls, seconds=3)
+        value, both = race(*calls, seconds=2)
         print(
             f"    {name}, {count:,}: {both.best * 1e3:,.1f} ms against {value.best * 1e3:,.1f} ms: "
             f"{both.best / value.best:.1f} times; first call {both.first:.1f} s",
@@ -94,7 +94,7 @@ def student() -> None:
         partial(js.StudentT(4.5, 0, 1).cdf, jnp.asarray(x)),
         partial(special.stdtr, 4.5, x),
     )
-    own, peer = race(ours, theirs)
+    own, peer = race(ours, theirs, seconds=8)
     gap = np.abs(ours() / theirs() - 1).max()
     report("t CDF, 1,000,000 points; SciPy", own, [peer.best], f"relative difference {gap:.0e}")
 
@@ -115,7 +115,7 @@ def copula() -> None:
     )
     ours = partial(js.copulas.StudentT(0.5, 4.5).cdf, jnp.asarray(u))
     theirs = partial(peer.cdf, np.asfortranarray(u))
-    own, other = race(ours, theirs)
+    own, other = race(ours, theirs, seconds=8)
     exact = _exact_t_copula(u[:5000], 0.5, 4.5)
     errors = [np.abs(call()[:5000] - exact).max() for call in (ours, theirs)]
     note = f"error {errors[0]:.0e} against {errors[1]:.0e}"
@@ -139,7 +139,7 @@ def fit() -> None:
 
         return optimize.minimize_scalar(loss, bounds=(-0.99, 0.99), method="bounded")
 
-    own, *others = race(ours, *(partial(search, size) for size in (8, 16, 40, 2000)))
+    own, *others = race(ours, *(partial(search, size) for size in (8, 16, 40, 2000)), seconds=8)
     fitted, found = ours(), search(16)
     excess = score(_joint(js.copulas.Gaussian(found.x)), y).mean() - fitted.loss
     report(
