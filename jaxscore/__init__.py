@@ -3,7 +3,8 @@
 The names listed here are the public interface. Every other module is internal.
 """
 
-from jaxscore import copulas, kernels, rules, weights
+from jaxscore import copulas, kernels, risk, rules, weights
+from jaxscore.comparison.diebold_mariano import diebold_mariano
 from jaxscore.fitting.fit import fit
 from jaxscore.forecasts.base import Forecast
 from jaxscore.forecasts.ensemble import Ensemble, MultivariateEnsemble
@@ -47,6 +48,7 @@ __all__ = [
     "copulas",
     "crps",
     "density_level_set_score",
+    "diebold_mariano",
     "divergence",
     "fit",
     "kernels",
@@ -58,6 +60,7 @@ __all__ = [
     "mcrps",
     "quadratic_score",
     "quantile_score",
+    "risk",
     "rules",
     "weights",
 ]

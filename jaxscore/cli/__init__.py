@@ -1,24 +1,51 @@
 """The `jaxscore` command."""
 
 import argparse
+import os
+import sys
 from collections.abc import Sequence
+from typing import NoReturn
 
 import jax
 
-from jaxscore.cli import simulation
+from jaxscore.cli import covar, simulation
+from jaxscore.comparison.table import printable
+
+
+class _Parser(argparse.ArgumentParser):
+    def error(self, message: str) -> NoReturn:
+        self.exit(2, f"{self.prog}: error: {printable(message)}. See {self.prog} --help.\n")
 
 
 def main(argv: Sequence[str] | None = None) -> int:
-    parser = argparse.ArgumentParser(
+    parser = _Parser(
         prog="jaxscore", description="Score multivariate forecasts and their level sets."
     )
     commands = parser.add_subparsers(required=True, metavar="COMMAND")
+    covar.register(commands)
     study = commands.add_parser("study", help="run one of the paper's studies")
-    simulation.register(study.add_subparsers(required=True, metavar="STUDY"))
+    studies = study.add_subparsers(required=True, metavar="STUDY")
+    simulation.register(studies)
     arguments = parser.parse_args(argv)
+    if hasattr(sys.stdout, "reconfigure"):  # a name that the terminal cannot show loses no result
+        sys.stdout.reconfigure(errors="backslashreplace")
     try:
         with jax.enable_x64(arguments.dtype == "float64"):
             arguments.run(arguments)
     except KeyboardInterrupt:
         return 130
+    except BrokenPipeError:
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        return 141
+    except OSError as error:
+        return _fail(f"{error.filename}: {error.strerror}." if error.filename else str(error))
+    except MemoryError:
+        return _fail("There is not enough memory for this input; split it.")
+    except ValueError as error:
+        return _fail(str(error))
     return 0
+
+
+def _fail(message: str) -> int:
+    print(f"jaxscore: error: {printable(message)}", file=sys.stderr)
+    return 1

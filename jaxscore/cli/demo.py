@@ -6,7 +6,10 @@ from typing import Any
 import numpy as np
 
 from jaxscore import weights
+from jaxscore.cli import covar
 from jaxscore.cli.terminal import print_table
+from jaxscore.risk._copula_ranges import Family
+from jaxscore.risk._rolling_covar import Design
 from jaxscore.studies import returns as study
 
 _BOX = 15  # per cent, which holds every return in the data
@@ -14,6 +17,7 @@ _YEARS = slice("2010", "2018")
 _FIRST_HELD_OUT = "2015-01-01"
 _START_DECAY = 0.99
 _STEPS = 12
+_CRISIS, _COVAR_WINDOW = slice("2003", "2011"), 1000
 
 
 def _percent_returns() -> Any:
@@ -25,11 +29,12 @@ def _percent_returns() -> Any:
     prices = pd.concat(
         [index.load()["Adj Close"] for index in (sp500, nasdaq)], axis=1, join="inner"
     )
-    return 100 * np.log(prices).diff().loc[_YEARS]
+    return 100 * np.log(prices).diff()
 
 
 def main() -> None:
-    frame = _percent_returns()
+    history = _percent_returns()
+    frame = history.loc[_YEARS]
     returns, dates = frame.to_numpy(), frame.index
     split = int(dates.searchsorted(_FIRST_HELD_OUT))
     weight = weights.Uniform(-_BOX, _BOX)
@@ -79,6 +84,13 @@ def main() -> None:
             for row in study.copula_fits(past, future, weight)
         ),
     )
+    _covar_backtest(history.loc[_CRISIS].set_axis(["S&P 500", "NASDAQ"], axis=1))
+
+
+def _covar_backtest(returns: Any) -> None:
+    print("CoVaR from GARCH-t margins and a Gaussian copula, all refitted daily.\n", flush=True)
+    design = Design(_COVAR_WINDOW, 0.1, 0.1, "level_set", Family.of(None), True, True)
+    covar.report(returns, covar.analyse(returns, design, None, "float32"), design, "per cent")
 
 
 if __name__ == "__main__":

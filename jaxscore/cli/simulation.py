@@ -6,7 +6,8 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxscore.cli.terminal import add_dtype, integer_from, print_table, with_progress
+from jaxscore.cli.options import add_dtype, integer_from
+from jaxscore.cli.terminal import print_table, with_progress
 from jaxscore.studies import simulation
 from jaxscore.studies.simulation import CANDIDATES, DECILES, DESIGNS, TRUTH, Candidate, Table
 

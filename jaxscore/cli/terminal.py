@@ -1,46 +1,28 @@
-"""What the commands share: options, tables and progress."""
+"""What the commands print: tables, notices and progress."""
 
-import argparse
-from collections.abc import Callable, Iterable, Sequence
+import sys
+from collections.abc import Iterable, Iterator, Sequence
 from typing import TypeVar
 
-from rich import box
-from rich.console import Console
-from rich.progress import track
-from rich.table import Table
+from jaxscore.comparison.table import aligned, printable
+from jaxscore.core.progress import progress_bar
 
 T = TypeVar("T")
 
 
-def add_dtype(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument(
-        "--dtype", choices=["float64", "float32"], default="float64", help="default: float64"
-    )
+def print_table(
+    title: str, header: Sequence[str], rows: Iterable[Sequence[str]], labels: int = 1
+) -> None:
+    print(f"{title}\n{aligned(header, list(rows), labels)}\n", flush=True)
 
 
-def integer_from(least: int) -> Callable[[str], int]:
-    def integer(text: str) -> int:
-        if not least <= int(text) < 2**31:
-            raise argparse.ArgumentTypeError(f"must be from {least} to {2**31 - 1}, not {text}")
-        return int(text)
-
-    return integer
+def notify(notices: Iterable[str]) -> None:
+    for notice in notices:
+        print(f"Notice: {printable(notice)}", file=sys.stderr, flush=True)
 
 
-def print_table(title: str, header: Sequence[str], rows: Iterable[Sequence[str]]) -> None:
-    table = Table(box=box.SIMPLE_HEAD, show_edge=False, pad_edge=False, collapse_padding=True)
-    for column, name in enumerate(header):
-        table.add_column(name, justify="right" if column else "left")
-    for row in rows:
-        table.add_row(*row)
-    print(title)
-    # Wide enough that no figure is ever cut short to fit a terminal.
-    Console(width=1000, markup=False, highlight=False).print(table)
-    print(flush=True)
-
-
-def with_progress(items: Sequence[T], description: str) -> Iterable[T]:
-    console = Console(stderr=True)
-    return track(
-        items, description, console=console, transient=True, disable=not console.is_terminal
-    )
+def with_progress(items: Sequence[T], description: str) -> Iterator[T]:
+    with progress_bar(description, len(items)) as advance:
+        for item in items:
+            yield item
+            advance(1)

@@ -1,20 +1,29 @@
 """Computing in float64 for a caller who works in float32, without changing JAX's settings."""
 
 import gc
-from collections.abc import Callable, Hashable
+from collections.abc import Callable, Hashable, Iterator
+from contextlib import contextmanager
 from functools import lru_cache
-from typing import Any
+from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxscore.core.arrays import float_types
+
+T = TypeVar("T")
+
+
+def is_traced(inputs: Any) -> bool:
+    """Whether any input is traced, or the call is inside a function that is."""
+    leaves = [jnp.zeros(()) + 0, *jax.tree.leaves(inputs)]
+    return any(isinstance(leaf, jax.core.Tracer) for leaf in leaves)
+
 
 def can_widen(inputs: Any) -> bool:
     """Whether nothing is being traced, and the device has float64."""
-    leaves = [jnp.zeros(()) + 0, *jax.tree.leaves(inputs)]
-    traced = any(isinstance(leaf, jax.core.Tracer) for leaf in leaves)
-    return not traced and jax.default_backend() != "tpu"
+    return not is_traced(inputs) and jax.default_backend() != "tpu"
 
 
 def in_float64(fn: Callable[..., Any], arrays: Any, options: tuple[Hashable, ...]) -> Any:
@@ -40,3 +49,28 @@ def _compiled(fn: Callable[..., Any], options: Any, structure: Any, shapes: Any)
         return None  # an error of the function's own is raised again in the caller's precision
     finally:
         gc.collect()
+
+
+@contextmanager
+def widest(inputs: Any) -> Iterator[Any]:
+    """Enter float64 where that is possible, and give the type to compute in.
+
+    For the library's own functions; a user's goes through `in_float64`.
+    """
+    if can_widen(inputs):
+        with jax.enable_x64(True):
+            yield np.dtype("float64")
+    else:
+        yield float_types(inputs)[1]
+
+
+def narrowed(tree: T, dtype: Any) -> T:
+    """The floating leaves in the caller's type. It is called outside `widest`."""
+
+    def convert(leaf: Any) -> Any:
+        floating = jnp.issubdtype(leaf.dtype, jnp.floating)
+        if isinstance(leaf, jax.core.Tracer):
+            return leaf.astype(dtype) if floating else leaf
+        return jnp.asarray(np.array(leaf, dtype if floating else None))
+
+    return jax.tree.map(convert, tree)

@@ -1,8 +1,13 @@
 """Look-ups in small tables, in the forms that compile to tight loops."""
 
+from typing import TypeVar
+
+import jax
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float, Int32, Real
+
+T = TypeVar("T")
 
 _MOST_COMPARISONS = 160
 _AT_ONCE = 16
@@ -40,3 +45,12 @@ def at_reached(knots: Float[Array, " K"], x: Array, *tables: Array) -> list[Arra
 def entries(table: Array, *index: Array | int) -> Array:
     """`table[index]` for indices known to be in range, without the checks."""
     return table.at[index].get(mode="promise_in_bounds", wrap_negative_indices=False)
+
+
+def materialised(tree: T) -> T:
+    """The arrays, computed once. XLA would repeat their formulas inside each look-up.
+
+    It fuses across an `optimization_barrier` on a CPU, but not across a branch.
+    """
+    always = lax.optimization_barrier(jnp.array(True))
+    return lax.cond(always, lambda t: t, lambda t: jax.tree.map(jnp.zeros_like, t), tree)

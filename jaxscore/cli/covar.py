@@ -1,0 +1,215 @@
+"""`jaxscore covar`."""
+
+import argparse
+import re
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
+from typing import Any
+
+import jax
+import numpy as np
+
+from jaxscore import copulas
+from jaxscore.cli import options
+from jaxscore.cli.terminal import notify, print_table
+from jaxscore.comparison.table import printable
+from jaxscore.core.progress import progress_bar
+from jaxscore.risk._copula_ranges import Family
+from jaxscore.risk._rolling_covar import Design
+from jaxscore.risk._windows import FEWEST_DAYS
+from jaxscore.studies.covar import Stock, study, total_steps
+from jaxscore.weights import Uniform
+
+_COPULAS = {
+    "gaussian": copulas.Gaussian,
+    "t": copulas.StudentT,
+    "clayton": copulas.Clayton,
+    "gumbel": copulas.Gumbel,
+    "frank": copulas.Frank,
+    "independence": copulas.Independence,
+}
+_ALIASES = {"normal": "gaussian", "student": "t", "studentt": "t"}
+
+
+def _family(text: str) -> Family:
+    found = re.fullmatch(r"([a-z]+)(90|180|270)?", re.sub("[-_ :]", "", text.lower()))
+    kind = found and _COPULAS.get(_ALIASES.get(found[1], found[1]))
+    if not found or not kind:
+        raise argparse.ArgumentTypeError(f"must be one of {', '.join(_COPULAS)}, not {text}")
+    return Family(kind, (int(found[2]),) if found[2] else ())
+
+
+def register(commands: Any) -> None:
+    parser = commands.add_parser(
+        "covar",
+        help="forecast and backtest CoVaR from daily prices",
+        description="Forecast the market's CoVaR, given each stock's distress, from a GARCH-copula "
+        "model that is refitted every day. The copula is fitted by likelihood and by the CDF "
+        "level-set score, and the two are backtested.",
+    )
+    add = parser.add_argument
+    add("prices", nargs="+", metavar="PRICES", help="one wide file, or a file an asset")
+    add("--market", required=True, metavar="NAME", help="a column, or a file without its suffix")
+    add("--stocks", nargs="+", action="extend", metavar="NAME", help="default: every other column")
+    days = options.integer_from(FEWEST_DAYS)
+    add("--window", type=days, default=1000, metavar="DAYS", help="default: 1000")
+    add("--level", type=options.probability, default=0.1, metavar="P", help="default: 0.1")
+    add("--distress", type=options.probability, metavar="P", help="default: the level")
+    add(
+        "--copula",
+        type=_family,
+        default="gaussian",
+        metavar="FAMILY",
+        help=f"{', '.join(_COPULAS)}, or a rotation such as gumbel-180; default: gaussian",
+    )
+    add("--errors", choices=["t", "normal"], default="t", help="of the GARCH models; default: t")
+    add(
+        "--box",
+        type=options.positive,
+        metavar="B",
+        help="weigh returns from -B to B; default: 25 standard deviations of the first window",
+    )
+    add("--returns", action="store_true", help="the files hold returns, not prices")
+    add("--out", metavar="FILE", help="write the daily series as CSV")
+    options.add_dtype(parser)
+    options.add_dialect(parser)
+    parser.set_defaults(run=run)
+
+
+def run(arguments: argparse.Namespace) -> None:
+    from jaxscore.io._output import check_output, write_csv
+    from jaxscore.io._returns import read_returns
+
+    if arguments.out is not None:
+        check_output(arguments.out, arguments.prices)
+    returns, notices = read_returns(
+        arguments.prices,
+        arguments.market,
+        arguments.stocks,
+        options.dialect_of(arguments),
+        given=arguments.returns,
+    )
+    _check(returns, arguments.window, arguments.box)
+    notify(notices)
+    design = Design(
+        arguments.window,
+        arguments.level,
+        arguments.distress or arguments.level,
+        "level_set",
+        arguments.copula,
+        arguments.errors == "t",
+        arguments.box is None,
+    )
+    stocks = analyse(returns, design, arguments.box, arguments.dtype)
+    if arguments.out is not None:
+        write_csv(_daily_series(returns, stocks), arguments.out)
+    report(returns, stocks, design, "the file's returns" if arguments.returns else "log returns")
+    notify(_doubts(stocks))
+
+
+def _check(returns: Any, window: int, box: float | None) -> None:
+    if len(returns) <= window:
+        raise ValueError(
+            f"Too few rows: a window of {window} days needs more returns than that, but the series "
+            f"share {len(returns)}. Lower --window, or give more days."
+        )
+    for name, series in returns.items():
+        # Prices that grow at a constant rate give returns that differ by rounding alone.
+        if np.ptp(series.iloc[:window]) <= 1e-9 * series.iloc[:window].abs().max():
+            where = " over the first window" if np.ptp(series) > 1e-9 * series.abs().max() else ""
+            raise ValueError(f"{name} is constant{where}, so it has no variance to model.")
+        if box is not None and (outside := (series.abs() > box).mean()) > 0.5:
+            raise ValueError(
+                f"{outside:.0%} of the returns of {name} lie outside --box {box:g}. Give it in the "
+                "units of the returns, or leave it out."
+            )
+
+
+def analyse(returns: Any, design: Design, box: float | None, dtype: str) -> list[Stock]:
+    """The market is the first column."""
+    (_, market), *stocks = ((name, series.to_numpy()) for name, series in returns.items())
+    weight = None if box is None else Uniform(-box, box)
+    steps = total_steps(len(returns), design.window, len(stocks))
+    with progress_bar("Fitting and backtesting", steps) as advance:
+        return list(study(market, dict(stocks), design, weight, dtype, advance))
+
+
+def _day(label: Any) -> str:
+    return f"{label:%Y-%m-%d}" if hasattr(label, "year") else f"row {label}"
+
+
+def _parameters(copula: Any) -> dict[str, np.ndarray]:
+    return {path[-1].name: np.asarray(leaf) for path, leaf in jax.tree.leaves_with_path(copula)}
+
+
+def report(returns: Any, stocks: Sequence[Stock], design: Design, units: str) -> None:
+    market, first, last = returns.columns[0], returns.index[design.window], returns.index[-1]
+    rows = {(s.name, *key): row for s in stocks for key, row in s.backtest._rows.items()}
+    print(
+        f"{printable(market)} given each stock's distress, {_day(first)} to {_day(last)}, with a "
+        f"window of {design.window:,} days."
+    )
+    title = stocks[0].backtest._title.partition("\n")[0]
+    print(replace(stocks[0].backtest, _title=title, _index=("stock", "method"), _rows=rows), "\n")
+    names = list(_parameters(stocks[0].results["level_set"].copula))
+    print_table(
+        f"The next day, after {_day(last)}, in {units}: the stock's {100 * design.distress:g}% VaR "
+        f"and the market's {100 * design.level:g}% CoVaR",
+        [
+            "Stock",
+            "Method",
+            "VaR",
+            "CoVaR",
+            *names,
+            *(f"Mean {name}" for name in names),
+            "Converged",
+        ],
+        (
+            [
+                stock.name,
+                method,
+                f"{result.next.var:#.4g}",
+                f"{result.next.covar:#.4g}",
+                *(f"{value:.3f}" for value in _parameters(result.next.copula).values()),
+                *(f"{np.nanmean(value):.3f}" for value in _parameters(result.copula).values()),
+                "yes" if result.next.converged else "no",
+            ]
+            for stock in stocks
+            for method, result in stock.results.items()
+        ),
+        labels=2,
+    )
+
+
+def _doubts(stocks: Sequence[Stock]) -> Iterator[str]:
+    for stock in stocks:
+        for method, result in stock.results.items():
+            if failed := int((~np.asarray(result.converged)).sum()):
+                yield f"{stock.name}, {method}: the fits of {failed:,} day(s) did not converge."
+        if missing := int(np.isnan(stock.results["level_set"].covar).sum()):
+            yield f"{stock.name}: {missing:,} day(s) after a constant window have no forecast."
+
+
+def _daily_series(returns: Any, stocks: Sequence[Stock]) -> Any:
+    import pandas as pd
+
+    def of_stock(stock: Stock) -> Any:
+        var = np.asarray(stock.results["level_set"].var)
+        days = returns.iloc[len(returns) - len(var) :]
+        columns = {
+            "date": days.index,
+            "stock": stock.name,
+            "market_return": days.iloc[:, 0].to_numpy(),
+            "stock_return": days[stock.name].to_numpy(),
+            "var": var,
+        }
+        for method, result in stock.results.items():
+            own = {
+                "covar": result.covar,
+                **_parameters(result.copula),
+                "converged": result.converged,
+            }
+            columns |= {f"{name}_{method}": np.asarray(value) for name, value in own.items()}
+        return pd.DataFrame(columns)
+
+    return pd.concat(map(of_stock, stocks), ignore_index=True)

@@ -1,0 +1,1 @@
+"""Tests of equal accuracy, and tables of their results."""

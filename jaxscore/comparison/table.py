@@ -1,0 +1,68 @@
+"""Results that print as a table and convert to pandas."""
+
+import html
+import math
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+
+class Column(NamedTuple):
+    name: str
+    heading: str
+    form: str  # a format specification
+
+
+@dataclass(frozen=True, repr=False)
+class Table:
+    """Labelled rows of figures. It prints itself, and `to_pandas()` gives every digit."""
+
+    _title: str
+    _index: Sequence[str]
+    _columns: Sequence[Column]
+    _rows: Mapping[Any, Mapping[str, Any]]  # by a tuple of labels
+
+    def to_pandas(self) -> Any:
+        """A DataFrame with the same rows and columns."""
+        import pandas as pd
+
+        index = pd.MultiIndex.from_tuples(list(self._rows), names=list(self._index))
+        return pd.DataFrame(
+            list(self._rows.values()),
+            index=index if len(self._index) > 1 else index.get_level_values(0),
+            columns=[column.name for column in self._columns],
+        )
+
+    def __repr__(self) -> str:
+        header = [*(name.capitalize() for name in self._index), *(c.heading for c in self._columns)]
+        rows = [
+            [*map(str, labels), *(_figure(row[c.name], c.form) for c in self._columns)]
+            for labels, row in self._rows.items()
+        ]
+        return f"{self._title}\n{aligned(header, rows, len(self._index))}"
+
+    def _repr_html_(self) -> str:
+        return f"<pre>{html.escape(repr(self))}</pre>"
+
+
+def _figure(value: float, form: str) -> str:
+    return "-" if math.isnan(value) else format(value, form)
+
+
+def aligned(header: Sequence[str], rows: Sequence[Sequence[str]], labels: int = 1) -> str:
+    """Plain text, with the first `labels` columns to the left and the figures to the right."""
+    lines = [[printable(cell) for cell in row] for row in (header, *rows)]
+    widths = [max(map(len, column)) for column in zip(*lines, strict=True)]
+    lines.insert(1, ["-" * width for width in widths])
+    return "\n".join(
+        "  ".join(
+            cell.ljust(width) if column < labels else cell.rjust(width)
+            for column, (cell, width) in enumerate(zip(line, widths, strict=True))
+        ).rstrip()
+        for line in lines
+    )
+
+
+def printable(text: str) -> str:
+    """A user's text with its control characters spelled out, so that no terminal obeys them."""
+    return "".join(c if c.isprintable() else ascii(c)[1:-1] for c in text)

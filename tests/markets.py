@@ -1,0 +1,59 @@
+"""Simulated returns, and a GARCH likelihood that shares no code with the library."""
+
+from pathlib import Path
+
+import numpy as np
+import pytest
+from scipy import signal, stats
+
+SHARED = Path(__file__).parents[2] / "shared" / "data"
+needs_shared = pytest.mark.skipif(not SHARED.is_dir(), reason="the real data is not distributed")
+
+
+def normal_scores(days, rho, seed):
+    return np.random.default_rng(seed).multivariate_normal([0, 0], [[1, rho], [rho, 1]], days)
+
+
+def garch_pair(days, *, rho=0.6, df=6.0, seed=0):
+    """Two GARCH-t series joined by a Gaussian copula."""
+    shocks = stats.t.ppf(stats.norm.cdf(normal_scores(days, rho, seed)), df) * np.sqrt(
+        (df - 2) / df
+    )
+    omega, returns = np.array([4e-6, 1.6e-5]), np.empty((days, 2))
+    h = omega / 0.04
+    for day in range(days):
+        returns[day] = np.sqrt(h) * shocks[day]
+        h = omega + 0.09 * returns[day] ** 2 + 0.87 * h
+    return (returns + 3e-4).T
+
+
+def variances(returns, mu, omega, alpha, beta):
+    """One for each day, and for the next."""
+    squares = (returns - mu) ** 2
+    forcing = omega + alpha * np.r_[squares.mean(), squares]
+    return signal.lfilter([1], [1, -beta], forcing, zi=[beta * squares.mean()])[0]
+
+
+def scales(returns, mu, omega, alpha, beta, df):
+    return np.sqrt(variances(returns, mu, omega, alpha, beta) * (1 - 2 / df))
+
+
+def loglik(returns, mu, omega, alpha, beta, df):
+    return stats.t.logpdf(returns, df, mu, scales(returns, mu, omega, alpha, beta, df)[:-1]).sum()
+
+
+def parameters(fit, index=...):
+    return [
+        np.asarray(getattr(fit, name))[index] for name in ("mu", "omega", "alpha", "beta", "df")
+    ]
+
+
+def arch_loglik(returns, errors):
+    """At arch's estimate, brought inside α + β ≤ 1, with the recursion started as here."""
+    from arch import arch_model
+
+    unit = returns.std()
+    model = arch_model(returns / unit, dist=errors, rescale=False)
+    mu, omega, alpha, beta, *df = model.fit(disp="off", backcast=1.0, show_warning=False).params
+    beta = min(beta, 1 - alpha)
+    return loglik(returns, mu * unit, omega * unit**2, alpha, beta, df[0] if df else np.inf)
