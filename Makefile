@@ -26,6 +26,7 @@ lint: $(VENV)/.has-dev
 bench: $(VENV)/.has-bench
 	$(BIN)/python -m bench.speed
 	$(BIN)/python -m bench.fitting
+	$(BIN)/python -m bench.risk
 
 accuracy: $(VENV)/.has-dev
 	$(BIN)/python -m bench.accuracy

@@ -114,7 +114,7 @@ def test_windows_that_a_halt_has_emptied_say_so():
     rolling = js.risk.rolling_garch(halted, window=WINDOW)
     constant = np.arange(len(rolling.loglik)) // 6 == WINDOW // 6
     np.testing.assert_array_equal(np.isnan(rolling.loglik), constant)
-    assert not rolling.converged[280:320].any()
+    assert not rolling.converged[60:306].any()
     assert rolling.converged[:3].all()
     assert rolling.next.converged
 

@@ -28,6 +28,7 @@ _COPULAS = {
     "frank": copulas.Frank,
     "independence": copulas.Independence,
 }
+_LONG_HALT = 20
 _ALIASES = {"normal": "gaussian", "student": "t", "studentt": "t"}
 
 
@@ -90,7 +91,7 @@ def run(arguments: argparse.Namespace) -> None:
         given=arguments.returns,
     )
     _check(returns, arguments.window, arguments.box)
-    notify(notices)
+    notify([*notices, *_oddities(returns, arguments.box)])
     design = Design(
         arguments.window,
         arguments.level,
@@ -123,6 +124,18 @@ def _check(returns: Any, window: int, box: float | None) -> None:
                 f"{outside:.0%} of the returns of {name} lie outside --box {box:g}. Give it in the "
                 "units of the returns, or leave it out."
             )
+
+
+def _oddities(returns: Any, box: float | None) -> Iterator[str]:
+    for name, series in returns.items():
+        run = series.groupby((series.diff() != 0).cumsum()).transform("size")
+        if run.max() >= _LONG_HALT:
+            yield (
+                f"{name} has {run.max():,} equal returns in a row from {_day(run.idxmax())}, which "
+                "distort the fits that include them."
+            )
+        if box is not None and (outside := (series.abs() > box).mean()) > 0.01:
+            yield f"{outside:.0%} of the returns of {name} lie outside --box {box:g}."
 
 
 def analyse(returns: Any, design: Design, box: float | None, dtype: str) -> list[Stock]:

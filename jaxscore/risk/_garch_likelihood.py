@@ -17,9 +17,6 @@ from jaxscore.core.arrays import is_double, product
 from jaxscore.risk._newton import Reading
 from jaxscore.special import student
 
-# Through a run of equal returns the likelihood rises without limit as h falls. That is no fit.
-_COLLAPSED = 1e-8
-
 
 class Parameters(NamedTuple):
     mu: Array
@@ -138,8 +135,7 @@ def reading(z: Float[Array, "days series"], x: Float[Array, "series n"]) -> Read
         [jnp.stack([hessian[min(i, j), max(i, j)] for j in size], 1) for i in size], 1
     )
     in_box = jax.vmap(_in_coordinates)(x, jnp.stack(gradient, 1), matrix)
-    value = mean_loss(e, h, p.df if heavy else None)
-    return Reading(in_box[0], jnp.where(h.min(0) > _COLLAPSED, value, jnp.nan), in_box[1])
+    return Reading(in_box[0], mean_loss(e, h, p.df if heavy else None), in_box[1])
 
 
 def _in_coordinates(x: Array, gradient: Array, hessian: Array) -> tuple[Array, Array]:

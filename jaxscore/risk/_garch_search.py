@@ -25,6 +25,9 @@ from jaxscore.risk._windows import columns
 _STARTS = ((0.08, 0.88), (0.5, 0.0), (0.015, 0.98), (0.25, 0.35), (0.0, 0.995), (0.1, 0.0))
 # In log-likelihood: the climb that calls for a fresh search, and how far down a peak is followed.
 _SURPRISE, _RIVAL = 0.5, 10.0
+# Through a long run of equal returns the likelihood rises without limit as the variance falls.
+# So ω has a floor, and a forecast that is near it counts as failed. Both are in standard units.
+_LEAST_OMEGA, _COLLAPSED = 1e-9, 1e-5
 
 
 class Fitted(NamedTuple):
@@ -37,7 +40,7 @@ class Fitted(NamedTuple):
 
 
 def _bounds(size: int, double: bool) -> _newton.Bounds:
-    low = (-10.0, 1e-10, 0.0, 0.0, 1e-3 if double else 1e-2)
+    low = (-10.0, _LEAST_OMEGA, 0.0, 0.0, 1e-3 if double else 1e-2)
     high = (10.0, 1e3, 1.0, 1.0, 1 / 2.05)
     return _newton.Bounds(low[:size], high[:size], (0.2, 1.0, 0.2, 0.2, 0.15)[:size])
 
@@ -73,7 +76,7 @@ def fit_windows(segment: Array, wanted: Array, heavy: bool) -> Fitted:
 
     def climb(best: _newton.Minimum, stage: Array) -> tuple[_newton.Minimum, None]:
         warm = _rescaled(best.x[anchor], (mean[anchor] - mean) / sd, sd[anchor] / sd)
-        height = jnp.where(best.converged, -window * best.value, -jnp.inf)
+        height = -window * best.value
         surprised = (window * (best.first_value - best.value) > _SURPRISE) & best.converged
         doubtful = surprised.any(1) | ~_highest(best).converged
         chosen = lax.select_n(
@@ -103,7 +106,8 @@ def fit_windows(segment: Array, wanted: Array, heavy: bool) -> Fitted:
         h, following = variances(e, p)
         loglik = -window * (mean_loss(e, h, p.df if heavy else None) + jnp.log(unit))
         p = p._replace(mu=mean[some] + unit * p.mu, omega=p.omega * unit * unit)
-        return Fitted(p, unit * jnp.sqrt(following), loglik, best.converged[some])
+        converged = best.converged[some] & (following > _COLLAPSED)
+        return Fitted(p, unit * jnp.sqrt(following), loglik, converged)
 
     return map_blocks(finish, index, window)
 
@@ -121,8 +125,8 @@ def _distinct_peaks(height: Array) -> Array:
 
 
 def _rank(found: _newton.Minimum) -> Array:
-    """A true peak comes before any climb that did not end at one."""
-    return found.value + jnp.where(found.converged, 0.0, 100.0)
+    """Between two climbs of one peak, the one that converged comes first."""
+    return found.value + jnp.where(found.converged, 0.0, 1e-6)
 
 
 def _highest(found: _newton.Minimum) -> _newton.Minimum:
