@@ -4,7 +4,10 @@ The names listed here are the public interface. Every other module is internal.
 """
 
 from jaxscore import copulas, kernels, risk, rules, weights
+from jaxscore.comparison.compare import compare, compare_levels
 from jaxscore.comparison.diebold_mariano import diebold_mariano
+from jaxscore.comparison.murphy import murphy
+from jaxscore.fitting.combine import combine, rolling_combine
 from jaxscore.fitting.fit import fit
 from jaxscore.forecasts.base import Forecast
 from jaxscore.forecasts.ensemble import Ensemble, MultivariateEnsemble
@@ -44,6 +47,9 @@ __all__ = [
     "StudentT",
     "as_forecast",
     "cdf_level_set_score",
+    "combine",
+    "compare",
+    "compare_levels",
     "convolve",
     "copulas",
     "crps",
@@ -58,9 +64,11 @@ __all__ = [
     "lpm_level_set_score",
     "lpm_score",
     "mcrps",
+    "murphy",
     "quadratic_score",
     "quantile_score",
     "risk",
+    "rolling_combine",
     "rules",
     "weights",
 ]

@@ -8,7 +8,7 @@ from typing import NoReturn
 
 import jax
 
-from jaxscore.cli import covar, simulation
+from jaxscore.cli import covar, simulation, survey
 from jaxscore.comparison.table import printable
 
 
@@ -26,6 +26,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     study = commands.add_parser("study", help="run one of the paper's studies")
     studies = study.add_subparsers(required=True, metavar="STUDY")
     simulation.register(studies)
+    survey.register(studies)
     arguments = parser.parse_args(argv)
     if hasattr(sys.stdout, "reconfigure"):  # a name that the terminal cannot show loses no result
         sys.stdout.reconfigure(errors="backslashreplace")

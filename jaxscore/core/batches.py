@@ -77,6 +77,22 @@ def map_items(fn: Callable[[Any], Any], items: Any, work: int, *, recompute: boo
     return map_blocks(on_block, items, work, recompute=recompute)
 
 
+def sum_items(fn: Callable[[Any], Array], items: Any, work: int) -> Array:
+    """The sum of `fn`, which takes one item, along the first axis, holding one block at a time."""
+    count = len(jax.tree.leaves(items)[0])
+    size = block_size(count, work)
+    real = (jnp.arange(count + -count % size) < count).reshape(-1, size)
+
+    def add(total: Array, block: Any) -> tuple[Array, None]:
+        values = map_items(fn, block[0], 1)
+        return total + jnp.where(lax.expand_dims(block[1], range(1, values.ndim)), values, 0).sum(
+            0
+        ), None
+
+    zero = jnp.zeros_like(jax.eval_shape(fn, jax.tree.map(lambda leaf: leaf[0], items)))
+    return lax.scan(add, zero, (in_blocks(items, size), real))[0]
+
+
 def broadcast_batch(tree: Any, batch: Shape, target: Shape) -> Any:
     """Stretch leaves whose leading axes are `batch` to lead with `target`."""
     return jax.tree.map(

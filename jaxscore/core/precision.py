@@ -3,7 +3,7 @@
 import gc
 from collections.abc import Callable, Hashable, Iterator
 from contextlib import contextmanager
-from functools import lru_cache
+from functools import lru_cache, partial
 from typing import Any, TypeVar
 
 import jax
@@ -26,7 +26,27 @@ def can_widen(inputs: Any) -> bool:
     return not is_traced(inputs) and jax.default_backend() != "tpu"
 
 
-def in_float64(fn: Callable[..., Any], arrays: Any, options: tuple[Hashable, ...]) -> Any:
+def widened(
+    fn: Callable[..., T], arrays: Any, options: tuple[Hashable, ...], result_type: Any
+) -> T:
+    """`fn(*arrays, *options, dtype)`, compiled, in float64 where possible and then narrowed."""
+    dtype, result = jnp.promote_types(result_type, np.float32), None
+    if can_widen(arrays):
+        if jax.enable_x64.value:
+            dtype = np.dtype("float64")
+        else:
+            result = _in_float64(fn, arrays, (*options, np.dtype("float64")))
+    if result is None:
+        result = _jitted(fn, (*options, dtype), arrays)
+    return narrowed(result, result_type)
+
+
+@partial(jax.jit, static_argnums=(0, 1))
+def _jitted(fn: Callable[..., T], options: tuple[Hashable, ...], arrays: Any) -> T:
+    return fn(*arrays, *options)
+
+
+def _in_float64(fn: Callable[..., Any], arrays: Any, options: tuple[Hashable, ...]) -> Any:
     """`fn(*arrays, *options)` on float64 copies, or None if it cannot be compiled so.
 
     While a trace that met a NumPy array is alive, JAX gives that array the same precision in
@@ -34,17 +54,20 @@ def in_float64(fn: Callable[..., Any], arrays: Any, options: tuple[Hashable, ...
     the executable is kept here; and one that a float32 trace already holds may fail to compile.
     """
     leaves, structure = jax.tree.flatten(arrays)
-    leaves = [np.array(leaf, np.float64) for leaf in leaves]
+    leaves = [
+        np.array(a, np.float64) if jnp.issubdtype(jnp.result_type(a), jnp.floating) else a
+        for a in leaves
+    ]
     with jax.enable_x64(True):
-        compiled = _compiled(fn, options, structure, tuple(leaf.shape for leaf in leaves))
+        forms = tuple(jax.ShapeDtypeStruct(np.shape(a), jax.typeof(a).dtype) for a in leaves)
+        compiled = _compiled(fn, options, structure, forms)
         return None if compiled is None else compiled(leaves)
 
 
 @lru_cache(maxsize=64)
-def _compiled(fn: Callable[..., Any], options: Any, structure: Any, shapes: Any) -> Any:
-    leaves = [jax.ShapeDtypeStruct(shape, np.float64) for shape in shapes]
+def _compiled(fn: Callable[..., Any], options: Any, structure: Any, forms: Any) -> Any:
     try:
-        return jax.jit(lambda a: fn(*structure.unflatten(a), *options)).lower(leaves).compile()
+        return jax.jit(lambda a: fn(*structure.unflatten(a), *options)).lower([*forms]).compile()
     except (TypeError, ValueError, jax.errors.UnexpectedTracerError):
         return None  # an error of the function's own is raised again in the caller's precision
     finally:
@@ -55,7 +78,7 @@ def _compiled(fn: Callable[..., Any], options: Any, structure: Any, shapes: Any)
 def widest(inputs: Any) -> Iterator[Any]:
     """Enter float64 where that is possible, and give the type to compute in.
 
-    For the library's own functions; a user's goes through `in_float64`.
+    For the library's own functions; a user's goes through `widened`.
     """
     if can_widen(inputs):
         with jax.enable_x64(True):

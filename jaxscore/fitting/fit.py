@@ -13,7 +13,7 @@ from jaxscore.copulas._base import Copula
 from jaxscore.core.arrays import Numbers, cast, flag, float_types, known, require, whole_number
 from jaxscore.core.derivatives import refuse_derivative
 from jaxscore.core.functions import ByIdentity, require_callable
-from jaxscore.core.precision import can_widen, in_float64
+from jaxscore.core.precision import widened
 from jaxscore.core.pytree import pytree
 from jaxscore.fitting import parameters
 from jaxscore.fitting.problem import Problem
@@ -80,14 +80,9 @@ def fit(
     points, host = as_observations(y), known(y, "y")
     if host is not None:
         _check_present(host, start.event_shape, omit_nan)
-    result_type, dtype = float_types(start, points)
-    result = None
-    if dtype != np.float64 and can_widen((start, points)):
-        result = in_float64(
-            _fit, (start, points if host is None else host), (*options, result_type)
-        )
-    if result is None:
-        result = _jitted_fit(start, points, *options, result_type)
+    result_type = float_types(start, points)[0]
+    arrays = start, points if host is None else host.astype(float)
+    result = widened(_fit, arrays, (*options, result_type), result_type)
     fitted = parameters.replaced(start, result.forecast)
     return Fit(fitted, result.loss, result.converged, result.steps)
 
@@ -126,10 +121,10 @@ def _fit(
     omit_nan: bool,
     max_steps: int,
     result_type: Any,
+    dtype: Any,
 ) -> Fit:
     from jaxscore.fitting import first_order, quasi_newton  # optax is slow to import
 
-    dtype = float_types(start, y)[1]
     start, y = refuse_derivative(
         cast((start, y), dtype),
         "js.fit has no derivative. Wrap its inputs in jax.lax.stop_gradient, or differentiate "
@@ -153,6 +148,3 @@ def _fit(
         outcome = first_order.minimise(problem, optimizer.value, max_steps)
     values, least = cast((parameters.values_at(outcome.forecast, paths), outcome.loss), result_type)
     return Fit(values, least, outcome.converged, outcome.steps)
-
-
-_jitted_fit = jax.jit(_fit, static_argnums=range(2, 8))

@@ -16,6 +16,7 @@ from jax import lax
 from jaxtyping import Array
 
 from jaxscore.core.arrays import Point
+from jaxscore.core.derivatives import is_zero
 from jaxscore.integration.panels import NODES, Plan, budgeted, next_edge
 from jaxscore.special.gauss import gauss_legendre
 
@@ -33,6 +34,20 @@ def integrate(
     Points come as offsets from their tile's corner, so that a narrow feature far from the
     origin keeps its digits. `integrand` must not close over traced values.
     """
+
+    def term(values: Any, corner: Array, offsets: Point, volume: Array) -> Array:
+        return (volume * integrand(values, corner, offsets)).sum()
+
+    return over_tiles(term, inputs, plans, size)
+
+
+def over_tiles(
+    term: Callable[[Any, Array, Point, Array], Array],
+    inputs: Any,
+    plans: list[Plan],
+    size: int | None,
+) -> Array:
+    """The sum of term(inputs, corner, offsets, the nodes' volumes), which may be any array."""
     order = NODES
     if size is not None:
         plans, orders = map(list, zip(*(budgeted(plan, size) for plan in plans), strict=True))
@@ -48,7 +63,7 @@ def integrate(
             others = [axis for axis in axes if axis != j]
             offsets.append(lax.expand_dims((start - left[j]) + (stop - start) * nodes, others))
             volume = volume * lax.expand_dims((stop - start) * weights, others)
-        return (volume * integrand(values, left, tuple(offsets))).sum()
+        return term(values, left, tuple(offsets), volume)
 
     total = _sum_over_tiles(tile, lax.stop_gradient(plans), (inputs, [p.cuts for p in plans]))
     return jnp.where(jnp.stack([plan.resolved for plan in plans]).all(), total, jnp.nan)
@@ -82,9 +97,7 @@ def _sum_over_tiles_jvp(term: _Term, primals: Any, tangents: Any) -> tuple[Any, 
     plans, arguments = primals
     structure: Any = jax.tree.structure(arguments)
     changes = structure.flatten_up_to(tangents[1])
-    moving = [
-        i for i, t in enumerate(changes) if not isinstance(t, jax.custom_derivatives.SymbolicZero)
-    ]
+    moving = [i for i, change in enumerate(changes) if not is_zero(change)]
 
     def term_and_slopes(arguments: Any, left: Array, right: Array) -> Any:
         leaves = dict(enumerate(jax.tree.leaves(arguments)))

@@ -144,8 +144,9 @@ def _plain(table: "Table", column: int) -> np.ndarray | None:
         values = np.where((cells == "") | (cells == "NA"), "nan", cells).astype(float)
     except ValueError:
         return None
-    pointed = cells[:1000][np.strings.find(cells[:1000], ".") >= 0].tolist()
-    return values if any(not _MAYBE_THOUSANDS.fullmatch(cell) for cell in pointed) else None
+    pointed = cells[np.strings.find(cells, ".") >= 0]
+    unsure = len(pointed) and all(_MAYBE_THOUSANDS.fullmatch(cell) for cell in pointed)
+    return None if unsure else values
 
 
 def _written(table: "Table", column: int, usual_mark: Callable[[], str | None]) -> np.ndarray:

@@ -1,11 +1,10 @@
 """Which columns of a download hold prices, and of what."""
 
 import re
-from itertools import islice
 from pathlib import PurePath
 
-from jaxscore.io._numbers import is_missing, looks_like_number
-from jaxscore.io._table import Table, folded
+from jaxscore.io._numbers import is_missing
+from jaxscore.io._table import Table, folded, is_numeric
 
 # Best first: the adjusted close, the close, then words that may mean either.
 _CLOSES = (
@@ -66,7 +65,7 @@ def ticker_column(table: Table) -> int | None:
         (
             j
             for j, name in enumerate(table.names)
-            if folded(name) in _TICKERS and not _is_numeric(table, j)
+            if folded(name) in _TICKERS and not is_numeric(table, j)
         ),
         None,
     )
@@ -119,7 +118,7 @@ def _labels(
     words = {_word(table.names[j]) for j in named}
     if words & ranks.keys() and (
         words & _BESIDE_THE_CLOSE
-        or not any(_word(table.names[j]) not in ranks and _is_numeric(table, j) for j in named)
+        or not any(_word(table.names[j]) not in ranks and is_numeric(table, j) for j in named)
     ):
         name = re.sub(r"(\.(csv|tsv|txt|xlsx|gz))+$", "", PurePath(table.source).name, flags=re.I)
         return {j: (name, table.names[j]) for j in named}
@@ -132,19 +131,13 @@ def _labels(
     return None
 
 
-def _is_numeric(table: Table, column: int) -> bool:
-    present = (cell for cell in table.cells[:, column] if not is_missing(cell))
-    sample = list(islice(present, 50))
-    return bool(sample) and 2 * sum(map(looks_like_number, sample)) >= len(sample)
-
-
 def _one_an_asset(table: Table, columns: list[int]) -> dict[str, int]:
     assets: dict[str, int] = {}
     for column in columns:
         name = table.names[column]
         if _ROW_NUMBERS.fullmatch(folded(name)) and _counts_rows(table, column):
             continue
-        if not _is_numeric(table, column):
+        if not is_numeric(table, column):
             table.notices.append(f"{table.source}: skipped {name!r}, which holds no numbers.")
         elif not name:
             raise table.fault(f"column {column + 1} has numbers but no heading; name it", 0)

@@ -57,15 +57,26 @@ def find_name(wanted: str, names: Sequence[str], kind: str = "column") -> int:
     return found[0]
 
 
+def is_numeric(table: Table, column: int) -> bool:
+    present = (cell for cell in table.cells[:, column] if not is_missing(cell))
+    sample = list(islice(present, 50))
+    return bool(sample) and 2 * sum(map(looks_like_number, sample)) >= len(sample)
+
+
+def table_under(header: list[str], rows: list[Row], source: str, delimiter: str) -> Table:
+    """For a format that marks its own header and rows."""
+    width = max(len(header), *(len(cells) for _, cells in rows))
+    cells = np.strings.strip(
+        np.array([_fitted(row, width) for row in (header, *(c for _, c in rows))], _TEXT)
+    )
+    names, body = cells[0, used := (cells != "").any(0)].tolist(), cells[1:, used]
+    lines = np.array([line for line, _ in rows])
+    return Table(source, names, [names], body, lines, delimiter, Dialect(), [])
+
+
 def read_table(path: FilePath, dialect: Dialect) -> Table:
     source, notices = os.fspath(path), list[str]()
     rows, delimiter = rows_of(read_bytes(path), source, dialect.checked(), notices)
-    return table_of(rows, source, delimiter, dialect, notices)
-
-
-def table_of(
-    rows: Iterator[Row], source: str, delimiter: str, dialect: Dialect, notices: list[str]
-) -> Table:
     sample, size = [], 0
     for line, cells in rows:
         sample.append((line, [cell.strip() for cell in cells]))

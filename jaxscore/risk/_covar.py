@@ -2,7 +2,6 @@
 
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float
@@ -12,7 +11,7 @@ from jaxscore.copulas._base import Dependence, Share
 from jaxscore.core.arrays import Numbers, cast, float_types, masked, open_interval
 from jaxscore.core.batches import broadcast_batch, map_batch
 from jaxscore.core.covariance import deviations
-from jaxscore.core.precision import narrowed, widest
+from jaxscore.core.precision import widened
 from jaxscore.core.series import as_series
 from jaxscore.forecasts.base import Forecast
 from jaxscore.forecasts.joint import Joint
@@ -51,9 +50,11 @@ def covar(
         joint=joint.batch_shape, **{k: as_level(v, True, k).shape for k, v in levels.items()}
     )
     inputs = joint, *(as_series(value, name) for name, value in levels.items())
-    with widest(inputs) as dtype:
-        result = covar_and_var(*cast(inputs, dtype))[0]
-    return narrowed(result, float_types(joint)[0])
+    return widened(_covar, inputs, (), float_types(joint)[0])
+
+
+def _covar(joint: Forecast, level: Array, distress: Array, dtype: Any) -> Array:
+    return covar_and_var(*cast((joint, level, distress), dtype))[0]
 
 
 def _as_joint(forecast: Any) -> Joint:
@@ -70,7 +71,6 @@ def _as_joint(forecast: Any) -> Joint:
     return Joint(copula, [StudentT(forecast.df, *pair) for pair in pairs])
 
 
-@jax.jit
 def covar_and_var(forecast: Forecast, level: Array, distress: Array) -> tuple[Array, Array]:
     """CoVaR, and variable 1's `distress` quantile."""
     joint = _as_joint(forecast)

@@ -23,11 +23,16 @@ def convolve(forecast: Forecast, z: Numbers, *, kernel: Kernel) -> Float[Array, 
     """
     check_forecast(forecast)
     check_kernel(kernel)
-    z = as_floats(z, "z", lambda host: is_cdf(kernel) or ~np.isinf(host), "be finite")
-    if z.ndim == 0 or z.shape[1:] != forecast.event_shape:
-        wanted = f"(M, {forecast.event_shape[0]})" if forecast.event_shape else "(M,)"
-        raise ValueError(f"For this forecast z must have shape {wanted}, not {z.shape}.")
+    z = as_points(forecast, z, kernel)
     return _convolve(forecast, z, kernel, finite_cases(forecast, kernel, None, None, squared=False))
+
+
+def as_points(forecast: Forecast, z: Numbers, kernel: Kernel) -> Array:
+    points = as_floats(z, "z", lambda host: is_cdf(kernel) or ~np.isinf(host), "be finite")
+    if points.ndim == 0 or points.shape[1:] != forecast.event_shape:
+        wanted = f"(M, {forecast.event_shape[0]})" if forecast.event_shape else "(M,)"
+        raise ValueError(f"For this forecast z must have shape {wanted}, not {points.shape}.")
+    return points
 
 
 @jax.jit

@@ -10,7 +10,16 @@ from jaxtyping import Array
 
 from jaxscore import kernels, rules, weights
 from jaxscore.copulas._base import Copula
-from jaxscore.core.arrays import Numbers, Shape, as_floats, is_positive, joint_shape, known, require
+from jaxscore.core.arrays import (
+    Numbers,
+    Shape,
+    as_floats,
+    flag,
+    is_positive,
+    joint_shape,
+    known,
+    require,
+)
 from jaxscore.forecasts.base import Forecast, batch_of
 from jaxscore.integration.levels import Levels
 from jaxscore.weights._families import Weight
@@ -74,6 +83,14 @@ def case_shape(**shapes: Shape) -> Shape:
 
 def is_cdf(kernel: Kernel) -> bool:
     return isinstance(kernel, kernels.Heaviside) or getattr(kernel, "order", None) == 0
+
+
+def is_reduced(kernel: Kernel, reduced: bool | None) -> bool:
+    """Whether an L² score is S′."""
+    pointwise = isinstance(kernel, kernels.Dirac)
+    if reduced is not None and not flag(reduced, "reduced") and pointwise:
+        raise ValueError("The Dirac kernel has no unreduced score. Leave out reduced=False.")
+    return pointwise or bool(reduced)
 
 
 def in_range(level: Any, probability: bool) -> Any:

@@ -11,9 +11,15 @@ from jaxscore.core.batches import map_cases, points_per_owner
 from jaxscore.core.derivatives import not_below_zero
 from jaxscore.forecasts.base import Forecast
 from jaxscore.forecasts.ensemble import Atoms, Ensemble, MultivariateEnsemble
-from jaxscore.kernels import Dirac
 from jaxscore.scores import l2_methods
-from jaxscore.scores.inputs import Kernel, Rule, check_forecast, checked_options, observations_for
+from jaxscore.scores.inputs import (
+    Kernel,
+    Rule,
+    check_forecast,
+    checked_options,
+    is_reduced,
+    observations_for,
+)
 from jaxscore.scores.setting import law_of, require_finite, resolve
 from jaxscore.scores.tails import finite_cases
 from jaxscore.weights._families import Weight
@@ -46,9 +52,7 @@ def l2_score(
     """
     check_forecast(forecast)
     weight = checked_options(kernel, weight, rule)
-    reduced = isinstance(kernel, Dirac) if reduced is None else flag(reduced, "reduced")
-    if isinstance(kernel, Dirac) and not reduced:
-        raise ValueError("The Dirac kernel has no unreduced score. Leave out reduced=False.")
+    reduced = is_reduced(kernel, reduced)
     if flag(fair, "fair"):
         _check_fair(forecast)
     y = observations_for(forecast, y)

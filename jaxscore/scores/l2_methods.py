@@ -1,5 +1,7 @@
 """Choosing how to compute the L² score or divergence of one forecast."""
 
+from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import jax.numpy as jnp
@@ -52,14 +54,16 @@ def arranged(
     return setting, laws, y
 
 
-def _has_closed_form(law: Law, setting: Setting) -> bool:
-    plain = setting.nodes is None and setting.size is None and setting.measure.is_flat
-    return bool(plain and closed_forms.is_normal(law))
+def _is_plain(setting: Setting) -> bool:
+    return bool(setting.nodes is None and setting.size is None and setting.measure.is_flat)
+
+
+def has_closed_form(law: Law, setting: Setting) -> bool:
+    return _is_plain(setting) and closed_forms.is_normal(law)
 
 
 def _is_plain_student_crps(law: Law, setting: Setting) -> bool:
-    plain = setting.nodes is None and setting.size is None and setting.measure.is_flat
-    return bool(plain and is_step(setting.kernel) and isinstance(law, StudentLaw))
+    return _is_plain(setting) and is_step(setting.kernel) and isinstance(law, StudentLaw)
 
 
 def work(law: Law, setting: Setting, count: int) -> int:
@@ -67,7 +71,7 @@ def work(law: Law, setting: Setting, count: int) -> int:
     if setting.nodes is not None:
         return int(len(setting.nodes.z) * max(setting.kernel._work(law), count))
     exact = isinstance(law, Atoms) and pairs.covers(setting.kernel, setting.measure, law.dim)
-    if exact or _has_closed_form(law, setting) or _is_plain_student_crps(law, setting):
+    if exact or has_closed_form(law, setting) or _is_plain_student_crps(law, setting):
         return law.size * (law.size + count)
     if law.dim > 2:
         return 2 * draws.COUNT * law.size
@@ -80,10 +84,10 @@ def score(
     kernel, measure = setting.kernel, setting.measure
     if isinstance(kernel, Dirac):
         at_y = map_blocks(lambda y: kernel._convolve(law, coordinates(y)), y, law.size)
-        return _squared_norm(law, setting) - 2 * at_y * density_weight_at(setting, y)
+        return squared_norm(law, setting) - 2 * at_y * density_weight_at(setting, y)
     if setting.nodes is not None:
         return nodes.l2_score(prepared(law, kernel), y, kernel, setting.nodes, reduced, fair)
-    if _has_closed_form(law, setting):
+    if has_closed_form(law, setting):
         if is_step(kernel):
             return closed_forms.crps(law, y)
         return closed_forms.gaussian_score(law, y, kernel, reduced)
@@ -93,7 +97,7 @@ def score(
         if isinstance(law, Atoms):
             return pairs.score(law, y, kernel, measure, reduced, fair)
         if isinstance(law, Blend) and law.atoms is not None:
-            return _part_ensemble_score(law, law.atoms, y, setting, reduced)
+            return _pooled(lambda part: score(part, y, setting, reduced), law, law.atoms, setting)
     if law.dim > 2:
         return draws.score(law, y, kernel, measure, reduced)
     if is_step(kernel) and isinstance(measure, Product) and lattice.covers(law):
@@ -110,25 +114,27 @@ def score(
     return map_items(one, y, quadrature.tile_work(law, kernel))
 
 
-def _squared_norm(law: Law, setting: Setting) -> Array:
+def squared_norm(law: Law, setting: Setting) -> Array:
     """∫ g² h."""
     if setting.nodes is not None:
         return nodes.squared_distance(law, None, setting.kernel, setting.nodes)
-    if _has_closed_form(law, setting):
+    if has_closed_form(law, setting):
         return closed_forms.overlap(law, law, setting.kernel)
+    if pairs.covers(setting.kernel, setting.measure, law.dim):
+        if isinstance(law, Atoms):
+            return pairs.squared_norm(law, setting.kernel, setting.measure)
+        if isinstance(law, Blend) and law.atoms is not None:
+            return _pooled(partial(squared_norm, setting=setting), law, law.atoms, setting)
     if law.dim > 2:
-        return draws.squared_norm(law, setting.measure)
+        return draws.squared_norm(law, setting.kernel, setting.measure)
+    law = prepared(law, setting.kernel)
     return quadrature.squared_distance(law, None, setting.kernel, setting.measure, setting.size)
 
 
-def _part_ensemble_score(
-    law: Blend, atoms: Atoms, y: Array, setting: Setting, reduced: bool
-) -> Array:
-    """A pool of two scores the mean of their scores, less a multiple of their divergence."""
-    share, smooth = law.continuous_part()
-    rest = atoms.weights.sum()
-    mean = share * score(smooth, y, setting, reduced) + rest * score(atoms, y, setting, reduced)
-    return mean - share * rest * divergence(smooth, atoms, setting)
+def _pooled(fn: Callable[[Law], Array], law: Blend, atoms: Atoms, setting: Setting) -> Array:
+    """A squared distance from a pool of two is their mean one, less part of their divergence."""
+    (share, smooth), rest = law.continuous_part(), atoms.weights.sum()
+    return share * fn(smooth) + rest * fn(atoms) - share * rest * divergence(smooth, atoms, setting)
 
 
 def divergence(law: Law, truth: Law, setting: Setting) -> Array:
@@ -143,7 +149,7 @@ def divergence(law: Law, truth: Law, setting: Setting) -> Array:
             if isinstance(atoms, Atoms):  # the definition: a mean of scores over its members
                 scores = [score(one, atoms.points, setting, False) for one in (forecast, atoms)]
                 return jnp.sum(atoms.shares * (scores[0] - scores[1]))
-    closed = _has_closed_form(law, setting) and _has_closed_form(truth, setting)
+    closed = has_closed_form(law, setting) and has_closed_form(truth, setting)
     if closed and law.dim > 2 and isinstance(kernel, Dirac | Gaussian):
         own, shared, true = (
             closed_forms.overlap(a, b, kernel)
@@ -158,9 +164,8 @@ def divergence(law: Law, truth: Law, setting: Setting) -> Array:
 
 def _drawn_divergence(law: Law, truth: Law, setting: Setting) -> Array:
     for one, other in ((law, truth), (truth, law)):
-        if isinstance(one, Blend) and one.atoms is not None:  # as in `_part_ensemble_score`
-            (share, smooth), rest = one.continuous_part(), one.atoms.weights.sum()
-            mean = share * divergence(smooth, other, setting)
-            mean += rest * divergence(one.atoms, other, setting)
-            return mean - share * rest * divergence(smooth, one.atoms, setting)
+        if isinstance(one, Blend) and one.atoms is not None:
+            return _pooled(
+                partial(divergence, truth=other, setting=setting), one, one.atoms, setting
+            )
     return draws.divergence(law, truth, setting.kernel, setting.measure)

@@ -11,6 +11,7 @@ from jaxscore.forecasts.blend import Blend, over_components
 from jaxscore.forecasts.law import Law
 from jaxscore.forecasts.normal import NormalLaw
 from jaxscore.forecasts.student import StudentLaw
+from jaxscore.integration.frame import is_step
 from jaxscore.kernels import Gaussian
 from jaxscore.special import normal, student
 
@@ -28,14 +29,15 @@ def _mean_over_pairs(first: Law, second: Law, fn: Callable[[NormalLaw], Array]) 
     )
 
 
+def _mean_distance(law: NormalLaw, point: Array | float = 0.0) -> Array:
+    return normal.mean_distance(point - law.loc[0], law.scale[0])
+
+
 def crps(law: Law, y: Float[Array, "T 1"]) -> Float[Array, " T"]:
     """E |X − y| − E |X − X′| / 2."""
 
-    def distance(one: NormalLaw, point: Array | float = 0.0) -> Array:
-        return normal.mean_distance(point - one.loc[0], one.scale[0])
-
-    to_y = over_components(law, lambda one: distance(one, y[:, 0]))
-    return to_y - _mean_over_pairs(law, law, distance) / 2
+    to_y = over_components(law, lambda one: _mean_distance(one, y[:, 0]))
+    return to_y - _mean_over_pairs(law, law, _mean_distance) / 2
 
 
 def student_crps(law: StudentLaw, y: Float[Array, "T 1"]) -> Float[Array, " T"]:
@@ -44,7 +46,12 @@ def student_crps(law: StudentLaw, y: Float[Array, "T 1"]) -> Float[Array, " T"]:
 
 
 def overlap(first: Law, second: Law, kernel: Any) -> Array:
-    """∫ g g′ for the Dirac or Gaussian kernel: the density at zero of a difference."""
+    """∫ g g′: for the Dirac or Gaussian kernel, the density at zero of a difference.
+
+    For the CDF it is −E |X − X′| / 2, less infinite terms that cancel in any distance.
+    """
+    if is_step(kernel):
+        return -_mean_over_pairs(first, second, _mean_distance) / 2
 
     def at_zero(difference: NormalLaw) -> Array:
         if isinstance(kernel, Gaussian):

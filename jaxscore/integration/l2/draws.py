@@ -87,11 +87,11 @@ def _overlap(first: Law, second: Law, u: Point, kernel: Any, measure: Any) -> Ar
     return over_components(first, of_one)
 
 
-def squared_norm(law: Law, measure: Measure) -> Array:
-    """∫ f² h."""
+def squared_norm(law: Law, kernel: Any, measure: Measure) -> Array:
+    """∫ g² h."""
     origin = origin_of(law, measure)
     law = law.shifted(origin)
-    return _overlap(law, law, _uniforms(law), Dirac(), measure.shifted(origin))
+    return _overlap(law, law, _uniforms(law), kernel, measure.shifted(origin))
 
 
 @jax.custom_jvp

@@ -69,6 +69,14 @@ def score(
     return value if reduced else value + pairing.combine(observed, observed)
 
 
+def squared_norm(law: Atoms, kernel: Any, measure: Measure) -> Array:
+    """∫ g² h."""
+    law, measure, _ = centred(law, measure, law.points)
+    pairing = plain_pairing(kernel, measure)
+    members = pairing.describe(coordinates(law.points))
+    return (law.shares * _mean_against(members, members, law.shares, pairing)).sum()
+
+
 def between_points(a: Float[Array, " d"], y: Array, kernel: Ramp, measure: Product) -> Array:
     """∫ (w(z − a) − w(z − y))² h(z) dz for each y."""
     pairing = _pairing(lax.stop_gradient(a), kernel, measure, reduced=False)

@@ -1,0 +1,151 @@
+"""The ECB Survey of Professional Forecasters."""
+
+import os
+import re
+import zipfile
+import zlib
+from collections import Counter
+from collections.abc import Iterator, Mapping
+from pathlib import Path, PurePath
+from typing import NamedTuple
+
+import numpy as np
+
+from jaxscore.core.arrays import as_floats
+from jaxscore.core.pytree import with_fields
+from jaxscore.forecasts.histogram import Histogram
+from jaxscore.io._source import FilePath, fault, open_zip, read_bytes
+from jaxscore.io._survey_rounds import Answers, read_round
+
+Key = tuple[str, str, str, int]
+
+
+class SurveyPanel(NamedTuple):
+    """One variable and horizon: `forecast` has batch shape (rounds, forecasters).
+
+    Where `present` is false its probabilities are NaN, and so is every score.
+    """
+
+    rounds: list[str]
+    forecasters: list[int]
+    targets: list[str]  # a period for each round, such as "2021Dec"
+    present: np.ndarray
+    forecast: Histogram
+
+
+class Survey(Mapping[Key, Histogram]):
+    """A `Histogram` for each (variable, horizon, round, forecaster) that has one.
+
+    `counts` says how many rows were dropped or mended, by cause, and `notices` says it in words.
+    """
+
+    def __init__(
+        self,
+        rounds: dict[str, dict[tuple[str, str], Answers]],
+        counts: Counter[str],
+        skipped: list[str],
+    ) -> None:
+        self._rounds, self.rounds, self.counts = rounds, list(rounds), dict(+counts)
+        self.notices = [f"{count:,} {cause}." for cause, count in self.counts.items()]
+        if skipped:
+            self.notices.append(
+                f"Skipped {len(skipped):,} file(s) not named as rounds, such as {skipped[0]}."
+            )
+
+    def __getitem__(self, key: Key) -> Histogram:
+        try:
+            variable, horizon, name, forecaster = key
+            answers = self._rounds[name][variable, horizon]
+            probs = answers.probs[forecaster]
+        except (KeyError, ValueError, TypeError):
+            raise KeyError(f"{key!r}; a key is such as {next(iter(self), None)!r}") from None
+        return Histogram(answers.edges, probs)
+
+    def __iter__(self) -> Iterator[Key]:
+        for name, questions in self._rounds.items():
+            for (variable, horizon), answers in questions.items():
+                yield from ((variable, horizon, name, who) for who in answers.probs)
+
+    def __len__(self) -> int:
+        return sum(len(a.probs) for questions in self._rounds.values() for a in questions.values())
+
+    def __repr__(self) -> str:
+        extent = f"{len(self.rounds)} rounds, {self.rounds[0]} to {self.rounds[-1]}"
+        return "\n".join([f"ECB survey: {len(self):,} histograms in {extent}.", *self.notices])
+
+    def panel(self, variable: str, horizon: str = "year_ahead") -> SurveyPanel:
+        """Every round that asks this question, with the layouts padded by empty bins."""
+        asked = {
+            n: q[variable, horizon] for n, q in self._rounds.items() if (variable, horizon) in q
+        }
+        if not asked:
+            variables, horizons = zip(
+                *(key for q in self._rounds.values() for key in q), strict=True
+            )
+            raise ValueError(
+                f"No round asks for {variable!r} at {horizon!r}. The variables are "
+                f"{sorted(set(variables))}, and the horizons {sorted(set(horizons))}."
+            )
+        forecasters = sorted({who for answers in asked.values() for who in answers.probs})
+        size = max(len(answers.edges) for answers in asked.values())
+        edges = np.array(
+            [np.pad(a.edges, (0, size - len(a.edges)), "edge") for a in asked.values()]
+        )
+        probs = np.full((len(asked), len(forecasters), size - 1), np.nan)
+        for row, answers in zip(probs, asked.values(), strict=True):
+            for who, own in answers.probs.items():
+                row[forecasters.index(who)] = np.r_[own, np.zeros(size - 1 - len(own))]
+        fields = {"edges": as_floats(edges[:, None], "edges"), "probs": as_floats(probs, "probs")}
+        forecast = with_fields(object.__new__(Histogram), **fields)
+        targets = [answers.target for answers in asked.values()]
+        return SurveyPanel(list(asked), forecasters, targets, ~np.isnan(probs[..., 0]), forecast)
+
+
+def read_ecb_spf(path: FilePath, *, end_width: float = 0.5) -> Survey:
+    """The individual forecasts of the ECB Survey of Professional Forecasters.
+
+    `survey["inflation", "year_ahead", "2021Q3", 16]` is forecaster 16's `Histogram`, and
+    `survey.panel("inflation")` has them all in one batch. The variables are "inflation",
+    "core_inflation", "gdp" and "unemployment". The horizons are "year_ahead", "two_years_ahead",
+    "five_years_ahead", "current_year", "next_year", "year_after_next" and "long_term".
+
+    Args:
+        path: The zip as published, a folder of files named as `2021Q3.csv`, or one such file.
+        end_width: The width, in percentage points, at which the two open end bins are closed.
+    """
+    if not 0 < end_width < np.inf:
+        raise ValueError(f"end_width must be positive and finite, not {end_width}.")
+    rounds, sources, counts, skipped = {}, dict[str, str](), Counter[str](), list[str]()
+    for name, source, data in _round_files(Path(path), skipped):
+        if sources.setdefault(name, source) != source:
+            raise fault(source, f"round {name} is also in {sources[name]}; remove one")
+        rounds[name] = read_round(data, source, int(name[:4]), end_width, counts)
+    if not rounds:
+        raise fault(os.fspath(path), "no file is named as a round, such as 2021Q3.csv")
+    return Survey(dict(sorted(rounds.items())), counts, skipped)
+
+
+def _round_files(path: Path, skipped: list[str]) -> Iterator[tuple[str, str, bytes]]:
+    def round_of(file: str) -> str | None:
+        name = PurePath(file).name
+        found = re.search(r"((?:19|20)\d\d)[-_ ]?q([1-4]).*\.(csv|tsv|txt|gz|xlsx)$", name.lower())
+        if name.startswith((".", "~$")):  # what file managers and editors leave
+            return None
+        if found is None:
+            skipped.append(name)
+        return found and f"{found[1]}Q{found[2]}"
+
+    if path.suffix.lower() == ".zip" and not path.is_dir():
+        with open_zip(path, str(path)) as archive:
+            for member in archive.infolist():
+                if not member.is_dir() and (name := round_of(member.filename)):
+                    source = f"{path}/{member.filename}"
+                    try:
+                        yield name, source, archive.read(member)
+                    except (zipfile.BadZipFile, zlib.error, RuntimeError, EOFError) as error:
+                        raise fault(source, f"it cannot be unpacked ({error})") from None
+        return
+    path.stat()
+    for file in sorted(path.rglob("*")) if path.is_dir() else [path]:
+        if file.is_file() and (name := round_of(file.name)):
+            yield name, str(file), read_bytes(file)
