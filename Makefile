@@ -27,6 +27,8 @@ bench: $(VENV)/.has-bench
 	$(BIN)/python -m bench.speed
 	$(BIN)/python -m bench.fitting
 	$(BIN)/python -m bench.risk
+	$(BIN)/python -m bench.combine
+	$(BIN)/python -m bench.ensembles
 
 accuracy: $(VENV)/.has-dev
 	$(BIN)/python -m bench.accuracy

@@ -18,7 +18,7 @@ import pandas as pd
 from arch import arch_model
 
 import jaxscore as js
-from bench.timing import main, race, report
+from bench.timing import main, peak_memory, race, report
 from jaxscore.io import read_prices
 
 WINDOW, WINDOWS, SAMPLE = 2000, 3000, 30
@@ -79,8 +79,7 @@ def _command_seconds(prices: pd.DataFrame) -> float:
 
 
 def _peak() -> str:
-    unit = 2**20 if sys.platform == "darwin" else 2**10
-    return f"{resource.getrusage(resource.RUSAGE_CHILDREN).ru_maxrss / unit:,.0f} MiB"
+    return peak_memory(resource.RUSAGE_CHILDREN)
 
 
 def command() -> None:

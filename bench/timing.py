@@ -1,9 +1,12 @@
 """Timing that a noisy machine cannot tilt."""
 
+import multiprocessing
 import os
+import resource
 import sys
 import time
 from collections.abc import Callable
+from concurrent.futures import ProcessPoolExecutor
 from typing import Any, NamedTuple
 
 import jax
@@ -38,6 +41,24 @@ def race(*calls: Callable[[], Any], seconds: float = 20) -> list[Timing]:
             while time.perf_counter() < deadline:
                 own.append(_seconds(call))
     return [Timing(start, min(own)) for start, own in zip(first, times, strict=True)]
+
+
+def in_a_new_process(fn: Callable[..., Any], *arguments: Any) -> str:
+    """The time and the peak memory of one float64 call, with compilation."""
+    # A process that is spawned directly would inherit this one's peak.
+    with ProcessPoolExecutor(1, multiprocessing.get_context("forkserver")) as pool:
+        return pool.submit(_footprint, fn, arguments).result()
+
+
+def _footprint(fn: Callable[..., Any], arguments: tuple[Any, ...]) -> str:
+    jax.config.update("jax_enable_x64", True)
+    seconds = _seconds(lambda: fn(*arguments))
+    return f"{seconds:.1f} s, peak {peak_memory(resource.RUSAGE_SELF)}"
+
+
+def peak_memory(who: int) -> str:
+    unit = 2**20 if sys.platform == "darwin" else 2**10
+    return f"{resource.getrusage(who).ru_maxrss / unit:,.0f} MiB"
 
 
 def report(work: str, ours: Timing, theirs: list[float], note: str) -> None:

@@ -124,7 +124,7 @@ def _table(
     horizon: int,
     alternative: str,
 ) -> Table:
-    rows, left_out = {}, 0
+    rows, left_out = dict[Any, Any](), 0
     for label, by_name in series.items():
         if len(lengths := {len(scores) for scores in by_name.values()}) > 1:
             raise ValueError(
