@@ -4,6 +4,7 @@ The names listed here are the public interface. Every other module is internal.
 """
 
 from jaxscore import copulas, kernels, risk, rules, weights
+from jaxscore._version import __version__ as __version__
 from jaxscore.comparison.compare import compare, compare_levels
 from jaxscore.comparison.diebold_mariano import diebold_mariano
 from jaxscore.comparison.murphy import murphy
@@ -18,7 +19,9 @@ from jaxscore.forecasts.mixture import Mixture
 from jaxscore.forecasts.normal import MultivariateNormal, Normal
 from jaxscore.forecasts.student import MultivariateStudentT, StudentT
 from jaxscore.region import Region
+from jaxscore.scores.chunks import score_in_chunks
 from jaxscore.scores.convolve import convolve
+from jaxscore.scores.distances import energy_score, variogram_score
 from jaxscore.scores.divergence import divergence
 from jaxscore.scores.l2 import l2_score
 from jaxscore.scores.level_set import level_set_score
@@ -32,6 +35,7 @@ from jaxscore.scores.named import (
     quadratic_score,
 )
 from jaxscore.scores.pointwise import log_score, quantile_score
+from jaxscore.scores.projected import projected_quantile_score
 
 __all__ = [
     "Ensemble",
@@ -56,6 +60,7 @@ __all__ = [
     "density_level_set_score",
     "diebold_mariano",
     "divergence",
+    "energy_score",
     "fit",
     "kernels",
     "l2_score",
@@ -65,10 +70,13 @@ __all__ = [
     "lpm_score",
     "mcrps",
     "murphy",
+    "projected_quantile_score",
     "quadratic_score",
     "quantile_score",
     "risk",
     "rolling_combine",
     "rules",
+    "score_in_chunks",
+    "variogram_score",
     "weights",
 ]

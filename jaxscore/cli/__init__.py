@@ -8,7 +8,8 @@ from typing import NoReturn
 
 import jax
 
-from jaxscore.cli import covar, simulation, survey
+from jaxscore._version import __version__
+from jaxscore.cli import covar, score, simulation, survey
 from jaxscore.comparison.table import printable
 
 
@@ -21,7 +22,9 @@ def main(argv: Sequence[str] | None = None) -> int:
     parser = _Parser(
         prog="jaxscore", description="Score multivariate forecasts and their level sets."
     )
+    parser.add_argument("--version", action="version", version=f"jaxscore {__version__}")
     commands = parser.add_subparsers(required=True, metavar="COMMAND")
+    score.register(commands)
     covar.register(commands)
     study = commands.add_parser("study", help="run one of the paper's studies")
     studies = study.add_subparsers(required=True, metavar="STUDY")
@@ -42,7 +45,7 @@ def main(argv: Sequence[str] | None = None) -> int:
         return _fail(f"{error.filename}: {error.strerror}." if error.filename else str(error))
     except MemoryError:
         return _fail("There is not enough memory for this input; split it.")
-    except ValueError as error:
+    except (ValueError, ModuleNotFoundError) as error:
         return _fail(str(error))
     return 0
 

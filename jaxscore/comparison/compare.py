@@ -11,6 +11,7 @@ from jaxscore.comparison.diebold_mariano import diebold_mariano
 from jaxscore.comparison.table import Column, Table
 from jaxscore.core.arrays import Numbers, known
 from jaxscore.core.functions import require_callable
+from jaxscore.core.labels import require_same_index
 from jaxscore.core.precision import widest
 from jaxscore.scores.inputs import Kernel, Rule
 from jaxscore.scores.level_set import level_set_score
@@ -102,6 +103,7 @@ def _reference(forecasts: Mapping[Any, Any], name: Hashable | None) -> Hashable:
         raise TypeError('forecasts must name one or more forecasts, as in {"mine": forecast}.')
     if name is not None and name not in forecasts:
         raise ValueError(f"reference must be one of {list(forecasts)}, not {name!r}.")
+    require_same_index(**{repr(label): one for label, one in forecasts.items()})
     return next(iter(forecasts)) if name is None else name
 
 

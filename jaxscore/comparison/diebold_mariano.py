@@ -10,9 +10,10 @@ from jaxtyping import Array, Float
 
 from jaxscore.core.arrays import Numbers, flag, joint_shape, require, whole_number
 from jaxscore.core.derivatives import refuse_derivative
+from jaxscore.core.labels import require_same_index
 from jaxscore.core.precision import narrowed, widest
 from jaxscore.core.pytree import pytree
-from jaxscore.core.series import as_series, require_same_index, series_type
+from jaxscore.core.series import as_series, series_type
 from jaxscore.special import student
 
 _ALTERNATIVES = ("two-sided", "less", "greater")

@@ -4,7 +4,7 @@ import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from functools import partial
-from typing import NamedTuple, Self
+from typing import ClassVar, NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
@@ -27,6 +27,7 @@ from jaxscore.core.arrays import (
 )
 from jaxscore.core.batches import map_blocks, map_cases, points_per_owner
 from jaxscore.core.charts import Chart
+from jaxscore.core.labels import Labelled, agreed, labels_of
 from jaxscore.special.ratios import log_tails_of
 
 
@@ -47,8 +48,10 @@ class Share(NamedTuple):
 Shares = tuple[Share, ...]
 
 
-class Copula(ABC):
+class Copula(Labelled, ABC):
     """A batch of distributions on the unit cube with uniform margins: an immutable pytree."""
+
+    _axes: ClassVar = {}
 
     @property
     @abstractmethod
@@ -73,6 +76,7 @@ class Copula(ABC):
         return _sample(self, key, as_shape(shape))
 
     def _as_points(self, u: Numbers) -> Array:
+        agreed(labels_of(self, "the copula"), labels_of(u, "u", ("variables",)))
         points = as_floats(u, "u", lambda host: ~((host < 0) | (host > 1)), "lie between 0 and 1")
         if points.ndim == 0 or not self._joins(points.shape[-1]):
             raise ValueError(f"u must have shape (..., {self.event_shape[0]}), not {points.shape}.")

@@ -36,7 +36,7 @@ class Elliptical(Copula):
             return len(shape) >= 2 and shape[-1] == shape[-2] >= 2
 
         def holds(host: np.ndarray) -> Any:
-            host = host.astype(float)
+            host = np.asarray(host, float)
             return not is_square(host.shape) or is_covariance(host) & _has_unit_diagonal(host)
 
         demand = "be symmetric and positive definite, with ones on its diagonal"

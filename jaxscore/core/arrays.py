@@ -22,13 +22,12 @@ Shape: TypeAlias = tuple[int, ...]
 
 def known(value: Numbers, name: str) -> np.ndarray | None:
     """The value on the host, or None while it is traced or spread over several hosts."""
-    if isinstance(value, jax.Array):
-        if isinstance(value, jax.core.Tracer) or not value.is_fully_addressable:
-            return None
-    elif np.ma.isMaskedArray(value):
-        value = np.ma.filled(value.astype(np.result_type(value.dtype, np.float32)), np.nan)
+    if isinstance(value, jax.core.Tracer) or not getattr(value, "is_fully_addressable", True):
+        return None
     try:
+        value = _unmasked(value)
         array = np.asarray(value)
+        array = array if array.dtype.isnative else array.astype(array.dtype.newbyteorder())
         if array.dtype == object and value is not None:
             array = array.astype(float)
     except jax.errors.TracerArrayConversionError:
@@ -40,19 +39,32 @@ def known(value: Numbers, name: str) -> np.ndarray | None:
     return array
 
 
+def _unmasked(value: Numbers) -> Numbers:
+    """With NaN for what a masked array, a list of them, or pandas marks as missing."""
+    if np.ma.isMaskedArray(value):
+        return np.ma.filled(value.astype(np.result_type(value.dtype, np.float32)), np.nan)
+    if isinstance(value, list | tuple) and any(map(np.ma.isMaskedArray, value)):
+        return list(map(_unmasked, value))
+    if hasattr(value, "iloc") and (array := value.to_numpy()).dtype == object:
+        return np.where(value.isna(), np.nan, array)
+    return value
+
+
 def as_floats(
     value: Numbers,
     name: str,
-    holds: Callable[[np.ndarray], Any] | None = None,
+    holds: Callable[[Any], Any] | None = None,
     demand: str = "",
 ) -> Array:
     """A floating array. If its values are known, `holds` must be true of them.
 
     Integers and Python numbers come out weakly typed, so they never widen a score.
     """
-    host = known(value, name)
-    if host is not None and holds is not None:
-        require(holds(host), f"{name} must {demand}")
+    # An array on an accelerator, or on several devices, is checked where it lies.
+    remote = _is_remote(value)
+    host = None if remote else known(value, name)
+    if holds is not None and (remote or host is not None):
+        require(holds(value if remote else host), f"{name} must {demand}")
     if host is None or isinstance(value, jax.Array):
         array = jnp.asarray(value)
         if jnp.iscomplexobj(array):
@@ -62,6 +74,12 @@ def as_floats(
     if floating and (hasattr(value, "__array__") or host.dtype != np.float64):
         return jnp.asarray(host)
     return jnp.asarray(float(host)) if host.ndim == 0 else _weak(host.astype(float))
+
+
+def _is_remote(value: Any) -> bool:
+    if not isinstance(value, jax.Array) or isinstance(value, jax.core.Tracer):
+        return False
+    return value.is_fully_addressable and [d.platform for d in value.devices()] != ["cpu"]
 
 
 @jax.jit
@@ -129,6 +147,14 @@ def joint_shape(**shapes: Shape) -> Shape:
 
 def as_shape(shape: Any) -> Shape:
     return (int(shape),) if isinstance(shape, numbers.Integral) else tuple(shape)
+
+
+def is_finite(array: Any) -> Any:
+    return array.__array_namespace__().isfinite(array)
+
+
+def is_not_infinite(array: Any) -> Any:
+    return ~array.__array_namespace__().isinf(array)
 
 
 def is_positive(array: Any) -> Any:

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import jax
@@ -11,6 +12,7 @@ from jax import lax
 from jaxtyping import Array
 
 from jaxscore.core.arrays import Shape
+from jaxscore.core.derivatives import is_zero, jvp_where_moving, moving_leaves, of_leaves
 
 _CPU_BLOCK = 2**16  # numbers in one intermediate: a few of them fit the cache
 _ACCELERATOR_BLOCK = 2**23  # enough to fill a device
@@ -106,13 +108,13 @@ def points_per_owner(batch: Shape, points: Array) -> int:
 
 
 def map_batch(
-    fn: Callable[[Any], Array], cases: Any, batch: Shape, work: int, *, recompute: bool = False
-) -> Array:
+    fn: Callable[[Any], Any], cases: Any, batch: Shape, work: int, *, recompute: bool = False
+) -> Any:
     """Apply `fn`, which takes one case, to leaves that lead with the shape `batch`."""
     count = math.prod(batch)
     flat = jax.tree.map(lambda leaf: leaf.reshape(count, *leaf.shape[len(batch) :]), cases)
     result = map_items(fn, flat, work, recompute=recompute and count > 1)
-    return result.reshape(batch + result.shape[1:])
+    return jax.tree.map(lambda leaf: leaf.reshape(batch + leaf.shape[1:]), result)
 
 
 def map_cases(
@@ -155,3 +157,53 @@ def batch_max(value: Array) -> Array:
 @batch_max.def_vmap
 def _batch_max_rule(size: int, batched: Any, value: Array) -> tuple[Array, bool]:
     return batch_max(value), False
+
+
+def by_platform(on_cpu: Callable[..., Any], elsewhere: Callable[..., Any], *inputs: Any) -> Any:
+    """The choice is made at lowering, so a program exported for an accelerator is its own."""
+    if on_accelerator():
+        return elsewhere(*inputs)
+    return lax.platform_dependent(*inputs, cpu=on_cpu, default=elsewhere)
+
+
+@partial(jax.custom_jvp, nondiff_argnums=(0, 1))
+def tuned_on_cpu(
+    tuned: Callable[[Any], Array], plain: Callable[[Any], Array], inputs: Any
+) -> Array:
+    """Two forms of one function. Derivatives and accelerators take the plain one."""
+    return by_platform(tuned, plain, inputs)
+
+
+tuned_on_cpu.defjvp(
+    lambda tuned, plain, primals, tangents: jvp_where_moving(plain, primals[0], tangents[0]),
+    symbolic_zeros=True,
+)
+
+
+@partial(jax.custom_jvp, nondiff_argnums=(0, 1))
+def map_scores(fn: Callable[[Any, Any], Array], work: int, cases: Any, setting: Any) -> Array:
+    """`map_blocks` of `fn(block, setting)`, which gives a number a case.
+
+    A block's slopes are taken while it is in the cache, and are all that reverse mode keeps.
+    """
+    return map_blocks(lambda block: fn(block, setting), cases, work)
+
+
+def _map_scores_jvp(fn: Callable[[Any, Any], Array], work: int, primals: Any, tangents: Any) -> Any:
+    def whole(inputs: Any) -> Array:
+        return map_blocks(lambda block: fn(block, inputs[1]), inputs[0], work, recompute=True)
+
+    if not all(map(is_zero, jax.tree.leaves(tangents[1]))):
+        return jvp_where_moving(whole, primals, tangents)
+    changes = moving_leaves(primals[0], tangents[0])
+
+    def with_slopes(block: Any) -> Any:
+        value, pull_back = jax.vjp(*of_leaves(lambda a: fn(a, primals[1]), block, changes))
+        return value, pull_back(jnp.ones_like(value))[0]
+
+    values, slopes = map_blocks(with_slopes, primals[0], work)
+    parts = ((slopes[i] * change).sum(range(1, change.ndim)) for i, change in changes.items())
+    return values, sum(parts, jnp.zeros_like(values))
+
+
+map_scores.defjvp(_map_scores_jvp, symbolic_zeros=True)

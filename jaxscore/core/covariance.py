@@ -7,7 +7,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
-from jaxscore.core.arrays import Numbers, as_floats, joint_shape
+from jaxscore.core.arrays import Numbers, as_floats, is_finite, joint_shape
 
 # Relative to the standard deviations. A float32 product on a GPU leaves this much.
 ASYMMETRY = 1e-3
@@ -34,14 +34,14 @@ def is_covariance(cov: Any) -> Any:
 def as_loc_and_matrix(
     loc: Numbers, cov: Numbers, name: str, univariate: str
 ) -> tuple[Array, Array]:
-    loc = as_floats(loc, "loc", np.isfinite, "be finite")
+    loc = as_floats(loc, "loc", is_finite, "be finite")
     if loc.ndim == 0 or loc.shape[-1] == 0:
         raise ValueError(f"loc must be (..., d), not {loc.shape}; {univariate} is univariate.")
     square = loc.shape[-1:] * 2
     cov = as_floats(
         cov,
         name,
-        lambda host: host.shape[-2:] != square or is_covariance(host.astype(float)),
+        lambda host: host.shape[-2:] != square or is_covariance(np.asarray(host, float)),
         "be finite, symmetric and positive definite",
     )
     if cov.shape[-2:] != square:

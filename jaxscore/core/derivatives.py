@@ -1,6 +1,6 @@
 """Supplying a derivative that JAX would miss, and refusing one that would be wrong."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from functools import partial
 from typing import Any, TypeVar
 
@@ -18,16 +18,25 @@ def is_zero(tangent: Any) -> bool:
     return isinstance(tangent, jax.custom_derivatives.SymbolicZero)
 
 
-def jvp_where_moving(fn: Callable[[Any], Array], point: Any, tangent: Any) -> tuple[Array, Array]:
-    """`jax.jvp`, for a tangent of a custom rule, with no work for the leaves that do not move."""
+def moving_leaves(point: Any, tangent: Any) -> dict[int, Array]:
+    """The tangents of a custom rule that are not known to be zero, by their leaf's place."""
+    structure: Any = jax.tree.structure(point)
+    return {i: t for i, t in enumerate(structure.flatten_up_to(tangent)) if not is_zero(t)}
+
+
+def of_leaves(fn: Callable[[Any], Any], point: Any, places: Iterable[int]) -> tuple[Any, Any]:
+    """`fn` as a function of some of the point's leaves alone, and those leaves."""
     structure: Any = jax.tree.structure(point)
     leaves = dict(enumerate(jax.tree.leaves(point)))
-    changes = {i: t for i, t in enumerate(structure.flatten_up_to(tangent)) if not is_zero(t)}
+    chosen = {i: leaves[i] for i in places}
+    return lambda changed: fn(structure.unflatten((leaves | changed).values())), chosen
 
-    def of_changed(changed: dict[int, Array]) -> Array:
-        return fn(structure.unflatten((leaves | changed).values()))
 
-    return jax.jvp(of_changed, ({i: leaves[i] for i in changes},), (changes,))
+def jvp_where_moving(fn: Callable[[Any], Array], point: Any, tangent: Any) -> tuple[Array, Array]:
+    """`jax.jvp`, for a tangent of a custom rule, with no work for the leaves that do not move."""
+    changes = moving_leaves(point, tangent)
+    of_changed, changed = of_leaves(fn, point, changes)
+    return jax.jvp(of_changed, (changed,), (changes,))
 
 
 def _identity(name: str, jvp: Callable[..., Any]) -> Primitive:

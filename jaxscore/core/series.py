@@ -16,15 +16,3 @@ def as_series(value: Numbers, name: str) -> Any:
 def series_type(**series: Numbers) -> Any:
     """The type to return for these inputs."""
     return float_types([as_floats(value, name) for name, value in series.items()])[0]
-
-
-def require_same_index(**series: Any) -> None:
-    """pandas objects are read by position, so their labels must agree."""
-    labelled = [(name, value.index) for name, value in series.items() if hasattr(value, "iloc")]
-    for name, index in labelled[1:]:
-        first, expected = labelled[0]
-        if not index.equals(expected):
-            raise ValueError(
-                f"The indexes of {first} and {name} differ, so their rows would be mismatched. "
-                "Align them first, as with pandas' align(..., join='inner')."
-            )

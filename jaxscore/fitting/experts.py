@@ -11,10 +11,12 @@ from jaxtyping import Array, Float
 from jaxscore.core.arrays import Numbers, cast, float_types, known
 from jaxscore.core.batches import broadcast_batch
 from jaxscore.core.derivatives import refuse_derivative
-from jaxscore.forecasts.base import Forecast, batch_of
+from jaxscore.forecasts.base import Forecast, batch_of, require_aligned
+from jaxscore.forecasts.leaves import batch_ranks
 from jaxscore.scores import l2_methods, pool_terms
 from jaxscore.scores.inputs import as_observations, check_forecast, checked_options
 from jaxscore.scores.setting import law_of, require_finite, resolve
+from jaxscore.scores.support import warn_if_outside
 from jaxscore.scores.tails import finite_cases
 
 Experts = Sequence[Forecast] | Mapping[Any, Forecast]
@@ -57,6 +59,8 @@ def panel_of(
         raise ValueError(
             f"y must hold an observation for each of T ≥ 1 periods, not {points.shape}."
         )
+    require_aligned(experts[0], y, "y", forecasts=experts)
+    warn_if_outside(points, weight, experts[0].event_shape)
     alike: dict[Any, list[int]] = {}
     finite: Any = np.ones(periods, bool)
     for i, expert in enumerate(experts):
@@ -133,13 +137,5 @@ def from_period(expert: Forecast, first: int) -> Forecast:
     """The forecasts of a batch (T,) from period `first` on."""
     structure: Any
     leaves, structure = jax.tree.flatten(expert)
-
-    def runs_over_periods(i: int) -> bool:
-        """Only a leaf with the batch axis gives the batch a second one by gaining an axis."""
-        taller = np.broadcast_to(0.0, (1, *jnp.shape(leaves[i])))
-        probe = structure.unflatten([*leaves[:i], taller, *leaves[i + 1 :]])
-        return len(probe.batch_shape) == 2 and len(leaves[i]) > 1
-
-    return structure.unflatten(
-        [a[first:] if runs_over_periods(i) else a for i, a in enumerate(leaves)]
-    )
+    pairs = zip(leaves, batch_ranks(expert), strict=True)
+    return structure.unflatten([a[first:] if rank and len(a) > 1 else a for a, rank in pairs])

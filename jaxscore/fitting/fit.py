@@ -17,8 +17,9 @@ from jaxscore.core.precision import widened
 from jaxscore.core.pytree import pytree
 from jaxscore.fitting import parameters
 from jaxscore.fitting.problem import Problem
-from jaxscore.forecasts.base import Forecast
+from jaxscore.forecasts.base import Forecast, require_aligned
 from jaxscore.scores.inputs import as_observations, check_forecast
+from jaxscore.scores.support import warn_if_outside
 
 Score = Callable[[Any, Array], Array]
 
@@ -77,6 +78,8 @@ def fit(
         flag(omit_nan, "omit_nan"),
         whole_number(max_steps, "max_steps", 1),
     )
+    require_aligned(start, y, "y")
+    warn_if_outside(y, getattr(score, "keywords", {}).get("weight"), start.event_shape)
     points, host = as_observations(y), known(y, "y")
     if host is not None:
         _check_present(host, start.event_shape, omit_nan)

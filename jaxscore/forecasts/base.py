@@ -24,6 +24,7 @@ from jaxscore.core.arrays import (
 )
 from jaxscore.core.batches import map_blocks, map_cases, points_per_owner
 from jaxscore.core.charts import Chart
+from jaxscore.core.labels import Labelled, agreed, labels_of
 from jaxscore.core.pytree import set_fields
 from jaxscore.forecasts import subclasses
 from jaxscore.forecasts.law import Law, for_cdf, with_density
@@ -53,7 +54,7 @@ def _derived(method: F) -> F:
     return method
 
 
-class Forecast:
+class Forecast(Labelled):
     """A batch of predictive distributions: an immutable pytree.
 
     For a family of your own, subclass it and define any of `cdf(z)`, `log_prob(z)` and
@@ -78,7 +79,7 @@ class Forecast:
                 "js.Forecast is a base class: subclass it, or use a family such as js.Normal."
             )
         subclasses.register(cls)
-        return super().__new__(cls)
+        return super().__new__(cls, *args, **kwargs)
 
     def __init__(self, *args: Any, **kwargs: Any) -> None:
         """Fill the annotated fields, as a dataclass would."""
@@ -106,8 +107,11 @@ class Forecast:
 
         return user.law_of(self)
 
-    def _heaviness(self) -> Array | float:
-        """Σ 1 / tail index over the variables: E Π |X|^k is finite if k times this is below 1."""
+    def _heaviness(self, over: Callable[..., Array] = jnp.sum) -> Array | float:
+        """Σ 1 / tail index over the variables: E Π |X|^k is finite if k times this is below 1.
+
+        With `jnp.max` as `over`, it is that of the heaviest variable.
+        """
         return 0.0
 
     def _charts(self) -> dict[str, Chart]:
@@ -125,6 +129,7 @@ class Forecast:
         return _sample(self, key, as_shape(shape))
 
     def _as_points(self, value: Numbers, name: str) -> Array:
+        require_aligned(self, value, name)
         points = as_floats(value, name)
         joint_shape(**{"the forecast": self.batch_shape, name: batch_of(points, self, name)})
         return points
@@ -141,8 +146,16 @@ class WithQuantile(Forecast):
         """The least z whose CDF is at least `p`, which broadcasts with the batch."""
         if self.event_shape:
             raise TypeError("Only a univariate forecast has quantiles.")
+        require_aligned(self, p, "p")
         p = as_floats(p, "p", lambda host: (host >= 0) & (host <= 1), "lie between 0 and 1")
         return _pointwise(_quantile, self, self._as_points(p, "p"))
+
+
+def require_aligned(forecast: Any, points: Numbers, name: str, **batched: Any) -> None:
+    """The pandas labels of the forecast's arguments, of points and of other inputs must agree."""
+    own = ("variables",) if forecast.event_shape else ()
+    others = (labels_of(value, other) for other, value in batched.items())
+    agreed(labels_of(forecast, "the forecast"), labels_of(points, name, own), *others)
 
 
 def batch_of(points: Array, forecast: Forecast, name: str) -> Shape:

@@ -67,7 +67,7 @@ class Blend(ContinuousLaw):
         return self._counted(lambda law: law.work(order))
 
     def coarse(self) -> Self:
-        return self._mapped(lambda law: law.coarse(), lambda atoms: atoms)
+        return self.mapped(lambda law: law.coarse(), lambda atoms: atoms)
 
     @property
     def uniforms(self) -> int:
@@ -85,7 +85,7 @@ class Blend(ContinuousLaw):
     def average(self, fn: Callable[[Any], Array]) -> Array:
         return jnp.tensordot(self._all_shares(), self._each(fn), 1, precision="highest")
 
-    def _mapped(self, on_group: Callable[[Any], Any], on_atoms: Callable[[Any], Any]) -> Self:
+    def mapped(self, on_group: Callable[[Any], Any], on_atoms: Callable[[Any], Any]) -> Self:
         atoms = None if self.atoms is None else on_atoms(self.atoms)
         return with_fields(self, groups=tuple(map(on_group, self.groups)), atoms=atoms)
 
@@ -114,16 +114,16 @@ class Blend(ContinuousLaw):
         def shift(law: Law) -> Law:
             return law.shifted(origin)
 
-        return self._mapped(jax.vmap(shift), shift)
+        return self.mapped(jax.vmap(shift), shift)
 
     def mirrored(self) -> Self:
-        return self._mapped(lambda law: law.mirrored(), Atoms.mirrored)
+        return self.mapped(lambda law: law.mirrored(), Atoms.mirrored)
 
     def with_fixed_breaks(self, guard: Callable[[Array], Array]) -> Self:
         def fix(law: Law) -> Law:
             return law.with_fixed_breaks(guard)
 
-        return self._mapped(fix, fix)
+        return self.mapped(fix, fix)
 
     def density(self, z: Point) -> Array:
         return self.average(lambda law: law.density(z))

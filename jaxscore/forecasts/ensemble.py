@@ -4,7 +4,6 @@ from collections.abc import Callable
 from typing import ClassVar, Self
 
 import jax.numpy as jnp
-import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
 
@@ -18,6 +17,7 @@ from jaxscore.core.arrays import (
     as_shares,
     coordinates,
     flag,
+    is_not_infinite,
     joint_shape,
     product,
     safe_divide,
@@ -45,7 +45,7 @@ class _Members(Forecast):
     omit_nan: bool = static()
 
     def __init__(self, members: Numbers, weights: Numbers | None, omit_nan: bool) -> None:
-        members = as_floats(members, "members", lambda host: ~np.isinf(host), "not be infinite")
+        members = as_floats(members, "members", is_not_infinite, "not be infinite")
         own = members.shape[-1 - self._event_ndim :]
         if len(own) <= self._event_ndim or 0 in own:
             layout = "(..., N, d)" if self._event_ndim else "(..., N)"
@@ -104,6 +104,7 @@ class Ensemble(_Members, WithQuantile):
     """
 
     _event_ndim = 0
+    _axes: ClassVar = {"members": ("members",), "weights": ("members",)}
 
     def __init__(
         self, members: Numbers, weights: Numbers | None = None, omit_nan: bool = False
@@ -122,6 +123,7 @@ class MultivariateEnsemble(_Members):
     """
 
     _event_ndim = 1
+    _axes: ClassVar = {"members": ("members", "variables"), "weights": ("members",)}
 
     def __init__(
         self, members: Numbers, weights: Numbers | None = None, omit_nan: bool = False

@@ -1,7 +1,7 @@
 """Histograms: a density that is constant inside each bin."""
 
 from collections.abc import Callable
-from typing import Any, Self
+from typing import Any, ClassVar, Self
 
 import jax.numpy as jnp
 import numpy as np
@@ -40,6 +40,8 @@ class Histogram(WithDensity, WithQuantile):
     >>> print(js.Histogram([0, 1, 3], [50, 50]).cdf(2))
     0.75
     """
+
+    _axes: ClassVar = {"edges": ("edges",), "probs": ("bins",)}
 
     edges: Float[Array, "... K+1"]
     probs: Float[Array, "... K"]

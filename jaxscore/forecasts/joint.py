@@ -1,7 +1,7 @@
 """Margins of any families, joined by a copula."""
 
 from collections.abc import Callable, Sequence
-from typing import Any, Self
+from typing import Any, ClassVar, Self
 
 import jax
 import jax.numpy as jnp
@@ -31,6 +31,8 @@ class Joint(WithDensity):
     >>> print(f"{forecast.cdf([0, 0]):.4f}")
     0.3780
     """
+
+    _axes: ClassVar = {}
 
     copula: Copula
     margins: tuple[Forecast, ...]
@@ -68,11 +70,11 @@ class Joint(WithDensity):
     def _charts(self) -> dict[str, Chart]:
         return {}
 
-    def _heaviness(self) -> Array | float:
+    def _heaviness(self, over: Callable[..., Array] = jnp.sum) -> Array | float:
         values = [margin._heaviness() for margin in self.margins]
         if all(isinstance(value, float) for value in values):
             return 0.0
-        return jnp.stack([jnp.broadcast_to(value, self.batch_shape) for value in values]).sum(0)
+        return over(jnp.stack([jnp.broadcast_to(value, self.batch_shape) for value in values]), 0)
 
     def _law(self) -> tuple[Law, Array]:
         batch = self.batch_shape

@@ -1,7 +1,7 @@
 """Mixtures of forecasts of any families."""
 
-from collections.abc import Sequence
-from typing import Any
+from collections.abc import Callable, Sequence
+from typing import Any, ClassVar
 
 import jax
 import jax.numpy as jnp
@@ -30,6 +30,8 @@ class Mixture(WithDensity, WithQuantile):
     >>> print(f"{js.crps(forecast, 0.3):.5f}")
     0.23546
     """
+
+    _axes: ClassVar = {"weights": ("components",), "components": ("components",)}
 
     weights: Float[Array, "... K"]
     components: Forecast | tuple[Forecast, ...]
@@ -71,10 +73,10 @@ class Mixture(WithDensity, WithQuantile):
         first = self.components if isinstance(self.components, Forecast) else self.components[0]
         return first.event_shape
 
-    def _heaviness(self) -> Array | float:
+    def _heaviness(self, over: Callable[..., Array] = jnp.sum) -> Array | float:
         single = isinstance(self.components, Forecast)
         parts: Any = [self.components] if single else self.components
-        values = [part._heaviness() for part in parts]
+        values = [part._heaviness(over) for part in parts]
         if all(isinstance(value, float) for value in values):
             return 0.0
         shape = self.batch_shape + self.weights.shape[-1:]

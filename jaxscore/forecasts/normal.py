@@ -2,9 +2,9 @@
 
 import math
 from collections.abc import Callable
+from typing import ClassVar
 
 import jax.numpy as jnp
-import numpy as np
 from jaxtyping import Array, Float
 
 from jaxscore.core import charts
@@ -14,6 +14,7 @@ from jaxscore.core.arrays import (
     Shape,
     as_floats,
     coordinates,
+    is_finite,
     is_positive,
     joint_shape,
     product,
@@ -34,13 +35,15 @@ class Normal(WithDensity, WithQuantile):
     0.8413
     """
 
+    _axes: ClassVar = {}
+
     loc: Float[Array, "..."]
     scale: Float[Array, "..."]
 
     def __init__(self, loc: Numbers, scale: Numbers) -> None:
         set_fields(
             self,
-            loc=as_floats(loc, "loc", np.isfinite, "be finite"),
+            loc=as_floats(loc, "loc", is_finite, "be finite"),
             scale=as_floats(scale, "scale", is_positive, "be positive and finite"),
         )
         joint_shape(loc=self.loc.shape, scale=self.scale.shape)
@@ -74,6 +77,8 @@ class MultivariateNormal(WithDensity):
     >>> print(f"{forecast.cdf([0, 0]):.4f}")
     0.3333
     """
+
+    _axes: ClassVar = {"loc": ("variables",), "cov": ("variables", "variables")}
 
     loc: Float[Array, "... d"]
     cov: Float[Array, "... d d"]

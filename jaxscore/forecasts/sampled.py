@@ -8,13 +8,18 @@ from jaxtyping import Array
 from jaxscore.core.arrays import Point, coordinates, product, safe_divide
 from jaxscore.core.derivatives import once_differentiable
 from jaxscore.forecasts.ensemble import offsets
-from jaxscore.forecasts.law import ContinuousLaw
+from jaxscore.forecasts.law import ContinuousLaw, Law
 from jaxscore.special import normal
 from jaxscore.special.powers import ramp
 from jaxscore.special.sobol import fixed_uniforms
 
 DRAWS = 4096
 BLUR_DRAWS = 256
+
+
+def dealt(u: Array, law: Law, sets: int) -> Point:
+    """Independent sets for `weighted_draws`. Columns alternate, as Sobol's first are best."""
+    return tuple(jnp.roll(u[:, k::sets], 0 if law.has_tails else 1, 1) for k in range(sets))
 
 
 def lower_moment(law: ContinuousLaw, z: Point, order: int) -> Array:

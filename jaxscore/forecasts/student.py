@@ -1,15 +1,22 @@
 """Student-t forecasts, in one variable or several."""
 
 from collections.abc import Callable
-from typing import Self
+from typing import ClassVar, Self
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jaxtyping import Array, Float
 
 from jaxscore.core import charts
-from jaxscore.core.arrays import Numbers, Point, Shape, as_floats, is_positive, joint_shape
+from jaxscore.core.arrays import (
+    Numbers,
+    Point,
+    Shape,
+    as_floats,
+    is_finite,
+    is_positive,
+    joint_shape,
+)
 from jaxscore.core.covariance import as_loc_and_matrix, deviations, scale_and_correlation
 from jaxscore.core.pytree import pytree, set_fields, with_fields
 from jaxscore.forecasts.base import WithDensity, WithQuantile
@@ -27,6 +34,8 @@ class StudentT(WithDensity, WithQuantile):
     2.33876
     """
 
+    _axes: ClassVar = {}
+
     df: Float[Array, "..."]
     loc: Float[Array, "..."]
     scale: Float[Array, "..."]
@@ -35,7 +44,7 @@ class StudentT(WithDensity, WithQuantile):
         set_fields(
             self,
             df=student.as_df(df),
-            loc=as_floats(loc, "loc", np.isfinite, "be finite"),
+            loc=as_floats(loc, "loc", is_finite, "be finite"),
             scale=as_floats(scale, "scale", is_positive, "be positive and finite"),
         )
         joint_shape(df=self.df.shape, loc=self.loc.shape, scale=self.scale.shape)
@@ -54,7 +63,7 @@ class StudentT(WithDensity, WithQuantile):
         loc, scale = jnp.where(valid, loc, 0.0)[..., None], jnp.where(valid, scale, 1.0)[..., None]
         return StudentLaw.of(loc, scale, jnp.ones_like(loc)[..., None], df, valid), valid
 
-    def _heaviness(self) -> Array:
+    def _heaviness(self, over: Callable[..., Array] = jnp.sum) -> Array:
         return jnp.broadcast_to(1 / self.df, self.batch_shape)
 
     def _charts(self) -> dict[str, charts.Chart]:
@@ -75,6 +84,8 @@ class MultivariateStudentT(WithDensity):
     >>> print(f"{forecast.cdf([0, 0]):.4f}")
     0.3333
     """
+
+    _axes: ClassVar = {"loc": ("variables",), "scale_matrix": ("variables", "variables")}
 
     df: Float[Array, "..."]
     loc: Float[Array, "... d"]
@@ -108,8 +119,10 @@ class MultivariateStudentT(WithDensity):
         loc = jnp.where(valid[..., None], loc, 0.0)
         return StudentLaw.of(loc, scale, correlation, df, valid), valid
 
-    def _heaviness(self) -> Array:
-        return jnp.broadcast_to(self.event_shape[0] / self.df, self.batch_shape)
+    def _heaviness(self, over: Callable[..., Array] = jnp.sum) -> Array:
+        return jnp.broadcast_to(
+            over(jnp.ones(self.event_shape, self.df.dtype)) / self.df, self.batch_shape
+        )
 
     def _charts(self) -> dict[str, charts.Chart]:
         return {

@@ -42,10 +42,11 @@ def folded(name: str) -> str:
     return "".join(c for c in unicodedata.normalize("NFKD", name.casefold()) if c.isalnum())
 
 
-def find_name(wanted: str, names: Sequence[str], kind: str = "column") -> int:
+def find_name(wanted: str, names: Sequence[str], kind: str = "column", loosely: bool = True) -> int:
     """The exact name, or else the only one that differs in case or punctuation."""
     found = [i for i, name in enumerate(names) if name == wanted.strip()]
-    found = found or [i for i, name in enumerate(names) if folded(name) == folded(wanted) != ""]
+    if loosely and not found:
+        found = [i for i, name in enumerate(names) if folded(name) == folded(wanted) != ""]
     if len(found) > 1:
         raise ValueError(f"More than one {kind} is named {wanted!r}; rename one of them.")
     if not found:

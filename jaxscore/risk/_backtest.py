@@ -11,8 +11,9 @@ import scipy
 from jaxscore.comparison.diebold_mariano import diebold_mariano
 from jaxscore.comparison.table import Column, Table
 from jaxscore.core.arrays import Numbers
+from jaxscore.core.labels import require_same_index
 from jaxscore.core.precision import is_traced, widest
-from jaxscore.core.series import as_series, require_same_index
+from jaxscore.core.series import as_series
 from jaxscore.risk._garch import entry
 from jaxscore.risk._rolling_covar import RollingCovar, checked_weight
 from jaxscore.scores.named import cdf_level_set_score

@@ -10,9 +10,10 @@ from jaxtyping import Array, Bool, Float
 from jaxscore import kernels
 from jaxscore.copulas._base import Copula
 from jaxscore.core.arrays import Numbers, known, require
+from jaxscore.core.labels import require_same_index
 from jaxscore.core.precision import narrowed, widest
 from jaxscore.core.pytree import pytree, static, with_fields
-from jaxscore.core.series import require_same_index, series_type
+from jaxscore.core.series import series_type
 from jaxscore.forecasts.joint import Joint
 from jaxscore.risk import _garch
 from jaxscore.risk._copula_ranges import Family

@@ -1,6 +1,5 @@
 """The smoothed forecast itself."""
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
@@ -10,6 +9,7 @@ from jaxscore.core.batches import map_batch, map_blocks
 from jaxscore.forecasts.base import Forecast, with_variable_axis
 from jaxscore.forecasts.law import Law, for_cdf
 from jaxscore.integration.tabulated import prepared
+from jaxscore.scores.devices import Batched, over_devices
 from jaxscore.scores.inputs import Kernel, check_forecast, check_kernel, is_cdf
 from jaxscore.scores.setting import law_of
 from jaxscore.scores.tails import finite_cases
@@ -24,7 +24,8 @@ def convolve(forecast: Forecast, z: Numbers, *, kernel: Kernel) -> Float[Array, 
     check_forecast(forecast)
     check_kernel(kernel)
     z = as_points(forecast, z, kernel)
-    return _convolve(forecast, z, kernel, finite_cases(forecast, kernel, None, None, squared=False))
+    finite = finite_cases(forecast, kernel, None, None, squared=False)
+    return over_devices(_convolve, (forecast, Batched(finite)), (z, kernel), ())
 
 
 def as_points(forecast: Forecast, z: Numbers, kernel: Kernel) -> Array:
@@ -35,8 +36,7 @@ def as_points(forecast: Forecast, z: Numbers, kernel: Kernel) -> Array:
     return points
 
 
-@jax.jit
-def _convolve(forecast: Forecast, z: Array, kernel: Kernel, finite: Array) -> Array:
+def _convolve(forecast: Forecast, finite: Array, z: Array, kernel: Kernel) -> Array:
     result_type, dtype = float_types(forecast, z)
     law, valid = law_of(forecast, kernel, dtype)
     kernel, sound = kernel._resolved(forecast.event_shape, dtype)

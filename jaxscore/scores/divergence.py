@@ -1,18 +1,18 @@
 """How much worse a forecast scores than the truth, on average."""
 
-from functools import partial
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from jaxscore.core.arrays import Numbers, cast, float_types, masked
 from jaxscore.core.batches import broadcast_batch, map_batch
 from jaxscore.core.derivatives import not_below_zero
+from jaxscore.core.labels import require_same_index
 from jaxscore.forecasts.base import Forecast
 from jaxscore.integration.levels import Levels
 from jaxscore.scores import l2_methods, level_set_methods
+from jaxscore.scores.devices import Batched, over_devices
 from jaxscore.scores.inputs import (
     Kernel,
     Rule,
@@ -57,6 +57,7 @@ def divergence(
             f"The forecast has event shape {forecast.event_shape}, but the truth has "
             f"{truth.event_shape}."
         )
+    require_same_index(forecast=forecast, truth=truth, level=level)
     squared = level is None and levels is None and band is None
     all_levels = None if squared else as_levels(level, levels, band, kernel)
     case_shape(
@@ -64,18 +65,18 @@ def divergence(
         level=() if all_levels is None else all_levels.level.shape[:-1],
     )
     finite = [finite_cases(one, kernel, weight, rule, squared) for one in (forecast, truth)]
-    return _divergence(forecast, truth, all_levels, kernel, weight, rule, finite, levels is None)
+    cases = forecast, truth, Batched(all_levels, 1), Batched(finite)
+    return over_devices(_divergence, cases, (kernel, weight, rule), (levels is None,))
 
 
-@partial(jax.jit, static_argnums=7)
 def _divergence(
     forecast: Forecast,
     truth: Forecast,
     levels: Levels | None,
+    finite: list[Array],
     kernel: Kernel,
     weight: Any,
     rule: Any,
-    finite: list[Array],
     single: bool,
 ) -> Array:
     result_type, dtype = float_types(forecast, truth)

@@ -15,13 +15,16 @@ from jaxscore.core.arrays import (
     Shape,
     as_floats,
     flag,
+    is_not_infinite,
     is_positive,
     joint_shape,
     known,
     require,
 )
-from jaxscore.forecasts.base import Forecast, batch_of
+from jaxscore.forecasts.base import Forecast, batch_of, require_aligned
+from jaxscore.forecasts.ensemble import Ensemble, MultivariateEnsemble
 from jaxscore.integration.levels import Levels
+from jaxscore.scores.support import warn_if_outside
 from jaxscore.weights._families import Weight
 
 Kernel = kernels._Kernel
@@ -56,13 +59,24 @@ def checked_options(kernel: Any, weight: Any, rule: Any) -> Weight | None:
 
 
 def as_observations(y: Numbers, name: str = "y") -> Array:
-    return as_floats(y, name, lambda host: ~np.isinf(host), "be finite, or NaN if missing")
+    return as_floats(y, name, is_not_infinite, "be finite, or NaN if missing")
 
 
-def observations_for(forecast: Forecast, y: Numbers) -> Array:
+def observations_for(forecast: Forecast, y: Numbers, weight: Weight | None = None) -> Array:
     points = as_observations(y)
     case_shape(**{"the forecast": forecast.batch_shape, "y": batch_of(points, forecast, "y")})
+    require_aligned(forecast, y, "y")
+    warn_if_outside(points, weight, forecast.event_shape)
     return points
+
+
+def check_fair(forecast: Forecast) -> None:
+    if not isinstance(forecast, Ensemble | MultivariateEnsemble):
+        raise ValueError(f"fair=True is for ensembles, not {type(forecast).__name__}.")
+    message = "fair=True needs two or more members of positive weight"
+    require(forecast.members.shape[-1 - len(forecast.event_shape)] > 1, message)
+    weights = None if forecast.weights is None else known(forecast.weights, "weights")
+    require(weights is None or (weights != 0).sum(-1) > 1, message)
 
 
 def case_shape(**shapes: Shape) -> Shape:

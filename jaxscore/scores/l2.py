@@ -3,23 +3,26 @@
 from functools import partial
 from typing import Any
 
-import jax
 from jaxtyping import Array, Float
 
-from jaxscore.core.arrays import Numbers, cast, flag, float_types, known, masked, require
+from jaxscore.core.arrays import Numbers, cast, flag, float_types, masked
 from jaxscore.core.batches import map_cases, points_per_owner
 from jaxscore.core.derivatives import not_below_zero
 from jaxscore.forecasts.base import Forecast
-from jaxscore.forecasts.ensemble import Atoms, Ensemble, MultivariateEnsemble
+from jaxscore.forecasts.ensemble import Atoms
+from jaxscore.integration.ensembles import crps
 from jaxscore.scores import l2_methods
+from jaxscore.scores.devices import Batched, over_devices
 from jaxscore.scores.inputs import (
     Kernel,
     Rule,
+    check_fair,
     check_forecast,
     checked_options,
     is_reduced,
     observations_for,
 )
+from jaxscore.scores.members import is_direct, score_directly
 from jaxscore.scores.setting import law_of, require_finite, resolve
 from jaxscore.scores.tails import finite_cases
 from jaxscore.weights._families import Weight
@@ -54,37 +57,32 @@ def l2_score(
     weight = checked_options(kernel, weight, rule)
     reduced = is_reduced(kernel, reduced)
     if flag(fair, "fair"):
-        _check_fair(forecast)
-    y = observations_for(forecast, y)
+        check_fair(forecast)
+    y = observations_for(forecast, y, weight)
     finite = finite_cases(forecast, kernel, weight, rule, squared=True)
-    return _l2_score(forecast, y, kernel, weight, rule, finite, reduced, bool(fair))
+    cases = forecast, Batched(y, len(forecast.event_shape)), Batched(finite)
+    return over_devices(_l2_score, cases, (kernel, weight, rule), (reduced, bool(fair)))
 
 
-def _check_fair(forecast: Forecast) -> None:
-    if not isinstance(forecast, Ensemble | MultivariateEnsemble):
-        raise ValueError(f"fair=True is for ensembles, not {type(forecast).__name__}.")
-    message = "fair=True needs two or more members of positive weight"
-    require(forecast.members.shape[-1 - len(forecast.event_shape)] > 1, message)
-    weights = None if forecast.weights is None else known(forecast.weights, "weights")
-    require(weights is None or (weights != 0).sum(-1) > 1, message)
-
-
-@partial(jax.jit, static_argnums=(6, 7))
 def _l2_score(
     forecast: Forecast,
     y: Array,
+    finite: Array,
     kernel: Kernel,
     weight: Any,
     rule: Any,
-    finite: Array,
     reduced: bool,
     fair: bool,
 ) -> Array:
     result_type, dtype = float_types(forecast, y)
+    setting = resolve(kernel, weight, rule, forecast.event_shape, dtype)
+    if l2_methods.is_ensemble_crps(forecast, setting, reduced) and is_direct(forecast, y):
+        measure = setting.measure.mirrored() if setting.mirrored else setting.measure
+        score = score_directly(crps.score, forecast, y, measure, fair, dtype)
+        return masked(score if fair else not_below_zero(score), setting.valid).astype(result_type)
     law, valid = law_of(forecast, kernel, dtype)
     if fair and isinstance(law, Atoms):
         valid &= (law.weights > 0).sum(-1) > 1
-    setting = resolve(kernel, weight, rule, forecast.event_shape, dtype)
     require_finite(setting, law.dim, reduced)
     law = setting.law(law)
     y, observed = setting.points(cast(y, dtype), forecast.event_shape)

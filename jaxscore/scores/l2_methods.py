@@ -11,10 +11,11 @@ from jaxscore.core.arrays import coordinates
 from jaxscore.core.batches import map_blocks, map_items
 from jaxscore.core.derivatives import once_differentiable
 from jaxscore.forecasts.blend import Blend
-from jaxscore.forecasts.ensemble import Atoms, point_mass
+from jaxscore.forecasts.ensemble import Atoms, Ensemble, point_mass
 from jaxscore.forecasts.law import Law
 from jaxscore.forecasts.student import StudentLaw
 from jaxscore.integration import lattice, nodes
+from jaxscore.integration.ensembles import pair_sums
 from jaxscore.integration.frame import is_step
 from jaxscore.integration.integrand import l2_integrand
 from jaxscore.integration.l2 import closed_forms, draws, orthants, pairs, quadrature
@@ -58,6 +59,11 @@ def _is_plain(setting: Setting) -> bool:
     return bool(setting.nodes is None and setting.size is None and setting.measure.is_flat)
 
 
+def is_ensemble_crps(forecast: Any, setting: Setting, reduced: bool) -> bool:
+    exact = setting.nodes is None and isinstance(setting.measure, Product) and not reduced
+    return exact and is_step(setting.kernel) and isinstance(forecast, Ensemble)
+
+
 def has_closed_form(law: Law, setting: Setting) -> bool:
     return _is_plain(setting) and closed_forms.is_normal(law)
 
@@ -71,7 +77,9 @@ def work(law: Law, setting: Setting, count: int) -> int:
     if setting.nodes is not None:
         return int(len(setting.nodes.z) * max(setting.kernel._work(law), count))
     exact = isinstance(law, Atoms) and pairs.covers(setting.kernel, setting.measure, law.dim)
-    if exact or has_closed_form(law, setting) or _is_plain_student_crps(law, setting):
+    if exact:
+        return max(pair_sums.work(law.size), law.size * count)
+    if has_closed_form(law, setting) or _is_plain_student_crps(law, setting):
         return law.size * (law.size + count)
     if law.dim > 2:
         return 2 * draws.COUNT * law.size

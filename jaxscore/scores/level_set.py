@@ -1,6 +1,5 @@
 """The level-set scores of the paper's section 4."""
 
-from functools import partial
 from typing import Any
 
 import jax
@@ -12,10 +11,11 @@ from jaxscore.core.arrays import Numbers, Shape, cast, flag, float_types, masked
 from jaxscore.core.batches import broadcast_batch, map_cases, points_per_owner
 from jaxscore.core.derivatives import not_below_zero
 from jaxscore.core.pytree import with_fields
-from jaxscore.forecasts.base import Forecast, batch_of
+from jaxscore.forecasts.base import Forecast, batch_of, require_aligned
 from jaxscore.integration.levels import Levels
 from jaxscore.region import Region
 from jaxscore.scores import level_set_methods
+from jaxscore.scores.devices import Batched, over_devices
 from jaxscore.scores.inputs import (
     Kernel,
     Rule,
@@ -29,6 +29,7 @@ from jaxscore.scores.inputs import (
 )
 from jaxscore.scores.level_set_slopes import Inputs, guarded
 from jaxscore.scores.setting import law_of, require_finite, resolve
+from jaxscore.scores.support import warn_if_outside
 from jaxscore.scores.tails import finite_cases
 from jaxscore.weights._families import Density, Weight
 
@@ -68,29 +69,23 @@ def level_set_score(
     weight = checked_options(kernel, weight, rule)
     if not flag(reduced, "reduced") and not is_cdf(kernel):
         raise ValueError("Only the Heaviside kernel has an unreduced level-set score.")
-    all_levels, y = as_levels(level, levels, band, kernel), as_observations(y)
+    all_levels, given, y = as_levels(level, levels, band, kernel), y, as_observations(y)
     if isinstance(forecast, Region):
         event_shape = _region_event_shape(forecast, y, weight, rule)
         forecast = with_fields(forecast, _elementwise=not event_shape)
         shapes = {"y": y.shape[: y.ndim - len(event_shape)]}
     else:
         check_forecast(forecast)
+        require_aligned(forecast, given, "y", level=level)
         event_shape = forecast.event_shape
         shapes = {"the forecast": forecast.batch_shape, "y": batch_of(y, forecast, "y")}
     case_shape(**shapes, level=all_levels.level.shape[:-1])
+    warn_if_outside(y, weight, event_shape)
     finite = finite_cases(forecast, kernel, weight, rule, squared=False)
-    return _level_set_score(
-        forecast,
-        y,
-        all_levels,
-        kernel,
-        weight,
-        rule,
-        finite,
-        event_shape,
-        bool(reduced),
-        levels is None,
-    )
+    subject = Batched(forecast) if isinstance(forecast, Region) else forecast
+    cases = subject, Batched(y, len(event_shape)), Batched(all_levels, 1), Batched(finite)
+    options = event_shape, bool(reduced), levels is None
+    return over_devices(_level_set_score, cases, (kernel, weight, rule), options)
 
 
 def _region_event_shape(region: Region, y: Array, weight: Any, rule: Any) -> Shape:
@@ -113,15 +108,14 @@ def _region_event_shape(region: Region, y: Array, weight: Any, rule: Any) -> Sha
     return event_shape
 
 
-@partial(jax.jit, static_argnums=(7, 8, 9))
 def _level_set_score(
     subject: Any,
     y: Array,
     levels: Levels,
+    finite: Array,
     kernel: Kernel,
     weight: Any,
     rule: Any,
-    finite: Array,
     event_shape: Shape,
     reduced: bool,
     single: bool,

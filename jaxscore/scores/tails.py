@@ -2,6 +2,7 @@
 
 from typing import Any
 
+import jax.numpy as jnp
 from jaxtyping import Array
 
 from jaxscore import rules
@@ -43,4 +44,14 @@ def finite_cases(forecast: Any, kernel: Any, weight: Any, rule: Any, squared: bo
     holds = _holds(forecast, order + 0.5 * (squared and integrated and endless), "the forecast")
     if integrated and isinstance(weight, Density):
         holds &= _holds(weight.forecast, order * (1 + squared), "the weight")
+    return holds
+
+
+def with_moment(forecast: Forecast, power: float) -> Array | bool:
+    """Where every variable has E|X|^power finite. It raises if that is known to fail."""
+    heaviest = forecast._heaviness(jnp.max)
+    if isinstance(heaviest, float):
+        return True
+    message = f"The tails of the forecast are too heavy for this score: it needs df > {power:g}"
+    require(holds := power * heaviest < 1, message)
     return holds

@@ -2,6 +2,7 @@
 
 import math
 
+import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
@@ -22,3 +23,28 @@ def shifted_moment(moments: list[Array], distance: Array) -> Array:
 def ramp(x: Array, order: int) -> Array:
     """x^order / order! from zero on, and 0 below. Order 0 is the Heaviside step."""
     return (x >= 0).astype(x.dtype) if order == 0 else scaled_power(jnp.maximum(x, 0.0), order)
+
+
+@jax.custom_jvp
+def square_root(x: Array) -> Array:
+    """With a slope of zero at zero, the mean of a distance's slopes on either side."""
+    return jnp.sqrt(x)
+
+
+@square_root.defjvp
+def _square_root_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
+    positive = primals[0] > 0
+    root = jnp.sqrt(jnp.where(positive, primals[0], 1.0))
+    # Dividing by the bare root would become a reciprocal square root, which is slow on a CPU.
+    return jnp.where(positive, root, 0.0), 0.5 / jnp.where(positive, root, jnp.inf) * tangents[0]
+
+
+def magnitude_to(x: Array, power: float) -> Array:
+    """|x|^power, with a slope of zero at zero."""
+    if power == 2:
+        return x * x
+    if power == 0.5:
+        return square_root(jnp.abs(x))
+    return jnp.where(
+        x == 0, 0.0, jnp.abs(x) if power == 1 else jnp.abs(jnp.where(x == 0, 1.0, x)) ** power
+    )

@@ -1,5 +1,6 @@
 """Look-ups in small tables, in the forms that compile to tight loops."""
 
+from collections.abc import Callable
 from typing import TypeVar
 
 import jax
@@ -47,10 +48,10 @@ def entries(table: Array, *index: Array | int) -> Array:
     return table.at[index].get(mode="promise_in_bounds", wrap_negative_indices=False)
 
 
-def materialised(tree: T) -> T:
-    """The arrays, computed once. XLA would repeat their formulas inside each look-up.
+def materialised(tree: T, fn: Callable[[T], T] = lambda tree: tree) -> T:
+    """The arrays, or `fn` of them, computed once. XLA would repeat their formulas in each look-up.
 
     It fuses across an `optimization_barrier` on a CPU, but not across a branch.
     """
     always = lax.optimization_barrier(jnp.array(True))
-    return lax.cond(always, lambda t: t, lambda t: jax.tree.map(jnp.zeros_like, t), tree)
+    return lax.cond(always, fn, lambda t: jax.tree.map(jnp.zeros_like, t), tree)

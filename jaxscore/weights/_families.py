@@ -8,17 +8,38 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from jaxscore.core.arrays import Numbers, as_setting, cast, is_positive, per_variable, require
+from jaxscore.core.arrays import (
+    Numbers,
+    as_setting,
+    cast,
+    is_positive,
+    known,
+    per_variable,
+    require,
+)
 from jaxscore.core.pytree import pytree, set_fields, static
 from jaxscore.forecasts.base import Forecast
+from jaxscore.forecasts.histogram import Histogram
 from jaxscore.weights._axes import Bell, Interval
 from jaxscore.weights._measures import Distribution, Measure, Product
+
+Support = tuple[np.ndarray, np.ndarray] | None
 
 
 class Weight(ABC):
     @abstractmethod
     def _measure(self, dim: int, dtype: Any) -> tuple[Measure, Array]:
         """The measure, with harmless parameters in place of bad ones, and whether it is good."""
+
+    def _support(self) -> Support:
+        """The ends of a box outside which h is as good as zero, if that is known."""
+        return None
+
+
+def _if_known(low: Any, high: Any) -> Support:
+    return (
+        (low, high) if all(isinstance(a, np.ndarray | np.floating) for a in (low, high)) else None
+    )
 
 
 def _pair(**settings: Numbers) -> dict[str, Any]:
@@ -61,6 +82,9 @@ class Uniform(Weight):
             "A uniform density needs finite ends; js.weights.Lebesgue allows infinite ones",
         )
 
+    def _support(self) -> Support:
+        return _if_known(self.low, self.high)
+
     def _measure(self, dim: int, dtype: Any) -> tuple[Measure, Array]:
         low, high, valid = _box(self, np.ones((2, dim), bool), dim, dtype)
         axes = (Interval(low[j], high[j], 1 / (high[j] - low[j]), (True, True)) for j in range(dim))
@@ -86,6 +110,9 @@ class Lebesgue(Weight):
         _require_order(self.low, self.high)
         set_fields(self, _bounded=(_is_bounded(self.low), _is_bounded(self.high)))
 
+    def _support(self) -> Support:
+        return _if_known(self.low, self.high)
+
     def _measure(self, dim: int, dtype: Any) -> tuple[Measure, Array]:
         bounded = np.stack([np.resize(ends, dim) for ends in self._bounded])
         low, high, valid = _box(self, bounded, dim, dtype)
@@ -105,6 +132,9 @@ class Normal(Weight):
         set_fields(self, **_pair(loc=loc, scale=scale))
         require(abs(self.loc) < math.inf, "loc must be finite")
         require(is_positive(self.scale), "scale must be positive and finite")
+
+    def _support(self) -> Support:
+        return _if_known(self.loc - 8 * self.scale, self.loc + 8 * self.scale)
 
     def _measure(self, dim: int, dtype: Any) -> tuple[Measure, Array]:
         loc = per_variable(self.loc, "The weight's loc", dim, dtype)
@@ -129,6 +159,12 @@ class Density(Weight):
                 f"{forecast.batch_shape}. Use jax.vmap for a weight a case."
             )
         set_fields(self, forecast=forecast)
+
+    def _support(self) -> Support:
+        edges = (
+            known(self.forecast.edges, "edges") if isinstance(self.forecast, Histogram) else None
+        )
+        return None if edges is None else (edges[0], edges[-1])
 
     def _measure(self, dim: int, dtype: Any) -> tuple[Measure, Array]:
         law, valid = cast(self.forecast, dtype)._law()

@@ -16,7 +16,7 @@ from jaxscore.core.batches import map_items
 from jaxscore.core.derivatives import is_zero
 from jaxscore.forecasts.blend import over_components
 from jaxscore.forecasts.law import Law, with_density
-from jaxscore.forecasts.sampled import balanced
+from jaxscore.forecasts.sampled import balanced, dealt
 from jaxscore.integration.frame import centred, is_step, origin_of
 from jaxscore.integration.l2.pairs import plain_pairing
 from jaxscore.kernels import Dirac, Gaussian
@@ -29,9 +29,7 @@ _ONE_AT_A_TIME = 2 * COUNT  # on a CPU, reverse mode is slow to sum over a short
 
 
 def _uniforms(law: Law) -> Point:
-    """Two independent sets. Their columns alternate, since Sobol's first are the best."""
-    u = fixed_uniforms(COUNT, 2 * law.dim + 2, law.centre().dtype)
-    return tuple(jnp.roll(u[:, k::2], 0 if law.has_tails else 1, 1) for k in range(2))
+    return dealt(fixed_uniforms(COUNT, 2 * law.dim + 2, law.centre().dtype), law, 2)
 
 
 def _draws(law: Law, u: Array, kernel: Any) -> tuple[Point, Array]:

@@ -16,8 +16,8 @@ from jaxtyping import Array, Float
 
 from jaxscore.core.arrays import Point, coordinates, product
 from jaxscore.core.batches import map_items
-from jaxscore.core.derivatives import is_zero, jvp_where_moving
 from jaxscore.forecasts.ensemble import Atoms
+from jaxscore.integration.ensembles.pair_sums import over_distinct_pairs
 from jaxscore.integration.frame import centred, is_step
 from jaxscore.integration.integrand import distinct_pairs
 from jaxscore.kernels import Gaussian, Ramp
@@ -59,12 +59,12 @@ def score(
     corner = lax.stop_gradient(law.centre() if law.dim == 1 else law.points.max(0))
     pairing = _pairing(corner, kernel, measure, reduced)
     members, observed = (pairing.describe(coordinates(a)) for a in (law.points, y))
-    pairs = _mean_over_pairs(
-        partial(_paired, reduced), (members, law.shares), (corner, kernel, measure)
-    )
+    setting = corner, kernel, measure
+    pairs = over_distinct_pairs(partial(_paired, reduced), setting, members, law.shares)
     if fair:
-        pairs -= (law.shares**2 * pairing.combine(members, members)).sum()
         pairs /= distinct_pairs(law)
+    else:
+        pairs += (law.shares**2 * pairing.combine(members, members)).sum()
     value = pairs - 2 * _mean_against(observed, members, law.shares, pairing)
     return value if reduced else value + pairing.combine(observed, observed)
 
@@ -85,27 +85,9 @@ def between_points(a: Float[Array, " d"], y: Array, kernel: Ramp, measure: Produ
     return own - 2 * pairing.combine(first, second) + other
 
 
-def _paired(reduced: bool, first: Any, second: Any, setting: Any) -> Array:
+def _paired(reduced: bool, setting: Any, a: Any, b: Any) -> Array:
     corner, kernel, measure = setting
-    pairing = _pairing(corner, kernel, measure, reduced)
-    return (first[1] * _mean_against(first[0], second[0], second[1], pairing)).sum()
-
-
-@partial(jax.custom_jvp, nondiff_argnums=(0,))
-def _mean_over_pairs(fn: Callable[..., Array], members: Any, setting: Any) -> Array:
-    return fn(members, members, setting)
-
-
-def _mean_over_pairs_jvp(fn: Callable[..., Array], primals: Any, tangents: Any) -> Any:
-    """By symmetry, moving both members of every pair is moving the first twice as far."""
-    members, setting = primals
-    doubled = jax.tree.map(lambda t: t if is_zero(t) else 2 * t, tangents[0])
-    return jvp_where_moving(
-        lambda a: fn(a[0], members, a[1]), (members, setting), (doubled, tangents[1])
-    )
-
-
-_mean_over_pairs.defjvp(_mean_over_pairs_jvp, symbolic_zeros=True)
+    return _pairing(corner, kernel, measure, reduced).combine(a, b)
 
 
 def _mean_against(points: Any, members: Any, shares: Array, pairing: _Pairing) -> Array:

@@ -1,0 +1,16 @@
+"""Optional dependencies."""
+
+import importlib
+from typing import Any
+
+
+def imported(module: str, extra: str) -> Any:
+    """The module, or an error that says how to install it."""
+    try:
+        return importlib.import_module(module)
+    except ModuleNotFoundError as error:
+        raise ModuleNotFoundError(
+            f"This needs {module.partition('.')[0]}, from jaxscore's {extra} extra. In the clone, "
+            f'run: pip install ".[{extra}]"',
+            name=error.name,
+        ) from None

@@ -1,0 +1,1 @@
+"""Scores that are means over an ensemble's members, and over pairs of them."""

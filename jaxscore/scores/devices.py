@@ -1,0 +1,116 @@
+"""Scoring a sharded batch, with each device on its own cases.
+
+The methods loop over blocks of cases, and XLA would gather the batch to partition such a loop.
+"""
+
+import math
+from collections.abc import Callable, Hashable, Sequence
+from functools import partial
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax.sharding import AxisType, NamedSharding, PartitionSpec
+
+from jaxscore.core.arrays import Shape
+from jaxscore.forecasts.base import Forecast
+from jaxscore.forecasts.leaves import batch_ranks
+
+
+class Batched(NamedTuple):
+    """Arrays that lead with batch axes, and then have `own` more."""
+
+    tree: Any
+    own: int = 0
+
+
+def over_devices(
+    fn: Callable[..., Any],
+    cases: Sequence[Forecast | Batched],
+    shared: Sequence[Any],
+    options: Sequence[Hashable],
+) -> Any:
+    """`fn(*cases, *shared, *options)`, whose result leads with the cases' broadcast batch."""
+    trees = [case.tree if isinstance(case, Batched) else case for case in cases]
+    meshes = (_sharding(leaf).mesh for leaf in jax.tree.leaves((trees, shared)) if _is_spread(leaf))
+    if (mesh := next(meshes, None)) is None:
+        return _compiled(fn, tuple(options), None, trees, shared)
+    leaves, ranks = jax.tree.leaves(trees), [rank for case in cases for rank in _ranks(case)]
+    shapes = [jnp.shape(leaf)[:rank] for leaf, rank in zip(leaves, ranks, strict=True)]
+    names = _axis_names(mesh, leaves, shapes)
+
+    def spec(shape: Shape) -> PartitionSpec:
+        own = zip(shape, names[len(names) - len(shape) :], strict=True)
+        return PartitionSpec(*(None if length == 1 else name for length, name in own))
+
+    layout = _Layout(mesh, tuple(map(spec, shapes)), PartitionSpec(*names))
+    return _compiled(fn, tuple(options), layout, trees, shared)
+
+
+class _Layout(NamedTuple):
+    mesh: Any
+    cases: tuple[PartitionSpec, ...]
+    result: PartitionSpec
+
+
+def _ranks(case: Forecast | Batched) -> list[int]:
+    if isinstance(case, Forecast):
+        return batch_ranks(case)
+    return [jnp.ndim(leaf) - case.own for leaf in jax.tree.leaves(case.tree)]
+
+
+def _sharding(leaf: Any) -> Any:
+    """Under `jit`, an array shows its mesh, but its layout only along explicit axes."""
+    known = leaf.to_concrete_value() if isinstance(leaf, jax.core.Tracer) else leaf
+    return jax.typeof(leaf).sharding if known is None else getattr(known, "sharding", None)
+
+
+def _is_spread(leaf: Any) -> bool:
+    sharding = _sharding(leaf)
+    if not isinstance(sharding, NamedSharding):
+        return False
+    return sharding.mesh.size > 1 and AxisType.Manual not in sharding.mesh.axis_types
+
+
+def _axis_names(mesh: Any, leaves: list[Any], shapes: list[Shape]) -> list[Any]:
+    """The mesh axes along each batch axis."""
+    batch = jnp.broadcast_shapes(*shapes)
+    names: list[tuple[str, ...]] = [()] * len(batch)
+    for leaf, shape in zip(leaves, shapes, strict=True):
+        spec = _sharding(leaf).spec[: len(shape)] if _is_spread(leaf) else ()
+        for axis, name in enumerate(spec, start=len(batch) - len(shape)):
+            own = name if isinstance(name, tuple) else () if name is None else (name,)
+            if not names[axis] and not set(own) & set(sum(names, ())):
+                names[axis] = own
+    if not any(names) and isinstance(mesh, jax.sharding.AbstractMesh):
+        for name in mesh.auto_axes:  # hidden by `jit`: the first batch axis that divides
+            for axis, length in enumerate(batch):
+                if length % math.prod(mesh.shape[n] for n in (*names[axis], name)) == 0:
+                    names[axis] += (name,)
+                    break
+    return [name or None for name in names]
+
+
+@partial(jax.jit, static_argnums=(0, 1, 2))
+def _compiled(
+    fn: Callable[..., Any],
+    options: tuple[Any, ...],
+    layout: _Layout | None,
+    cases: Any,
+    shared: Any,
+) -> Any:
+    if layout is None:
+        return fn(*cases, *shared, *options)
+    structure: Any
+    leaves, structure = jax.tree.flatten((cases, shared))
+    specs = [*layout.cases, *[PartitionSpec()] * (len(leaves) - len(layout.cases))]
+
+    def local(*leaves: Any) -> Any:
+        cases, shared = structure.unflatten(leaves)
+        return fn(*cases, *shared, *options)
+
+    if layout.mesh.are_all_axes_explicit:
+        leaves = jax.reshard(leaves, [NamedSharding(layout.mesh, spec) for spec in specs])
+    return jax.shard_map(
+        local, mesh=layout.mesh, in_specs=tuple(specs), out_specs=layout.result, check_vma=False
+    )(*leaves)

@@ -1,0 +1,51 @@
+"""Noticing a weight that misses the data."""
+
+import sys
+import warnings
+from typing import Any
+
+import jax
+import numpy as np
+
+from jaxscore.core.arrays import Numbers, Shape, known
+from jaxscore.weights._families import Weight
+
+_SEVERAL, _GLANCE = 3, 64
+
+
+def support_warning(y: Numbers, weight: Any, event_shape: Shape) -> str | None:
+    """What to tell a user whose observations all lie where h is zero."""
+    ends = weight._support() if isinstance(weight, Weight) else None
+    if ends is None or any(np.shape(end) not in ((), event_shape or (1,)) for end in ends):
+        return None
+    if np.isinf(ends[0]).all() and np.isinf(ends[1]).all():
+        return None
+    spread = isinstance(y, jax.Array) and not isinstance(y, jax.core.Tracer)
+    if spread and _any_inside(y.addressable_data(0), ends, event_shape):  # spares a gather
+        return None
+    if (host := known(y, "y")) is None or _any_inside(host, ends, event_shape):
+        return None
+    points = host.reshape(-1, *(event_shape or (1,)))
+    if (count := (~np.isnan(points).any(1)).sum()) < _SEVERAL:
+        return None
+    return (
+        f"All {count:,} observations lie outside the weight's support, so a ranking by this score "
+        "may reflect the weight and not the data. Check the weight's range and units."
+    )
+
+
+def _any_inside(y: Any, ends: Any, event_shape: Shape) -> bool:
+    if np.shape(y)[np.ndim(y) - len(event_shape) :] != event_shape:
+        return False
+    points = np.asarray(y).reshape(-1, *(event_shape or (1,)))
+    parts = points[:_GLANCE], points[_GLANCE:]
+    return any(((part >= ends[0]) & (part <= ends[1])).all(1).any() for part in parts)
+
+
+def warn_if_outside(y: Numbers, weight: Any, event_shape: Shape) -> None:
+    if message := support_warning(y, weight, event_shape):
+        frame: Any = sys._getframe()
+        level = 1
+        while frame.f_back and frame.f_globals.get("__name__", "").startswith("jaxscore."):
+            frame, level = frame.f_back, level + 1
+        warnings.warn(message, UserWarning, stacklevel=level)
