@@ -3,7 +3,7 @@
 The names listed here are the public interface. Every other module is internal.
 """
 
-from jaxscore import copulas, kernels, risk, rules, weights
+from jaxscore import copulas, kernels, level_sets, risk, rules, weights
 from jaxscore._version import __version__ as __version__
 from jaxscore.comparison.compare import compare, compare_levels
 from jaxscore.comparison.diebold_mariano import diebold_mariano
@@ -65,6 +65,7 @@ __all__ = [
     "kernels",
     "l2_score",
     "level_set_score",
+    "level_sets",
     "log_score",
     "lpm_level_set_score",
     "lpm_score",

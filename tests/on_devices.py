@@ -75,7 +75,13 @@ def layouts(name):
     explicit = jax.make_mesh((2, 4), ("a", "b"), (AxisType.Explicit,) * 2)
     with jax.set_mesh(explicit):
         _check_compiled(score, *_placed(explicit, P("b", "a")), wanted)
-    inside = jax.shard_map(score, mesh=line, in_specs=(P("a"), P("a"), P()), out_specs=P("a"))
+    inside = jax.shard_map(
+        score,
+        mesh=line,
+        in_specs=(P("a"), P("a"), P()),
+        out_specs=P("a"),
+        check_vma=name == "energy",
+    )
     _check_compiled(inside, *_placed(line, P("a")), wanted)
     chunks = js.score_in_chunks(partial(score, s=1.3), jnp.asarray, X[:13], Y[:13], chunk=5)
     np.testing.assert_allclose(chunks, wanted[0][:13], atol=1e-10)

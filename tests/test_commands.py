@@ -28,8 +28,9 @@ def _tables(text):
 
 
 @pytest.mark.slow
-def test_all_600_population_values(capsys):
-    assert main(["study", "simulation", "--exact"]) == 0
+def test_all_600_population_values(capsys, tmp_path):
+    assert main(["study", "simulation", "--exact", "--plot", str(tmp_path / "a.png")]) == 0
+    assert (tmp_path / "a.png").read_bytes().startswith(b"\x89PNG")
     levels, cells = _tables(capsys.readouterr().out)
     np.testing.assert_array_equal(levels, LEVELS)
     np.testing.assert_allclose(cells, EXACT, rtol=0.005, atol=1)

@@ -1,6 +1,7 @@
 """`jaxscore covar`, as a user runs it."""
 
 import re
+from pathlib import Path
 
 import numpy as np
 import pandas as pd
@@ -28,7 +29,13 @@ def _in_a_new_folder(tmp_path, monkeypatch):
 
 @pytest.mark.slow
 def test_the_command_gives_what_the_library_gives(capsys):
-    assert main(["covar", "wide.csv", *OPTIONS, "--box", "0.3", "--out", "daily.csv"]) == 0
+    assert (
+        main(
+            ["covar", "wide.csv", *OPTIONS, "--box", "0.3", "--out", "daily.csv", "--plot", "a.svg"]
+        )
+        == 0
+    )
+    assert "=Acme[b]: CoVaR" in Path("a.svg").read_text(encoding="utf-8")
     printed, daily = capsys.readouterr(), pd.read_csv("daily.csv", parse_dates=["date"])
     assert printed.err == ""
     assert list(daily.date) == list(RETURNS.index[301:])
@@ -72,6 +79,9 @@ def test_the_command_gives_what_the_library_gives(capsys):
         (PRICES, ["--out", "./in.csv"], "overwrite an input"),
         (PRICES, ["--out", "nowhere/out.csv"], "folder does not exist"),
         (PRICES, ["--out", "."], "not a folder"),
+        (PRICES, ["--plot", "a.doc"], "must end in one of .png"),
+        (PRICES, ["--plot", "nowhere/a.png"], "folder does not exist"),
+        (PRICES, ["--plot", "a.png", "--out", "a.png"], "the same file"),
     ],
 )
 def test_an_error_is_one_line(frame, options, message, capsys):

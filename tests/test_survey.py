@@ -136,7 +136,8 @@ def test_the_pool_finds_the_forecaster_who_is_always_right(tmp_path, capsys):
     dates = pd.date_range("2000-01-01", periods=12, freq="QS", name="Date")
     pd.Series(y, dates, name="Value").to_csv(tmp_path / "gdp.csv")
     command = ["study", "survey", str(tmp_path), "--outcomes", str(tmp_path / "gdp.csv")]
-    assert main([*command, "--window", "4", "--delay", "1"]) == 0
+    assert main([*command, "--window", "4", "--delay", "1", "--plot", str(tmp_path / "a.pdf")]) == 0
+    assert (tmp_path / "a.pdf").read_bytes().startswith(b"%PDF")
     # h = 2 on [0.25, 0.75]. The densities are 2 and 1, and the mean CRPS 1/24 and 13/48.
     np.testing.assert_allclose(
         _table_6(capsys.readouterr().out), [[-3000, -11000 / 48]] * 2, atol=0.01

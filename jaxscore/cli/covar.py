@@ -10,7 +10,7 @@ import jax
 import numpy as np
 
 from jaxscore import copulas
-from jaxscore.cli import options
+from jaxscore.cli import options, pictures
 from jaxscore.cli.terminal import notify, print_table
 from jaxscore.comparison.table import printable
 from jaxscore.core.progress import progress_bar
@@ -72,6 +72,7 @@ def register(commands: Any) -> None:
     )
     add("--returns", action="store_true", help="the files hold returns, not prices")
     add("--out", metavar="FILE", help="write the daily series as CSV")
+    pictures.add_option(parser, "each CoVaR over time, with its breaches")
     options.add_dtype(parser)
     options.add_dialect(parser)
     parser.set_defaults(run=run)
@@ -83,6 +84,7 @@ def run(arguments: argparse.Namespace) -> None:
 
     if arguments.out is not None:
         check_output(arguments.out, arguments.prices)
+    pictures.check(arguments, arguments.prices)
     returns, notices = read_returns(
         arguments.prices,
         arguments.market,
@@ -104,8 +106,11 @@ def run(arguments: argparse.Namespace) -> None:
     stocks = analyse(returns, design, arguments.box, arguments.dtype)
     if arguments.out is not None:
         write_csv(_daily_series(returns, stocks), arguments.out)
-    report(returns, stocks, design, "the file's returns" if arguments.returns else "log returns")
+    units = "the file's returns" if arguments.returns else "log returns"
+    report(returns, stocks, design, units)
     notify(_doubts(stocks))
+    if arguments.plot is not None:
+        notify(pictures.draw_covar(arguments.plot, returns, stocks, units))
 
 
 def _check(returns: Any, window: int, box: float | None) -> None:

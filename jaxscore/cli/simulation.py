@@ -6,6 +6,7 @@ from typing import Any
 import jax
 import numpy as np
 
+from jaxscore.cli import pictures
 from jaxscore.cli.options import add_dtype, integer_from
 from jaxscore.cli.terminal import print_table, with_progress
 from jaxscore.studies import simulation
@@ -33,11 +34,13 @@ def register(studies: Any) -> None:
         help="default: 200000",
     )
     parser.add_argument("--seed", type=integer_from(0), default=0, help="default: 0")
+    pictures.add_option(parser, "the score differences by level")
     add_dtype(parser)
     parser.set_defaults(run=run)
 
 
 def run(arguments: argparse.Namespace) -> None:
+    pictures.check(arguments, [])
     key = jax.random.key(arguments.seed)
 
     def sample(repeat: int) -> list[Table]:
@@ -69,6 +72,10 @@ def run(arguments: argparse.Namespace) -> None:
             ["Level at decile", *(f"{decile:.1f}" for decile in DECILES), "L2"],
             ([f"Table {number}", *map(str, row)] for number, row in enumerate(wins, start=1)),
         )
+    if arguments.plot is not None:
+        titles = (f"Level sets of the {one.surface}, h {one.weight_name}" for one in DESIGNS)
+        by_title = dict(zip(titles, tables, strict=True))
+        pictures.draw_differences(arguments.plot, by_title, list(map(_label, CANDIDATES)))
 
 
 def _label(candidate: Candidate) -> str:

@@ -2,15 +2,22 @@
 
 import argparse
 import re
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxscore.cli import options
+from jaxscore.cli import options, pictures
 from jaxscore.cli.terminal import notify, print_table, with_progress
 from jaxscore.studies import survey as study
 
 _TITLES = {"gdp": "GDP", "core_inflation": "Core inflation"}
+
+
+class _Studied(NamedTuple):
+    panel: study.Panel
+    rounds: np.ndarray
+    forecasters: np.ndarray
+    filled: int
 
 
 def _round(text: str) -> str:
@@ -53,6 +60,7 @@ def register(studies: Any) -> None:
     )
     add("--first", type=_round, default="1999Q1", metavar="ROUND", help="default: 1999Q1")
     add("--last", type=_round, default="2021Q3", metavar="ROUND", help="default: 2021Q3")
+    pictures.add_option(parser, "the pools' weights over time")
     options.add_dtype(parser)
     options.add_dialect(parser)
     parser.set_defaults(run=run)
@@ -63,18 +71,30 @@ def run(arguments: argparse.Namespace) -> None:
     from jaxscore.io._survey import read_ecb_spf
 
     files = outcome_files(arguments.outcomes)
+    pictures.check(arguments, [arguments.rounds, *files.values()])
     survey = read_ecb_spf(arguments.rounds, end_width=arguments.end_width)
-    notices, inputs, panels = list(survey.notices), {}, []
+    notices, studied = list(survey.notices), {}
     for variable, file in files.items():
         title = _TITLES.get(variable, variable.capitalize())
-        inputs[title], row = _prepared(survey.panel(variable), title, file, arguments, notices)
-        panels.append(row)
+        studied[title] = _prepared(survey.panel(variable), title, file, arguments, notices)
     notify(notices)
     settings = arguments.window, arguments.delay, arguments.horizon
-    alike = with_progress(study.of_one_shape(list(inputs.values())), "Pooling")
-    results = dict(zip(inputs, [study.gaps(panel, *settings) for panel in alike], strict=True))
+    alike = with_progress(study.of_one_shape([one.panel for one in studied.values()]), "Pooling")
+    results = dict(zip(studied, [study.gaps(panel, *settings) for panel in alike], strict=True))
     print_table(
-        "The panels", ["Variable", "Forecasters", "Rounds", "Gaps filled", "Tested"], panels, 3
+        "The panels",
+        ["Variable", "Forecasters", "Rounds", "Gaps filled", "Tested"],
+        (
+            [
+                title,
+                " ".join(map(str, one.forecasters)),
+                f"{one.rounds[0]} to {one.rounds[-1]}",
+                str(one.filled),
+                str(results[title].weights.shape[1]),
+            ]
+            for title, one in studied.items()
+        ),
+        labels=3,
     )
     print_table(
         "Table 6: the pool's mean score less the simple average's, x 10^3; lower is better.\n"
@@ -90,6 +110,16 @@ def run(arguments: argparse.Namespace) -> None:
     )
     if arguments.delay < 3:
         print("These fits use outcomes that were published later. --delay 3 leaves those out.")
+    if arguments.plot is not None:
+        pools = {
+            title: (
+                one.rounds,
+                one.forecasters,
+                dict(zip(study.KERNELS, results[title].weights, strict=True)),
+            )
+            for title, one in studied.items()
+        }
+        pictures.draw_pools(arguments.plot, pools)
 
 
 def _marked(difference: float, pvalue: float) -> str:
@@ -98,8 +128,7 @@ def _marked(difference: float, pvalue: float) -> str:
 
 def _prepared(
     panel: Any, title: str, file: Any, arguments: argparse.Namespace, notices: list[str]
-) -> tuple[study.Panel, list[str]]:
-    """The rounds and forecasters studied, and a row that describes them."""
+) -> _Studied:
     from jaxscore.io._outcomes import read_outcomes
 
     y, remarks = read_outcomes(file, panel.targets, options.dialect_of(arguments))
@@ -129,7 +158,6 @@ def _prepared(
         notices.append(f"{title}: {outside} outcome(s) lie beyond the closed end bins.")
     if outside > used.sum() / 2:
         raise ValueError(f"{file}: most outcomes lie beyond every bin. They must be in per cent.")
-    who = " ".join(map(str, np.array(panel.forecasters)[experts.kept]))
-    row = [title, who, f"{rounds[used][0]} to {rounds[used][-1]}", str(experts.filled), str(tested)]
     average = np.ones(experts.kept.sum(), edges.dtype)
-    return study.Panel(edges, experts.probs, y[used].astype(edges.dtype), average), row
+    arrays = study.Panel(edges, experts.probs, y[used].astype(edges.dtype), average)
+    return _Studied(arrays, rounds[used], np.array(panel.forecasters)[experts.kept], experts.filled)

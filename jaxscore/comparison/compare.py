@@ -143,7 +143,7 @@ def _table(
     title = f"Lower is better. Differences and their {sides} p-values are against {reference}."
     if left_out:
         title += f"\nLeft out: up to {left_out:,} period(s) in which a score is NaN."
-    return Table(title, (index, "forecast"), _COLUMNS, rows)
+    return Table(title, (index, "forecast"), _COLUMNS, rows, reference)
 
 
 def _figures(

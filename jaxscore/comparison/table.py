@@ -21,6 +21,7 @@ class Table:
     _index: Sequence[str]
     _columns: Sequence[Column]
     _rows: Mapping[Any, Mapping[str, Any]]  # by a tuple of labels
+    _reference: Any = None
 
     def to_pandas(self) -> Any:
         """A DataFrame with the same rows and columns."""

@@ -56,6 +56,8 @@ class RollingCombination:
     weights: Float[Array, "periods N"]
     forecast: Mixture
     converged: Bool[Array, " periods"]
+    _names: tuple[Any, ...] | None = static(shown=False)
+    _first: int = static(shown=False)
 
 
 def combine(
@@ -88,8 +90,7 @@ def combine(
     *fields, present = widened(_combine, (panel,), options, result_type)
     _check(fields[0], present, len(present), omit_nan)
     weights, gram, linear, converged = fields
-    names = tuple(forecasts) if isinstance(forecasts, Mapping) else None
-    return Combination(weights, gram, linear, converged, names)
+    return Combination(weights, gram, linear, converged, _names(forecasts))
 
 
 def rolling_combine(
@@ -134,7 +135,11 @@ def rolling_combine(
     _check(weights, present, window, omit_nan)
     components = tuple(from_period(expert, first) for expert in experts)
     pool = with_fields(object.__new__(Mixture), weights=weights, components=components)
-    return RollingCombination(weights, pool, converged)
+    return RollingCombination(weights, pool, converged, _names(forecasts), first)
+
+
+def _names(forecasts: Experts) -> tuple[Any, ...] | None:
+    return tuple(forecasts) if isinstance(forecasts, Mapping) else None
 
 
 def _check(weights: Array, present: Array, window: int, omit_nan: bool) -> None:

@@ -75,7 +75,7 @@ def backtest(
     if any(r._design[1:3] != design[1:3] for r in results.values()):
         raise ValueError("The results must all have the same level and distress.")
     weight = _shared_weight(results, reference) if weight is None else checked_weight(weight)
-    y = _observed(results, market, stock)
+    y = observed_days(results, market, stock)
     with widest(()) as dtype:
         series = {name: _daily(result, y.astype(dtype), weight) for name, result in results.items()}
         usable = np.all([~np.isnan(one["level_set"]) for one in series.values()], 0)
@@ -116,7 +116,9 @@ def _settings(weight: Weight) -> Hashable:
     return structure, *(np.asarray(leaf, float).tobytes() for leaf in leaves)
 
 
-def _observed(results: Mapping[Any, RollingCovar], market: Numbers, stock: Numbers) -> np.ndarray:
+def observed_days(
+    results: Mapping[Any, RollingCovar], market: Numbers, stock: Numbers
+) -> np.ndarray:
     """The returns of the last days, which every result forecasts."""
     require_same_index(market=market, stock=stock)
     lengths = {len(result.covar) + result._design.window for result in results.values()}

@@ -4,11 +4,11 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from jaxscore.core.arrays import Numbers, as_floats, cast, coordinates, float_types, masked
-from jaxscore.core.batches import map_batch, map_blocks
+from jaxscore.core.arrays import Numbers, as_floats, cast, float_types, masked
+from jaxscore.core.batches import map_batch
 from jaxscore.forecasts.base import Forecast, with_variable_axis
-from jaxscore.forecasts.law import Law, for_cdf
-from jaxscore.integration.tabulated import prepared
+from jaxscore.forecasts.law import for_cdf
+from jaxscore.integration.surface import surface_of
 from jaxscore.scores.devices import Batched, over_devices
 from jaxscore.scores.inputs import Kernel, check_forecast, check_kernel, is_cdf
 from jaxscore.scores.setting import law_of
@@ -44,17 +44,8 @@ def _convolve(forecast: Forecast, finite: Array, z: Array, kernel: Kernel) -> Ar
     present = (~jnp.isnan(z) if is_cdf(kernel) else jnp.isfinite(z)).all(-1)
     if is_cdf(kernel):
         law, z = for_cdf(law, z)
-    z, work = jnp.where(present[:, None], z, 0.0), kernel._work(law)
-
-    def evaluate(one: Law) -> Array:
-        one = prepared(one, kernel)
-
-        def on_block(points: Array) -> Array:
-            return kernel._convolve(one, coordinates(points))
-
-        return map_blocks(on_block, z, work, recompute=work > 1)
-
-    value = map_batch(evaluate, law, valid.shape, work * len(z))
+    z, work = jnp.where(present[:, None], z, 0.0), kernel._work(law) * len(z)
+    value = map_batch(lambda one: surface_of(one, kernel)(z), law, valid.shape, work)
     return masked(value, (valid & finite)[..., None], present, jnp.asarray(sound)).astype(
         result_type
     )

@@ -31,6 +31,7 @@ class Gaps(NamedTuple):
 
     difference: np.ndarray
     pvalue: np.ndarray
+    weights: np.ndarray  # (scores fitted, rounds, experts), without the padding
 
 
 def regular_experts(probs: np.ndarray, most_missing: int) -> Experts:
@@ -79,4 +80,6 @@ def gaps(panel: Panel, window: int, delay: int, horizon: int) -> Gaps:
         [l2_score(pools, y[later], kernel=k, weight=h, reduced=True) for k in KERNELS.values()], 1
     )
     test = diebold_mariano(scores[1:], scores[:1], horizon=horizon, alternative="less")
-    return Gaps(np.asarray(test.difference), np.asarray(test.pvalue))
+    count = np.count_nonzero(average)
+    weights_of = np.add.reduceat(np.stack(shares), range(count), axis=-1)  # copies are the last's
+    return Gaps(np.asarray(test.difference), np.asarray(test.pvalue), weights_of)

@@ -1,0 +1,116 @@
+"""The level whose set holds a given probability."""
+
+import math
+
+import jax
+import jax.numpy as jnp
+from jax.scipy.special import betainc, gammainc, ndtr, ndtri
+from jaxtyping import Array, Float
+
+from jaxscore.core.arrays import Numbers, float_types, masked, open_interval
+from jaxscore.core.batches import map_cases
+from jaxscore.core.derivatives import refuse_derivative
+from jaxscore.core.labels import require_same_index
+from jaxscore.forecasts.base import Forecast
+from jaxscore.forecasts.elliptical import EllipticalLaw
+from jaxscore.forecasts.ensemble import Atoms
+from jaxscore.forecasts.law import Law
+from jaxscore.integration.surface import surface_of
+from jaxscore.kernels import Dirac
+from jaxscore.scores.inputs import (
+    Kernel,
+    as_level,
+    case_shape,
+    check_forecast,
+    check_kernel,
+    in_range,
+)
+from jaxscore.scores.setting import law_of
+from jaxscore.scores.tails import finite_cases
+from jaxscore.special.roots import find_root
+from jaxscore.special.sobol import fixed_uniforms
+
+_DRAWS, _DRAWS_IF_COSTLY = 2**19, 2**15
+
+
+def level_for(forecast: Forecast, *, probability: Numbers, kernel: Kernel) -> Float[Array, "..."]:
+    """The highest level whose set holds `probability`: P(g(X) ≥ level) ≥ probability.
+
+    With `Dirac` the set is the highest-density region. With `Heaviside` the level is a quantile
+    of Kendall's distribution, which defines a multivariate return period. It is exact for
+    ensembles and for the density of a normal or t. Otherwise it comes from fixed quasi-random
+    draws. It has no derivative.
+
+    Args:
+        forecast: A batch of forecasts.
+        probability: Strictly between 0 and 1. It broadcasts with the batch.
+        kernel: w, from `js.kernels`.
+
+    >>> forecast, density = js.MultivariateNormal([0, 0], [[1, 0], [0, 1]]), js.kernels.Dirac()
+    >>> print(f"{js.level_sets.level_for(forecast, probability=0.9, kernel=density):.5f}")
+    0.01592
+    """
+    check_forecast(forecast)
+    check_kernel(kernel)
+    require_same_index(forecast=forecast, probability=probability)
+    probability = as_level(probability, True, "probability")
+    case_shape(**{"the forecast": forecast.batch_shape, "probability": probability.shape})
+    finite = finite_cases(forecast, kernel, None, None, squared=False)
+    return _level_for(forecast, probability, kernel, finite)
+
+
+@jax.jit
+def _level_for(forecast: Forecast, p: Array, kernel: Kernel, finite: Array) -> Array:
+    forecast, p, kernel = refuse_derivative(
+        (forecast, p, kernel),
+        "level_for has no derivative. Wrap its inputs in jax.lax.stop_gradient.",
+    )
+    result_type, dtype = float_types(forecast)
+    law, valid = law_of(forecast, kernel, dtype)
+    kernel, sound = kernel._resolved(forecast.event_shape, dtype)
+    sensible = in_range(p, True)
+
+    def level(one: Law, p: Array) -> Array:
+        one = one.shifted(one.centre()) if isinstance(one, EllipticalLaw) else one
+        if isinstance(one, EllipticalLaw) and isinstance(kernel, Dirac):
+            return _of_ellipse(one, p[:, 0])
+        sample = one if isinstance(one, Atoms) else _draws(one, kernel, dtype)
+        g = surface_of(one, kernel)(sample.points)
+        quantile = -Atoms(-g[:, None], sample.weights).quantile(p[:, 0])
+        return masked(quantile, ~jnp.isnan(g).any())
+
+    exact = isinstance(law, Atoms) or (isinstance(law, EllipticalLaw) and isinstance(kernel, Dirac))
+    p = jnp.where(sensible, p, 0.5).astype(dtype)[..., None]
+    value = map_cases(level, law, valid.shape, p, law.size**2 if exact else _DRAWS)
+    return masked(value, valid & finite, sound, sensible).astype(result_type)
+
+
+def _draws(law: Law, kernel: Kernel, dtype: jnp.dtype) -> Atoms:
+    """Normal scores are stretched, so that more draws reach the tails where such levels lie."""
+    count = _DRAWS if kernel._work(law) < 256 else _DRAWS_IF_COSTLY
+    u = jax.lax.optimization_barrier(fixed_uniforms(count, law.uniforms, dtype))  # folding is slow
+    scores, stretch = ndtri(u), 1 + 1 / (1 + law.uniforms)
+    weights = jnp.exp((1 - stretch**2) / 2 * (scores**2).sum(1))
+    return Atoms(law.from_uniform(open_interval(ndtr(stretch * scores))), weights)
+
+
+def _of_ellipse(law: EllipticalLaw, p: Array) -> Array:
+    """The squared Mahalanobis distance is chi-squared for a normal, and d times an F for a t."""
+    half, df = law.dim / 2, law.freedom
+
+    def excess(log_distance: Array) -> Array:
+        square = jnp.exp(2 * log_distance)
+        if df is None:
+            return gammainc(half, square / 2) - p
+        inner, outer = square / (square + df), df / (square + df)
+        held = jnp.where(
+            inner < 0.5, betainc(half, df / 2, inner), 1 - betainc(df / 2, half, outer)
+        )
+        # The incomplete beta function loses its digits as df grows.
+        nearly_normal = df > jnp.finfo(p.dtype).eps ** -0.45
+        return jnp.where(nearly_normal, gammainc(half, square / 2), held) - p
+
+    end = jnp.full_like(p, 0.4 * math.log(jnp.finfo(p.dtype).max))
+    distance = jnp.exp(find_root(excess, -end, end, xtol=float(jnp.finfo(p.dtype).eps) / 100))
+    direction = law.scale * law.correlation[0]  # one unit of distance from the centre
+    return law.density(tuple(law.loc[j] + distance * direction[j] for j in range(law.dim)))

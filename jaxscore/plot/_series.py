@@ -1,0 +1,132 @@
+"""Pictures of rolling results over time."""
+
+from collections.abc import Sequence
+from itertools import cycle
+from typing import Any
+
+import numpy as np
+
+from jaxscore.core.arrays import Numbers
+from jaxscore.fitting.combine import RollingCombination
+from jaxscore.plot._style import BLUE, COLOURS, ORANGE, RED, Axes, axes, legend, plain
+from jaxscore.risk._backtest import observed_days
+from jaxscore.risk._rolling_covar import RollingCovar
+
+_HATCHES = ("", "//", "..", "xx")
+
+
+def covar(
+    result: RollingCovar,
+    market: Numbers,
+    stock: Numbers,
+    *,
+    dates: Sequence[Any] | None = None,
+    label: str = "Market return",
+    ax: Axes | None = None,
+) -> Axes:
+    """The market's returns and CoVaR over time, with the days of distress and the breaches.
+
+    Args:
+        result: A result of `js.risk.rolling_covar`.
+        market: The returns that it was given, or just the days that it forecasts.
+        stock: Likewise.
+        dates: Their dates; by default the index of `market`.
+        label: The vertical axis's name, with its units.
+        ax: The axes to draw on.
+
+    >>> import numpy as np
+    >>> market, noise = np.random.default_rng(0).normal(size=(2, 305))
+    >>> result = js.risk.rolling_covar(market, market + noise, window=300)
+    >>> print(covar(result, market, market + noise).get_xlabel())
+    Day
+    """
+    if not isinstance(result, RollingCovar):
+        raise TypeError("result must be one result of js.risk.rolling_covar.")
+    y, design = observed_days({"result": result}, market, stock), result._design
+    if dates is None and hasattr(market, "iloc"):
+        dates = market.index
+    limit, ax = np.asarray(result.covar), axes(ax)
+    days = _times(ax, dates, len(y), design.window, "Day")
+    distress = y[:, 1] < np.asarray(result.var)
+    breach = distress & (y[:, 0] < limit)
+    spared, counted = distress & ~breach, (~np.isnan(limit + y.sum(1))).sum()
+    rate = (
+        f"{breach.sum() / max(counted, 1):.2%} of days; target {design.level * design.distress:.2%}"
+    )
+    lines = [
+        *ax.plot(days, y[:, 0], color="0.75", linewidth=0.5),
+        *ax.plot(days, limit, color=BLUE, linewidth=1),
+        *ax.plot(days[spared], y[spared, 0], ".", color=ORANGE, markersize=3),
+        *ax.plot(days[breach], y[breach, 0], "X", color=RED, markeredgecolor="black", mew=0.5),
+    ]
+    names = "Return", f"{100 * design.level:g}% CoVaR", "Stock in distress", f"Breach: {rate}"
+    ax.set_ymargin(0.15)
+    legend(ax, list(zip(lines, names, strict=True)), ncols=2, loc="upper left")
+    plain(ax.yaxis.label, label)
+    ax.set_title(f"CoVaR, with the copula fitted by {design.method.replace('_', ' ')}")
+    return ax
+
+
+def pool_weights(
+    result: RollingCombination,
+    *,
+    names: Sequence[Any] | None = None,
+    dates: Sequence[Any] | None = None,
+    ax: Axes | None = None,
+) -> Axes:
+    """The weights of `js.rolling_combine` over time, stacked.
+
+    Args:
+        result: A result of `js.rolling_combine`.
+        names: The experts' names; by default the keys that they were given under.
+        dates: Those of all the periods, or just of the ones that it forecasts.
+        ax: The axes to draw on.
+
+    >>> experts, step = {"a": js.Ensemble([0]), "b": js.Ensemble([1])}, js.kernels.Heaviside()
+    >>> result = js.rolling_combine(experts, [0, 0, 1, 1], window=2, kernel=step)
+    >>> print(pool_weights(result).get_ylabel())
+    Weight in the pool
+    """
+    if not isinstance(result, RollingCombination):
+        raise TypeError("result must be the result of js.rolling_combine.")
+    weights, ax = np.asarray(result.weights), axes(ax)
+    if names is None:
+        names = result._names or [f"Expert {i}" for i in range(weights.shape[1])]
+    return stacked_weights(
+        ax, _times(ax, dates, len(weights), result._first, "Period"), weights, names
+    )
+
+
+def stacked_weights(ax: Axes, times: Any, weights: np.ndarray, names: Sequence[Any]) -> Axes:
+    if len(names) != weights.shape[1]:
+        raise ValueError(f"There are {weights.shape[1]} experts, but {len(names)} names.")
+    layers = ax.stackplot(times, weights.T, step="mid", edgecolor="white", linewidth=0.3)
+    for i, (layer, colour) in enumerate(zip(layers, cycle(COLOURS), strict=False)):
+        layer.set(facecolor=colour, hatch=_HATCHES[i // len(COLOURS) % len(_HATCHES)])
+    entries = list(zip(layers, names, strict=True))[::-1]
+    legend(ax, entries, loc="upper left", bbox_to_anchor=(1, 1), ncols=-(-len(names) // 16))
+    ax.set(ylim=(0, 1), xmargin=0, ylabel="Weight in the pool", title="Pool weights")
+    return ax
+
+
+def _times(ax: Axes, dates: Any, count: int, first: int, unit: str) -> np.ndarray:
+    """The last `count` dates, or else the positions from `first` on."""
+    from matplotlib.dates import ConciseDateFormatter
+
+    if dates is None:
+        dates = np.arange(first + count)
+    if len(dates) not in (count, first + count):
+        raise ValueError(f"dates must have {first + count} or {count} entries, not {len(dates)}.")
+    dates = dates.to_timestamp() if hasattr(dates, "to_timestamp") else dates
+    dates = dates.tz_localize(None) if getattr(dates, "tz", None) else dates
+    times = np.asarray(dates)[len(dates) - count :]
+    if times.dtype.kind in "OSU":
+        try:
+            times = times.astype("datetime64[s]")
+        except (TypeError, ValueError):
+            raise TypeError("dates must be numbers or dates; see pandas.to_datetime.") from None
+    if times.dtype.kind == "M":
+        ax.xaxis_date()
+        ax.xaxis.set_major_formatter(ConciseDateFormatter(ax.xaxis.get_major_locator()))
+    ax.set_xlabel("Date" if times.dtype.kind == "M" else unit)
+    return times

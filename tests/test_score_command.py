@@ -1,0 +1,175 @@
+"""`jaxscore score`, on one data set in every layout and format."""
+
+import random
+import re
+
+import numpy as np
+import pandas as pd
+import pytest
+import scoringrules
+import xarray as xr
+
+from jaxscore.cli import main
+from tests.markets import SHARED, needs_shared
+
+RNG = np.random.default_rng(0)
+X, Y = RNG.normal(size=(4, 4, 4)).round(4), RNG.normal(size=(4, 4)).round(4)  # day, member, site
+SITES, MEMBERS = list("abcd"), ["m1", "m2", "m3", "m4"]
+DATA = xr.Dataset(
+    {"forecast": (["day", "member", "site"], X), "obs": (["day", "site"], Y)},
+    {"site": SITES, "member": MEMBERS, "season": ("day", ["wet", "=dry", "wet", "=dry"])},
+)
+TIDY = DATA.to_dataframe().reset_index()
+LONG = TIDY.pivot(index=["day", "season", "site", "obs"], columns="member", values="forecast")
+LONG = LONG.reset_index()
+BY_SITE = "--obs obs --members m1:m4 --case day --variable-dim site"
+
+
+def _energy(y, x):
+    return scoringrules.es_ensemble(y, x, backend="numpy")
+
+
+@pytest.fixture(autouse=True)
+def _in_a_new_folder(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+
+
+def _scores(command):
+    assert main(["score", *command.split(), "--out", "out.csv"]) == 0
+    return pd.read_csv("out.csv")
+
+
+def _wide(path):
+    columns = {f"{site}.obs": Y[:, j] for j, site in enumerate(SITES)}
+    for j, site in enumerate(SITES):  # each site lists its members in another order
+        columns |= {f"{site}.{MEMBERS[k]}": X[:, k, j] for k in np.roll(range(4), j)}
+    pd.DataFrame(columns).to_csv(path)
+
+
+LAYOUTS = {
+    "wide.csv": (_wide, " ".join(f"--obs {s}.obs --members {s}.*" for s in SITES)),
+    "long.csv": (LONG.sort_values("site", kind="stable").to_csv, BY_SITE),
+    "long.xlsx": (LONG.to_excel, BY_SITE),
+    "long.parquet": (LONG.to_parquet, BY_SITE),
+    "tidy.csv.gz": (
+        TIDY.to_csv,
+        "--obs obs --members forecast --case day --variable-dim site --member-dim member",
+    ),
+    "plain.npz": (lambda path: np.savez(path, x=X, y=Y), "--obs y --members x --member-dim 1"),
+    "turned.npz": (
+        lambda path: np.savez_compressed(path, x=X.transpose(1, 2, 0), y=Y.T),
+        "--obs y --members x --member-dim 0 --variable-dim 1",
+    ),
+    "grid.nc": (
+        DATA.transpose("site", "member", "day").to_netcdf,
+        "--obs obs --members forecast --variable-dim site",
+    ),
+    "classic.nc": (
+        lambda path: DATA.to_netcdf(path, engine="scipy"),
+        "--obs obs --members forecast --variable-dim site",
+    ),
+}
+
+
+@pytest.mark.parametrize("name", LAYOUTS)
+def test_every_layout_gives_the_same_scores(name):
+    write, options = LAYOUTS[name]
+    write(name)
+    scores = _scores(f"{name} {options}")
+    np.testing.assert_allclose(scores.energy, _energy(Y, X), rtol=1e-12)
+    variogram = scoringrules.vs_ensemble(Y, X, p=0.5, backend="numpy")
+    np.testing.assert_allclose(scores.variogram, variogram, rtol=1e-12)
+
+
+@pytest.mark.parametrize("seed", range(25))
+def test_a_table_in_a_random_ordinary_form(seed):
+    pick = random.Random(seed).choice
+    separator, decimal = pick([",.", ";,", ";.", "\t.", "\t,"])
+    frame = LONG.rename(columns=pick([str, str.upper, " {} ".format]))
+    text = frame.to_csv(sep=separator, decimal=decimal, index=pick([True, False]))
+    text = pick(["", "Forecasts\n\n"]) + text + pick(["", "\nSource: a model\n"])
+    options = {"newline": pick(["\n", "\r\n"]), "encoding": pick(["utf-8-sig", "utf-16", "cp1252"])}
+    with open("in.csv", "w", **options) as file:
+        file.write(text)
+    got = _scores(f"in.csv {BY_SITE} --scores energy").energy
+    np.testing.assert_allclose(got, _energy(Y, X), rtol=1e-12)
+
+
+@pytest.mark.parametrize("name", ["long.csv", "grid.nc"])
+def test_means_by_group(name, capsys):
+    LAYOUTS[name][0](name)
+    scores = _scores(f"{name} {LAYOUTS[name][1]} --by season --scores energy")
+    assert scores.season.tolist() == ["wet", "'=dry"] * 2
+    printed, energy = capsys.readouterr().out, _energy(Y, X)
+    for label, own in (("wet", energy[::2]), ("=dry", energy[1::2]), (r"\(all\)", energy)):
+        error = own.std(ddof=1) / len(own) ** 0.5
+        assert re.search(rf"{label} +energy +{own.mean():#.6g} +{error:#.3g} +{len(own)}", printed)
+
+
+def test_skipped_cases_are_counted_by_cause(capsys):
+    with open("in.csv", "w") as file:
+        file.write("y,a,b,c\n2,1,3,NA\n-999,1,2,3\n2,1,3,2\n1,,,\n")
+    command = "in.csv --obs y --members a,b,c --missing=-999"
+    np.testing.assert_allclose(_scores(command).crps, [np.nan, np.nan, 2 / 9, np.nan])
+    printed = capsys.readouterr().out
+    assert "Skipped 2 case(s) with a missing member" in printed
+    assert "Skipped 1 case(s) with a missing observation" in printed
+    scores = _scores(f"{command} --omit-nan --low 2")
+    np.testing.assert_allclose(scores.crps, [0.25, np.nan, 1 / 9, np.nan])
+    assert scores.skipped[3] == "too few members"
+
+
+@pytest.mark.parametrize(
+    ("command", "message"),
+    [
+        ("long.csv --obs rain --members m*", "no column 'rain'. The columns are: day, season"),
+        ("long.csv --obs obs --members season", "line 2, column 'season'"),
+        ("long.csv --obs obs --members m* --variable-dim site", "--case"),
+        ("long.csv --obs obs --members m* --variable-dim site --case season", "lines 2 and 4"),
+        (f"long.csv {BY_SITE} --select z", "no site 'z'"),
+        (f"long.csv {BY_SITE} --scores mcrps", "pass --high"),
+        (f"long.csv {BY_SITE} --low 1 2", "each of 4"),
+        (f"long.csv {BY_SITE} --out long.csv", "overwrite an input"),
+        ("long.parquet --obs obs --members site", "column 'site'"),
+        ("plain.npz --obs y --members x", "axis 0 or 1 or 2; pass --member-dim"),
+        ("grid.nc --obs forecast --members obs", "dimensions"),
+    ],
+)
+def test_an_error_is_one_line(command, message, capsys):
+    LAYOUTS[command.split()[0]][0](command.split()[0])
+    assert main(["score", *command.split()]) == 1
+    assert re.fullmatch(f"jaxscore: error: .*{message}.*\n", capsys.readouterr().err)
+
+
+@pytest.mark.parametrize(
+    "name", ["long.parquet", "long.xlsx", "plain.npz", "grid.nc", "classic.nc"]
+)
+def test_a_download_that_was_cut_short(name, tmp_path, capsys):
+    LAYOUTS[name][0](name)
+    whole = (tmp_path / name).read_bytes()
+    (tmp_path / name).write_bytes(whole[: len(whole) * 3 // 4])
+    assert main(["score", name, *LAYOUTS[name][1].split()]) == 1
+    assert re.fullmatch(f"jaxscore: error: {name}: .*\n", capsys.readouterr().err)
+
+
+@needs_shared
+@pytest.mark.exhaustive
+def test_real_ensembles():
+    rain = pd.read_csv(path := SHARED / "ensemble" / "RainIbk.csv")
+    wanted = _energy(rain[["rain"]].to_numpy(), rain.filter(like="rainfc").to_numpy()[..., None])
+    got = _scores(f"{path} --obs rain --members rainfc.*").crps
+    np.testing.assert_allclose(got, wanted, rtol=1e-10, atol=1e-12)
+
+    srft = pd.read_csv(path := SHARED / "ensemble" / "srft.csv")
+    pair = [srft[srft.station == name].iloc[:, :9] for name in ("KSEA ", "KPDX ")]
+    values = np.stack(pair, -1)
+    options = "--members CMCG:UKMO --case date --variable-dim station --select KSEA KPDX"
+    got = _scores(f"{path} --obs observation {options}").energy
+    np.testing.assert_allclose(got, _energy(values[:, 8], values[:, :8]), rtol=1e-10)
+
+    three = pd.read_csv(path := SHARED / "ensemble" / "ensBMAtest.csv")
+    values = three.iloc[:, 7:].to_numpy().reshape(-1, 3, 9).mT
+    options = " ".join(f"--obs {v}.obs --members {v}.*" for v in ("T2", "PCP24", "MAXWSP10"))
+    got = _scores(f"{path} {options}").energy
+    np.testing.assert_allclose(got, _energy(values[:, 0], values[:, 1:]), rtol=1e-10)
+    assert got.isna().sum() == 4
