@@ -29,6 +29,7 @@ bench: $(VENV)/.has-bench
 	$(BIN)/python -m bench.risk
 	$(BIN)/python -m bench.combine
 	$(BIN)/python -m bench.ensembles
+	$(BIN)/python -m bench.files
 
 accuracy: $(VENV)/.has-dev
 	$(BIN)/python -m bench.accuracy

@@ -51,7 +51,7 @@ MCRPS, LPM = (Work(score, (10_000, 50, 2)) for score in ("mcrps", "lpm"))
 
 
 def against_peers(work: Work) -> None:
-    """Each library has its input where it wants it. The bare call also checks and copies it."""
+    """Each library has its input where it wants it. A bare call checks and copies NumPy's."""
     x, y = work.data()
     score, rivals = SCORES[work.score], getattr(peers, work.score)(y, x)
     calls = partial(jax.jit(score), *jax.device_put((x, y))), partial(score, x, y)

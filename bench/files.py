@@ -1,7 +1,6 @@
 """The table reader: time and memory at ten times the size, and at its limits."""
 
 import gzip
-import resource
 import subprocess
 import sys
 import tempfile
@@ -48,15 +47,14 @@ def _past_the_limits(folder: Path) -> None:
 
 
 def limits() -> None:
-    cap = partial(resource.setrlimit, resource.RLIMIT_DATA, (_MEMORY_CAP,) * 2)
+    capped = ["sh", "-c", f'ulimit -d {_MEMORY_CAP // 1024} && exec "$@"', "sh", sys.executable]
     with tempfile.TemporaryDirectory() as folder:
         _past_the_limits(Path(folder))
         for path in sorted(Path(folder).iterdir()):
             start = time.perf_counter()
             run = subprocess.run(
-                [sys.executable, "-m", "jaxscore", "score", path.name, "--obs=y", "--members=x"],
+                [*capped, "-m", "jaxscore", "score", path.name, "--obs=y", "--members=x"],
                 cwd=folder,
-                preexec_fn=cap,
                 timeout=_SECONDS_CAP,
                 capture_output=True,
                 text=True,

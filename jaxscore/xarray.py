@@ -46,7 +46,7 @@ def score(
     [0.5 1. ]
     """
     require_callable(score, "score")
-    added = [score_dims] if isinstance(score_dims, str) else list(score_dims)
+    added: list[Hashable] = [score_dims] if isinstance(score_dims, str) else list(score_dims)
     one = partial(_score, score, member_dim, variable_dim, weights, omit_nan, added)
     if not (isinstance(members, _xr.Dataset) and isinstance(y, _xr.Dataset)):
         return one(members, y)

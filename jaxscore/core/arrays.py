@@ -19,6 +19,8 @@ Point: TypeAlias = tuple[Array, ...]
 
 Shape: TypeAlias = tuple[int, ...]
 
+_ALIGNMENT, _LARGE = 64, 2**20  # bytes
+
 
 def known(value: Numbers, name: str) -> np.ndarray | None:
     """The value on the host, or None while it is traced or spread over several hosts."""
@@ -72,8 +74,18 @@ def as_floats(
         return array if jnp.issubdtype(array.dtype, jnp.floating) else _weak(array)
     floating = jnp.issubdtype(host.dtype, jnp.floating)
     if floating and (hasattr(value, "__array__") or host.dtype != np.float64):
-        return jnp.asarray(host)
+        return jnp.asarray(host) if host.nbytes < _LARGE else jax.device_put(aligned_copy(host))
     return jnp.asarray(float(host)) if host.ndim == 0 else _weak(host.astype(float))
+
+
+def aligned_copy(host: np.ndarray) -> np.ndarray:
+    """A copy that JAX adopts on a CPU. NumPy asks for huge pages, so it is several times faster."""
+    dtype = jax.dtypes.canonicalize_dtype(host.dtype)
+    size = host.size * dtype.itemsize
+    space = np.empty(size + _ALIGNMENT, np.uint8)
+    copy = space[-space.ctypes.data % _ALIGNMENT :][:size].view(dtype).reshape(host.shape)
+    copy[...] = host
+    return copy
 
 
 def _is_remote(value: Any) -> bool:

@@ -43,7 +43,8 @@ def labels_of(value: Any, name: str, own: tuple[str, ...] = ()) -> Iterator[Labe
         if _has_labels(value):
             yield from (label for part in value for label in labels_of(part, name))
     elif hasattr(value, "iloc"):
-        for role, index in zip((*own[::-1], 0, 1), value.axes[::-1], strict=False):
+        roles: list[str | int] = [*own[::-1], 0, 1]
+        for role, index in zip(roles, value.axes[::-1], strict=False):
             yield Label(role, name, index)
     for role, owner, index in _KEPT.get(id(value), ()):
         if isinstance(role, int):

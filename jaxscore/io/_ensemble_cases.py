@@ -58,8 +58,8 @@ def _without_codes(rows: Rows, source: str, missing: list[float]) -> Rows:
             raise fault(
                 source, f"{word} {numbers[np.argwhere(infinite)[0, 0]]} holds an infinite value"
             )
-        ends = np.float32([np.fmin.reduce(values, None), np.fmax.reduce(values, None)])
-        for code in np.intersect1d(ends, np.float32(_USUAL_CODES)):
+        ends = np.array([np.fmin.reduce(values, None), np.fmax.reduce(values, None)], np.float32)
+        for code in np.intersect1d(ends, np.array(_USUAL_CODES, np.float32)):
             rows.notices.append(
                 f"{code} is scored as a value. If it marks a missing one, pass --missing={code}."
             )

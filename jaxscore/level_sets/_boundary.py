@@ -1,5 +1,7 @@
 """The outline of a bivariate level set."""
 
+from typing import Any
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -62,8 +64,9 @@ def boundary(
     def at(index: np.ndarray) -> np.ndarray:
         return np.stack([grid.x[index[:, 0]], grid.y[index[:, 1]]], 1)
 
+    paths: Any = contourpy.contour_generator(z=inside.astype(float)).lines(0.5)
     curves = []
-    for path in contourpy.contour_generator(z=inside.astype(float)).lines(0.5):
+    for path in paths:
         # Each vertex lies half way along an edge of the grid, one end of which is inside.
         a, b = np.floor(path).astype(int), np.ceil(path).astype(int)
         swap = inside[a[:, 1], a[:, 0], None]

@@ -67,7 +67,7 @@ def _contains(
 
     work = kernel._work(law) * points_per_owner(valid.shape, z)
     g = map_cases(g_of, law, valid.shape, jnp.where(present, z, 0.0), work)
-    conditions = valid & finite, sound, present.all(-1), in_range(level, is_cdf(kernel))
-    g, level, *conditions = jnp.broadcast_arrays(g, level, *conditions)
-    decided = jnp.stack([*conditions, ~jnp.isnan(g)]).all(0)
+    checks = valid & finite, sound, present.all(-1), in_range(level, is_cdf(kernel)), ~jnp.isnan(g)
+    g, level, *passed = jnp.broadcast_arrays(g, level, *checks)
+    decided = jnp.stack(passed).all(0)
     return decided & (g >= law.threshold(level)), decided

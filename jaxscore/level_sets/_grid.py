@@ -3,6 +3,7 @@
 from typing import Any, NamedTuple
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
 from jaxscore.core.arrays import Numbers, as_setting, float_types, require
@@ -54,13 +55,11 @@ class Surface:
                 for own, place in zip(marks, through, strict=True)
             ]
         x, y = (
-            _lines(own, *ends, self.size).astype(self.dtype)
-            for own, ends in zip(marks, window.T, strict=True)
+            _lines(own, low, high, self.size).astype(self.dtype)
+            for own, (low, high) in zip(marks, window.T, strict=True)
         )
-        g = convolve(
-            self.forecast, np.stack(np.meshgrid(x, y), -1).reshape(-1, 2), kernel=self.kernel
-        )
-        g = np.asarray(g).reshape(len(y), len(x))
+        z = np.stack(np.meshgrid(x, y), -1).reshape(-1, 2)
+        g = np.asarray(convolve(self.forecast, z, kernel=self.kernel)).reshape(len(y), len(x))
         require(~np.isnan(g).any(), "The forecast is NaN, or this kernel's g cannot be resolved")
         # Repeated lines keep to one compiled shape, and are dropped here.
         (x, columns), (y, rows) = (np.unique(line, return_index=True) for line in (x, y))
@@ -138,7 +137,7 @@ def chosen_window(low: Numbers | None, high: Numbers | None, default: Any, dim: 
 def _landmarks(forecast: Forecast, kernel: Kernel) -> tuple[list[Landmarks], Any]:
     dtype = float_types(forecast)[1]
     law, kernel = law_of(forecast, kernel, dtype)[0], kernel._resolved((2,), dtype)[0]
-    return [kernel._landmarks(law, j) for j in range(2)], law.threshold(np.ones((), dtype))
+    return [kernel._landmarks(law, j) for j in range(2)], law.threshold(jnp.ones((), dtype))
 
 
 def _lines(marks: Any, low: float, high: float, size: int) -> np.ndarray:

@@ -93,8 +93,10 @@ def murphy_map(
     points = np.reshape(observations_for(first, y), (-1, dim))
     points = points[~np.isnan(points).any(1)]
     require(len(points) > 0, "y has no observation to score")
-    window = chosen_window(low, high, lambda: padded(np.stack([points.min(0), points.max(0)])), dim)
-    lines = np.linspace(*window, whole_number(size, "size", 2) * (4 if dim == 1 else 1)).T
+    low, high = chosen_window(
+        low, high, lambda: padded(np.stack([points.min(0), points.max(0)])), dim
+    )
+    lines = np.linspace(low, high, whole_number(size, "size", 2) * (4 if dim == 1 else 1)).T
     z = np.stack(np.meshgrid(*lines), -1).reshape(-1, *first.event_shape)
     means = {
         name: np.asarray(murphy(one, y, z, kernel=kernel, level=level, omit_nan=omit_nan))

@@ -110,7 +110,7 @@ def overlay(
         for one in forecasts.values()
     ]
     window, ax = _window(shapes, np.array([level]), points, low, high), axes(ax)
-    entries, looks = [], chain([{"color": "black", "linestyle": ":"}], styles())
+    entries, looks = list[Any](), chain([{"color": "black", "linestyle": ":"}], styles())
     for name, shape, mean, look in zip(forecasts, shapes, means, looks, strict=False):
         grid, gap = shape.on(window), f" ({mean - means[0]:+.2g})" if entries else ""
         if entries:

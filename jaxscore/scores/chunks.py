@@ -9,7 +9,7 @@ import jax
 import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
-from jaxscore.core.arrays import flag, known, whole_number
+from jaxscore.core.arrays import aligned_copy, flag, known, whole_number
 from jaxscore.core.functions import require_callable
 from jaxscore.core.labels import require_same_index
 from jaxscore.core.progress import progress_bar
@@ -65,7 +65,8 @@ def score_in_chunks(
         parts = [
             _filled(source[start : start + size], name, size) for name, source in sources.items()
         ]
-        return _score(score, make_forecast, names, sharding, jax.device_put(parts, sharding))
+        placed = jax.device_put(list(map(aligned_copy, parts)), sharding)
+        return _score(score, make_forecast, names, sharding, placed)
 
     pending = launched(0)
     scores = np.empty((0 if mean else total, *pending.shape[1:]), pending.dtype)
@@ -95,7 +96,7 @@ def _sources(arrays: Any, y: Any) -> dict[str, Any]:
     require_same_index(
         **{name: a.index.to_series() for name, a in named.items() if hasattr(a, "iloc")}
     )
-    sources = {
+    sources: dict[str, Any] = {
         name: value
         if hasattr(value, "shape") and not hasattr(value, "iloc")
         else known(value, name)

@@ -49,7 +49,7 @@ def sorted_rows(keys: Float[Array, "N T"], loads: Array | None) -> tuple[Array, 
         swap = (other < own) == low if loads is None else jnp.where(low, other < own, own < other)
         return jax.tree.map(lambda a: jnp.where(swap, entries(a, partners), a), rows)
 
-    def two_stages(rows: tuple[Array, Any], partners: Array) -> Any:
+    def two_stages(rows: tuple[Array, Any], partners: Any) -> Any:
         """The second writes over the first's input, which saves a copy."""
         return stage(materialised(rows, lambda a: stage(a, partners[0])), partners[1]), None
 

@@ -6,7 +6,7 @@ from typing import TypeVar
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, Float, Int32, Real
+from jaxtyping import Array, ArrayLike, Float, Int32, Real
 
 T = TypeVar("T")
 
@@ -43,7 +43,7 @@ def at_reached(knots: Float[Array, " K"], x: Array, *tables: Array) -> list[Arra
     return values
 
 
-def entries(table: Array, *index: Array | int) -> Array:
+def entries(table: Array, *index: ArrayLike) -> Array:
     """`table[index]` for indices known to be in range, without the checks."""
     return table.at[index].get(mode="promise_in_bounds", wrap_negative_indices=False)
 

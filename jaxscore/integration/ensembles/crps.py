@@ -47,7 +47,7 @@ def _in_one_pass(fair: bool, inputs: tuple[Cases, Product]) -> Array:
     miss = sum(jnp.abs(member - observed) for member in x) / count
     gaps = enumerate((b - a for a, b in itertools.pairwise(sorted_columns(x))), start=1)
     spread = sum(gap * (rank * (count - rank)) for rank, gap in gaps)
-    return masked(miss - spread / (count * (count - fair)), valid)
+    return masked(jnp.asarray(miss - spread / (count * (count - fair))), valid)
 
 
 def _by_gaps(equal: bool, block: Block, measure: Product) -> Array:

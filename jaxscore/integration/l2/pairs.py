@@ -32,19 +32,6 @@ class _Pairing(NamedTuple):
     combine: Callable[[Any, Any], Array]
 
 
-@jax.custom_jvp
-def _least(a: Array, b: Array) -> Array:
-    """The minimum, with its slope split evenly at a tie, at less cost than JAX's own."""
-    return jnp.minimum(a, b)
-
-
-@_least.defjvp
-def _least_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
-    a, b = primals
-    share = jnp.where(a < b, 1.0, jnp.where(a > b, 0.0, 0.5))
-    return _least(a, b), share * tangents[0] + (1 - share) * tangents[1]
-
-
 def covers(kernel: Any, measure: Measure, dim: int) -> bool:
     if isinstance(measure, Distribution):
         return is_step(kernel) and dim <= 2
@@ -125,10 +112,10 @@ def _centred_step_pairing(centre: Array, measure: Product) -> _Pairing:
         return [axis.mass(points[j], centre[j]) for j, axis in axes]
 
     def combine(a: list[Array], b: list[Array]) -> Array:
-        excess, base = _least(a[0], b[0]), jnp.ones_like(centre[0])
+        excess, base = jnp.minimum(a[0], b[0]), jnp.ones_like(centre[0])
         for j, axis in axes[1:]:
             base = base * measure.axes[j - 1].moments_above(centre[j - 1], 0)[0]
-            extra = _least(a[j], b[j])
+            extra = jnp.minimum(a[j], b[j])
             excess = excess * (axis.moments_above(centre[j], 0)[0] + extra) + base * extra
         return excess
 
@@ -147,7 +134,7 @@ def _ramp_pairing(order: int, measure: Product) -> _Pairing:
     def factor(first: Any, second: Any) -> Array:
         (a, at_a), (b, at_b) = first, second
         if order == 0:
-            return _least(at_a[0], at_b[0])
+            return jnp.minimum(at_a[0], at_b[0])
         gap = jnp.where(a >= b, a - b, b - a)
         terms = [
             math.comb(order + i, i)
