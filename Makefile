@@ -1,21 +1,28 @@
 PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
+PYTEST := $(BIN)/pytest -n auto --maxprocesses 4 --dist worksteal
 
-.PHONY: demo test quick exhaustive lint bench accuracy clean
+.PHONY: demo test quick release-check exhaustive docs lint bench accuracy clean
 .PRECIOUS: $(VENV)/.has-%
 
 demo: $(VENV)/.has-demo
 	@$(BIN)/python -m jaxscore.cli.demo
 
 test: lint
-	$(BIN)/pytest -n auto --maxprocesses 4 --dist worksteal -m "not exhaustive"
+	$(PYTEST) -m "not release and not exhaustive"
 
 quick: lint
-	$(BIN)/pytest -n auto --maxprocesses 4 --dist worksteal -m "not slow and not exhaustive"
+	$(PYTEST) -m "not slow and not release and not exhaustive"
+
+release-check: $(VENV)/.has-dev
+	$(PYTEST) -m release
 
 exhaustive: $(VENV)/.has-dev
-	$(BIN)/pytest -n auto --maxprocesses 4 --dist worksteal -m exhaustive
+	$(PYTEST) -m exhaustive
+
+docs: $(VENV)/.has-docs
+	$(BIN)/mkdocs build
 
 lint: $(VENV)/.has-dev
 	$(BIN)/ruff check .
@@ -35,7 +42,7 @@ accuracy: $(VENV)/.has-dev
 	$(BIN)/python -m bench.accuracy
 
 clean:
-	rm -rf $(VENV) .mypy_cache .pytest_cache .ruff_cache .import_linter_cache .jax_cache
+	rm -rf $(VENV) site .mypy_cache .pytest_cache .ruff_cache .import_linter_cache .jax_cache
 
 $(BIN)/python:
 	$(PYTHON) -m venv $(VENV)

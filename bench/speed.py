@@ -1,9 +1,5 @@
 """Speed against peers, in float64. `python -m bench.speed [SECTION ...]`."""
 
-import multiprocessing
-import os
-import resource
-import sys
 from collections.abc import Callable
 from functools import partial
 from typing import Any, NamedTuple
@@ -17,7 +13,7 @@ from scipy import special
 
 import jaxscore as js
 from bench import baseline
-from bench.timing import Timing, main, race, report
+from bench.timing import Timing, in_a_new_process, main, race, report
 
 jax.config.update("jax_enable_x64", True)
 
@@ -166,22 +162,14 @@ def nodes() -> None:
     )
 
 
-def _peak_with_gradient() -> tuple[float, float]:
+def _nodes_with_gradient() -> Any:
     y, rule = RUNNING.observations(OBSERVATIONS), js.rules.Nodes(RUNNING.nodes(NODES))
     slope = jax.jit(jax.value_and_grad(lambda f, y, rule: js.mcrps(f, y, rule=rule).mean()))
-    jax.block_until_ready(slope(RUNNING.forecast(), y, rule))
-    host = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * (
-        1 if sys.platform == "darwin" else 1024
-    )
-    return host, (jax.devices()[0].memory_stats() or {}).get("peak_bytes_in_use", 0)
+    return slope(RUNNING.forecast(), y, rule)
 
 
 def memory() -> None:
-    # The fork server starts before JAX has grown, so the child's peak is its own.
-    with multiprocessing.get_context("forkserver").Pool(1) as pool:
-        host, device = pool.apply(_peak_with_gradient)
-    on_device = f", {device / 2**20:,.0f} MiB on the device" if device else ""
-    print(f"The same with its gradient\n    peak {host / 2**20:,.0f} MiB in the process{on_device}")
+    print(f"The same with its gradient\n    {in_a_new_process(_nodes_with_gradient)}")
 
 
 def scaling() -> None:
@@ -213,5 +201,4 @@ SECTIONS: dict[str, list[Callable[[], None]]] = {
 }
 
 if __name__ == "__main__":
-    os.environ.setdefault("XLA_PYTHON_CLIENT_PREALLOCATE", "false")  # the child needs a share
     main(SECTIONS)

@@ -53,7 +53,9 @@ def in_a_new_process(fn: Callable[..., Any], *arguments: Any) -> str:
 def _footprint(fn: Callable[..., Any], arguments: tuple[Any, ...]) -> str:
     jax.config.update("jax_enable_x64", True)
     seconds = _seconds(lambda: fn(*arguments))
-    return f"{seconds:.1f} s, peak {peak_memory(resource.RUSAGE_SELF)}"
+    device = (jax.devices()[0].memory_stats() or {}).get("peak_bytes_in_use")
+    on_device = f", and {device / 2**20:,.0f} MiB on the device" if device else ""
+    return f"{seconds:.1f} s, peak {peak_memory(resource.RUSAGE_SELF)}{on_device}"
 
 
 def peak_memory(who: int) -> str:
@@ -75,6 +77,7 @@ def main(sections: dict[str, list[Callable[[], None]]]) -> None:
     """Run the sections named on the command line, or all."""
     if unknown := set(sys.argv[1:]) - set(sections):
         sys.exit(f"No section {min(unknown)}. Choose from: {', '.join(sections)}.")
+    os.environ.setdefault("XLA_PYTHON_CLIENT_PREALLOCATE", "false")  # a child needs a share
     device = jax.devices()[0]
     print(
         f"Device: {device.platform} ({device.device_kind}), {os.cpu_count()} cores; "

@@ -60,7 +60,11 @@ class _Function(_Kernel):
 
 @pytree
 class Dirac(_Kernel):
-    """No smoothing: g is the density."""
+    """No smoothing: g is the density.
+
+    >>> print(f"{js.convolve(js.Normal(0, 1), [0], kernel=js.kernels.Dirac())[0]:.4f}")
+    0.3989
+    """
 
     def __init__(self) -> None: ...
 
@@ -76,7 +80,11 @@ class Dirac(_Kernel):
 
 @pytree
 class Ramp(_Function):
-    """w(u) = Π u^order / order! for u ≥ 0: g is the lower partial moment. Order 0 is the CDF."""
+    """w(u) = Π u^order / order! for u ≥ 0: g is the lower partial moment. Order 0 is the CDF.
+
+    >>> print(js.convolve(js.Ensemble([0]), [3], kernel=js.kernels.Ramp(2)))
+    [4.5]
+    """
 
     order: int = static()
 
@@ -109,7 +117,11 @@ class Ramp(_Function):
 
 @pytree
 class Heaviside(_Kernel):
-    """w(u) = 1{u ≥ 0}: g is the CDF. With `upper`, w(u) = 1{u ≤ 0} and g(z) = P(X ≥ z)."""
+    """w(u) = 1{u ≥ 0}: g is the CDF. With `upper`, w(u) = 1{u ≤ 0} and g(z) = P(X ≥ z).
+
+    >>> print(js.convolve(js.Ensemble([0, 1, 2, 3]), [1], kernel=js.kernels.Heaviside(upper=True)))
+    [0.75]
+    """
 
     upper: bool = static()
 
@@ -127,6 +139,9 @@ class Gaussian(_Function):
     """A normal density with standard deviation `bandwidth`, a scalar or one value a variable.
 
     g is the density of X plus that noise, which gives an ensemble a density.
+
+    >>> print(f"{js.convolve(js.Ensemble([0]), [0], kernel=js.kernels.Gaussian(2))[0]:.4f}")
+    0.1995
     """
 
     bandwidth: Array
@@ -172,6 +187,9 @@ class Custom(_Function):
 
     `fn` maps `(..., d)` to `(...)`, and is elementwise in one variable. Level sets need
     fn ≥ 0. Reuse one function object, since each new one is compiled anew.
+
+    >>> print(js.convolve(js.Ensemble([0, 2]), [5], kernel=js.kernels.Custom(abs)))
+    [4.]
     """
 
     fn: Callable[[Array], Array] = static()

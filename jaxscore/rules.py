@@ -17,7 +17,11 @@ __all__ = ["MonteCarlo", "Nodes", "Quadrature", "Sobol"]
 
 @pytree
 class Nodes:
-    """The paper's estimator on given draws `z` from h: `(M, d)`, or `(M,)` in one variable."""
+    """The paper's estimator on given draws `z` from h: `(M, d)`, or `(M,)` in one variable.
+
+    >>> print(js.crps(js.Ensemble([0]), 2, rule=js.rules.Nodes([1, 3])))
+    0.5
+    """
 
     z: Float[Array, "M *d"]
 
@@ -45,7 +49,13 @@ class _Draws(ABC):
 
 @pytree
 class MonteCarlo(_Draws):
-    """The paper's estimator on `size` independent draws from h, times the mass of h."""
+    """The paper's estimator on `size` independent draws from h, times the mass of h.
+
+    >>> import jax
+    >>> rule, h = js.rules.MonteCarlo(jax.random.key(0), 4096), js.weights.Uniform(0, 4)
+    >>> print(f"{js.crps(js.Ensemble([0]), 2, weight=h, rule=rule):.1f}")
+    0.5
+    """
 
     def _uniforms(self, columns: int, dtype: Any) -> Array:
         return open_uniform(self.key, (self.size, columns), dtype)
@@ -53,7 +63,13 @@ class MonteCarlo(_Draws):
 
 @pytree
 class Sobol(_Draws):
-    """As `MonteCarlo`, on scrambled Sobol points. A power of two is the best `size`."""
+    """As `MonteCarlo`, on scrambled Sobol points. A power of two is the best `size`.
+
+    >>> import jax
+    >>> rule, h = js.rules.Sobol(jax.random.key(0), 4096), js.weights.Uniform(0, 4)
+    >>> print(f"{js.crps(js.Ensemble([0]), 2, weight=h, rule=rule):.1f}")
+    0.5
+    """
 
     def _uniforms(self, columns: int, dtype: Any) -> Array:
         return scrambled_sobol(self.key, self.size, columns, dtype)
@@ -61,7 +77,11 @@ class Sobol(_Draws):
 
 @pytree
 class Quadrature:
-    """The default's quadrature with a fixed budget of about `size` nodes an axis."""
+    """The default's quadrature with a fixed budget of about `size` nodes an axis.
+
+    >>> print(f"{js.crps(js.Histogram([0, 1], [1]), 0, rule=js.rules.Quadrature(24)):.4f}")
+    0.3333
+    """
 
     size: int = static()
 

@@ -29,6 +29,11 @@ def exhaustive(*values):
     return pytest.param(*values, marks=pytest.mark.exhaustive)
 
 
+def release(*values):
+    """A parameter set that only `make release-check` runs."""
+    return pytest.param(*values, marks=pytest.mark.release)
+
+
 def running_example():
     return js.MultivariateNormal(np.zeros(2), COV)
 

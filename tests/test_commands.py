@@ -36,7 +36,7 @@ def test_all_600_population_values(capsys, tmp_path):
     np.testing.assert_allclose(cells, EXACT, rtol=0.005, atol=1)
 
 
-@pytest.mark.slow
+@pytest.mark.release
 def test_sampled_tables_and_repeats(capsys):
     assert main(["study", "simulation", "--repeats", "2", "--observations", "50000"]) == 0
     text = capsys.readouterr().out
@@ -67,7 +67,7 @@ def test_no_demo_forecast_sees_its_own_day():
         assert not np.array_equal(a[3], b[3])
 
 
-@pytest.mark.slow
+@pytest.mark.release
 def test_the_demo_s_fit_improves_the_held_out_score(capsys):
     with jax.enable_x64(False):
         demo.main()

@@ -119,7 +119,7 @@ def _assert_true_slopes(score, forecast, y, rtol):
 
 
 def _on_sobol_points(score, forecast, y, **options):
-    size = 2**13
+    size = 2**16 if isinstance(options["kernel"], js.kernels.Gaussian) else 2**13  # a small set
     return score(forecast, y, **options | {"rule": js.rules.Sobol(jax.random.key(0), size)})
 
 

@@ -11,7 +11,7 @@ from scipy import optimize, stats
 
 import jaxscore as js
 from tests import markets
-from tests.helpers import assert_slope_matches_differences, exhaustive
+from tests.helpers import assert_slope_matches_differences, exhaustive, release
 
 WINDOW = 300
 MARKET, STOCK = markets.garch_pair(WINDOW + 80, seed=4)
@@ -110,8 +110,8 @@ _NARROW = js.weights.Uniform([-0.025, -0.06], [0.004, 0.0])
     ("start", "weight"),
     [
         (_COPULAS.Gaussian(0.5), None),
-        (_COPULAS.Gaussian(0.5), BOX),
-        (_COPULAS.Gaussian(0.5), _NARROW),
+        release(_COPULAS.Gaussian(0.5), BOX),
+        release(_COPULAS.Gaussian(0.5), _NARROW),
         exhaustive(_COPULAS.Gaussian(0.5), js.weights.Normal(0, [0.02, 0.03])),
         exhaustive(_COPULAS.Gaussian(0.5), js.weights.Lebesgue(high=0.1)),
         *(

@@ -1,9 +1,17 @@
-"""Every Python example in the README and the manual runs."""
+"""The README, the manual and the notebooks run."""
 
+import copy
+import os
 import re
+import subprocess
+import sys
+from importlib import import_module
+from inspect import ismodule
 from pathlib import Path
 
 import jax
+import nbclient
+import nbformat
 import numpy as np
 import pytest
 
@@ -31,7 +39,51 @@ def test_the_readme_prints_what_it_says(capsys):
         np.testing.assert_allclose(got, wanted, rtol=0, atol=5e-5)
 
 
-@pytest.mark.slow
-def test_the_manual_s_examples():
-    ran = [page.name for page in sorted((ROOT / "docs").glob("*.md")) if _run(page)]
-    assert "scores.md" in ran
+@pytest.mark.release
+@pytest.mark.parametrize(
+    "page",
+    [
+        p
+        for p in sorted((ROOT / "docs").glob("*.md"))
+        if "```python" in p.read_text(encoding="utf-8")
+    ],
+    ids=lambda page: page.stem,
+)
+def test_the_manual_s_examples(page):
+    assert "js" in _run(page)
+
+
+def _public():
+    def listed(module):
+        for name in module.__all__:
+            value = getattr(module, name)
+            yield from listed(value) if ismodule(value) else [(f"{module.__name__}.{name}", value)]
+
+    modules = ("jaxscore", "jaxscore.io", "jaxscore.plot", "jaxscore.xarray")
+    return dict(pair for name in modules for pair in listed(import_module(name)))
+
+
+def test_every_public_name_has_an_example():
+    assert [name for name, value in _public().items() if ">>>" not in value.__doc__] == []
+
+
+@pytest.mark.release
+def test_the_site_builds_strictly_and_lists_every_public_name(tmp_path):
+    command = [sys.executable, "-m", "mkdocs", "build", "--strict", "--site-dir", tmp_path]
+    subprocess.run(command, cwd=ROOT, check=True)
+    pages = "".join(page.read_text(encoding="utf-8") for page in (tmp_path / "api").iterdir())
+    assert [name for name in _public() if f'id="{name}"' not in pages] == []
+
+
+@pytest.mark.release
+@pytest.mark.parametrize("path", sorted((ROOT / "notebooks").glob("*.ipynb")), ids=lambda p: p.stem)
+def test_a_notebook_runs_and_draws_what_it_has_stored(path, monkeypatch):
+    def outputs(notebook):
+        every = (output for cell in notebook.cells for output in cell.get("outputs", []))
+        return sum("image/png" in output.get("data", {}) for output in every)
+
+    monkeypatch.delenv("MPLBACKEND")
+    monkeypatch.setenv("PATH", str(Path(sys.executable).parent), prepend=os.pathsep)
+    stored = nbformat.read(path, 4)
+    assert all(cell.execution_count for cell in stored.cells if cell.cell_type == "code")
+    assert outputs(nbclient.execute(copy.deepcopy(stored), timeout=900)) == outputs(stored)

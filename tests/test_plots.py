@@ -63,7 +63,7 @@ def test_the_geometry_of_a_cdf_score():
     points = [[-3.5, 0], [0.29, 0], [0.31, -0.81], [0.31, -0.79]]
     assert _covers(ax.collections[0], points) == [False, True, True, True]
     assert _covers(ax.collections[1], points) == [False, False, False, True]
-    assert _legend(ax) == ["Adds 0.01 × h", "Subtracts 0.99 × h", "y", "h is zero outside"]
+    assert _legend(ax) == ["Adds 0.01 × h", "Subtracts 0.99 × h", "h is zero outside"]
     assert ax.get_title().endswith("-0.2774")
 
 

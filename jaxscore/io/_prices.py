@@ -47,6 +47,13 @@ def read_prices(
         decimal: "." or ",".
         encoding: A code page, such as "cp1250".
         sheet: A workbook's sheet; by default the first with a table.
+
+    >>> import pathlib, tempfile
+    >>> with tempfile.TemporaryDirectory() as folder:
+    ...     path = pathlib.Path(folder, "ACME.csv")
+    ...     _ = path.write_text("Datum;Schluss\\n15.03.2021;1.240,25\\n12.03.2021;1.234,50")
+    ...     print(read_prices(path)["ACME"].tolist())
+    [1234.5, 1240.25]
     """
     table = read_table(path, Dialect(encoding, decimal, date_order, sheet))
     assets = assets_in(table)

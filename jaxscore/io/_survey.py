@@ -112,6 +112,13 @@ def read_ecb_spf(path: FilePath, *, end_width: float = 0.5) -> Survey:
     Args:
         path: The zip as published, a folder of files named as `2021Q3.csv`, or one such file.
         end_width: The width, in percentage points, at which the two open end bins are closed.
+
+    >>> import pathlib, tempfile
+    >>> lines = "GROWTH EXPECTATIONS", "TARGET_PERIOD,FCT_SOURCE,POINT,T0_0,F0_0", "2022Q1,7,,25,75"
+    >>> with tempfile.TemporaryDirectory() as folder:
+    ...     _ = pathlib.Path(folder, "2021Q3.csv").write_text("\\n".join(lines))
+    ...     print(read_ecb_spf(folder)["gdp", "year_ahead", "2021Q3", 7].cdf(0))
+    0.25
     """
     if not 0 < end_width < np.inf:
         raise ValueError(f"end_width must be positive and finite, not {end_width}.")

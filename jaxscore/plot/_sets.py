@@ -66,10 +66,9 @@ def level_sets(
     for level, shade in zip(levels, shades, strict=True):
         _fill(ax, shape, grid, level, colors=[shade])
         for lines in _outline(ax, shape, grid, level, colors="black", linewidths=0.6):
-            for text in ax.clabel(lines, fmt={lines.levels[0]: f"{level:.3g}"}, fontsize="small"):
-                text.set_bbox({"facecolor": "white", "alpha": 0.8, "pad": 1, "linewidth": 0})
+            _label(ax, lines, grid, level, kernel)
     if len(points):
-        legend(ax, [_scatter(ax, points)], loc=_free_corner(kernel))
+        legend(ax, [_scatter(ax, points)], loc=_corner(kernel, inside=True))
     return _finished(ax, grid, f"{surface_name(kernel)} level sets", labels, y)
 
 
@@ -80,6 +79,7 @@ def overlay(
     level: Numbers,
     kernel: Kernel,
     weight: Weight | None = None,
+    observations: bool = True,
     low: Numbers | None = None,
     high: Numbers | None = None,
     labels: Sequence[str] | None = None,
@@ -88,7 +88,8 @@ def overlay(
     """Named forecasts' sets at one level, with their mean level-set scores in the legend.
 
     The first is the reference: its outline is dotted, and the others show their difference from
-    it. `weight` is the score's h. The other options are those of `level_sets`.
+    it. `weight` is the score's h, and `observations` says whether to draw `y`. The other options
+    are those of `level_sets`.
 
     >>> rivals = {n: js.MultivariateNormal([n, 0], [[1, 0], [0, 1]]) for n in (0, 1)}
     >>> ax = overlay(rivals, [[0, 0], [-1, 0]], level=0.05, kernel=js.kernels.Dirac())
@@ -118,13 +119,14 @@ def overlay(
         line = {"colors": look["color"], "linestyles": [look["linestyle"]], "linewidths": 1.8}
         _outline(ax, shape, grid, level, **line, zorder=3)
         entries.append((Line2D([], [], **look), f"{name}: {mean:.4g}{gap}"))
-    _scatter(ax, points, "0.6")
+    if observations:
+        _scatter(ax, points, "0.6")
     legend(
         ax,
         entries,
         title="Mean score; lower is better",
         title_fontsize="small",
-        loc=_free_corner(kernel),
+        loc=_corner(kernel, inside=True),
     )
     return _finished(ax, grid, f"{surface_name(kernel)} level set at {level:.3g}", labels, y)
 
@@ -196,11 +198,12 @@ def score_geometry(
     entries = [(Patch(color=BLUE, alpha=0.35), f"Adds {level:.3g} × h")]
     if isinstance(kernel, Dirac):
         inside = contains(forecast, point[0], level=level, kernel=kernel)
-        remark = "y, inside: subtracts h(y)" if inside else "y, outside: no effect"
+        remark = "Inside, y subtracts h(y)" if inside else "Outside, y has no effect"
+        entries.append((Patch(visible=False), remark))
     else:
         z = np.stack(np.meshgrid(grid.x, grid.y), -1).reshape(-1, 2)
         w = np.reshape(convolve(MultivariateEnsemble(point), z, kernel=kernel), grid.g.shape)
-        gaining, remark = shape.inside(grid, level) & (w > level), "y"
+        gaining = shape.inside(grid, level) & (w > level)
         look = {"levels": [0.5, 2], "colors": [ORANGE], "hatches": ["//"]}
         ax.contourf(grid.x, grid.y, gaining.astype(float), **look)
         gain = f"Subtracts {1 - level:.3g} × h"
@@ -209,8 +212,9 @@ def score_geometry(
             gain = f"Subtracts (w − {level:.3g}) × h"
         entries.append((Patch(facecolor=ORANGE, hatch="//"), gain))
     _outline(ax, shape, grid, level, colors="black", linewidths=1.2)
-    (dot,) = ax.plot(*point.T, "o", color="black", markeredgecolor="white")
-    legend(ax, [*entries, (dot, remark), *_support(ax, weight, window)], loc=_free_corner(kernel))
+    ax.plot(*point.T, "o", color="black", markeredgecolor="white")
+    ax.annotate("y", point[0], (-9, -9), textcoords="offset points")
+    legend(ax, [*entries, *_support(ax, weight, window)], loc=_corner(kernel, inside=False))
     return _finished(ax, grid, f"{surface_name(kernel)} level-set score: {score:.4g}", labels, y)
 
 
@@ -225,10 +229,23 @@ def _support(ax: Axes, weight: Weight | None, window: np.ndarray) -> list[tuple[
     return [(ax.plot(*corners, "--", color="0.2", linewidth=1)[0], "h is zero outside")]
 
 
-def _free_corner(kernel: Kernel) -> str:
+def _corner(kernel: Kernel, inside: bool) -> str:
+    """For a legend: deep inside the unbounded sets, or outside them, where no curve runs."""
     if isinstance(kernel, Dirac | Gaussian):
         return "best"
-    return "upper right" if getattr(kernel, "upper", False) else "lower left"
+    return "lower left" if getattr(kernel, "upper", False) == inside else "upper right"
+
+
+def _label(ax: Axes, lines: Any, grid: Grid, level: float, kernel: Kernel) -> None:
+    """An unbounded set's label goes along one arm, since matplotlib would put it on the edge."""
+    places: Any = False
+    if not isinstance(kernel, Dirac | Gaussian):
+        curve = lines.get_paths()[0].vertices
+        height = np.interp(0.3 if getattr(kernel, "upper", False) else 0.8, [0, 1], grid.y[[0, -1]])
+        places = [curve[np.abs(curve[:, 1] - height).argmin()]]
+    words = {lines.levels[0]: f"{level:.3g}"}
+    for text in ax.clabel(lines, fmt=words, fontsize="small", manual=places, inline=False):
+        text.set_bbox({"facecolor": "white", "pad": 1, "linewidth": 0})
 
 
 def _levels(levels: Numbers, kernel: Kernel) -> np.ndarray:

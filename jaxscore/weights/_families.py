@@ -69,7 +69,11 @@ def _box(weight: Any, bounded: Any, dim: int, dtype: Any) -> tuple[Array, Array,
 
 @pytree
 class Uniform(Weight):
-    """The uniform density on the box from `low` to `high`, as in the paper."""
+    """The uniform density on the box from `low` to `high`, as in the paper.
+
+    >>> print(js.crps(js.Ensemble([1, 3]), 2, weight=js.weights.Uniform(0, 4)))
+    0.125
+    """
 
     low: Array
     high: Array
@@ -123,7 +127,11 @@ class Lebesgue(Weight):
 
 @pytree
 class Normal(Weight):
-    """The density of independent normal variables with standard deviations `scale`."""
+    """The density of independent normal variables with standard deviations `scale`.
+
+    >>> print(f"{js.crps(js.Ensemble([-1]), 1, weight=js.weights.Normal(0, 1)):.4f}")
+    0.6827
+    """
 
     loc: Array
     scale: Array
@@ -146,7 +154,12 @@ class Normal(Weight):
 
 @pytree
 class Density(Weight):
-    """Any one distribution as h, such as a correlated normal or a climatology."""
+    """Any one distribution as h, such as a correlated normal or a climatology.
+
+    >>> h = js.weights.Density(js.Histogram([0, 1, 2], [3, 1]))
+    >>> print(f"{js.crps(js.Ensemble([0]), 1, weight=h):.2f}")
+    0.75
+    """
 
     forecast: Forecast
 
