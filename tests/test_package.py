@@ -39,7 +39,7 @@ def _git_url(folder):
     who = "-c", "user.name=test", "-c", "user.email=test@example.com", "-c", "commit.gpgsign=false"
     for command in (["init"], ["add", "."], ["commit", "-m", "Test"]):
         _run("git", *who, *command, cwd=folder)
-    return f"jaxscore @ git+{folder.as_uri()}"
+    return f"git+{folder.as_uri()}"
 
 
 @pytest.mark.release
