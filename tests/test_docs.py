@@ -14,6 +14,9 @@ import nbclient
 import nbformat
 import numpy as np
 import pytest
+import scoringrules
+
+import jaxscore as js
 
 ROOT = Path(__file__).parent.parent
 
@@ -51,6 +54,20 @@ def test_the_readme_prints_what_it_says(capsys):
 )
 def test_the_manual_s_examples(page):
     assert "js" in _run(page)
+
+
+@pytest.mark.release
+def test_the_manual_s_translations_from_scoringrules():
+    y, loc, scale, w = 0.3, np.array([0.0, 1.0]), np.array([1.0, 2.0]), np.array([0.4, 0.6])
+    for ours, name, arguments in (
+        (js.crps(js.Normal(loc, scale), y), "crps_normal", (loc, scale)),
+        (js.crps(js.StudentT(5, loc, scale), y), "crps_t", (5.0, loc, scale)),
+        (js.crps(js.Mixture(w, js.Normal(loc, scale)), y), "crps_mixnorm", (loc, scale, w)),
+        (js.log_score(js.Normal(loc, scale), y), "logs_normal", (loc, scale)),
+        (js.quantile_score(loc, y, level=0.2), "quantile_score", (loc, 0.2)),
+    ):
+        theirs = getattr(scoringrules, name)(y, *arguments, backend="numpy")
+        np.testing.assert_allclose(ours, theirs, rtol=1e-10)
 
 
 def _public():

@@ -10,7 +10,7 @@ import openpyxl
 import pandas as pd
 import pytest
 
-from jaxscore.io import _source, read_prices
+from jaxscore.io import _rows, _source, read_prices
 from tests.markets import SHARED, needs_shared
 
 DAYS = ["2021-03-12", "2021-03-15", "2021-04-01"]
@@ -176,6 +176,13 @@ def test_the_limits_on_size(read, tmp_path, monkeypatch):
     for data in (b" " * 1001, gzip.compress(b" " * 1001), (tmp_path / "bomb").read_bytes()):
         with pytest.raises(ValueError, match="more than the limit"):
             read(data)
+
+
+def test_the_limit_on_cells(read, monkeypatch):
+    monkeypatch.setattr(_rows, "MOST_CELLS", 100)
+    for text in ("Date,A,B\n" + "2021-03-12,1,2\n" * 60, "Date,A,B\n" + "2021-03-12,1,2\n" * 40):
+        with pytest.raises(ValueError, match="limit of 100 cells"):
+            read(text)
 
 
 def test_a_split_gets_a_warning(read):

@@ -10,7 +10,7 @@ import jax
 
 from jaxscore._version import __version__
 from jaxscore.cli import covar, score, simulation, survey
-from jaxscore.comparison.table import printable
+from jaxscore.core.text import printable
 
 
 class _Parser(argparse.ArgumentParser):

@@ -2,17 +2,15 @@
 
 import argparse
 import re
-from collections.abc import Iterator, Sequence
-from dataclasses import replace
+from collections.abc import Iterator
 from typing import Any
 
-import jax
 import numpy as np
 
 from jaxscore import copulas
 from jaxscore.cli import options, pictures
-from jaxscore.cli.terminal import notify, print_table
-from jaxscore.comparison.table import printable
+from jaxscore.cli.covar_report import daily_series, day_name, doubts, report
+from jaxscore.cli.terminal import notify
 from jaxscore.core.progress import progress_bar
 from jaxscore.risk._copula_ranges import Family
 from jaxscore.risk._rolling_covar import Design
@@ -105,10 +103,10 @@ def run(arguments: argparse.Namespace) -> None:
     )
     stocks = analyse(returns, design, arguments.box, arguments.dtype)
     if arguments.out is not None:
-        write_csv(_daily_series(returns, stocks), arguments.out)
+        write_csv(daily_series(returns, stocks), arguments.out)
     units = "the file's returns" if arguments.returns else "log returns"
     report(returns, stocks, design, units)
-    notify(_doubts(stocks))
+    notify(doubts(stocks))
     if arguments.plot is not None:
         notify(pictures.draw_covar(arguments.plot, returns, stocks, units))
 
@@ -136,8 +134,8 @@ def _oddities(returns: Any, box: float | None) -> Iterator[str]:
         run = series.groupby((series.diff() != 0).cumsum()).transform("size")
         if run.max() >= _LONG_HALT:
             yield (
-                f"{name} has {run.max():,} equal returns in a row from {_day(run.idxmax())}, which "
-                "distort the fits that include them."
+                f"{name} has {run.max():,} equal returns in a row from {day_name(run.idxmax())}, "
+                "which distort the fits that include them."
             )
         if box is not None and (outside := (series.abs() > box).mean()) > 0.01:
             yield f"{outside:.0%} of the returns of {name} lie outside --box {box:g}."
@@ -150,84 +148,3 @@ def analyse(returns: Any, design: Design, box: float | None, dtype: str) -> list
     steps = total_steps(len(returns), design.window, len(stocks))
     with progress_bar("Fitting and backtesting", steps) as advance:
         return list(study(market, dict(stocks), design, weight, dtype, advance))
-
-
-def _day(label: Any) -> str:
-    return f"{label:%Y-%m-%d}" if hasattr(label, "year") else f"row {label}"
-
-
-def _parameters(copula: Any) -> dict[str, np.ndarray]:
-    return {path[-1].name: np.asarray(leaf) for path, leaf in jax.tree.leaves_with_path(copula)}
-
-
-def report(returns: Any, stocks: Sequence[Stock], design: Design, units: str) -> None:
-    market, first, last = returns.columns[0], returns.index[design.window], returns.index[-1]
-    rows = {(s.name, *key): row for s in stocks for key, row in s.backtest._rows.items()}
-    print(
-        f"{printable(market)} given each stock's distress, {_day(first)} to {_day(last)}, with a "
-        f"window of {design.window:,} days."
-    )
-    title = stocks[0].backtest._title.partition("\n")[0]
-    print(replace(stocks[0].backtest, _title=title, _index=("stock", "method"), _rows=rows), "\n")
-    names = list(_parameters(stocks[0].results["level_set"].copula))
-    print_table(
-        f"The next day, after {_day(last)}, in {units}: the stock's {100 * design.distress:g}% VaR "
-        f"and the market's {100 * design.level:g}% CoVaR",
-        [
-            "Stock",
-            "Method",
-            "VaR",
-            "CoVaR",
-            *names,
-            *(f"Mean {name}" for name in names),
-            "Converged",
-        ],
-        (
-            [
-                stock.name,
-                method,
-                f"{result.next.var:#.4g}",
-                f"{result.next.covar:#.4g}",
-                *(f"{value:.3f}" for value in _parameters(result.next.copula).values()),
-                *(f"{np.nanmean(value):.3f}" for value in _parameters(result.copula).values()),
-                "yes" if result.next.converged else "no",
-            ]
-            for stock in stocks
-            for method, result in stock.results.items()
-        ),
-        labels=2,
-    )
-
-
-def _doubts(stocks: Sequence[Stock]) -> Iterator[str]:
-    for stock in stocks:
-        for method, result in stock.results.items():
-            if failed := int((~np.asarray(result.converged)).sum()):
-                yield f"{stock.name}, {method}: the fits of {failed:,} day(s) did not converge."
-        if missing := int(np.isnan(stock.results["level_set"].covar).sum()):
-            yield f"{stock.name}: {missing:,} day(s) after a constant window have no forecast."
-
-
-def _daily_series(returns: Any, stocks: Sequence[Stock]) -> Any:
-    import pandas as pd
-
-    def of_stock(stock: Stock) -> Any:
-        var = np.asarray(stock.results["level_set"].var)
-        days = returns.iloc[len(returns) - len(var) :]
-        columns = {
-            "date": days.index,
-            "stock": stock.name,
-            "market_return": days.iloc[:, 0].to_numpy(),
-            "stock_return": days[stock.name].to_numpy(),
-            "var": var,
-        }
-        for method, result in stock.results.items():
-            own = {
-                "covar": result.covar,
-                **_parameters(result.copula),
-                "converged": result.converged,
-            }
-            columns |= {f"{name}_{method}": np.asarray(value) for name, value in own.items()}
-        return pd.DataFrame(columns)
-
-    return pd.concat(map(of_stock, stocks), ignore_index=True)

@@ -7,6 +7,7 @@ import numpy as np
 
 from jaxscore import weights
 from jaxscore.cli import covar
+from jaxscore.cli.covar_report import report
 from jaxscore.cli.terminal import print_table
 from jaxscore.risk._copula_ranges import Family
 from jaxscore.risk._rolling_covar import Design
@@ -68,7 +69,11 @@ def main() -> None:
             for moment, value in (("Before", _START_DECAY), ("After", decay))
         },
     )
-    past, future = study.normal_scores(returns, decay, split)
+    _copula_fits(*study.normal_scores(returns, decay, split), weight)
+    _covar_backtest(history.loc[_CRISIS].set_axis(["S&P 500", "NASDAQ"], axis=1))
+
+
+def _copula_fits(past: Any, future: Any, weight: weights.Uniform) -> None:
     print_table(
         f"Copulas of the returns' ranks, fitted by js.fit on the same years, and their\n"
         f"held-out {study.COPULA_LEVEL:.0%} CDF level-set score",
@@ -84,13 +89,12 @@ def main() -> None:
             for row in study.copula_fits(past, future, weight)
         ),
     )
-    _covar_backtest(history.loc[_CRISIS].set_axis(["S&P 500", "NASDAQ"], axis=1))
 
 
 def _covar_backtest(returns: Any) -> None:
     print("CoVaR from GARCH-t margins and a Gaussian copula, all refitted daily.\n", flush=True)
     design = Design(_COVAR_WINDOW, 0.1, 0.1, "level_set", Family.of(None), True, True)
-    covar.report(returns, covar.analyse(returns, design, None, "float32"), design, "per cent")
+    report(returns, covar.analyse(returns, design, None, "float32"), design, "per cent")
 
 
 if __name__ == "__main__":

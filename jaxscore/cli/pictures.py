@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from jaxscore.core.extras import imported
+from jaxscore.studies.survey import KERNELS, Gaps
 
 _FORMATS = (".png", ".pdf", ".svg")
 _MOST_STOCKS = 12
@@ -60,15 +61,16 @@ def draw_covar(path: str, returns: Any, stocks: Sequence[Any], units: str) -> li
     return [cut] if len(shown) < len(stocks) else []
 
 
-def draw_pools(path: str, pools: Mapping[str, tuple[Any, Any, Mapping[str, Any]]]) -> None:
-    """For each variable: its rounds, its forecasters, and their weights by the score fitted."""
+def draw_pools(path: str, studied: Mapping[str, Any], results: Mapping[str, Gaps]) -> None:
+    """A row a variable, and a column for each score that the pool is fitted by."""
     from jaxscore.plot._series import stacked_weights
 
-    with _panels(path, len(pools), 2) as grid:
-        for row, (title, (rounds, who, weights)) in zip(grid, pools.items(), strict=True):
-            years = np.array([int(name[:4]) + (int(name[5]) - 1) / 4 for name in rounds])
-            for ax, (score, own) in zip(row, weights.items(), strict=True):
-                stacked_weights(ax, years[-len(own) :], own, [f"Forecaster {id}" for id in who])
+    with _panels(path, len(studied), len(KERNELS)) as grid:
+        for row, (title, panel) in zip(grid, studied.items(), strict=True):
+            years = np.array([int(name[:4]) + (int(name[5]) - 1) / 4 for name in panel.rounds])
+            names = [f"Forecaster {who}" for who in panel.forecasters]
+            for ax, score, weights in zip(row, KERNELS, results[title].weights, strict=True):
+                stacked_weights(ax, years[-len(weights) :], weights, names)
                 ax.set(xlabel="Survey round", title=f"{title}: pool fitted by {score}")
 
 

@@ -12,7 +12,7 @@ import numpy as np
 from jaxscore import weights
 from jaxscore.cli import options
 from jaxscore.cli.terminal import notify, print_table
-from jaxscore.comparison.table import printable
+from jaxscore.core.text import printable
 from jaxscore.forecasts.ensemble import Ensemble, MultivariateEnsemble
 from jaxscore.scores.chunks import score_in_chunks
 from jaxscore.scores.distances import energy_score, variogram_score

@@ -81,6 +81,14 @@ def run(arguments: argparse.Namespace) -> None:
     settings = arguments.window, arguments.delay, arguments.horizon
     alike = with_progress(study.of_one_shape([one.panel for one in studied.values()]), "Pooling")
     results = dict(zip(studied, [study.gaps(panel, *settings) for panel in alike], strict=True))
+    _report(studied, results, arguments)
+    if arguments.plot is not None:
+        pictures.draw_pools(arguments.plot, studied, results)
+
+
+def _report(
+    studied: dict[str, _Studied], results: dict[str, study.Gaps], arguments: argparse.Namespace
+) -> None:
     print_table(
         "The panels",
         ["Variable", "Forecasters", "Rounds", "Gaps filled", "Tested"],
@@ -110,16 +118,6 @@ def run(arguments: argparse.Namespace) -> None:
     )
     if arguments.delay < 3:
         print("These fits use outcomes that were published later. --delay 3 leaves those out.")
-    if arguments.plot is not None:
-        pools = {
-            title: (
-                one.rounds,
-                one.forecasters,
-                dict(zip(study.KERNELS, results[title].weights, strict=True)),
-            )
-            for title, one in studied.items()
-        }
-        pictures.draw_pools(arguments.plot, pools)
 
 
 def _marked(difference: float, pvalue: float) -> str:

@@ -4,8 +4,8 @@ import sys
 from collections.abc import Iterable, Iterator, Sequence
 from typing import TypeVar
 
-from jaxscore.comparison.table import aligned, printable
 from jaxscore.core.progress import progress_bar
+from jaxscore.core.text import aligned, printable
 
 T = TypeVar("T")
 

@@ -19,7 +19,8 @@ from jaxscore.core.batches import map_items
 from jaxscore.core.pytree import pytree, with_fields
 from jaxscore.forecasts.blend import Blend
 from jaxscore.forecasts.law import ContinuousLaw, Landmarks, Law, with_density
-from jaxscore.integration.panels import panels_needed, plan_support, spread
+from jaxscore.integration.edges import panels_needed, spread
+from jaxscore.integration.panels import plan_support
 from jaxscore.kernels import Gaussian, Ramp
 from jaxscore.special import normal
 from jaxscore.special.gauss import gauss_legendre

@@ -17,7 +17,8 @@ from jaxtyping import Array
 
 from jaxscore.core.arrays import Point
 from jaxscore.core.derivatives import is_zero
-from jaxscore.integration.panels import NODES, Plan, budgeted, next_edge
+from jaxscore.integration.edges import budgeted, next_edge
+from jaxscore.integration.panels import NODES, Plan
 from jaxscore.special.gauss import gauss_legendre
 
 _Term = Callable[[Any, Array, Array], Any]

@@ -1,5 +1,6 @@
 """Gathering rows into cases, and saying which cannot be scored."""
 
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -73,20 +74,37 @@ def _codes(rows: Rows, key: str | None) -> tuple[np.ndarray, list[str]]:
     return codes, list(map(str, values))
 
 
+def _selected_variables(rows: Rows) -> tuple[np.ndarray, list[str]]:
+    """Each row's variable, or -1 if it is not selected, and the variables' names."""
+    variable, names = _codes(rows, kind := rows.selection.variable_dim)
+    if not (select := rows.selection.select):
+        return variable, names
+    wanted = [part for name in select for part in ([name] if name in names else name.split(","))]
+    places = list(dict.fromkeys(find_name(name, names, kind or "variable") for name in wanted))
+    return pd.Index(places).get_indexer(variable), [names[i] for i in places]
+
+
+def _first_rows(
+    rows: Rows, source: str, used: np.ndarray, key: np.ndarray, what: str, *columns: np.ndarray
+) -> np.ndarray:
+    """The first used row of each key. Later ones must repeat its `columns`."""
+    word, numbers = rows.place
+    _, first, group = np.unique(key[used], return_index=True, return_inverse=True)
+    earlier = used[first][group]
+    later, earlier = used[earlier != used], earlier[earlier != used]
+    for a, b in ((column[later], column[earlier]) for column in columns):
+        differs = (a != b) & ~(pd.isna(a) & pd.isna(b))
+        for i in np.argwhere(differs)[:1, 0]:
+            raise fault(source, f"{word}s {numbers[earlier[i]]} and {numbers[later[i]]} {what}")
+    return used[first]
+
+
 def _gathered(rows: Rows, source: str) -> Cases:
     """Rows that share their case's labels are its variables, or its members, or both."""
-    selection, (word, numbers) = rows.selection, rows.place
-    if not selection.case and word != "entry":
+    selection = rows.selection
+    if not selection.case and rows.place[0] != "entry":
         raise ValueError("Say which rows belong together: --case names the columns they share.")
-    variable, names = _codes(rows, selection.variable_dim)
-    if selection.select:
-        wanted = [
-            p for name in selection.select for p in ([name] if name in names else name.split(","))
-        ]
-        places = list(
-            dict.fromkeys(find_name(p, names, selection.variable_dim or "variable") for p in wanted)
-        )
-        variable, names = pd.Index(places).get_indexer(variable), [names[i] for i in places]
+    variable, names = _selected_variables(rows)
     member, members = _codes(rows, selection.member_dim)
     labels = pd.DataFrame({key: rows.labels[key] for key in (*selection.case, *selection.by)})
     case = np.zeros(len(member), int)
@@ -94,17 +112,7 @@ def _gathered(rows: Rows, source: str) -> Cases:
         case = labels.groupby(list(selection.case), sort=False, dropna=False).ngroup().to_numpy()
     used = np.flatnonzero(variable >= 0)
 
-    def first_rows(key: np.ndarray, what: str, *columns: np.ndarray) -> np.ndarray:
-        """The first row of each key. Later ones must repeat it."""
-        _, first, group = np.unique(key[used], return_index=True, return_inverse=True)
-        earlier = used[first][group]
-        later, earlier = used[earlier != used], earlier[earlier != used]
-        for a, b in ((column[later], column[earlier]) for column in columns):
-            differs = (a != b) & ~(pd.isna(a) & pd.isna(b))
-            for i in np.argwhere(differs)[:1, 0]:
-                raise fault(source, f"{word}s {numbers[earlier[i]]} and {numbers[later[i]]} {what}")
-        return used[first]
-
+    first_rows = partial(_first_rows, rows, source, used)
     slot = case * len(names) + variable
     hint = "name more columns in --case"
     filled = first_rows(

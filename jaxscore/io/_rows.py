@@ -34,8 +34,14 @@ def rows_of(
         text = decoded(data, source, dialect.encoding, notices)
         declared = re.match(r'"?sep=(.)"?[,;\t ]*(?=[\r\n])', text, re.IGNORECASE)
         delimiter = declared[1] if declared else _delimiter(text[:_SAMPLE_CHARACTERS])
+        require_cells(text.count(delimiter), source)
         rows = _text_rows(text[declared.end() :] if declared else text, delimiter, source)
     return _within_limits(rows, source), delimiter
+
+
+def require_cells(count: int, source: str) -> None:
+    if count > MOST_CELLS:
+        raise fault(source, f"there are more than the limit of {MOST_CELLS:,} cells; split it")
 
 
 def _within_limits(rows: Iterator[Row], source: str) -> Iterator[Row]:

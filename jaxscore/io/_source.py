@@ -9,7 +9,7 @@ import zlib
 from pathlib import Path
 from typing import NamedTuple, TypeAlias
 
-from jaxscore.comparison.table import printable
+from jaxscore.core.text import printable
 
 FilePath: TypeAlias = str | os.PathLike[str]
 

@@ -12,7 +12,7 @@ import numpy as np
 
 from jaxscore.io._dates import looks_like_date
 from jaxscore.io._numbers import is_missing, looks_like_number
-from jaxscore.io._rows import MOST_CELLS, Row, rows_of
+from jaxscore.io._rows import Row, require_cells, rows_of
 from jaxscore.io._source import Dialect, FilePath, fault, quoted, read_bytes
 
 _TEXT = np.dtypes.StringDType()
@@ -181,8 +181,7 @@ def _stored(
         fresh = ~(block == np.array(_fitted(header, width), _TEXT)).all(1)
         blocks.append(block if fresh.all() else block[fresh])
         lines.append(np.array([line for line, _ in chunk])[fresh])
-        if sum(map(len, blocks)) * width > MOST_CELLS:
-            raise fault(source, f"there are more than the limit of {MOST_CELLS:,} cells; split it")
+        require_cells(sum(map(len, blocks)) * width, source)
     table, numbers = np.concatenate(blocks), np.concatenate(lines)
     end = len(table)
     while end and _is_note(table[end - 1].tolist(), values):

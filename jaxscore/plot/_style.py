@@ -4,8 +4,8 @@ from collections.abc import Iterable, Sequence
 from itertools import cycle
 from typing import Any, TypeAlias
 
-from jaxscore.comparison.table import printable
 from jaxscore.core.extras import imported
+from jaxscore.core.text import printable
 from jaxscore.kernels import Custom, Dirac, Gaussian, Ramp
 from jaxscore.scores.inputs import Kernel, is_cdf
 

@@ -19,10 +19,11 @@ from jaxscore.core.batches import map_blocks
 from jaxscore.forecasts.blend import Blend
 from jaxscore.forecasts.ensemble import point_mass
 from jaxscore.forecasts.law import Landmarks, Law
+from jaxscore.integration.edges import Mesh, mesh
 from jaxscore.integration.frame import centred
 from jaxscore.integration.l2 import pairs
 from jaxscore.integration.l2.quadrature import squared_distance
-from jaxscore.integration.panels import Mesh, mesh, plan_axis
+from jaxscore.integration.panels import plan_axis
 from jaxscore.kernels import Ramp
 from jaxscore.special.gauss import gauss_legendre
 from jaxscore.special.tables import entries

@@ -17,11 +17,12 @@ from jaxscore.core.batches import map_items
 from jaxscore.core.derivatives import with_slope_of
 from jaxscore.forecasts.ensemble import point_mass
 from jaxscore.forecasts.law import Law
+from jaxscore.integration.edges import only_cuts
 from jaxscore.integration.frame import centred, origin_of
 from jaxscore.integration.level_sets import scan
 from jaxscore.integration.level_sets.chords import crossings, samples_for, superlevel_set
 from jaxscore.integration.levels import Levels
-from jaxscore.integration.panels import Plan, only_cuts, plans_for
+from jaxscore.integration.panels import Plan, plans_for
 from jaxscore.integration.tiles import integrate
 from jaxscore.kernels import Dirac
 from jaxscore.weights._measures import Measure

@@ -10,7 +10,8 @@ from jaxtyping import Array, Float
 
 from jaxscore.core.arrays import Point
 from jaxscore.forecasts.law import Law
-from jaxscore.integration.panels import Plan, spread
+from jaxscore.integration.edges import spread
+from jaxscore.integration.panels import Plan
 from jaxscore.kernels import Ramp
 from jaxscore.special.roots import find_root, moving_root
 

@@ -13,6 +13,7 @@ from jaxscore.core.arrays import Point, is_double
 from jaxscore.core.batches import map_blocks, map_items
 from jaxscore.forecasts.ensemble import point_mass
 from jaxscore.forecasts.law import Landmarks, Law
+from jaxscore.integration.edges import spread
 from jaxscore.integration.frame import origin_of
 from jaxscore.integration.level_sets.adaptive import POINTS_AT_ONCE, Panels, refine
 from jaxscore.integration.level_sets.chords import (
@@ -24,7 +25,7 @@ from jaxscore.integration.level_sets.chords import (
     sum_over_chords,
     superlevel_set,
 )
-from jaxscore.integration.panels import NODES, Plan, plan_axis, plans_for, spread
+from jaxscore.integration.panels import NODES, Plan, plan_axis, plans_for
 from jaxscore.integration.tiles import integrate
 from jaxscore.kernels import Custom, Dirac, Ramp
 from jaxscore.weights._measures import Measure, Product
