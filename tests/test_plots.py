@@ -49,10 +49,11 @@ def test_a_set_that_is_empty_or_fills_the_window_draws_no_line():
 
 
 def test_an_overlay_gives_the_mean_scores():
-    ax = plot.overlay(RIVALS, Y, level=0.05, kernel=DENSITY)
+    y = Y[:37]  # so that no share is half way between two printed values
+    ax = plot.overlay(RIVALS, y, level=0.05, kernel=DENSITY)
     area = -2 * np.pi * 0.75**0.5 * np.log(0.05 * 2 * np.pi * 0.75**0.5)
     a, b = (
-        0.05 * area - (stats.multivariate_normal(one.loc, COV).pdf(Y) >= 0.05).mean()
+        0.05 * area - (stats.multivariate_normal(one.loc, COV).pdf(y) >= 0.05).mean()
         for one in RIVALS.values()
     )
     assert _legend(ax) == [f"truth: {a:.4g}", f"{MARKUP}: {b:.4g} ({b - a:+.2g})"]
