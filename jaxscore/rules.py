@@ -8,9 +8,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from jaxscore.core.arrays import Numbers, as_floats, open_uniform, whole_number
+from jaxscore.core.arrays import Numbers, as_floats, whole_number
 from jaxscore.core.pytree import pytree, set_fields, static
-from jaxscore.special.sobol import scrambled_sobol
+from jaxscore.special.sobol import from_digits, scrambled_sobol
 
 __all__ = ["MonteCarlo", "Nodes", "Quadrature", "Sobol"]
 
@@ -58,7 +58,8 @@ class MonteCarlo(_Draws):
     """
 
     def _uniforms(self, columns: int, dtype: Any) -> Array:
-        return open_uniform(self.key, (self.size, columns), dtype)
+        # A float32 caller's `fit` and `combine` work in float64, and must meet the same nodes.
+        return from_digits(jax.random.bits(self.key, (self.size, columns), jnp.uint32), dtype)
 
 
 @pytree

@@ -176,6 +176,16 @@ def test_a_float32_caller_gets_the_float64_weights_and_a_trace_gets_near():
     np.testing.assert_allclose(traced.weights, exact.weights, atol=1e-5)
 
 
+@pytest.mark.parametrize("rule", [js.rules.MonteCarlo, js.rules.Sobol])
+def test_a_float32_caller_s_pool_is_fitted_on_the_nodes_that_score_it(rule):
+    with jax.enable_x64(False):
+        options = {"kernel": STEP, "weight": BOX, "rule": rule(jax.random.key(0), 32)}
+        experts = [js.Normal(LOC[0], 0.5), js.Normal(LOC[1], 1.0)]
+        result = js.combine(experts, Y, **options)
+        score = js.l2_score(result.pool(experts), Y, **options).mean()
+        np.testing.assert_allclose(result.weights @ result.gram @ result.weights, score, rtol=1e-5)
+
+
 def test_pooling_by_name():
     result = js.combine(dict(zip("abcd", NORMALS, strict=True)), Y, kernel=STEP)
     pool = result.pool({name: js.Normal(i, 1) for i, name in enumerate("dcba")})

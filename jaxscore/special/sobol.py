@@ -6,7 +6,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, UInt32
 
 
 @lru_cache(maxsize=8)
@@ -26,6 +26,10 @@ def fixed_uniforms(size: int, dim: int, dtype: Any) -> Float[Array, "size dim"]:
 def scrambled_sobol(key: Array, size: int, dim: int, dtype: Any) -> Float[Array, "size dim"]:
     """A random digital shift makes every point uniform on (0, 1) and keeps their balance."""
     digits = (sobol_points(size, dim) * 2.0**32).astype(np.uint32)
-    shifted = digits ^ jax.random.bits(key, (1, dim), jnp.uint32)
+    return from_digits(digits ^ jax.random.bits(key, (1, dim), jnp.uint32), dtype)
+
+
+def from_digits(digits: UInt32[Array, "*shape"], dtype: Any) -> Float[Array, "*shape"]:
+    """Binary fractions strictly inside (0, 1), the same to rounding error in every precision."""
     kept = min(32, jnp.finfo(dtype).nmant)
-    return ((shifted >> (32 - kept)).astype(dtype) + 0.5) * 2.0**-kept
+    return ((digits >> (32 - kept)).astype(dtype) + 0.5) * 2.0**-kept
