@@ -13,7 +13,7 @@ from jaxscore.copulas._elliptical import Correlated, Elliptical
 from jaxscore.core import charts
 from jaxscore.core.arrays import Numbers, Point, Shape, is_double, joint_shape
 from jaxscore.core.pytree import pytree, set_fields
-from jaxscore.special import bivariate_student, correlated, student
+from jaxscore.special import bivariate_student, correlated, student, student_quantile
 
 
 @pytree
@@ -59,7 +59,7 @@ class StudentT(Elliptical):
 @pytree
 class StudentDependence(Correlated):
     def _root(self, u: Share) -> Array:
-        return student.root_of_tails(*u, self.df)
+        return student_quantile.root_of_tails(*u, self.df)
 
     def _roots(self, u: Shares) -> Point:
         """Found together, so that the search is compiled once."""

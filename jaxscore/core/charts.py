@@ -7,8 +7,9 @@ of a value that lies on it, or nearly, starts just inside.
 """
 
 from collections.abc import Callable
-from typing import TypeAlias
+from typing import Any, TypeAlias
 
+import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
@@ -83,3 +84,18 @@ def correlation_matrix(matrix: Array) -> Chart:
         return moved / (scale[..., :, None] * scale[..., None, :])
 
     return chart
+
+
+def dotted(keys: Any) -> str:
+    return jax.tree_util.keystr(keys, simple=True, separator=".")
+
+
+def arrays_and_parts(family: Any) -> tuple[dict[str, Array], dict[str, Any]]:
+    """By dotted path, a family's own arrays, and the families it holds, which chart theirs."""
+
+    def is_part(node: Any) -> bool:
+        return node is not family and hasattr(node, "_charts")
+
+    nodes = {dotted(keys): node for keys, node in jax.tree.leaves_with_path(family, is_part)}
+    parts = {path: node for path, node in nodes.items() if is_part(node)}
+    return {path: node for path, node in nodes.items() if path not in parts}, parts

@@ -7,27 +7,18 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from jaxscore.core.charts import Chart
-
-
-def _dotted(keys: Any) -> str:
-    return jax.tree_util.keystr(keys, simple=True, separator=".")
+from jaxscore.core.charts import Chart, arrays_and_parts, dotted
 
 
 def _arrays(tree: Any) -> dict[str, Array]:
-    return {_dotted(keys): leaf for keys, leaf in jax.tree.leaves_with_path(tree)}
+    return {dotted(keys): leaf for keys, leaf in jax.tree.leaves_with_path(tree)}
 
 
 def _charts(family: Any, prefix: str = "") -> dict[str, Chart]:
     """Those that a family declares, and those of the families that it holds."""
-
-    def is_part(node: Any) -> bool:
-        return node is not family and hasattr(node, "_charts")
-
     charts = {prefix + name: chart for name, chart in family._charts().items()}
-    for keys, part in jax.tree.leaves_with_path(family, is_leaf=is_part):
-        if is_part(part):
-            charts |= _charts(part, f"{prefix}{_dotted(keys)}.")
+    for path, part in arrays_and_parts(family)[1].items():
+        charts |= _charts(part, f"{prefix}{path}.")
     return charts
 
 
@@ -39,8 +30,8 @@ def free_paths(start: Any, free: Sequence[str] | str | None) -> tuple[str, ...]:
     def under(name: str) -> list[str]:
         if not isinstance(name, str):
             raise TypeError(f'free must list dotted paths such as "copula.rho", not {name!r}.')
-        dotted = name.replace("[", ".").replace("]", "")
-        found = [path for path in paths if f"{path}.".startswith(f"{dotted}.")]
+        stem = name.replace("[", ".").replace("]", "")
+        found = [path for path in paths if f"{path}.".startswith(f"{stem}.")]
         if not found:
             raise ValueError(f"free names {name!r}, but the parameters are {', '.join(paths)}.")
         return found
@@ -62,7 +53,7 @@ def moved(base: Any, steps: dict[str, Array]) -> Any:
 
 
 def replaced(tree: Any, values: dict[str, Array]) -> Any:
-    return jax.tree.map_with_path(lambda keys, leaf: values.get(_dotted(keys), leaf), tree)
+    return jax.tree.map_with_path(lambda keys, leaf: values.get(dotted(keys), leaf), tree)
 
 
 def values_at(tree: Any, paths: tuple[str, ...]) -> dict[str, Array]:

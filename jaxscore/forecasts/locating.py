@@ -14,7 +14,7 @@ from jax import lax
 from jaxtyping import Array, Float
 
 from jaxscore.core.arrays import Point
-from jaxscore.special.gauss import gauss_legendre
+from jaxscore.special.gauss import panel_nodes
 from jaxscore.special.roots import find_root
 
 FAR = 1e30
@@ -74,13 +74,6 @@ def from_density(log_density: _OfPoints, dim: int, dtype: Any) -> Float[Array, "
         reached = jnp.append(0, mass.sum(tuple(set(range(dim)) - {j})).cumsum())
         rows.append(jnp.interp(probabilities(dim, dtype), reached / reached[-1], lines[j]))
     return jnp.stack(rows)
-
-
-def panel_nodes(left: Array, right: Array) -> tuple[Array, Array]:
-    """Gauss nodes and weights on a new last axis."""
-    nodes, weights = (lax.expand_dims(a, range(left.ndim)) for a in gauss_legendre(16, left.dtype))
-    width = (right - left)[..., None]
-    return left[..., None] + width * nodes, width * weights
 
 
 def total_mass(log_density: _OfPoints, guides: Float[Array, "d Q"]) -> Array:

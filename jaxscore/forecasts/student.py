@@ -23,7 +23,14 @@ from jaxscore.forecasts.base import WithDensity, WithQuantile
 from jaxscore.forecasts.elliptical import EllipticalLaw
 from jaxscore.forecasts.law import Landmarks
 from jaxscore.forecasts.normal import NormalLaw
-from jaxscore.special import bivariate_student, correlated, scale_mixture, student
+from jaxscore.special import (
+    bivariate_student,
+    correlated,
+    scale_mixture,
+    student,
+    student_moments,
+    student_quantile,
+)
 
 
 @pytree
@@ -198,7 +205,7 @@ class StudentLaw(EllipticalLaw):
         # The scores mask a case whose moment is infinite; here it only has to stay finite.
         law = with_fields(self, df=jnp.where(self.df > power, self.df, power + 1.0))
         if self.dim == 1:
-            return self.scale[0] ** order * student.lower_moment(
+            return self.scale[0] ** order * student_moments.lower_moment(
                 self._standard(z)[0], law.df, order
             )
         return law._over_normals(
@@ -206,4 +213,4 @@ class StudentLaw(EllipticalLaw):
         )
 
     def _standard_quantile(self, p: Array) -> Array:
-        return student.quantile(p, self.df)
+        return student_quantile.quantile(p, self.df)

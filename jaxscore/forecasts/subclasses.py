@@ -162,15 +162,7 @@ def with_batch_axes(forecast: Any) -> Any:
 
 def declared_charts(forecast: Any) -> dict[str, charts.Chart]:
     """A real parameter moves in units of the one named `scale`, or else of its own size."""
-
-    def is_part(node: Any) -> bool:
-        return node is not forecast and hasattr(node, "_charts")
-
-    arrays = {
-        jax.tree_util.keystr(keys, simple=True, separator="."): leaf
-        for keys, leaf in jax.tree.leaves_with_path(forecast, is_leaf=is_part)
-        if not is_part(leaf)
-    }
+    arrays = charts.arrays_and_parts(forecast)[0]
     declared = dict(getattr(forecast, "constraints", {}))
     for name, kind in declared.items():
         if name not in arrays or kind not in ("real", *_CONSTRAINTS):

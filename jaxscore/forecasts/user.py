@@ -18,6 +18,7 @@ from jaxscore.forecasts import locating
 from jaxscore.forecasts.ensemble import Atoms
 from jaxscore.forecasts.law import TABLE_WORK, ContinuousLaw, Landmarks, Law
 from jaxscore.forecasts.subclasses import defines, with_batch_axes
+from jaxscore.special.gauss import panel_nodes
 from jaxscore.special.roots import find_root, moving_root
 
 _DRAWS = 2**12
@@ -190,7 +191,7 @@ class UserLaw(ContinuousLaw):
         stop = jnp.where(
             x[0][..., None] < left, left, jnp.where(x[0][..., None] < right, x[0][..., None], right)
         )
-        nodes, weights = locating.panel_nodes(jnp.broadcast_to(left, stop.shape), stop)
+        nodes, weights = panel_nodes(jnp.broadcast_to(left, stop.shape), stop)
         density = jnp.exp(_called(self.forecast, self.event, "log_prob", (nodes,)))
         return self.trust * (weights * density).sum((-2, -1))
 

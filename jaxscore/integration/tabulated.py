@@ -23,7 +23,7 @@ from jaxscore.integration.edges import panels_needed, spread
 from jaxscore.integration.panels import plan_support
 from jaxscore.kernels import Gaussian, Ramp
 from jaxscore.special import normal
-from jaxscore.special.gauss import gauss_legendre
+from jaxscore.special.gauss import gauss_legendre, panel_nodes
 from jaxscore.special.powers import ramp
 from jaxscore.special.tables import count_reached, entries
 
@@ -53,9 +53,7 @@ def prepared(law: Any, kernel: Any) -> Any:
 
 
 def _nodes(edges: Array, size: int) -> Array:
-    return (
-        edges[:-1, None] + jnp.outer(jnp.diff(edges), gauss_legendre(size, edges.dtype)[0])
-    ).ravel()
+    return panel_nodes(edges[:-1], edges[1:], size)[0].ravel()
 
 
 def _to_legendre(size: int, dtype: Any) -> np.ndarray:

@@ -9,10 +9,20 @@ import numpy as np
 from jaxscore.core.arrays import Numbers, known
 from jaxscore.forecasts.base import Forecast
 from jaxscore.forecasts.ensemble import MultivariateEnsemble
-from jaxscore.kernels import Dirac, Gaussian
+from jaxscore.kernels import Dirac
 from jaxscore.level_sets._boundary import one_level
 from jaxscore.level_sets._contains import contains
-from jaxscore.level_sets._grid import Grid, Surface, chosen_window, padded
+from jaxscore.level_sets._grid import Surface, chosen_window, padded
+from jaxscore.plot._marks import (
+    blues,
+    draw_support,
+    fill,
+    finished,
+    label_curve,
+    legend_corner,
+    outline,
+    scatter,
+)
 from jaxscore.plot._style import (
     BLUE,
     ORANGE,
@@ -20,7 +30,6 @@ from jaxscore.plot._style import (
     Axes,
     axes,
     legend,
-    name_axes,
     styles,
     surface_name,
 )
@@ -28,8 +37,6 @@ from jaxscore.scores.convolve import convolve
 from jaxscore.scores.inputs import Kernel, as_level, is_cdf, observations_for
 from jaxscore.scores.level_set import level_set_score
 from jaxscore.weights._families import Weight
-
-_MOST_POINTS = 5000
 
 
 def level_sets(
@@ -62,14 +69,14 @@ def level_sets(
     shape, levels = Surface(forecast, kernel), _levels(levels, kernel)
     points = _points(forecast, y)
     grid, ax = shape.on(_window([shape], levels, points, low, high)), axes(ax)
-    shades = _shades(len(levels))
+    shades = blues(len(levels))
     for level, shade in zip(levels, shades, strict=True):
-        _fill(ax, shape, grid, level, colors=[shade])
-        for lines in _outline(ax, shape, grid, level, colors="black", linewidths=0.6):
-            _label(ax, lines, grid, level, kernel)
+        fill(ax, shape, grid, level, colors=[shade])
+        for lines in outline(ax, shape, grid, level, colors="black", linewidths=0.6):
+            label_curve(ax, lines, grid, level, kernel)
     if len(points):
-        legend(ax, [_scatter(ax, points)], loc=_corner(kernel, inside=True))
-    return _finished(ax, grid, f"{surface_name(kernel)} level sets", labels, y)
+        legend(ax, [scatter(ax, points)], loc=legend_corner(kernel, inside=True))
+    return finished(ax, grid, f"{surface_name(kernel)} level sets", labels, y)
 
 
 def overlay(
@@ -115,20 +122,20 @@ def overlay(
     for name, shape, mean, look in zip(forecasts, shapes, means, looks, strict=False):
         grid, gap = shape.on(window), f" ({mean - means[0]:+.2g})" if entries else ""
         if entries:
-            _fill(ax, shape, grid, level, colors=[look["color"]], alpha=0.15)
+            fill(ax, shape, grid, level, colors=[look["color"]], alpha=0.15)
         line = {"colors": look["color"], "linestyles": [look["linestyle"]], "linewidths": 1.8}
-        _outline(ax, shape, grid, level, **line, zorder=3)
+        outline(ax, shape, grid, level, **line, zorder=3)
         entries.append((Line2D([], [], **look), f"{name}: {mean:.4g}{gap}"))
     if observations:
-        _scatter(ax, points, "0.6")
+        scatter(ax, points, "0.6")
     legend(
         ax,
         entries,
         title="Mean score; lower is better",
         title_fontsize="small",
-        loc=_corner(kernel, inside=True),
+        loc=legend_corner(kernel, inside=True),
     )
-    return _finished(ax, grid, f"{surface_name(kernel)} level set at {level:.3g}", labels, y)
+    return finished(ax, grid, f"{surface_name(kernel)} level set at {level:.3g}", labels, y)
 
 
 def surface(
@@ -162,7 +169,7 @@ def surface(
     ax.set_zlabel(surface_name(kernel), rotation=90, labelpad=6)
     listed = ", ".join(f"{level:.3g}" for level in levels)
     listed = listed if len(levels) <= 4 else f"{len(levels)} levels"
-    return _finished(ax, grid, f"{surface_name(kernel)}, cut at {listed}", labels, None)
+    return finished(ax, grid, f"{surface_name(kernel)}, cut at {listed}", labels, None)
 
 
 def score_geometry(
@@ -194,7 +201,7 @@ def score_geometry(
     score = level_set_score(forecast, point[0], level=level, kernel=kernel, weight=weight)
     window, ax = _window([shape], np.array([level]), point, low, high), axes(ax)
     grid = shape.on(window, through=point[0])
-    _fill(ax, shape, grid, level, colors=[BLUE], alpha=0.35)
+    fill(ax, shape, grid, level, colors=[BLUE], alpha=0.35)
     entries = [(Patch(color=BLUE, alpha=0.35), f"Adds {level:.3g} × h")]
     if isinstance(kernel, Dirac):
         inside = contains(forecast, point[0], level=level, kernel=kernel)
@@ -211,41 +218,13 @@ def score_geometry(
             entries[0] = entries[0][0], f"Adds ({level:.3g} − w) × h"
             gain = f"Subtracts (w − {level:.3g}) × h"
         entries.append((Patch(facecolor=ORANGE, hatch="//"), gain))
-    _outline(ax, shape, grid, level, colors="black", linewidths=1.2)
+    outline(ax, shape, grid, level, colors="black", linewidths=1.2)
     ax.plot(*point.T, "o", color="black", markeredgecolor="white")
     ax.annotate("y", point[0], (-9, -9), textcoords="offset points")
-    legend(ax, [*entries, *_support(ax, weight, window)], loc=_corner(kernel, inside=False))
-    return _finished(ax, grid, f"{surface_name(kernel)} level-set score: {score:.4g}", labels, y)
-
-
-def _support(ax: Axes, weight: Weight | None, window: np.ndarray) -> list[tuple[Any, str]]:
-    """A box round the part that the score sees, if the picture shows more."""
-    ends = None if weight is None else weight._support()
-    if ends is None or ((ends[0] <= window[0]) & (ends[1] >= window[1])).all():
-        return []
-    beyond = padded(window)
-    (left, bottom), (right, top) = (np.clip(end, *beyond) for end in ends)
-    corners = [left, right, right, left, left], [bottom, bottom, top, top, bottom]
-    return [(ax.plot(*corners, "--", color="0.2", linewidth=1)[0], "h is zero outside")]
-
-
-def _corner(kernel: Kernel, inside: bool) -> str:
-    """For a legend: deep inside the unbounded sets, or outside them, where no curve runs."""
-    if isinstance(kernel, Dirac | Gaussian):
-        return "best"
-    return "lower left" if getattr(kernel, "upper", False) == inside else "upper right"
-
-
-def _label(ax: Axes, lines: Any, grid: Grid, level: float, kernel: Kernel) -> None:
-    """An unbounded set's label goes along one arm, since matplotlib would put it on the edge."""
-    places: Any = False
-    if not isinstance(kernel, Dirac | Gaussian):
-        curve = lines.get_paths()[0].vertices
-        height = np.interp(0.3 if getattr(kernel, "upper", False) else 0.8, [0, 1], grid.y[[0, -1]])
-        places = [curve[np.abs(curve[:, 1] - height).argmin()]]
-    words = {lines.levels[0]: f"{level:.3g}"}
-    for text in ax.clabel(lines, fmt=words, fontsize="small", manual=places, inline=False):
-        text.set_bbox({"facecolor": "white", "pad": 1, "linewidth": 0})
+    legend(
+        ax, [*entries, *draw_support(ax, weight, window)], loc=legend_corner(kernel, inside=False)
+    )
+    return finished(ax, grid, f"{surface_name(kernel)} level-set score: {score:.4g}", labels, y)
 
 
 def _levels(levels: Numbers, kernel: Kernel) -> np.ndarray:
@@ -271,33 +250,3 @@ def _window(
         return np.stack([np.min(windows, (0, 1)), np.max(windows, (0, 1))])
 
     return chosen_window(low, high, default)
-
-
-def _shades(count: int) -> Any:
-    from matplotlib import colormaps
-
-    return colormaps["Blues"](np.linspace(0.15, 0.7, count + 1)[int(count == 1) :][:count])
-
-
-def _fill(ax: Axes, shape: Surface, grid: Grid, level: float, **look: Any) -> None:
-    ax.contourf(*grid, levels=[shape.threshold(level), np.inf], **look)
-
-
-def _outline(ax: Axes, shape: Surface, grid: Grid, level: float, **look: Any) -> list[Any]:
-    inside = shape.inside(grid, level)
-    if inside.all() or not inside.any():
-        return []
-    return [ax.contour(*grid, levels=[shape.threshold(level)], **look)]
-
-
-def _scatter(ax: Axes, points: np.ndarray, colour: str = RED) -> tuple[Any, str]:
-    shown = points[:: -(-len(points) // _MOST_POINTS)]
-    dots = ax.scatter(*shown.T, s=np.clip(1500 / len(shown), 2, 20), color=colour, linewidths=0)
-    part = f"{len(shown):,} of {len(points):,} observations"
-    return dots, "Observations" if len(shown) == len(points) else part
-
-
-def _finished(ax: Axes, grid: Grid, title: str, labels: Sequence[str] | None, y: Any) -> Axes:
-    name_axes(ax, labels, y)
-    ax.set(xlim=grid.x[[0, -1]], ylim=grid.y[[0, -1]], title=title)
-    return ax

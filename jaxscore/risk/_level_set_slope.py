@@ -18,7 +18,7 @@ from jaxtyping import Array, Float
 from jaxscore.core.arrays import epsilon
 from jaxscore.core.batches import on_accelerator
 from jaxscore.risk._level_curves import RAYS, STENCIL, Curve
-from jaxscore.special import normal, student
+from jaxscore.special import normal, student, student_quantile
 from jaxscore.special.tables import count_reached, entries, materialised
 from jaxscore.weights._measures import Measure, Product
 
@@ -39,7 +39,7 @@ class Days(NamedTuple):
 
     @classmethod
     def of(cls, y: Array, df: Array, loc: Array, scale: Array, level: Array, h: Measure) -> "Days":
-        corner = jax.vmap(student.quantile, (None, 0))(level, df)
+        corner = jax.vmap(student_quantile.quantile, (None, 0))(level, df)
         low, high = h.box() or (jnp.full_like(loc, -jnp.inf), jnp.full_like(loc, jnp.inf))
         ends = jnp.broadcast_arrays(low[:, None], jnp.maximum(y, low[:, None]), high[:, None])
         past = (jnp.stack(ends, 1) - loc[:, None, None]) / scale[:, None] - corner[:, None, None]
@@ -62,7 +62,7 @@ def _between_margins(curve: Curve, df: Array, corner: Array, level: Array) -> Cu
         """The distance from the corner, and its slope in `depth`."""
         z = normal.quantile(level) + jnp.exp(depth)
         lower, upper = normal.log_tails(z)
-        x = student.from_root(student.root_of_tails(lower, upper, df), df)
+        x = student.from_root(student_quantile.root_of_tails(lower, upper, df), df)
         stretch = normal.pdf(jnp.zeros_like(z)) * jnp.exp(
             depth - z * z / 2 - student.log_pdf(x, df)
         )

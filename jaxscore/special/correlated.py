@@ -8,7 +8,14 @@ from jax import lax
 from jaxtyping import Array, Float
 
 from jaxscore.core.arrays import Point, open_interval
-from jaxscore.special import bivariate_normal, bivariate_student, normal, scale_mixture, student
+from jaxscore.special import (
+    bivariate_normal,
+    bivariate_student,
+    normal,
+    scale_mixture,
+    student,
+    student_quantile,
+)
 from jaxscore.special.sobol import fixed_uniforms
 
 CDF_POINTS = 1024  # for each value of a CDF in more than two variables
@@ -58,7 +65,9 @@ def from_uniform(u: Float[Array, "n d"], correlation: Array, df: Array | None) -
 
     def add(state: Any, column: Array) -> tuple[Any, Array]:
         total, count = state
-        x = bivariate_student.bounded(student.quantile(column, count) * jnp.sqrt(total / count))
+        x = bivariate_student.bounded(
+            student_quantile.quantile(column, count) * jnp.sqrt(total / count)
+        )
         return (total + x * x, count + 1), x
 
     spherical = lax.scan(add, (jnp.full(len(u), df), df), u.T)[1]

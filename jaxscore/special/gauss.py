@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 import scipy
+from jaxtyping import Array
 from numpy.polynomial import legendre
 
 from jaxscore.special.sobol import sobol_points
@@ -16,6 +17,15 @@ def gauss_legendre(size: int, dtype: Any = np.float64) -> tuple[Any, Any]:
     """Nodes, and weights that sum to one."""
     nodes, weights = legendre.leggauss(size)
     return ((nodes + 1) / 2).astype(dtype), (weights / 2).astype(dtype)
+
+
+def panel_nodes(left: Array, right: Array, size: int = 16) -> tuple[Array, Array]:
+    """Gauss-Legendre nodes and weights from each `left` to its `right`, on a new last axis."""
+    nodes, weights = (
+        np.expand_dims(a, tuple(range(left.ndim))) for a in gauss_legendre(size, left.dtype)
+    )
+    width = (right - left)[..., None]
+    return left[..., None] + width * nodes, width * weights
 
 
 @cache

@@ -18,7 +18,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array
 
-from jaxscore.core.arrays import Numbers, as_floats, epsilon, is_double, safe_divide
+from jaxscore.core.arrays import Numbers, as_floats, is_double
 from jaxscore.core.derivatives import is_zero
 from jaxscore.special import normal
 from jaxscore.special.ratios import exprel, log_complement, logrel, polynomial
@@ -64,7 +64,7 @@ def _remainder_matrix() -> np.ndarray:
 
 
 @jax.jit
-def _constants(df: Array) -> _Constants:
+def constants_of(df: Array) -> _Constants:
     """For a scalar df. Matrix products keep this to a few kernels, outside the loop over points."""
     shifted, doubled = df / 2 + (_SHIFT - 0.25), df + np.arange(0, 2 * _SHIFT, 2, dtype=df.dtype)
     matrix = _remainder_matrix().astype(df.dtype)
@@ -80,16 +80,16 @@ def _constants(df: Array) -> _Constants:
 @jax.custom_jvp
 def log_peak(df: Array) -> Array:
     """The log density at zero."""
-    return jnp.log(_constants(df).peak * lax.rsqrt(df))
+    return jnp.log(constants_of(df).peak * lax.rsqrt(df))
 
 
 @log_peak.defjvp
 def _log_peak_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
-    value, slope = _in_df(log_peak.fun, *primals)
+    value, slope = with_slope(log_peak.fun, *primals)
     return value, slope * tangents[0]
 
 
-def _in_df(fn: Callable[[Array], Any], df: Array) -> Any:
+def with_slope(fn: Callable[[Array], Any], df: Array) -> Any:
     """A value and its slope. Forward mode is far cheaper than reverse through the constants."""
     return jax.jvp(fn, (df,), (jnp.ones_like(df),))
 
@@ -140,7 +140,7 @@ def _cdf(x: Array, df: Array) -> Array:
     root = to_root(x, df)
     t = jnp.clip(x * lax.rsqrt(df), -_HUGE, _HUGE)
     w = 1 / (1 + t * t)
-    correction = _correction(root, t * jnp.sqrt(w), w, _constants(df))
+    correction = _correction(root, t * jnp.sqrt(w), w, constants_of(df))
     return normal.cdf(_normal_score(root, df)) - jnp.exp(-df / 2 * root * root) * correction
 
 
@@ -157,10 +157,11 @@ def _cdf_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
     if not is_zero(tangents[0]):
         slope += jnp.exp(log_pdf(x, df)) * tangents[0]
     if not is_zero(tangents[1]):
-        in_df = _in_df(partial(_cdf, x), df)[1]
-        near, bounded = _nearly_normal(x, df)
+        in_df = with_slope(partial(_cdf, x), df)[1]
+        near, bounded = nearly_normal(x, df)
         slope += (
-            jnp.where(near, -jnp.exp(log_pdf(x, df)) * _drift(bounded, df), in_df) * tangents[1]
+            jnp.where(near, -jnp.exp(log_pdf(x, df)) * quantile_drift(bounded, df), in_df)
+            * tangents[1]
         )
     return value, slope
 
@@ -168,13 +169,13 @@ def _cdf_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
 cdf.defjvp(_cdf_jvp, symbolic_zeros=True)
 
 
-def _nearly_normal(x: Array, df: Array) -> tuple[Array, Array]:
+def nearly_normal(x: Array, df: Array) -> tuple[Array, Array]:
     """Where the slope in df cancels too many digits, and x there."""
     near = df > (2e4 if is_double(df) else 50) * (1 + x * x)
     return near, jnp.where(near, x, 0.0)
 
 
-def _drift(x: Array, df: Array) -> Array:
+def quantile_drift(x: Array, df: Array) -> Array:
     """The slope in df of the quantile that is now at x, from Fisher's expansion."""
     square, inverse = x * x, 1 / df
     second = square * (1 - square) / 12
@@ -182,7 +183,7 @@ def _drift(x: Array, df: Array) -> Array:
 
 
 @jax.jit
-def _log_tail(depth: Array, df: Array, constants: _Constants) -> tuple[Array, Array]:
+def log_tail(depth: Array, df: Array, constants: _Constants) -> tuple[Array, Array]:
     """The log probability beyond the root `depth` ≥ 0, and the rate at which it falls."""
     square = depth * depth
     ratio = jnp.sqrt(exprel(-square))
@@ -195,114 +196,6 @@ def _log_tail(depth: Array, df: Array, constants: _Constants) -> tuple[Array, Ar
 def log_tails(x: Array, df: Array) -> tuple[Array, Array]:
     """log P(X ≤ x) and log P(X > x)."""
     root = to_root(x, df)
-    less = _log_tail(jnp.where(x < 0, -root, root), df, _constants(df))[0]
+    less = log_tail(jnp.where(x < 0, -root, root), df, constants_of(df))[0]
     more = log_complement(less)
     return jnp.where(x < 0, less, more), jnp.where(x < 0, more, less)
-
-
-@jax.custom_jvp
-@jax.jit
-def depth_of(log_p: Array, df: Array) -> Array:
-    """The root beyond which the probability is p ≤ ½."""
-    constants, tolerance = _constants(df), epsilon(log_p) ** (1 / 3)
-    # A rough normal quantile (Abramowitz and Stegun, 26.2.23) and Hill's correction, under a bound.
-    t, a = jnp.sqrt(-2 * log_p), jnp.maximum(df - 0.5, 1e-3)
-    z = t - polynomial([2.515517, 0.802853, 0.010328], t) / polynomial(
-        [1.0, 1.432788, 0.189269, 0.001308], t
-    )
-    near = (
-        jnp.abs(z)
-        * lax.rsqrt(a)
-        / (1 + (z * z + 3) / (48 * a * a + (1 + 4 * a) * jnp.maximum(z * z - 2 * a, 0.0) + 24))
-    )
-    start = jnp.minimum(near, jnp.sqrt(jnp.maximum(-2 * (log_p + math.log(2)) / df, 0.0)))
-
-    def improve(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
-        depth, _, steps = state
-        value, rate = _log_tail(depth, df, constants)
-        step, square = (value - log_p) / rate, depth * depth
-        bend = rate - df * depth + safe_divide(1 - 1 / exprel(jnp.minimum(square, 60.0)), depth)
-        step /= 1 + jnp.clip(step * bend / 2, -0.5, 0.5)
-        moving = jnp.abs(step) > tolerance * jnp.minimum(depth + 1 / rate, 1.0)
-        return jnp.maximum(depth + step, 0.0), moving.any(), steps + 1
-
-    first = start, jnp.array(True), jnp.int32(0)
-    return lax.while_loop(lambda state: state[1] & (state[2] < 30), improve, first)[0]
-
-
-def _depth_of_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
-    log_p, df = primals
-    depth = depth_of(log_p, df)
-    if is_zero(tangents[1]):
-        return depth, -tangents[0] / _log_tail(depth, df, _constants(df))[1]
-    (_, rate), (in_df, _) = _in_df(lambda df: _log_tail(depth, df, _constants(df)), df)
-    slope = in_df / rate * tangents[1]
-    return depth, slope if is_zero(tangents[0]) else slope - tangents[0] / rate
-
-
-depth_of.defjvp(_depth_of_jvp, symbolic_zeros=True)
-
-
-def root_of_tails(lower: Array, upper: Array, df: Array) -> Array:
-    """The inverse of `log_tails`, as a root."""
-    below = lower < upper
-    return jnp.where(below, -1.0, 1.0) * depth_of(jnp.where(below, lower, upper), df)
-
-
-@jax.custom_jvp
-def quantile(p: Array, df: Array) -> Array:
-    """For 0 < p < 1."""
-    return from_root(root_of_tails(jnp.log(p), jnp.log1p(-p), df), df)
-
-
-def _quantile_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
-    p, df = primals
-    x = quantile(p, df)
-    slope = jnp.zeros_like(x)
-    if not is_zero(tangents[0]):
-        slope += jnp.exp(-log_pdf(x, df)) * tangents[0]
-    if not is_zero(tangents[1]):
-        side = jnp.where(x < 0, -1.0, 1.0)
-        tail, in_df = _in_df(lambda df: log_tails(side * x, df)[1], df)
-        near, bounded = _nearly_normal(x, df)
-        drift = side * in_df * jnp.exp(tail - log_pdf(x, df))
-        slope += jnp.where(near, _drift(bounded, df), drift) * tangents[1]
-    return x, slope
-
-
-quantile.defjvp(_quantile_jvp, symbolic_zeros=True)
-
-
-def lower_moment(x: Array, df: Array, order: int) -> Array:
-    """E (x − X)₊^order / order!, for df > order."""
-    moments = [jnp.exp(log_pdf(x, df)), cdf(x, df)]
-    for k in range(1, order + 1):
-        moments.append(
-            ((df + 1 - 2 * k) * x * moments[-1] + (df + x * x) * moments[-2]) / (k * (df - k))
-        )
-    return moments[-1]
-
-
-def _crps(x: Array, df: Array) -> Array:
-    """∫ (F(z) − 1{z ≥ x})² dz, for df > ½. The usual formula's pole at df = 1 is removable."""
-    excess = df - 1
-    close = jnp.abs(excess) < (1e-3 if is_double(df) else 0.03)
-    apart = jnp.where(close, 2.0, df)
-    # log(B(½, df − ½) / B(½, df / 2)) / (df − 1), and its Taylor series.
-    rate = jnp.log(_constants(apart).peak / _constants(2 * apart - 1).peak) / (apart - 1)
-    zeta3 = 1.2020569031595942
-    series = [-math.log(2), math.pi**2 / 8, -7 * zeta3 / 4, 7 * math.pi**4 / 192]
-    rate = jnp.where(close, polynomial(series, jnp.where(close, excess, 0.0)), rate)
-    fall = log_kernel(x, df) / 2
-    gap = -fall * exprel(-excess * fall) - rate * exprel(excess * rate)
-    return x * (2 * cdf(x, df) - 1) + 2 * jnp.sqrt(df) * _constants(df).peak * gap
-
-
-crps = jax.custom_jvp(_crps)
-
-
-@crps.defjvp
-def _crps_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
-    x, df = primals
-    value, in_df = _in_df(partial(_crps, x), df)
-    return value, (2 * cdf(x, df) - 1) * tangents[0] + in_df * tangents[1]

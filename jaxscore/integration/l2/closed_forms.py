@@ -13,7 +13,7 @@ from jaxscore.forecasts.normal import NormalLaw
 from jaxscore.forecasts.student import StudentLaw
 from jaxscore.integration.frame import is_step
 from jaxscore.kernels import Gaussian
-from jaxscore.special import normal, student
+from jaxscore.special import normal, student_moments
 
 
 def is_normal(law: Law) -> bool:
@@ -42,7 +42,7 @@ def crps(law: Law, y: Float[Array, "T 1"]) -> Float[Array, " T"]:
 
 def student_crps(law: StudentLaw, y: Float[Array, "T 1"]) -> Float[Array, " T"]:
     df = jnp.where(law.df > 0.5, law.df, 1.0)  # the scores mask a case that has none
-    return law.scale[0] * student.crps((y[:, 0] - law.loc[0]) / law.scale[0], df)
+    return law.scale[0] * student_moments.crps((y[:, 0] - law.loc[0]) / law.scale[0], df)
 
 
 def overlap(first: Law, second: Law, kernel: Any) -> Array:
