@@ -19,6 +19,7 @@ jax.config.update("jax_include_full_tracebacks_in_locations", False)
 
 jax.config.update("jax_enable_x64", True)
 jax.config.update("jax_numpy_rank_promotion", "raise")
+jax.config.update("jax_numpy_dtype_promotion", "strict")
 
 
 @pytest.fixture(autouse=True)

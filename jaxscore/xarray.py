@@ -9,6 +9,7 @@ import numpy as np
 
 from jaxscore.core.extras import imported
 from jaxscore.core.functions import require_callable
+from jaxscore.core.labels import equal_to_rounding
 from jaxscore.forecasts.ensemble import Ensemble, MultivariateEnsemble
 
 __all__ = ["score"]
@@ -32,7 +33,7 @@ def score(
     Args:
         score: Any score, with its options bound by `functools.partial`.
         members: A `DataArray`, or a `Dataset`, whose variables are scored one by one.
-        y: Observations of the same kind. Shared coordinates must be equal.
+        y: Observations of the same kind. Shared coordinates must be equal, to float32 rounding.
         member_dim: The dimension of the members.
         variable_dim: The dimension of the variables of one case, if there are several.
         weights: A `DataArray` of member weights.
@@ -70,7 +71,11 @@ def _score(
     inputs |= {} if weights is None else {"weights": (weights, [member_dim])}
     for name, (array, core) in inputs.items():
         _check_dims(array, name, core, [member_dim, *event])
-    _check_alignment(members, [array for array, _ in inputs.values()][1:], member_dim)
+    _check_same_dims(members, y, member_dim)
+    aligned: list[Any] = []
+    for name, (array, core) in inputs.items():
+        aligned.append(_with_same_labels(array, aligned))
+        inputs[name] = aligned[-1], core
     on_block = partial(_on_block, score, bool(event), omit_nan, bool(jax.enable_x64.value))
     forms = (
         jax.ShapeDtypeStruct(
@@ -115,26 +120,39 @@ def _check_dims(array: Any, name: str, wanted: list[Hashable], special: list[Has
             raise ValueError(f"{name} {demand} the dimension {dim!r}; it has {array.dims}.")
 
 
-def _check_alignment(members: Any, others: list[Any], member_dim: Hashable) -> None:
-    own, observed = set(members.dims) - {member_dim}, set(others[0].dims)
+def _check_same_dims(members: Any, y: Any, member_dim: Hashable) -> None:
+    own, observed = set(members.dims) - {member_dim}, set(y.dims)
     if own - observed and observed - own:
         raise ValueError(
             f"Only members has {own - observed}, and only y has {observed - own}. Rename one to "
             "match the other or, for a table of scores, use expand_dims."
         )
+
+
+def _with_same_labels(array: Any, others: list[Any]) -> Any:
+    """The array, with the others' copy of each coordinate that it shares with them.
+
+    xarray checks only the indexes, and would drop any other coordinate that disagrees.
+    """
     for other in others:
-        for name in set(members.coords) & set(other.coords):
-            a, b = members[name].variable, other[name].variable
-            # xarray checks the indexes, and would drop other coordinates that disagree.
-            if (
-                a.dims
-                and set(a.dims) == set(b.dims)
-                and not (a.chunks or b.chunks or a.broadcast_equals(b))
-            ):
+        for name in set(array.coords) & set(other.coords):
+            own, wanted = array[name].variable.compute(), other[name].variable.compute()
+            if set(own.dims) != set(wanted.dims) or own.broadcast_equals(wanted):
+                continue
+            if equal_to_rounding(own.transpose(*wanted.dims).values, wanted.values):
+                array = array.assign_coords({name: other[name].variable})
+            elif own.dims:
                 raise ValueError(
                     f"The coordinate {name!r} is misaligned. Select the same labels in the same "
                     "order first, as with xarray.align(members, y, join='inner')."
                 )
+            else:
+                raise ValueError(
+                    f"The coordinate {name!r} is misaligned: it is {wanted.values} in one input "
+                    f"and {own.values} in another. Select the same one, or remove it with "
+                    f"drop_vars({name!r}) if they are meant to differ."
+                )
+    return array
 
 
 def _of_arrays(
@@ -145,9 +163,11 @@ def _of_arrays(
     y: Any,
     weights: Any = None,
 ) -> Any:
-    return score((MultivariateEnsemble if several else Ensemble)(members, weights, omit_nan), y)
+    forecast = (MultivariateEnsemble if several else Ensemble)(members, weights, omit_nan)
+    missing = len(forecast.batch_shape) + several - y.ndim  # xarray leaves out leading axes
+    return score(forecast, y.reshape((1,) * missing + y.shape))
 
 
 def _on_block(score: Any, several: bool, omit_nan: bool, wide: bool, *blocks: Any) -> np.ndarray:
     with jax.enable_x64(wide):  # a worker does not share the caller's settings
-        return np.asarray(_of_arrays(score, several, omit_nan, *blocks))
+        return np.array(_of_arrays(score, several, omit_nan, *blocks))  # a view would be read-only

@@ -1,5 +1,6 @@
 """Checks that need several devices, and so a process of their own. `test_devices` runs them."""
 
+import contextlib
 import re
 import sys
 from functools import partial
@@ -85,6 +86,30 @@ def layouts(name):
     _check_compiled(inside, *_placed(line, P("a")), wanted)
     chunks = js.score_in_chunks(partial(score, s=1.3), jnp.asarray, X[:13], Y[:13], chunk=5)
     np.testing.assert_allclose(chunks, wanted[0][:13], atol=1e-10)
+
+
+def explicit_mesh():
+    """With the axes that `jax.make_mesh` gives by default, whether or not the mesh is set."""
+    eight()
+    mesh, key = jax.make_mesh((8,), ("a",)), jax.random.key(0)
+    x, y = X[:, 0, :, 0], np.arange(16) % 3
+    calls = [
+        lambda x, y: js.crps(js.Ensemble(x, x * x), y),
+        lambda x, y: js.Normal(x[:, 0], 1).sample(key, 3).T,
+        lambda x, y: js.Ensemble(x).cdf(y),
+        lambda x, y: js.copulas.Clayton(y).sample(key),
+    ]
+    wanted = [call(x, y) for call in calls]
+    plain = np.asarray(js.crps(js.Ensemble(x), y))
+    placed = jax.device_put((x, y), NamedSharding(mesh, P("a")))
+    for context in (contextlib.nullcontext, partial(jax.set_mesh, mesh)):
+        with context():
+            for call, value in zip(calls, wanted, strict=True):
+                _assert_same(call(*placed), value, placed[1])
+                _assert_same(jax.jit(call)(*placed), value, placed[1])
+            for arrays in (placed, (x, y)):
+                chunks = js.score_in_chunks(js.crps, js.Ensemble, *arrays, chunk=5)
+                np.testing.assert_allclose(chunks, plain, atol=1e-10)
 
 
 def one_of_two(address, process):

@@ -148,7 +148,7 @@ def bisect(inside, low, high):
     return high
 
 
-def _graded(point, span, halvings=45):
+def graded(point, span, halvings=45):
     steps = span * 0.5 ** np.arange(halvings)
     return np.concatenate([[point], point + steps, point - steps])
 
@@ -157,8 +157,8 @@ def rising_level_set_score(forecast, y, level, kernel, weight, reduced=True):
     (left, right), (bottom, top) = weight.ends(0), weight.ends(1)
     heights = np.array([top, np.clip(y[1], bottom, top), bottom])
     turns = bisect(lambda x: forecast.g(kernel, x, heights) >= level, np.full(3, left), right)
-    graded = [_graded(turn, right - left) for turn in turns]
-    x, dx = panels(weight.edges(0, forecast.knots(kernel, 0, 0.1), y[:1], *graded))
+    near = [graded(turn, right - left) for turn in turns]
+    x, dx = panels(weight.edges(0, forecast.knots(kernel, 0, 0.1), y[:1], *near))
     curve = bisect(lambda v: forecast.g(kernel, x, v) >= level, np.full_like(x, bottom), top)
     dx = dx * weight.h(x, 0)
     above = weight.integral(None, curve, top, 0, 1)
@@ -206,7 +206,7 @@ def bump_level_set_score(forecast, y, level, kernel, weight):
     before = pattern(edges[changes])
     turns = bisect(lambda x: pattern(x) != before, edges[changes], edges[changes + 1])
     near = [
-        _graded(turn, 8 * width, 14)
+        graded(turn, 8 * width, 14)
         for turn, width in zip(turns, np.diff(edges)[changes], strict=True)
     ]
     x, dx = panels(weight.edges(0, edges[::5], edges[-1:], turns, *near))

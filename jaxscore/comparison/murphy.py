@@ -111,7 +111,7 @@ def _murphy(
             share = levels.share(law_of(forecast, kernel, dtype)[0], g)
             value = levels.cost(share) - share * w + (0.0 if reduced else (1 - levels.level) * w)
             value = masked(value, in_range(level, is_cdf(kernel)))
-        count = present.sum(-2)
+        count = present.sum(-2, dtype=value.dtype)
         mean = jnp.where(present, value, 0.0).sum(-2) / jnp.maximum(count, 1)
         return jnp.moveaxis(masked(mean, count >= (1 if omit_nan else max(cases[-1], 1))), -1, 0)
 

@@ -5,7 +5,17 @@ from jaxscore.copulas._frank import Frank
 from jaxscore.copulas._gaussian import Gaussian
 from jaxscore.copulas._gumbel import Gumbel
 from jaxscore.copulas._independence import Independence
+from jaxscore.copulas._ranks import pseudo_observations
 from jaxscore.copulas._rotated import Rotated
 from jaxscore.copulas._student import StudentT
 
-__all__ = ["Clayton", "Frank", "Gaussian", "Gumbel", "Independence", "Rotated", "StudentT"]
+__all__ = [
+    "Clayton",
+    "Frank",
+    "Gaussian",
+    "Gumbel",
+    "Independence",
+    "Rotated",
+    "StudentT",
+    "pseudo_observations",
+]

@@ -1,6 +1,5 @@
 """What every copula does."""
 
-import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from functools import partial
@@ -27,6 +26,7 @@ from jaxscore.core.arrays import (
 )
 from jaxscore.core.batches import map_blocks, map_cases, points_per_owner
 from jaxscore.core.charts import Chart
+from jaxscore.core.devices import Batched, over_devices
 from jaxscore.core.labels import Labelled, agreed, labels_of
 from jaxscore.special.ratios import log_tails_of
 
@@ -149,8 +149,11 @@ def _log_density(copula: Dependence, u: Array) -> Array:
     return copula._log_density(tuple(map(Share.of, coordinates(u))))
 
 
-@partial(jax.jit, static_argnums=0)
 def _pointwise(fn: Callable[[Dependence, Array], Array], copula: Copula, u: Array) -> Array:
+    return over_devices(_at_points, (copula, Batched(u, 1)), (), (fn,))
+
+
+def _at_points(copula: Copula, u: Array, fn: Callable[[Dependence, Array], Array]) -> Array:
     result_type, dtype = float_types(copula, u)
     (law, valid), u = cast(copula, dtype)._checked(), cast(u, dtype)
     inside, each = (u >= 0) & (u <= 1), law._work()
@@ -165,10 +168,14 @@ def _pointwise(fn: Callable[[Dependence, Array], Array], copula: Copula, u: Arra
 
 @partial(jax.jit, static_argnums=2)
 def _sample(copula: Copula, key: Array, shape: Shape) -> Array:
+    whole = *shape, *copula.batch_shape, *copula.event_shape
+    u = open_uniform(key, whole, float_types(copula)[1])
+    return over_devices(_from_uniform, (copula, Batched(u, 1)), (), ())
+
+
+def _from_uniform(copula: Copula, u: Array) -> Array:
     result_type, dtype = float_types(copula)
     checked, valid = cast(copula, dtype)._checked()
-    u = open_uniform(key, (*shape, *valid.shape, *copula.event_shape), dtype)
-    draws = map_cases(
-        lambda one, u: one._from_uniform(u), checked, valid.shape, u, math.prod(shape)
-    )
+    work = points_per_owner(valid.shape, u)
+    draws = map_cases(lambda one, u: one._from_uniform(u), checked, valid.shape, u, work)
     return masked(open_interval(draws), valid[..., None]).astype(result_type)

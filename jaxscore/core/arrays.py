@@ -96,7 +96,9 @@ def _is_remote(value: Any) -> bool:
 
 @jax.jit
 def _weak(array: Array) -> Array:
-    weak = jnp.full(array.shape, 0.0)
+    """The numbers as weakly typed floats, on the devices where they lie."""
+    with jax.numpy_dtype_promotion("standard"):
+        weak = jnp.zeros_like(array, np.int8) * 1.0
     return weak.at[...].set(array.astype(weak.dtype))
 
 
@@ -194,20 +196,22 @@ def as_shares(value: Numbers, name: str) -> Array:
 def normalised(array: Array) -> tuple[Array, Bool[Array, "..."]]:
     """The last axis scaled to sum to one (uniform where it cannot be), and where it can."""
     valid = are_shares(array)
-    safe = jnp.where(valid[..., None], array, 1.0)
-    return safe / safe.sum(-1, keepdims=True), valid
+    safe = jnp.where(valid[..., None], array, 1.0).astype(float_types(array)[1])
+    safe *= jnp.where(safe.max(-1, keepdims=True) > 2.0**64, 2.0**-64, 1.0)  # the sum stays finite
+    return (safe / safe.sum(-1, keepdims=True)).astype(array.dtype), valid
 
 
 @jax.jit
 def _normalised_or_nan(array: Array) -> Array:
     shares, valid = normalised(array)
     shares = jnp.where(valid[..., None], shares, jnp.nan)
-    return _weak(shares) if jax.typeof(array).weak_type else shares
+    return jnp.zeros_like(array).at[...].set(shares)  # which stays weakly typed if the array is
 
 
 def float_types(*trees: Any) -> tuple[Any, Any]:
     """The type to return for these inputs, and the type to compute in."""
-    result = jnp.result_type(0.0, *jax.tree.leaves(trees))
+    with jax.numpy_dtype_promotion("standard"):
+        result = jnp.result_type(0.0, *jax.tree.leaves(trees))
     return result, (result if jnp.finfo(result).bits >= 32 else jnp.dtype("float32"))
 
 

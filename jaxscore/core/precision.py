@@ -30,7 +30,7 @@ def widened(
     fn: Callable[..., T], arrays: Any, options: tuple[Hashable, ...], result_type: Any
 ) -> T:
     """`fn(*arrays, *options, dtype)`, compiled, in float64 where possible and then narrowed."""
-    dtype, result = jnp.promote_types(result_type, np.float32), None
+    dtype, result = float_types(np.zeros((), result_type))[1], None
     if can_widen(arrays):
         if jax.enable_x64.value:
             dtype = np.dtype("float64")

@@ -161,7 +161,7 @@ def _combine(
     panel: Panel, places: tuple[int, ...], reduced: bool, omit_nan: bool, dtype: Any
 ) -> tuple[Array, ...]:
     terms, cases, present, work = periods_of(panel, places, reduced, dtype)
-    mean = sum_items(terms, cases, work) / present.sum()
+    mean = sum_items(terms, cases, work) / present.sum(dtype=dtype)
     gram, linear = unpacked(jnp.where(omit_nan | present.all(), mean, jnp.nan), len(places))
     weights, converged = simplex.minimise(gram, linear)
     return weights, gram, linear, converged, present

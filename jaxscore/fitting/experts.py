@@ -11,8 +11,8 @@ from jaxtyping import Array, Float
 from jaxscore.core.arrays import Numbers, cast, float_types, known
 from jaxscore.core.batches import broadcast_batch
 from jaxscore.core.derivatives import refuse_derivative
+from jaxscore.core.devices import batch_ranks
 from jaxscore.forecasts.base import Forecast, batch_of, require_aligned
-from jaxscore.forecasts.leaves import batch_ranks
 from jaxscore.scores import l2_methods, pool_terms
 from jaxscore.scores.inputs import as_observations, check_forecast, checked_options
 from jaxscore.scores.setting import law_of, require_finite, resolve

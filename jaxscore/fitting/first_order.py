@@ -2,12 +2,21 @@
 
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 import optax
 from jax import lax
 from jaxtyping import Array
 
-from jaxscore.fitting.problem import Outcome, Problem, Sample, choose, downhill, length
+from jaxscore.fitting.problem import (
+    Outcome,
+    Problem,
+    Sample,
+    choose,
+    downhill,
+    length,
+    with_standard_promotion,
+)
 
 _BETWEEN_PROBES = 20
 _PROBE = 1e-4
@@ -23,9 +32,31 @@ class _State(NamedTuple):
     steps: Array
 
 
-def minimise(problem: Problem, optimizer: Any, max_steps: int) -> Outcome:
+def _on_plain_parameters(optimizer: Any, x: Array) -> Any:
+    """`optax.lookahead` works on fast and slow parameters. Here the slow ones join its state."""
+    inner, both = optax.with_extra_args_support(optimizer), optax.LookaheadParams.init_synced
+
+    def looks_ahead(node: Any) -> bool:
+        return isinstance(node, optax.LookaheadState)
+
+    try:
+        state = jax.eval_shape(inner.init, both(x))
+    except (AttributeError, TypeError, ValueError):  # one that takes only an array
+        return inner
+    if not any(map(looks_ahead, jax.tree.leaves(state, looks_ahead))):
+        return inner
+
+    def update(gradient: Array, state: Any, x: Array, **extra: Any) -> tuple[Array, Any]:
+        memory, slow = state
+        change, memory = inner.update(gradient, memory, optax.LookaheadParams(x, slow), **extra)
+        return change.fast, (memory, slow + change.slow)
+
+    return optax.GradientTransformationExtraArgs(lambda x: (inner.init(both(x)), x), update)
+
+
+def minimise(optimizer: Any, problem: Problem, max_steps: Array) -> Outcome:
     """It has converged when it has stopped moving, and the loss turns upwards just downhill."""
-    optimizer, base = optax.with_extra_args_support(optimizer), problem.start
+    optimizer, base = _on_plain_parameters(optimizer, problem.origin), problem.start
 
     def turn(carry: tuple[_State, Array]) -> tuple[_State, Array]:
         state, anchor = carry
@@ -37,7 +68,7 @@ def minimise(problem: Problem, optimizer: Any, max_steps: int) -> Outcome:
         size = length(new.gradient)
         unit = jnp.where((state.steps == 0) & (size > 0), size, state.unit)
         gradient = new.gradient / unit
-        change, memory = optimizer.update(
+        change, memory = with_standard_promotion(optimizer.update)(
             gradient,
             state.optimizer,
             new.x,

@@ -1,6 +1,7 @@
 """Fitting a forecast's parameters to observations through any score."""
 
 from collections.abc import Callable, Sequence
+from functools import partial
 from typing import Any
 
 import jax
@@ -15,9 +16,10 @@ from jaxscore.core.derivatives import refuse_derivative
 from jaxscore.core.functions import ByIdentity, require_callable
 from jaxscore.core.precision import widened
 from jaxscore.core.pytree import pytree
-from jaxscore.fitting import parameters
+from jaxscore.fitting import parameters, saddles
 from jaxscore.fitting.problem import Problem
 from jaxscore.forecasts.base import Forecast, require_aligned
+from jaxscore.forecasts.joint import Joint
 from jaxscore.scores.inputs import as_observations, check_forecast
 from jaxscore.scores.support import warn_if_outside
 
@@ -50,7 +52,8 @@ def fit(
     """Minimise the mean of `score(forecast, y)`, within each family's constraints.
 
     Args:
-        start: The first guess, which also sets the family and the shapes.
+        start: The first guess, which also sets the family and the shapes. Members or components
+            may start equal.
         y: Observations.
         score: Any differentiable score. It is compiled once for each function object, with
             whatever it closes over.
@@ -85,7 +88,15 @@ def fit(
         _check_present(host, start.event_shape, omit_nan)
     result_type = float_types(start, points)[0]
     arrays = start, points if host is None else host.astype(float)
-    result = widened(_fit, arrays, (*options, result_type), result_type)
+    check_ends = isinstance(start, Copula) if host is None else _reaches_ends(start, host)
+    result = widened(_fit, arrays, (*options, check_ends, result_type), result_type)
+    if check_ends and host is not None:
+        require(
+            ~jnp.isnan(result.loss),
+            "y holds a 0 or a 1, where this copula's density is zero or infinite, so that one "
+            "point would decide the fit. Use js.copulas.pseudo_observations(x), which divides "
+            "the ranks by T + 1",
+        )
     fitted = parameters.replaced(start, result.forecast)
     return Fit(fitted, result.loss, result.converged, result.steps)
 
@@ -95,6 +106,19 @@ def _check_present(y: np.ndarray, event_shape: Any, omit_nan: bool) -> None:
     if not omit_nan:
         require(~missing, "y holds NaN; pass omit_nan=True to leave those observations out")
     require(not missing.all(), "y holds no observation to fit to")
+
+
+def _reaches_ends(start: Any, y: np.ndarray) -> bool:
+    """Whether a copula is to be fitted to points of the unit cube, some on its boundary."""
+    in_cube = isinstance(start, Copula | Joint) and not ((y < 0) | (y > 1)).any()
+    return in_cube and bool(((y == 0) | (y == 1)).any())
+
+
+def _is_singular_at_ends(score: Score, forecast: Any, y: Array) -> Array:
+    """Whether the score of a point on the cube's boundary is unlike that of one just inside."""
+    inside = jnp.where(y == 0, 1e-6, jnp.where(y == 1, 1 - 1e-6, y))
+    at, near = jax.lax.map(lambda y: jnp.asarray(score(forecast, y)), jnp.stack([y, inside]))
+    return (jnp.abs(at - near) > 0.1 * (1 + jnp.abs(near))).any()
 
 
 def _mean_score(scores: Array, y: Array, event_shape: Any, omit_nan: bool) -> tuple[Array, Array]:
@@ -123,6 +147,7 @@ def _fit(
     paths: tuple[str, ...],
     omit_nan: bool,
     max_steps: int,
+    check_ends: bool,
     result_type: Any,
     dtype: Any,
 ) -> Fit:
@@ -144,10 +169,15 @@ def _fit(
         mean, size = _mean_score(scores, y, start.event_shape, omit_nan)
         return jnp.where(_survives_rounding(moved, result_type), mean, jnp.nan), size
 
-    problem = Problem(loss, forecast, start, origin)
-    if optimizer.value is None:
-        outcome = quasi_newton.minimise(problem, max_steps)
-    else:
-        outcome = first_order.minimise(problem, optimizer.value, max_steps)
+    problem = Problem(loss, forecast, partial(parameters.values_at, paths=paths), start, origin)
+    search: Any = quasi_newton.minimise
+    if optimizer.value is not None:
+        search = partial(first_order.minimise, optimizer.value)
+    outcome = saddles.minimise(search, problem, max_steps)
+    if check_ends:
+        refused = _is_singular_at_ends(score.value, forecast(start, origin + 0.3), y)
+        outcome = outcome._replace(
+            loss=jnp.where(refused, jnp.nan, outcome.loss), converged=outcome.converged & ~refused
+        )
     values, least = cast((parameters.values_at(outcome.forecast, paths), outcome.loss), result_type)
     return Fit(values, least, outcome.converged, outcome.steps)

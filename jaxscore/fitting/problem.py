@@ -28,6 +28,7 @@ class Problem(NamedTuple):
 
     loss: Callable[[Any, Array], tuple[Array, Array]]  # with the mean size of the scores
     forecast: Callable[[Any, Array], Any]
+    values: Callable[[Any], Any]  # a forecast's free arrays, in the order of a point's entries
     start: Any
     origin: Float[Array, " n"]
 
@@ -60,3 +61,13 @@ def downhill(gradient: Array) -> Array:
 
 def choose(condition: Array, first: Any, second: Any) -> Any:
     return jax.tree.map(lambda a, b: jnp.where(condition, a, b), first, second)
+
+
+def with_standard_promotion(update: Callable[..., Any]) -> Callable[..., Any]:
+    """An optax update, which mixes integers and floats even if the caller forbids that."""
+
+    def lenient(*arguments: Any, **options: Any) -> Any:
+        with jax.numpy_dtype_promotion("standard"):
+            return update(*arguments, **options)
+
+    return lenient

@@ -13,11 +13,20 @@ from jax import lax
 from jaxtyping import Array
 
 from jaxscore.core.arrays import epsilon, is_double
-from jaxscore.fitting.problem import Outcome, Problem, Sample, choose, downhill, length
+from jaxscore.fitting.problem import (
+    Outcome,
+    Problem,
+    Sample,
+    choose,
+    downhill,
+    length,
+    with_standard_promotion,
+)
 
 _FIRST_STEP = 0.25
 _FAR = 3.0  # from its base, a chart is no longer on the forecast's scale
 _LBFGS = optax.scale_by_lbfgs(memory_size=20)
+_update = with_standard_promotion(_LBFGS.update)
 
 
 class _Line(NamedTuple):
@@ -44,6 +53,7 @@ class _State(NamedTuple):
     unit: Array  # of gradients, so that their squares cannot underflow
     memory: Any
     line: _Line
+    probed: Array  # where the last line along the gradient began
     starting: Array  # whether `best` has yet to be evaluated
     done: Array
     converged: Array
@@ -67,18 +77,18 @@ def _narrowed(line: _Line, slope: Array, too_far: Array, turned: Array) -> _Line
 def _next_line(state: _State, here: Sample, stalled: Array, tolerance: float) -> tuple[Any, _Line]:
     """A quasi-Newton step; or, if that has nothing left to gain, a short probe downhill."""
     gradient, empty = here.gradient / state.unit, _LBFGS.init(here.x)
-    step, memory = _LBFGS.update(gradient, choose(state.starting, empty, state.memory), here.x)
+    step, memory = _update(gradient, choose(state.starting, empty, state.memory), here.x)
     size = length(step)
     small = stalled | (size < tolerance)
     steepest = state.starting | small | ~(jnp.vdot(step, gradient, precision="highest") > 0)
-    memory = choose(steepest, _LBFGS.update(gradient, empty, here.x)[1], memory)
+    memory = choose(steepest, _update(gradient, empty, here.x)[1], memory)
     trial = jnp.where(small & ~state.starting, 2 * tolerance, _FIRST_STEP)
     trial = jnp.where(steepest, trial, jnp.minimum(size, 1.0)).astype(size.dtype)
     direction = jnp.where(steepest, downhill(gradient), -step / size)
     return memory, _Line.along(direction, trial, here.gradient, steepest)
 
 
-def minimise(problem: Problem, max_steps: int) -> Outcome:
+def minimise(problem: Problem, max_steps: Array) -> Outcome:
     """It has converged when a quasi-Newton step is negligible and the loss then turns upwards
     within a negligible distance downhill. A flat loss, or a wall of NaN, is no minimum."""
     tolerance = 1e-6 if is_double(problem.origin) else 1e-4
@@ -109,6 +119,10 @@ def minimise(problem: Problem, max_steps: int) -> Outcome:
         minimum = on_the_floor | ((line.trial < 4 * tolerance) & (good | (after.high_slope >= 0)))
         unit = jnp.where(starting & (length(new.gradient) > 0), length(new.gradient), state.unit)
         memory, following = _next_line(state._replace(unit=unit), here, stalled, tolerance)
+        # On a flat floor the gradient is rounding error, which leads to the wall and back again.
+        probing = ended & following.steepest & ~starting
+        returned = probing & ~at_rest & (length(here.x - state.probed) < tolerance)
+        at_rest, minimum = at_rest | returned, minimum | returned
         far = ended & ~at_rest & (length(here.x) > _FAR)
         return _State(
             choose(far, problem.forecast(state.base, here.x), state.base),
@@ -116,6 +130,7 @@ def minimise(problem: Problem, max_steps: int) -> Outcome:
             unit,
             choose(ended, memory, state.memory),
             choose(ended, following, after),
+            jnp.where(starting, jnp.inf, jnp.where(probing, here.x, state.probed)),
             far,
             at_rest | (starting & ~new.is_finite),
             at_rest & minimum,
@@ -130,6 +145,7 @@ def minimise(problem: Problem, max_steps: int) -> Outcome:
         one,
         _LBFGS.init(origin),
         line,
+        origin,
         yes,
         ~yes,
         ~yes,

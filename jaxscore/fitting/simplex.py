@@ -51,7 +51,9 @@ def minimise(
         free = used | (settled & (jnp.arange(count) == gain.argmin()))
         needed = batch_max(jnp.where(state.done, 0, free.sum(dtype=jnp.int32)))
         branches = [partial(_newton_step, size) for size in sizes]
-        direction = lax.switch((needed > jnp.array(sizes)).sum(), branches, gram, excess, free)
+        direction = lax.switch(
+            (needed > jnp.array(sizes, jnp.int32)).sum(), branches, gram, excess, free
+        )
         moved = _along(direction, weights, excess)
         return _State(jnp.where(done, weights, moved), done, state.steps + 1)
 

@@ -1,6 +1,5 @@
 """The public face of a forecast."""
 
-import math
 from collections.abc import Callable
 from functools import partial
 from inspect import Parameter, Signature
@@ -24,6 +23,7 @@ from jaxscore.core.arrays import (
 )
 from jaxscore.core.batches import map_blocks, map_cases, points_per_owner
 from jaxscore.core.charts import Chart
+from jaxscore.core.devices import Batched, over_devices
 from jaxscore.core.labels import Labelled, agreed, labels_of
 from jaxscore.core.pytree import set_fields
 from jaxscore.forecasts import subclasses
@@ -152,7 +152,7 @@ class WithQuantile(Forecast):
 
 
 def require_aligned(forecast: Any, points: Numbers, name: str, **batched: Any) -> None:
-    """The pandas labels of the forecast's arguments, of points and of other inputs must agree."""
+    """The labels of the forecast's arguments, of points and of other inputs must agree."""
     own = ("variables",) if forecast.event_shape else ()
     others = (labels_of(value, other) for other, value in batched.items())
     agreed(labels_of(forecast, "the forecast"), labels_of(points, name, own), *others)
@@ -193,8 +193,11 @@ def _quantile(law: Law, p: Array) -> Array:
     return jnp.where(inside, law.quantile(jnp.where(inside, p[:, 0], 0.5)), jnp.nan)
 
 
-@partial(jax.jit, static_argnums=0)
 def _pointwise(fn: Callable[[Law, Array], Array], forecast: Forecast, z: Array) -> Array:
+    return over_devices(_at_points, (forecast, Batched(z, len(forecast.event_shape))), (), (fn,))
+
+
+def _at_points(forecast: Forecast, z: Array, fn: Callable[[Law, Array], Array]) -> Array:
     result_type, dtype = float_types(forecast, z)
     law, valid = cast(forecast, dtype)._law()
     z = with_variable_axis(cast(z, dtype), forecast.event_shape)
@@ -211,10 +214,17 @@ def _pointwise(fn: Callable[[Law, Array], Array], forecast: Forecast, z: Array) 
 
 @partial(jax.jit, static_argnums=2)
 def _sample(forecast: Forecast, key: Array, shape: Shape) -> Array:
+    dtype = float_types(forecast)[1]
+    forms = jax.tree.map(lambda leaf: jax.ShapeDtypeStruct(leaf.shape, dtype), forecast)
+    law = jax.eval_shape(lambda one: one._law()[0], forms)
+    u = open_uniform(key, (*shape, *forecast.batch_shape, law.uniforms), dtype)
+    return over_devices(_from_uniform, (forecast, Batched(u, 1)), (), ())
+
+
+def _from_uniform(forecast: Forecast, u: Array) -> Array:
     result_type, dtype = float_types(forecast)
     law, valid = cast(forecast, dtype)._law()
-    u = open_uniform(key, (*shape, *valid.shape, law.uniforms), dtype)
-    work = law.size * math.prod(shape)
+    work = law.size * points_per_owner(valid.shape, u)
     draws = map_cases(lambda one, u: one.from_uniform(u), law, valid.shape, u, work)
     draws = masked(draws, valid[..., None]).astype(result_type)
     return draws if forecast.event_shape else draws[..., 0]

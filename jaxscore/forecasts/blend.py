@@ -63,6 +63,22 @@ class Blend(ContinuousLaw):
     def has_draws(self) -> bool:
         return all(group.has_draws for group in self.groups)
 
+    @property
+    def may_have_gaps(self) -> bool:
+        return self.dim == 1 or any(group.may_have_gaps for group in self.groups)
+
+    def probabilities(self) -> list[Array]:
+        inner = (jax.vmap(lambda law: law.probabilities())(group) for group in self.groups)
+        return [self._all_shares(), *(p.ravel() for own in inner for p in own)]
+
+    def with_probabilities(self, fn: Callable[[Array], Array]) -> Self:
+        changed, sizes = fn(self._all_shares()), [len(shares) for shares in self.shares]
+        law = self.mapped(
+            jax.vmap(lambda law: law.with_probabilities(fn)),
+            lambda atoms: with_fields(atoms, weights=changed[-1] * fn(atoms.shares)),
+        )
+        return with_fields(law, shares=tuple(lax.split(changed[: sum(sizes)], sizes)))
+
     def work(self, order: int | None) -> int:
         return self._counted(lambda law: law.work(order))
 

@@ -3,7 +3,9 @@
 from collections.abc import Callable
 from typing import ClassVar, Self
 
+import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
 
@@ -19,6 +21,7 @@ from jaxscore.core.arrays import (
     flag,
     is_not_infinite,
     joint_shape,
+    known,
     product,
     safe_divide,
 )
@@ -45,20 +48,23 @@ class _Members(Forecast):
     omit_nan: bool = static()
 
     def __init__(self, members: Numbers, weights: Numbers | None, omit_nan: bool) -> None:
-        members = as_floats(members, "members", is_not_infinite, "not be infinite")
+        given, omit_nan = members, flag(omit_nan, "omit_nan")
+        members = as_floats(given, "members", is_not_infinite, "not be infinite")
         own = members.shape[-1 - self._event_ndim :]
         if len(own) <= self._event_ndim or 0 in own:
             layout = "(..., N, d)" if self._event_ndim else "(..., N)"
             raise ValueError(f"members must be {layout} with N ≥ 1, not {members.shape}.")
         if weights is not None:
-            weights = as_shares(weights, "weights")
-            if weights.shape[-1] != own[0]:
+            shape = jnp.shape(as_floats(weights, "weights"))
+            if shape[-1:] != own[:1]:
                 raise ValueError(
-                    f"There are {own[0]} members, so weights must be (..., {own[0]}), "
-                    f"not {weights.shape}."
+                    f"There are {own[0]} members, so weights must be (..., {own[0]}), not {shape}."
                 )
-            joint_shape(members=members.shape[: -len(own)], weights=weights.shape[:-1])
-        set_fields(self, members=members, weights=weights, omit_nan=flag(omit_nan, "omit_nan"))
+            joint_shape(members=members.shape[: -len(own)], weights=shape[:-1])
+            if omit_nan:
+                weights = _without_omitted(weights, given, self._event_ndim)
+            weights = as_shares(weights, "weights")
+        set_fields(self, members=members, weights=weights, omit_nan=omit_nan)
 
     @property
     def batch_shape(self) -> Shape:
@@ -93,11 +99,27 @@ class _Members(Forecast):
         return Atoms(jnp.where(usable, points, lax.stop_gradient(filler)), weights), valid
 
 
+def _without_omitted(weights: Numbers, members: Numbers, event_ndim: int) -> Numbers:
+    """The weights, with zero for a NaN whose member is omitted in every case that it serves."""
+    host = known(weights, "weights")
+    if host is not None and not np.isnan(host).any():
+        return weights
+    with jax.ensure_compile_time_eval():  # so that known weights are still checked under `jit`
+        weights, missing = as_floats(weights, "weights"), jnp.isnan(as_floats(members, "members"))
+        missing = missing.any(-1) if event_ndim else missing
+        missing = jnp.broadcast_to(missing, np.broadcast_shapes(missing.shape, weights.shape))
+        shared = tuple(axis for axis in range(-weights.ndim, 0) if weights.shape[axis] == 1)
+        missing = missing.all(tuple(range(missing.ndim - weights.ndim))).all(shared, keepdims=True)
+        empty = missing.all(-1, keepdims=True)  # such a case scores NaN, and is no error
+        return jnp.where(missing & jnp.isnan(weights), jnp.where(empty, 1.0, 0.0), weights)
+
+
 @pytree
 class Ensemble(_Members, WithQuantile):
     """Univariate `members`, `(..., N)`, with optional `weights`, `(..., N)`.
 
-    A NaN member makes its case NaN, unless `omit_nan` leaves that member out.
+    A NaN member makes its case NaN, unless `omit_nan` leaves that member out. Its
+    weight may then be NaN too.
 
     >>> print(js.crps(js.Ensemble([1, 3]), 2))
     0.5
@@ -116,7 +138,8 @@ class Ensemble(_Members, WithQuantile):
 class MultivariateEnsemble(_Members):
     """Multivariate `members`, `(..., N, d)`, with optional `weights`, `(..., N)`.
 
-    A NaN in a member makes its case NaN, unless `omit_nan` leaves that member out.
+    A NaN in a member makes its case NaN, unless `omit_nan` leaves that member out. Its
+    weight may then be NaN too.
 
     >>> print(js.MultivariateEnsemble([[0, 0], [1, 2]]).cdf([1, 1]))
     0.5
@@ -213,4 +236,4 @@ def first_reaching(running_total: Array, fraction: Array) -> Array:
     """The first index of positive weight at which a running total reaches a fraction of it."""
     wanted = jnp.maximum(fraction, jnp.finfo(fraction.dtype).tiny)
     index = jnp.searchsorted(safe_divide(running_total, running_total[-1]), wanted)
-    return jnp.minimum(index, jnp.argmax(running_total))
+    return jnp.minimum(index, lax.argmax(running_total, 0, index.dtype))

@@ -49,12 +49,15 @@ def _stretched(value: Any, source: Any, own: Shape = ()) -> Array:
 
 
 def _squared(factor: Array) -> Array:
-    return jnp.matmul(factor, jnp.swapaxes(factor, -1, -2), precision="highest")
+    lower = jnp.tril(factor)  # the libraries ignore whatever lies above the diagonal
+    return jnp.matmul(lower, lower.mT, precision="highest")
 
 
 def _multivariate_normal(source: Any) -> Forecast:
-    cov = _squared(source.scale_tril) if hasattr(source, "scale_tril") else source.covariance()
-    return MultivariateNormal(_stretched(source.loc, source, tuple(source.event_shape)), cov)
+    factor = getattr(source, "scale_tril", None)
+    cov = source.covariance() if factor is None else _squared(factor)
+    loc = jnp.zeros((), cov.dtype) if source.loc is None else source.loc
+    return MultivariateNormal(_stretched(loc, source, tuple(source.event_shape)), cov)
 
 
 def _independent(source: Any) -> Forecast:

@@ -8,6 +8,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
 
+from jaxscore.copulas import Independence
 from jaxscore.core import charts
 from jaxscore.core.arrays import (
     Numbers,
@@ -24,8 +25,10 @@ from jaxscore.core.arrays import (
 from jaxscore.core.pytree import pytree, set_fields, with_fields
 from jaxscore.forecasts.base import WithDensity, WithQuantile
 from jaxscore.forecasts.ensemble import first_reaching
+from jaxscore.forecasts.joint import JointLaw
 from jaxscore.forecasts.law import ContinuousLaw, Landmarks
 from jaxscore.special import normal
+from jaxscore.special.correlated import Box
 from jaxscore.special.gauss import gauss_legendre
 from jaxscore.special.powers import scaled_power, shifted_moment
 
@@ -109,6 +112,17 @@ class Bins(ContinuousLaw):
     def has_breaks(self) -> bool:
         return True
 
+    @property
+    def may_have_gaps(self) -> bool:
+        return True
+
+    def probabilities(self) -> list[Array]:
+        return [jnp.where(jnp.diff(self.edges) > 0, self.probs, 1.0)]
+
+    def with_probabilities(self, fn: Callable[[Array], Array]) -> Self:
+        probs = jnp.where(jnp.diff(self.edges) > 0, fn(self.probs), 0.0)
+        return with_fields(self, probs=probs / probs.sum())
+
     def centre(self) -> Array:
         return jnp.sum(self.probs * (self.edges[:-1] + self.edges[1:]) / 2, keepdims=True)
 
@@ -170,3 +184,6 @@ class Bins(ContinuousLaw):
 
     def from_uniform(self, u: Array) -> Array:
         return self.quantile(u)
+
+    def weighted_draws(self, u: Array, box: Box | None) -> tuple[Point, Array]:
+        return JointLaw(Independence(), (self,)).weighted_draws(u, box)

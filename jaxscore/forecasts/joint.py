@@ -14,11 +14,14 @@ from jaxscore.core.arrays import Point, Shape, coordinates, joint_shape, open_in
 from jaxscore.core.batches import broadcast_batch
 from jaxscore.core.charts import Chart
 from jaxscore.core.pytree import pytree, set_fields, with_fields
-from jaxscore.forecasts import sampled
+from jaxscore.forecasts import gaps, sampled
 from jaxscore.forecasts.base import Forecast, WithDensity
 from jaxscore.forecasts.law import TABLE_WORK, ContinuousLaw, Landmarks, Law, with_density
 from jaxscore.forecasts.normal import NormalLaw
+from jaxscore.special import normal
 from jaxscore.special.correlated import Box
+from jaxscore.special.gauss import normal_rule
+from jaxscore.special.sobol import fixed_uniforms
 
 _NEAR_THE_ENDS = (3e-4, 4e-3, 0.05, 0.95, 1 - 4e-3, 1 - 3e-4)
 
@@ -121,6 +124,10 @@ class JointLaw(ContinuousLaw):
         return any(margin.has_tails for margin in self.margins)
 
     @property
+    def may_have_gaps(self) -> bool:
+        return any(margin.may_have_gaps for margin in self.margins)
+
+    @property
     def only_cdf(self) -> bool:
         return self.dim == 2
 
@@ -210,11 +217,38 @@ class JointLaw(ContinuousLaw):
     def from_uniform(self, u: Array) -> Array:
         return stacked(self._quantiles(coordinates(self.copula._from_uniform(u))))
 
+    def expect(self, fn: Callable[[Point], Array]) -> Array:
+        if not self.may_have_gaps:
+            return super().expect(fn)
+        nodes, weights = (jnp.asarray(a, self.centre().dtype) for a in normal_rule(self.dim))
+        sobol = sampled.dealt(fixed_uniforms(len(nodes), self.dim + 1, nodes.dtype), self, 1)[0]
+        # The grid is the better rule only if all is smooth.
+        gapped = gaps.find(self.margins).in_probabilities
+        u = jnp.where(gapped, sobol, sobol.at[:, 1:].set(open_interval(normal.cdf(nodes))))
+
+        def draw(parts: gaps.Parts, u: Array) -> tuple[Point, Point, Array]:
+            p = coordinates(parts[0]._from_uniform(u[:, 1:]))
+            return p, JointLaw(*parts)._quantiles(p), jnp.where(gapped, 1.0, weights)
+
+        points, weights = gaps.weighted_draws(draw, (self.copula, self.margins), u, False)
+        return jnp.dot(fn(points), weights / weights.sum(), precision="highest")
+
     def weighted_draws(self, u: Array, box: Box | None) -> tuple[Point, Array]:
+        if not self.may_have_gaps:
+            return self._draws(u, box)[1:]
+        return gaps.weighted_draws(
+            lambda parts, u: JointLaw(*parts)._draws(u, box),
+            (self.copula, self.margins),
+            u,
+            box is not None,
+        )
+
+    def _draws(self, u: Array, box: Box | None) -> tuple[Point, Point, Array]:
+        """The copula's draws, the margins' quantiles there, and their weights."""
         ends = None
         if box is not None:
             shares = self._shares(tuple(jnp.stack(box, 1)))
             lower, upper = (jnp.stack(logs, 1) for logs in zip(*shares, strict=True))
             ends = Share(lower[0], upper[0]), Share(lower[1], upper[1])
         points, weights = self.copula._weighted_draws(u, ends)
-        return self._quantiles(points), weights
+        return points, self._quantiles(points), weights

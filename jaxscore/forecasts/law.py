@@ -106,6 +106,11 @@ class Law(ABC):
         return True
 
     @property
+    def may_have_gaps(self) -> bool:
+        """Whether it has a margin made of bins or components, between which a draw can jump."""
+        return False
+
+    @property
     def only_cdf(self) -> bool:
         """Whether its partial moments and blurred density must come from a table of its CDF."""
         return False
@@ -176,9 +181,17 @@ class Law(ABC):
     def weighted_draws(self, u: Float[Array, "n d+1"], box: Box | None) -> tuple[Point, Array]:
         """Points and weights for the mean of a function, which is zero outside any `box`.
 
-        Both are smooth in the parameters. A mixture gives n points for each component.
+        Derivatives pass through both. A mixture gives n points for each component.
         """
         return coordinates(self.from_uniform(u[:, 1:])), jnp.full(len(u), 1 / len(u), u.dtype)
+
+    def probabilities(self) -> list[Array]:
+        """Each vector of probabilities, of bins or components."""
+        return []
+
+    def with_probabilities(self, fn: Callable[[Array], Array]) -> Self:
+        """The law with `fn` applied to each of those vectors."""
+        return self
 
     def with_fixed_breaks(self, guard: Callable[[Array], Array]) -> Self:
         """The law with `guard` applied to the parameters that place its breaks."""

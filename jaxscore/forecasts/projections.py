@@ -6,12 +6,14 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
+from jaxscore.core.arrays import open_interval, stacked
 from jaxscore.core.batches import map_items
 from jaxscore.core.pytree import with_fields
 from jaxscore.forecasts.blend import Blend
 from jaxscore.forecasts.elliptical import EllipticalLaw
 from jaxscore.forecasts.ensemble import Atoms
 from jaxscore.forecasts.law import Law
+from jaxscore.forecasts.sampled import dealt
 from jaxscore.special import normal
 from jaxscore.special.sobol import fixed_uniforms
 
@@ -52,12 +54,33 @@ def projected_quantiles(law: Law, units: Float[Array, "K d"], levels: Array) -> 
         return jnp.where(
             units > 0, law.quantile(levels)[None], law.mirrored().quantile(levels)[None]
         )
+    if law.may_have_gaps:
+        return _of_weighted_draws(law, units, levels)
     draws = law.from_uniform(fixed_uniforms(_DRAWS, law.uniforms, units.dtype))
-    ranks = normal.quantile((jnp.arange(_DRAWS, dtype=units.dtype) + 0.5) / _DRAWS)[None]
-    offsets = (ranks - normal.quantile(levels)[:, None]) / _WINDOW
-    window = jax.nn.softmax((ranks**2 - offsets**2) / 2, axis=1)
+    window = _window(jnp.full(_DRAWS, 1 / _DRAWS, units.dtype), levels)
 
     def along(unit: Array) -> Array:
         return jnp.matmul(window, jnp.sort((draws * unit[None]).sum(1)), precision="highest")
 
     return map_items(along, units, _DRAWS)
+
+
+def _of_weighted_draws(law: Law, units: Array, levels: Array) -> Float[Array, "K L"]:
+    (u,) = dealt(fixed_uniforms(_DRAWS, law.dim + 1, units.dtype), law, 1)
+    points, weights = law.weighted_draws(u, None)
+
+    def along(unit: Array) -> Array:
+        x = (stacked(points) * unit[None]).sum(1)
+        order = jnp.argsort(x)
+        window = _window(weights[order] / weights.sum(), levels)
+        return jnp.matmul(window, x[order], precision="highest")
+
+    return map_items(along, units, len(weights))
+
+
+def _window(weights: Float[Array, " n"], levels: Array) -> Float[Array, "L n"]:
+    """How much each of the sorted draws, which have these weights, counts towards a quantile."""
+    ranks = normal.quantile(open_interval(jnp.cumsum(weights) - weights / 2))[None]
+    offsets = (ranks - normal.quantile(levels)[:, None]) / _WINDOW
+    window = weights[None] * jax.nn.softmax((ranks**2 - offsets**2) / 2, axis=1)
+    return window / window.sum(1, keepdims=True)

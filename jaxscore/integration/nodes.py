@@ -93,7 +93,7 @@ def l2_score(
             total = (weights * below).sum() + _sums_above(weights * (above - below), z, y)
         else:
             total = map_blocks(against, y, len(weights), recompute=len(y) > 1)
-        return total - (weights * fair_excess(law, kernel, z, g)).sum() if fair else total
+        return total - (weights * fair_excess(law, kernel, z)).sum() if fair else total
 
     return sum_over_nodes(on_block, nodes, max(kernel._work(law), min(len(y), _NODES_AT_ONCE)))
 

@@ -200,7 +200,7 @@ class BlurredDensity(_Tabulated):
             left, right = entries(edges, panels[-1]), entries(edges, panels[-1] + 1)
             t = jnp.clip(2 * safe_divide(x - left, right - left) - 1, -1.0, 1.0)
             inside = ((x > edges[0]) & (x < edges[-1]))[..., None]
-            bases.append(inside * jnp.moveaxis(_legendre(t, _BLURRED_NODES), 0, -1))
+            bases.append(jnp.where(inside, jnp.moveaxis(_legendre(t, _BLURRED_NODES), 0, -1), 0.0))
         cells = entries(self.values, *panels)
         if self.dim == 2:
             cells = (cells * bases[1][..., None, :]).sum(-1)

@@ -85,7 +85,7 @@ def curve_at(table: Curve, bounds: Bounds, x: Array) -> Curve:
     for value, low, high in zip(x, bounds.low, bounds.high, strict=True):
         place = (value - low) / (high - low) * (len(values) - 1)
         first = jnp.clip(place.astype(jnp.int32) + 1 - STENCIL // 2, 0, len(values) - STENCIL)
-        factors = (place - first - nodes)[None] / np.where(gaps == 0, 1, gaps)
+        factors = (place - first.astype(place.dtype) - nodes)[None] / np.where(gaps == 0, 1, gaps)
         near = lax.dynamic_slice_in_dim(values, first, STENCIL)
         values = jnp.tensordot(
             jnp.where(gaps == 0, 1, factors).prod(1), near, 1, precision="highest"

@@ -11,7 +11,7 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from jaxscore.core.arrays import aligned_copy, flag, known, whole_number
 from jaxscore.core.functions import require_callable
-from jaxscore.core.labels import require_same_index
+from jaxscore.core.labels import require_same_cases
 from jaxscore.core.progress import progress_bar
 
 _NUMBERS_A_DEVICE = 2**22
@@ -65,8 +65,9 @@ def score_in_chunks(
         parts = [
             _filled(source[start : start + size], name, size) for name, source in sources.items()
         ]
-        placed = jax.device_put(list(map(aligned_copy, parts)), sharding)
-        return _score(score, make_forecast, names, sharding, placed)
+        with jax.set_mesh(sharding.mesh):  # in place of any that the caller has set
+            placed = jax.device_put(list(map(aligned_copy, parts)), sharding)
+            return _score(score, make_forecast, names, sharding, placed)
 
     pending = launched(0)
     scores = np.empty((0 if mean else total, *pending.shape[1:]), pending.dtype)
@@ -93,13 +94,9 @@ def _sources(arrays: Any, y: Any) -> dict[str, Any]:
         arrays if isinstance(arrays, Mapping) else dict(enumerate(arrays if several else [arrays]))
     )
     named = {f"arrays[{key!r}]": value for key, value in given.items()} | {"y": y}
-    require_same_index(
-        **{name: a.index.to_series() for name, a in named.items() if hasattr(a, "iloc")}
-    )
+    require_same_cases(**named)
     sources: dict[str, Any] = {
-        name: value
-        if hasattr(value, "shape") and not hasattr(value, "iloc")
-        else known(value, name)
+        name: value if _is_sliced_in_place(value) else known(value, name)
         for name, value in named.items()
     }
     shapes = {name: tuple(np.shape(source)) for name, source in sources.items()}
@@ -109,6 +106,13 @@ def _sources(arrays: Any, y: Any) -> dict[str, Any]:
             "what all cases share into make_forecast, with functools.partial."
         )
     return sources
+
+
+def _is_sliced_in_place(value: Any) -> bool:
+    """A sharded array cannot be cut anywhere, and pandas would not cut by position."""
+    if isinstance(value, jax.Array) and not isinstance(value, jax.core.Tracer):
+        return len(value.devices()) == 1
+    return hasattr(value, "shape") and not hasattr(value, "iloc")
 
 
 def _filled(part: Any, name: str, size: int) -> np.ndarray:

@@ -6,10 +6,10 @@ from jaxtyping import Array, Float
 
 from jaxscore.core.arrays import Numbers, as_floats, cast, float_types, masked
 from jaxscore.core.batches import map_batch
+from jaxscore.core.devices import Batched, over_devices
 from jaxscore.forecasts.base import Forecast, with_variable_axis
 from jaxscore.forecasts.law import for_cdf
 from jaxscore.integration.surface import surface_of
-from jaxscore.scores.devices import Batched, over_devices
 from jaxscore.scores.inputs import Kernel, check_forecast, check_kernel, is_cdf
 from jaxscore.scores.setting import law_of
 from jaxscore.scores.tails import finite_cases

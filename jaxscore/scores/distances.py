@@ -9,16 +9,16 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from jaxscore import rules
-from jaxscore.core.arrays import Numbers, as_floats, cast, flag, float_types, masked, stacked
+from jaxscore.core.arrays import Numbers, as_floats, cast, flag, float_types, masked
 from jaxscore.core.batches import map_cases, points_per_owner
 from jaxscore.core.derivatives import not_below_zero
+from jaxscore.core.devices import Batched, over_devices
 from jaxscore.forecasts.base import Forecast
 from jaxscore.forecasts.ensemble import Atoms, Ensemble, MultivariateEnsemble
 from jaxscore.forecasts.law import Law
 from jaxscore.forecasts.sampled import dealt
 from jaxscore.integration.ensembles import energy, pair_sums, variogram
 from jaxscore.kernels import Heaviside
-from jaxscore.scores.devices import Batched, over_devices
 from jaxscore.scores.inputs import check_fair, check_forecast, checked_options, observations_for
 from jaxscore.scores.l2 import l2_score
 from jaxscore.scores.members import is_direct, score_directly
@@ -98,7 +98,7 @@ def _energy_score(
     y, observed = setting.points(cast(y, dtype), forecast.event_shape)
     count = points_per_owner(valid.shape, y)
     if isinstance(law, Atoms):
-        valid &= (law.weights > 0).sum(-1) > fair
+        valid &= (law.weights > 0).sum(-1) > int(fair)
         one = partial(energy.of_members, measure=setting.measure, fair=fair)
         score = map_cases(one, law, valid.shape, y, max(pair_sums.work(law.size), law.size * count))
     else:
@@ -124,7 +124,8 @@ def variogram_score(
         y: Observations, `(..., d)`.
         order: A positive Python number.
         pair_weights: `(d, d)`, a weight for each term; by default 1.
-        rule: `MonteCarlo` or `Sobol` draws from the forecast; by default 8,192 fixed Sobol points.
+        rule: `MonteCarlo` or `Sobol` draws from the forecast; by default 8,192 fixed Sobol points,
+            or for normals the exact value.
 
     >>> print(js.variogram_score(js.MultivariateEnsemble([[0, 0], [0, 4]]), [0, 0]))
     2.0
@@ -173,13 +174,9 @@ def _variogram_score(
         return masked(score, sound).astype(result_type)
     (law, valid), observed = law_of(forecast, None, dtype), jnp.isfinite(y).all(-1)
     u = None if isinstance(law, Atoms) else _uniforms(rule, law, 1, dtype)[0]
-
-    def one(law: Any, y: Array) -> Array:
-        if u is not None:
-            points, weights = law.weighted_draws(u, None)
-            law = Atoms(stacked(points), weights)
-        return variogram.against_many(law.points, law.shares, y, pair_weights, order)
-
+    one = partial(
+        variogram.against_many, pair_weights=pair_weights, order=order, u=u, exact=rule is None
+    )
     y = jnp.where(observed[..., None], cast(y, dtype), 0.0)
     work = (law.size * (1 if u is None else len(u)) + points_per_owner(valid.shape, y)) * law.dim**2
     score = map_cases(one, law, valid.shape, y, work, recompute=True)

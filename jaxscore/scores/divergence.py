@@ -8,11 +8,11 @@ from jaxtyping import Array, Float
 from jaxscore.core.arrays import Numbers, cast, float_types, masked
 from jaxscore.core.batches import broadcast_batch, map_batch
 from jaxscore.core.derivatives import not_below_zero
+from jaxscore.core.devices import Batched, over_devices
 from jaxscore.core.labels import require_same_index
 from jaxscore.forecasts.base import Forecast
 from jaxscore.integration.levels import Levels
 from jaxscore.scores import l2_methods, level_set_methods
-from jaxscore.scores.devices import Batched, over_devices
 from jaxscore.scores.inputs import (
     Kernel,
     Rule,

@@ -24,7 +24,7 @@ from jaxscore.core.arrays import (
 from jaxscore.forecasts.base import Forecast, batch_of, require_aligned
 from jaxscore.forecasts.ensemble import Ensemble, MultivariateEnsemble
 from jaxscore.integration.levels import Levels
-from jaxscore.scores.support import warn_if_outside
+from jaxscore.scores.support import warn_if_members_are_misplaced, warn_if_outside
 from jaxscore.weights._families import Weight
 
 Kernel = kernels._Kernel
@@ -64,8 +64,10 @@ def as_observations(y: Numbers, name: str = "y") -> Array:
 
 def observations_for(forecast: Forecast, y: Numbers, weight: Weight | None = None) -> Array:
     points = as_observations(y)
-    case_shape(**{"the forecast": forecast.batch_shape, "y": batch_of(points, forecast, "y")})
+    cases = batch_of(points, forecast, "y")
     require_aligned(forecast, y, "y")
+    case_shape(**{"the forecast": forecast.batch_shape, "y": cases})
+    warn_if_members_are_misplaced(forecast, cases)
     warn_if_outside(points, weight, forecast.event_shape)
     return points
 
@@ -82,6 +84,8 @@ def check_fair(forecast: Forecast) -> None:
 def case_shape(**shapes: Shape) -> Shape:
     """The broadcast of batch shapes, refusing a table that may be an accident."""
     result = joint_shape(**shapes)
+    if math.prod(result) <= max(map(math.prod, shapes.values())):
+        return result
     named = list(shapes.items())
     for i, (name, shape) in enumerate(named):
         for other_name, other in named[:i]:

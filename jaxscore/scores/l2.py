@@ -8,11 +8,11 @@ from jaxtyping import Array, Float
 from jaxscore.core.arrays import Numbers, cast, flag, float_types, masked
 from jaxscore.core.batches import map_cases, points_per_owner
 from jaxscore.core.derivatives import not_below_zero
+from jaxscore.core.devices import Batched, over_devices
 from jaxscore.forecasts.base import Forecast
 from jaxscore.forecasts.ensemble import Atoms
 from jaxscore.integration.ensembles import crps
 from jaxscore.scores import l2_methods
-from jaxscore.scores.devices import Batched, over_devices
 from jaxscore.scores.inputs import (
     Kernel,
     Rule,

@@ -44,6 +44,7 @@ def arranged(
         setting, laws = setting.with_default_nodes(laws, dtype)
     if setting.nodes is not None:
         return setting.guarded(laws, y)
+    setting, laws = setting.guarded_draws(laws)
     drawn = laws[0].dim > 2 and not all(isinstance(law, Atoms) for law in laws)
     if drawn and is_step(setting.kernel):
         laws, y, measure = once_differentiable(

@@ -10,12 +10,12 @@ from jaxscore import rules
 from jaxscore.core.arrays import Numbers, Shape, cast, flag, float_types, masked
 from jaxscore.core.batches import broadcast_batch, map_cases, points_per_owner
 from jaxscore.core.derivatives import not_below_zero
+from jaxscore.core.devices import Batched, over_devices
 from jaxscore.core.pytree import with_fields
 from jaxscore.forecasts.base import Forecast, batch_of, require_aligned
 from jaxscore.integration.levels import Levels
 from jaxscore.region import Region
 from jaxscore.scores import level_set_methods
-from jaxscore.scores.devices import Batched, over_devices
 from jaxscore.scores.inputs import (
     Kernel,
     Rule,
@@ -29,7 +29,7 @@ from jaxscore.scores.inputs import (
 )
 from jaxscore.scores.level_set_slopes import Inputs, guarded
 from jaxscore.scores.setting import law_of, require_finite, resolve
-from jaxscore.scores.support import warn_if_outside
+from jaxscore.scores.support import warn_if_members_are_misplaced, warn_if_outside
 from jaxscore.scores.tails import finite_cases
 from jaxscore.weights._families import Density, Weight
 
@@ -80,6 +80,7 @@ def level_set_score(
         event_shape = forecast.event_shape
         shapes = {"the forecast": forecast.batch_shape, "y": batch_of(y, forecast, "y")}
     case_shape(**shapes, level=all_levels.level.shape[:-1])
+    warn_if_members_are_misplaced(forecast, shapes["y"])
     warn_if_outside(y, weight, event_shape)
     finite = finite_cases(forecast, kernel, weight, rule, squared=False)
     subject = Batched(forecast) if isinstance(forecast, Region) else forecast

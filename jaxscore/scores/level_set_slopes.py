@@ -57,6 +57,7 @@ def guarded(inputs: Inputs) -> Inputs:
         return _at_one_level(inputs)
     if setting.nodes is not None:
         setting, subjects, y = setting.guarded(subjects, y)
+    setting, subjects = setting.guarded_draws(subjects)
     return Inputs(subjects, y, levels, setting)
 
 

@@ -5,9 +5,9 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from jaxscore.core.arrays import Numbers, cast, float_types, masked
+from jaxscore.core.devices import Batched, over_devices
 from jaxscore.core.labels import require_same_index
 from jaxscore.forecasts.base import Forecast, log_density
-from jaxscore.scores.devices import Batched, over_devices
 from jaxscore.scores.inputs import (
     as_level,
     as_observations,

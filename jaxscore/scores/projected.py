@@ -8,11 +8,11 @@ from jaxtyping import Array, Float
 
 from jaxscore.core.arrays import Numbers, as_floats, cast, float_types, masked
 from jaxscore.core.batches import broadcast_batch, map_batch
-from jaxscore.forecasts.base import Forecast, batch_of, with_variable_axis
+from jaxscore.core.devices import Batched, over_devices
+from jaxscore.forecasts.base import Forecast, batch_of, require_aligned, with_variable_axis
 from jaxscore.forecasts.law import Law
 from jaxscore.forecasts.projections import projected_quantiles, projection_work
 from jaxscore.kernels import Heaviside
-from jaxscore.scores.devices import Batched, over_devices
 from jaxscore.scores.inputs import as_levels, case_shape, check_forecast, in_range, observations_for
 from jaxscore.scores.pointwise import pinball
 from jaxscore.scores.setting import law_of
@@ -44,6 +44,7 @@ def projected_quantile_score(
     [1.  0.5]
     """
     check_forecast(forecast)
+    require_aligned(forecast, y, "y", level=level)
     y, all_levels = observations_for(forecast, y), as_levels(level, levels, None, Heaviside()).level
     directions = as_floats(directions, "directions", _are_directions, "be finite and not zero")
     dim = (*forecast.event_shape, 1)[0]

@@ -71,6 +71,18 @@ class Setting(NamedTuple):
         setting = self._replace(nodes=_drawn(rule, self.measure, dtype), chosen=False)
         return setting, [law.coarse() for law in laws]
 
+    def guarded_draws(self, laws: list[Law]) -> tuple["Setting", list[Law]]:
+        """The inputs, refusing the derivatives of a density with jumps at draws that move."""
+        drawn = self.nodes is None and laws[0].dim > 2 and isinstance(self.kernel, Dirac)
+        if not (drawn and any(law.has_breaks for law in laws)):
+            return self, laws
+        laws, measure = refuse_derivative(
+            (laws, self.measure),
+            "In more than two variables this score is a mean over draws that jump between bins, "
+            "so it has no useful derivative. Pass rule=js.rules.Sobol(key, size), or use js.mcrps.",
+        )
+        return self._replace(measure=measure), laws
+
     def guarded(self, laws: list[Law], y: Array | None) -> tuple["Setting", list[Law], Any]:
         """The inputs, refusing each derivative that fixed nodes would get wrong."""
         step = is_step(self.kernel)
@@ -128,7 +140,7 @@ def _drawn(rule: Any, measure: Any, dtype: Any) -> NodeSet:
     if not measure.has_finite_mass:
         raise ValueError(f"Drawing nodes needs a weight of finite mass. {_CHOOSE_A_WEIGHT}")
     z, mass = measure.draws(rule._uniforms(measure.uniforms, dtype))
-    return NodeSet(z, jnp.full(len(z), mass / len(z)))
+    return NodeSet(z, jnp.broadcast_to(mass / len(z), len(z)))
 
 
 def law_of(forecast: Forecast, kernel: Any, dtype: Any) -> tuple[Law, Array]:

@@ -1,5 +1,6 @@
-"""Noticing a weight that misses the data."""
+"""Warnings about input that is valid, but probably not what was meant."""
 
+import math
 import sys
 import warnings
 from typing import Any
@@ -8,6 +9,7 @@ import jax
 import numpy as np
 
 from jaxscore.core.arrays import Numbers, Shape, known
+from jaxscore.forecasts.ensemble import Ensemble, MultivariateEnsemble
 from jaxscore.weights._families import Weight
 
 _SEVERAL, _GLANCE = 3, 64
@@ -44,8 +46,28 @@ def _any_inside(y: Any, ends: Any, event_shape: Shape) -> bool:
 
 def warn_if_outside(y: Numbers, weight: Any, event_shape: Shape) -> None:
     if message := support_warning(y, weight, event_shape):
-        frame: Any = sys._getframe()
-        level = 1
-        while frame.f_back and frame.f_globals.get("__name__", "").startswith("jaxscore."):
-            frame, level = frame.f_back, level + 1
-        warnings.warn(message, UserWarning, stacklevel=level)
+        _warn(message)
+
+
+def warn_if_members_are_misplaced(forecast: Any, cases: Shape) -> None:
+    """Ensembles of one, along an axis that the observations' batch `cases` lacks."""
+    if not isinstance(forecast, Ensemble | MultivariateEnsemble):
+        return
+    batch, shape = forecast.batch_shape, forecast.members.shape
+    unobserved = batch[: max(len(batch) - len(cases), 0)]
+    if shape[-1 - len(forecast.event_shape)] == 1 and math.prod(unobserved) > 1:
+        place = "second to last" if forecast.event_shape else "last"
+        _warn(
+            f"The member axis is the {place}, so members of shape {shape} are ensembles of one, "
+            f"and y has no axis for their leading {unobserved}. Move the members there with "
+            "moveaxis or, if that is what you mean, give y leading axes of length 1."
+        )
+
+
+def _warn(message: str) -> None:
+    """From the caller's own line."""
+    frame: Any = sys._getframe()
+    level = 1
+    while frame.f_back and frame.f_globals.get("__name__", "").startswith("jaxscore."):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, UserWarning, stacklevel=level)

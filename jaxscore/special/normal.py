@@ -5,6 +5,7 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jax.scipy.special import ndtri
 from jaxtyping import Array
@@ -140,3 +141,29 @@ def mean_distance(x: Array, scale: Array) -> Array:
     """E |x − scale·Z|."""
     standard = standardise(x, scale)
     return x * lax.erf(math.sqrt(0.5) * standard) + 2 * scale * pdf(standard)
+
+
+def absolute_moment_excess(loc: Array, scale: Array, power: float) -> Array:
+    """E |loc + scale·Z|^power − |loc|^power, where the last term is taken to be constant.
+
+    Near zero it is Kummer's series for ₁F₁ (Winkelbauer, 2012), and far out its asymptotic one.
+    """
+    switch, k = 8.0, np.arange(1.0, 101 + power)
+    far, size = jnp.abs(loc) > switch * scale, jnp.abs(loc)
+    fixed = lax.stop_gradient(size) ** power
+
+    def series(ratios: np.ndarray, x: Array) -> Array:
+        return x * jnp.polyval(np.cumprod(ratios)[::-1].astype(x.dtype), x, unroll=4)
+
+    x = (jnp.where(far, 0.0, loc) / (switch * scale)) ** 2
+    at_zero = 2 ** (power / 2) * math.gamma((1 + power) / 2) / math.sqrt(math.pi)
+    kummer = 1 + series((k + (power - 1) / 2) / ((k - 0.5) * k) * switch**2 / 2, x)
+    near = at_zero * scale**power * jnp.exp(-(switch**2) / 2 * x) * kummer - fixed
+
+    size, k = jnp.where(far, size, switch * scale), k[: 16 + int(power)]
+    ratios = (power - 2 * k + 2) * (power - 2 * k + 1) / (2 * k * switch**2)
+    plain = size**power
+    beyond = (plain - lax.stop_gradient(plain)) + plain * series(
+        ratios, (switch * scale / size) ** 2
+    )
+    return jnp.where(far, beyond, near)

@@ -44,7 +44,7 @@ def sorted_rows(keys: Float[Array, "N T"], loads: Array | None) -> tuple[Array, 
         return natively_sorted(keys, loads)
 
     def stage(rows: tuple[Array, Any], partners: Array) -> tuple[Array, Any]:
-        low, own = (partners > jnp.arange(len(keys)))[:, None], rows[0]
+        low, own = (partners > jnp.arange(len(keys), dtype=partners.dtype))[:, None], rows[0]
         other = entries(own, partners)
         swap = (other < own) == low if loads is None else jnp.where(low, other < own, own < other)
         return jax.tree.map(lambda a: jnp.where(swap, entries(a, partners), a), rows)

@@ -5,11 +5,13 @@ from typing import TypeAlias
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from jaxscore.core.arrays import Point, product
+from jaxscore.core.arrays import Point, product, stacked
 from jaxscore.core.pytree import pytree
 from jaxscore.forecasts.law import Law, with_density
 from jaxscore.special.correlated import Box
 from jaxscore.weights._axes import Axis, Interval
+
+_GOLDEN = (5**0.5 - 1) / 2  # its multiples fill the unit interval evenly
 
 
 @pytree
@@ -72,7 +74,7 @@ class Product:
         return product(axis.moments_above(x, 0)[0] for axis, x in zip(self.axes, z, strict=True))
 
     def draws(self, u: Float[Array, "M d"]) -> tuple[Float[Array, "M d"], Array]:
-        """Uniform numbers as draws from h, and h's total mass."""
+        """Uniform numbers as draws from h, and the factor that makes a mean over them ∫ h."""
         end = jnp.full((), jnp.inf, u.dtype)
         columns = [axis.draw(u[:, j], -end, end) for j, axis in enumerate(self.axes)]
         return jnp.stack(columns, -1), product(axis.mass(-end, end) for axis in self.axes)
@@ -125,7 +127,11 @@ class Distribution:
         return self.law.mirrored().lower_moment(tuple(-x for x in z), 0)
 
     def draws(self, u: Float[Array, "M k"]) -> tuple[Float[Array, "M d"], Array]:
-        return self.law.from_uniform(u), jnp.ones((), u.dtype)
+        if not self.law.may_have_gaps:
+            return self.law.from_uniform(u), jnp.ones((), u.dtype)
+        spare = (jnp.arange(len(u), dtype=u.dtype)[:, None] * _GOLDEN + 0.5 / len(u)) % 1
+        points, weights = self.law.weighted_draws(jnp.hstack([spare, u[:, -self.dim :]]), None)
+        return stacked(points), len(weights) * weights / weights.sum()
 
 
 Measure: TypeAlias = Product | Distribution

@@ -11,6 +11,7 @@ from jaxtyping import Array, Float
 
 from jaxscore.core.arrays import masked
 from jaxscore.core.batches import map_scores
+from jaxscore.integration.integrand import distinct_pairs
 from jaxscore.weights._measures import Product
 
 
@@ -76,10 +77,10 @@ def _on_block(
     sound, present = (weights >= 0) & (weights < jnp.inf), finite.all(1)
     weights = jnp.where(sound & present, weights, 0.0)
     votes = jnp.where(sound, jnp.sign(lax.stop_gradient(weights)), -count).sum(0)
-    valid &= votes > options.fair
+    valid &= votes > int(options.fair)
     weights = jnp.where(valid[None], weights, 1.0)
     shares = weights / weights.sum(0, keepdims=True)
-    distinct = (shares * (1 - shares)).sum(0) if options.fair else jnp.ones_like(y[0])
+    distinct = distinct_pairs(shares) if options.fair else jnp.ones_like(y[0])
     block = Block(x, shares, y, distinct)
     if options.omit_nan:
         block = block._replace(members=jnp.where(present[None], x, block.centre()[:, None]))

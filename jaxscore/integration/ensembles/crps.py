@@ -94,11 +94,8 @@ def _by_ranks(block: Block, measure: Product) -> Array:
     def lead(w: Array, order: Array, start: Array, stop: Array) -> Array:
         """For each member, the weight below it less the weight above it."""
         below = jnp.cumulative_sum(w[order], include_initial=True)
-        return (
-            jnp.zeros_like(w)
-            .at[order]
-            .set(below[start] + below[stop] - below[-1], unique_indices=True)
-        )
+        above = jnp.pad(lax.cumsum(w[order], reverse=True), (0, 1))
+        return jnp.zeros_like(w).at[order].set(below[start] - above[stop], unique_indices=True)
 
     spread = jax.vmap(lead, 1, 1)(w, order, start, stop) * (x - block.centre())
     return (w * (_distance(None, x, y[None]) - spread / distinct[None])).sum(0)

@@ -63,7 +63,7 @@ def of_members(law: Atoms, y: Float[Array, "T d"], measure: Product, fair: bool)
         )
 
     misses = map_items(miss, (y.T, unit), law.size, recompute=True)
-    return misses - spread / (2 * distinct_pairs(law) if fair else 2)
+    return misses - spread / (2 * distinct_pairs(shares) if fair else 2)
 
 
 def of_draws(law: Law, y: Float[Array, "T d"], measure: Product, u: Point) -> Array:

@@ -1,5 +1,6 @@
 """The variogram score, Σ w_ij (E|X_i − X_j|^p − |y_i − y_j|^p)²."""
 
+from collections.abc import Callable
 from functools import partial
 from typing import Any
 
@@ -9,14 +10,20 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
 
-from jaxscore.core.arrays import is_double, safe_divide
+from jaxscore.core.arrays import epsilon, is_double, safe_divide, stacked
 from jaxscore.core.batches import map_items, sum_items, tuned_on_cpu
+from jaxscore.forecasts.blend import over_components
+from jaxscore.forecasts.ensemble import Atoms
+from jaxscore.forecasts.law import Law
+from jaxscore.forecasts.normal import NormalLaw
 from jaxscore.integration.ensembles.blocks import Block, Cases, Options, over_blocks
+from jaxscore.special import normal
 from jaxscore.special.powers import magnitude_to
 from jaxscore.special.tables import entries
 
 _MEMBERS_A_STEP = 25
 _MOST_IN_ROWS = 64
+_ROUNDED_MASS = 0.06  # of the draws, within the radius where the cusp is rounded
 
 
 def of_cases(
@@ -93,14 +100,82 @@ def _by_rows(order: float, block: Block, pair_weights: Array) -> Array:
 
 
 def against_many(
-    members: Array, shares: Array, y: Array, pair_weights: Array, order: float
-) -> Array:
-    """One forecast and observations (T, d). The members are visited once, against their mean."""
-    centre = lax.stop_gradient((shares[:, None] * members).sum(0))
+    law: Law, y: Float[Array, "T d"], pair_weights: Array, order: float, u: Any, exact: bool
+) -> Float[Array, " T"]:
+    """One forecast, whose members or draws at `u` are visited once, against their centre.
 
-    @partial(jax.checkpoint, prevent_cse=False)
-    def table(x: Array) -> Array:
-        return _excess(order, x[:, None], x[None], centre[:, None], centre[None])
+    With `exact`, normal forecasts and components take no draws.
+    """
+    centre = lax.stop_gradient(law.centre())
 
-    mean = sum_items(lambda one: one[1] * table(one[0]), (members, shares), pair_weights.size)
-    return map_items(lambda y: (pair_weights * (mean - table(y)) ** 2).sum(), y, pair_weights.size)
+    def mean_of(one: Law) -> Array:
+        if isinstance(one, Atoms):
+            return _mean_table(order, one.points, one.shares, centre)
+        if exact and isinstance(one, NormalLaw):
+            return _of_normal(order, one) + _table(order, lax.stop_gradient(one.loc), centre)
+        points, weights = one.weighted_draws(u, None)
+        mean = _mean_of_draws if order < 1 else _mean_table
+        return mean(order, stacked(points), weights / weights.sum(), centre)
+
+    mean = over_components(law, mean_of)
+
+    def score(y: Array) -> Array:
+        return (pair_weights * (mean - _table(order, y, centre)) ** 2).sum()
+
+    return map_items(score, y, pair_weights.size, recompute=len(y) > 1)
+
+
+def _table(order: float, x: Array, centre: Array) -> Float[Array, "d d"]:
+    return _excess(order, x[:, None], x[None], centre[:, None], centre[None])
+
+
+def _mean(table: Callable[[Array], Array], points: Array, shares: Array) -> Float[Array, "d d"]:
+    table = jax.checkpoint(table, prevent_cse=False)
+    return sum_items(lambda one: one[1] * table(one[0]), (points, shares), points.shape[1] ** 2)
+
+
+def _mean_table(order: float, points: Array, shares: Array, centre: Array) -> Array:
+    return _mean(lambda x: _table(order, x, centre), points, shares)
+
+
+def _of_normal(order: float, law: NormalLaw) -> Float[Array, "d d"]:
+    """E|X_i − X_j|^p, less its value at the mean."""
+    first, second = law.scale[:, None], law.scale[None]
+    same = jnp.eye(law.dim, dtype=bool)
+    variance = (first - second) ** 2 + 2 * jnp.maximum(1 - law.correlation, 0.0) * first * second
+    scale = jnp.sqrt(jnp.where(same | (variance == 0), (epsilon(first) * first) ** 2, variance))
+    excess = normal.absolute_moment_excess(law.loc[:, None] - law.loc[None], scale, order)
+    return jnp.where(same, 0.0, excess)
+
+
+_mean_of_draws = jax.custom_jvp(_mean_table, nondiff_argnums=(0,))
+
+
+@_mean_of_draws.defjvp
+def _mean_of_draws_jvp(order: float, primals: Any, tangents: Any) -> tuple[Array, Array]:
+    """The slope of |x|^p is unbounded at zero, so the nearest draw would decide its mean.
+
+    Within a small radius, a quartic with the same integral takes the place of the cusp.
+    """
+    points, shares, centre = lax.stop_gradient(primals)
+    value, apart = _mean_of_draws(order, *primals), centre[:, None] - centre[None]
+    typical = jnp.maximum(lax.stop_gradient(value) + magnitude_to(apart, order), 0.0)
+
+    def closeness(x: Array, radius: Array) -> Array:
+        gap = x[:, None] - x[None]
+        inside = jnp.abs(gap) < radius
+        return jnp.where(inside, 1 - safe_divide(jnp.where(inside, gap, 0.0), radius) ** 2, 0.0)
+
+    def shrunk(_: int, radius: Array) -> Array:
+        mass = _mean(partial(closeness, radius=radius), points, shares)
+        return radius * _ROUNDED_MASS / jnp.maximum(mass, _ROUNDED_MASS)
+
+    radius = lax.fori_loop(0, 3, shrunk, 0.25 * typical ** (1 / order))
+    curve = 15 / 8 * (order / 3 - order / (order + 1))
+
+    def rounded(x: Array) -> Array:
+        near = closeness(x, radius)
+        quartic = radius**order * (1 - order / 2 * near + curve * near**2)
+        return jnp.where(near > 0, quartic - magnitude_to(apart, order), _table(order, x, centre))
+
+    return value, jax.jvp(partial(_mean, rounded), primals[:2], tangents[:2])[1]

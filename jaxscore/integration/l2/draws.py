@@ -142,7 +142,7 @@ def score(
     def observed(one: Law, own: Array) -> Array:
         if is_step(kernel):
             points, weights = one.weighted_draws(own, None)
-            return _step_sums(weights, masses(points), masses(z))
+            return _step_sums(weights / weights.sum(), masses(points), masses(z))
         terms = _against(one, own, kernel, measure)
         return map_items(lambda y: terms(y).sum(), z, _ONE_AT_A_TIME, recompute=len(y) > 1)
 

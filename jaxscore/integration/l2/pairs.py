@@ -49,7 +49,7 @@ def score(
     setting = corner, kernel, measure
     pairs = over_distinct_pairs(partial(_paired, reduced), setting, members, law.shares)
     if fair:
-        pairs /= distinct_pairs(law)
+        pairs /= distinct_pairs(law.shares)
     else:
         pairs += (law.shares**2 * pairing.combine(members, members)).sum()
     value = pairs - 2 * _mean_against(observed, members, law.shares, pairing)

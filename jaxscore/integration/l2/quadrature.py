@@ -41,7 +41,7 @@ def squared_distance(
         g, *target = (kernel._convolve(one.shifted(corner), z) for one in laws)
         value = l2_integrand(g, target[0], reduced) if target else g**2
         if fair:
-            value -= fair_excess(laws[0].shifted(corner), kernel, z, g)
+            value -= fair_excess(laws[0].shifted(corner), kernel, z)
         return value * measure.shifted(corner).density(z)
 
     # The target's cuts come first, so y keeps its derivative when it lies on a bin's edge.

@@ -115,7 +115,10 @@ def crossings(shape: Shape, lines: Point, plan: Plan, most: int) -> Float[Array,
     passed = jnp.cumsum(inside[:, 1:] != inside[:, :-1], 1, dtype=jnp.int32)
     index = (passed[:, None] <= jnp.arange(most, dtype=jnp.int32)[None, :, None]).sum(-1)
     leaving = jnp.take_along_axis(inside, index, 1)
-    ends = (jnp.minimum(index + step, len(samples) - 1) for step in (leaving, ~leaving))
+    ends = (
+        jnp.minimum(jnp.where(step, index + 1, index), len(samples) - 1)
+        for step in (leaving, ~leaving)
+    )
     return find_root(
         excess, *(jnp.take_along_axis(points, end, 1) for end in ends), rtol=1e-12 if lines else 0.0
     )

@@ -79,6 +79,21 @@ class Arcs(NamedTuple):
         last = len(self.left) - 1
         return count_reached(self.right[:-1], x), last - count_reached(self.top[:0:-1], v)
 
+    def split_at(self, x: Array, v: Array) -> "Arcs":
+        """Arcs in order, cut where they cross the vertical lines at x and horizontal ones at v."""
+        count, (i, j) = len(self.left), self.cut_by(x, v)
+        index = jnp.concatenate([jnp.arange(count, dtype=i.dtype), i, j])
+        marks = self.take(i).reaching_x(x).t, self.take(j).falling_to(v).t
+        index, start = lax.sort(
+            (index, jnp.concatenate([jnp.zeros_like(self.left), *marks])), num_keys=2
+        )
+        last_piece = jnp.append(index[1:] > index[:-1], True)
+        stop, whole = jnp.where(last_piece, 1.0, jnp.roll(start, -1)), self.take(index)
+        turn = whole.bulge * (1 - start - stop)
+        bulge = safe_divide(whole.bulge * (stop - start), 1 - turn**2)
+        top, bottom = (jnp.where(t > 0, whole.height(t), whole.top) for t in (start, stop))
+        return Arcs(whole.across(start), whole.across(stop), top, bottom, jnp.clip(bulge, -1, 1))
+
     def take(self, index: Array) -> "Arcs":
         return Arcs(*(entries(leaf, index) for leaf in self))
 

@@ -15,16 +15,19 @@ from jaxtyping import Array, Float
 
 from jaxscore.core.arrays import Point, epsilon
 from jaxscore.core.batches import map_blocks
-from jaxscore.forecasts.law import Law
+from jaxscore.forecasts.law import Landmarks, Law
+from jaxscore.integration.edges import spread
 from jaxscore.integration.level_sets.curve import Arcs
+from jaxscore.integration.panels import plan_axis
 from jaxscore.kernels import Ramp
 from jaxscore.special.gauss import gauss_legendre
 from jaxscore.special.powers import scaled_power
 from jaxscore.special.ratios import polynomial
 from jaxscore.special.tables import entries
-from jaxscore.weights._measures import Measure
+from jaxscore.weights._measures import Measure, Product
 
 _NODES = 6
+_PANELS = 24  # across one bump
 
 
 class Curve(NamedTuple):
@@ -43,6 +46,22 @@ class Cause(NamedTuple):
     level: Array
     stretch: Float[Array, " 2"]
     shift: Float[Array, " 2"]
+
+
+def _refined(curve: Curve, marks: list[Landmarks], bumps: int) -> Arcs:
+    """The arcs in order, cut short enough for a few nodes to resolve h, and `bumps` at `marks`.
+
+    Tracing leaves a straight arm in one piece, however long, since it encloses no area.
+    """
+    arcs, measure = curve.arcs.in_order(), curve.measure
+    if isinstance(measure, Product):
+        bumps += not measure.is_box
+    else:  # along an arm, a correlated weight is as narrow as its ridge
+        bumps += 3 * max(measure.law.bumps, 1)
+    if not bumps:
+        return arcs
+    plans = (plan_axis(one, curve.kernel, measure, j) for j, one in enumerate(marks))
+    return arcs.split_at(*(spread(plan, min(_PANELS * bumps, 512)) for plan in plans))
 
 
 def _flux(curve: Curve, arcs: Arcs, cause: Cause) -> tuple[Point, Float[Array, "arcs nodes"]]:
@@ -97,13 +116,16 @@ def _total(flux: Array) -> Array:
 
 def of_divergence(fixed: tuple[Curve, Law], cause: Cause) -> Array:
     curve, truth = fixed
-    z, flux = _flux(curve, curve.arcs, cause)
+    arcs = _refined(curve, [truth.landmarks(j) for j in (0, 1)], max(truth.bumps, 1))
+    z, flux = _flux(curve, arcs, cause)
     return _total(flux * (lax.stop_gradient(cause.level) - curve.kernel._convolve(truth, z))).sum()
 
 
 def of_score(fixed: tuple[Curve, Float[Array, "T 2"]], cause: Cause) -> Float[Array, " T"]:
     curve, y = fixed
-    arcs, order = curve.arcs.in_order(), curve.kernel.order
+    centre = lax.stop_gradient(cause.law.centre())
+    arcs = _refined(curve, [Landmarks.of_breaks(x[None]) for x in centre], 0)
+    order = curve.kernel.order
     z, flux = _flux(curve, arcs, cause)
     powers = [(p, q) for p in range(order + 1) for q in range(order + 1)]
     moments = jnp.stack([flux * scaled_power(z[0], p) * scaled_power(z[1], q) for p, q in powers])

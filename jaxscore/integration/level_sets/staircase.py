@@ -1,12 +1,12 @@
 """CDF level sets that are known exactly: a half-line, and an ensemble's staircase."""
 
-import math
 from typing import Any
 
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float
 
+from jaxscore.core.arrays import product
 from jaxscore.core.batches import map_items
 from jaxscore.forecasts.ensemble import Atoms
 from jaxscore.forecasts.law import Law
@@ -97,8 +97,7 @@ def _stair_heights(law: Atoms, level: Array, lows: list[Array], top: Array) -> A
 
     def add_member(state: tuple[Array, Array], member: tuple[Array, Array]) -> tuple[Any, None]:
         (total, height), (point, weight) = state, member
-        behind = math.prod((point[j] <= low for j, low in enumerate(lows)), start=weight)
-        total = total + behind
+        total += jnp.where(product(point[j] <= low for j, low in enumerate(lows)), weight, 0.0)
         return (total, jnp.where(total >= wanted, jnp.minimum(height, point[-1]), height)), None
 
     cells = jnp.zeros(jnp.broadcast_shapes(*(low.shape for low in lows)), level.dtype)

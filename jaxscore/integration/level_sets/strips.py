@@ -132,7 +132,9 @@ def _tabulated(arcs: Arcs, order: int, measure: Product) -> tuple[Arcs, Array]:
 
     def shifts(distance: Array) -> Array:
         """[p, r, i, j]: what moment r adds to moment p when the corner moves by distance[i, j]."""
-        rows = [[scaled_power(distance, abs(p - r)) * (r <= p) for r in powers] for p in powers]
+        rows = [
+            [scaled_power(distance, abs(p - r)) * float(r <= p) for r in powers] for p in powers
+        ]
         return jnp.triu(jnp.array(rows))
 
     across = shifts(arcs.left[None] - arcs.left[:, None])

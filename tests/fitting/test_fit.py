@@ -243,3 +243,53 @@ def test_a_network_learns_with_mcrps_as_its_loss(head, outputs):
     assert value.dtype == np.float32
     past, y = _conditional_data(500, 1)[1], np.concatenate([batch[1] for batch in held_out])
     assert learned < 0.7 * MCRPS(js.MultivariateEnsemble(past), y).mean()
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("unit", [1e-3, 1, 100])
+def test_equal_members_part_and_reach_the_quantiles(unit):
+    y = unit * np.random.default_rng(3).gumbel(size=300)
+    best = js.Ensemble(np.quantile(y, [1 / 6, 1 / 2, 5 / 6], method="inverted_cdf"))
+    result = js.fit(js.Ensemble(np.zeros(3)), y, score=js.crps)
+    assert result.converged
+    np.testing.assert_allclose(result.loss, js.crps(best, y).mean(), rtol=1e-6)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("optimizer", [None, optax.adam(0.05)])
+def test_equal_components_part(optimizer):
+    rng = np.random.default_rng(4)
+    y = np.concatenate([rng.normal(-3, 0.5, 100), rng.normal(3, 1, 200)])
+    start = js.Mixture([1, 1], js.Normal([0.0, 0.0], [1.0, 1.0]))
+    found = js.fit(start, y, score=js.log_score, optimizer=optimizer, max_steps=3000).forecast
+    np.testing.assert_allclose(np.sort(found.weights), [1 / 3, 2 / 3], atol=2e-3)
+    means = [y[:100].mean(), y[100:].mean()]
+    np.testing.assert_allclose(np.sort(found.components.loc), means, atol=5e-3)
+
+
+def test_lookahead():
+    y = np.array([1.0, 2, 6])
+    optimizer = optax.lookahead(optax.adam(0.05), 5, 0.5)
+    result = js.fit(js.Normal(0, 1), y, score=js.log_score, optimizer=optimizer)
+    assert result.converged
+    np.testing.assert_allclose(jax.tree.leaves(result.forecast), [y.mean(), y.std()], rtol=1e-3)
+
+
+def _negative_log_likelihood(copula, u):
+    return -copula.log_prob(u)
+
+
+@pytest.mark.slow
+def test_ranks_that_reach_one_are_refused_where_the_density_is_singular():
+    x = np.asarray(js.copulas.Gumbel(2).sample(jax.random.key(0), 400))
+    u = js.copulas.pseudo_observations(x)
+    fit = partial(js.fit, score=_negative_log_likelihood)
+    assert abs(fit(js.copulas.Gumbel(1), u).forecast.theta - 2) < 0.2
+    over_n = np.round(u * 401) / 400
+    for start in (js.copulas.Gumbel(1), js.copulas.Gaussian(0)):
+        with pytest.raises(ValueError, match="pseudo_observations"):
+            fit(start, over_n)
+    traced = jax.jit(fit)(js.copulas.Gumbel(1), over_n)
+    assert np.isnan(traced.loss)
+    assert not traced.converged
+    assert fit(js.copulas.Frank(1), over_n).converged  # its density is bounded

@@ -2,6 +2,7 @@
 
 import subprocess
 import sys
+import warnings
 
 import chex
 import jax
@@ -221,3 +222,50 @@ def test_bad_values_and_shapes(call, message):
 def test_wrong_types(call, message):
     with pytest.raises(TypeError, match=message):
         call()
+
+
+def test_shapes_of_any_ranks_broadcast_when_one_input_holds_every_case():
+    quantiles, y, level = (
+        np.arange(6.0).reshape(2, 3),
+        np.array([[1.0], [9]]),
+        np.array([1, 5, 9]) / 10,
+    )
+    wanted = (level - (y < quantiles)) * (y - quantiles)
+    np.testing.assert_allclose(js.quantile_score(quantiles, y, level=level), wanted)
+    with pytest.raises(ValueError, match="table"):
+        js.quantile_score(0, y, level=level)
+
+
+@pytest.mark.parametrize(("dtype", "count"), [(np.float16, 40000), (np.float32, 3e38)])
+def test_counts_whose_sum_overflows_are_normalised(dtype, count):
+    counts, y = np.full(2, count, dtype), dtype(1)
+    score = js.crps(js.Histogram(dtype([0, 1, 2]), counts), y)
+    assert score.dtype == dtype
+    np.testing.assert_allclose(score, 1 / 6, rtol=1e-3)
+    assert js.crps(js.Ensemble(dtype([0, 2]), counts), y) == 0.5
+
+
+def test_an_omitted_member_s_weight_may_be_nan():
+    def score(members, weights):
+        return js.crps(js.Ensemble(members, weights, omit_nan=True), 2)
+
+    members, weights = (
+        np.array([[1, np.nan, 4], [np.nan] * 3]),
+        np.array([[1, np.nan, 1], [np.nan] * 3]),
+    )
+    for run in (score, jax.jit(score)):
+        np.testing.assert_array_equal(run(members, weights), [0.75, np.nan])
+        np.testing.assert_array_equal(run(members, weights[0]), [0.75, np.nan])
+    slopes = jax.grad(score, (0, 1))(members[0], weights[0])
+    np.testing.assert_allclose(slopes, [[-0.25, 0, 0.25], [-0.25, 0, 0.25]])
+    with pytest.raises(ValueError, match="weights must be finite"):
+        score([[1, np.nan, 4], [1, 2, 4]], weights[0])
+
+
+def test_ensembles_of_one_along_an_axis_that_y_lacks_get_a_warning():
+    members, y = np.ones((4, 5, 5, 1)), np.zeros((5, 5))
+    with pytest.warns(UserWarning, match="member axis") as caught:
+        js.crps(js.Ensemble(members), y)
+    assert caught[0].filename == __file__
+    with warnings.catch_warnings(action="error"):
+        np.testing.assert_array_equal(js.crps(js.Ensemble(members), y[None]), 1)

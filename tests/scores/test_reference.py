@@ -1,6 +1,9 @@
 """Sixty cases from SciPy quadrature, by each path that a batch shape selects."""
 
 import json
+import os
+import subprocess
+import sys
 from pathlib import Path
 
 import jax
@@ -10,7 +13,7 @@ import pytest
 import jaxscore as js
 from tests.scenes import MANY, allowed_error
 
-CASES = json.loads((Path(__file__).parent / "reference" / "scores.json").read_text())
+CASES = json.loads((Path(__file__).parents[1] / "reference" / "scores.json").read_text())
 SCORES = sorted({case["score"] for case in CASES})
 
 
@@ -65,3 +68,17 @@ def test_slopes(name, count):
         got = np.append(slope.loc, slope.cov[0, 1] + slope.cov[1, 0]) * units
         wanted = np.append(case["d_loc"], case["d_covariance"]) * units
         np.testing.assert_allclose(got, wanted, rtol=0, atol=1e-3 * np.abs(wanted).max())
+
+
+@pytest.mark.slow
+def test_the_cases_hold_with_the_code_generator_that_users_get():
+    """The rest of the suite sets XLA's flags, to compile sooner."""
+    chosen = "test_values or (test_slopes and (mcrps-1 or cdf_level_set_score-1))"
+    done = subprocess.run(
+        [sys.executable, "-m", "pytest", "-q", "-p", "no:cacheprovider", __file__, "-k", chosen],
+        env=os.environ | {"XLA_FLAGS": ""},
+        capture_output=True,
+        text=True,
+        check=False,
+    )
+    assert done.returncode == 0, done.stdout[-3000:]

@@ -132,6 +132,8 @@ def _numpyro_cases():
         d.MultivariateNormal(two, precision_matrix=jnp.array(COV)),
         d.LowRankMultivariateNormal(two, jnp.ones((2, 1)), two + 1),
         d.MultivariateStudentT(4.0, two, jnp.linalg.cholesky(COV)),
+        d.MultivariateNormal(two, scale_tril=jnp.array(COV), validate_args=False),
+        d.MultivariateStudentT(4.0, two, jnp.array(COV), validate_args=False),
         d.Normal(two, two + 1).to_event(1),
         d.StudentT(4.0, two, 2.0).to_event(1),
         d.MixtureSameFamily(mixing, d.Normal(two, two + 1)),
@@ -156,10 +158,20 @@ def _distrax_cases():
     ]
 
 
+def _tensorflow_cases():
+    from tensorflow_probability.substrates.jax import distributions as d
+
+    return [
+        d.MultivariateNormalTriL(scale_tril=jnp.array(COV)),
+        d.MultivariateNormalTriL(loc=jnp.ones(2)),
+        d.MultivariateNormalDiag(scale_diag=jnp.array([1.0, 2.0])),
+    ]
+
+
 @pytest.mark.slow
-@pytest.mark.parametrize("cases", [_numpyro_cases, _distrax_cases])
+@pytest.mark.parametrize("cases", [_numpyro_cases, _distrax_cases, _tensorflow_cases])
 def test_a_foreign_distribution_keeps_its_shapes_and_density(cases):
-    with jax.numpy_rank_promotion("allow"):
+    with jax.numpy_rank_promotion("allow"), jax.numpy_dtype_promotion("standard"):
         for distribution in cases():
             forecast = js.as_forecast(distribution)
             assert forecast.batch_shape == tuple(distribution.batch_shape)

@@ -240,3 +240,13 @@ def test_a_bad_traced_parameter_is_nan_alone():
     np.testing.assert_allclose(
         jax.jit(lambda theta: Clayton(theta).cdf([0.5, 0.5]))(np.array([0.0, -1.0])), [0.25, np.nan]
     )
+
+
+def test_pseudo_observations_are_mean_ranks():
+    x = np.array([[3, 1.0], [1, np.nan], [3, -2], [2, 5]])
+    wanted = [[3.5 / 5, 2 / 4], [1 / 5, np.nan], [3.5 / 5, 1 / 4], [2 / 5, 3 / 4]]
+    for ranks in (js.copulas.pseudo_observations, jax.jit(js.copulas.pseudo_observations)):
+        np.testing.assert_allclose(ranks(x), wanted, rtol=1e-15)
+        assert ranks(np.float32(x)).dtype == np.float32
+    with pytest.raises(ValueError, match=r"\(T, d\)"):
+        js.copulas.pseudo_observations([1, 2])

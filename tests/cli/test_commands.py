@@ -11,7 +11,7 @@ import pytest
 from jaxscore.cli import demo, main
 from jaxscore.studies import returns
 
-with (Path(__file__).parent / "reference" / "simulation_tables.csv").open() as file:
+with (Path(__file__).parents[1] / "reference" / "simulation_tables.csv").open() as file:
     CELLS = list(csv.DictReader(file))
 EXACT = np.array([float(cell["exact"]) for cell in CELLS]).reshape(5, 12, 10)
 LEVELS = np.array([float(cell["level"] or "nan") for cell in CELLS]).reshape(5, 12, 10)[:, 0, :9]

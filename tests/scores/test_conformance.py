@@ -1,4 +1,7 @@
-"""Every forecast with every kernel, under every transformation. A new family adds one line."""
+"""Every forecast with every kernel, against brute force and finite differences.
+
+A new family adds a line to `FORECASTS`, and its CDF to `tests/cdf_oracle.py`.
+"""
 
 from functools import partial
 
@@ -10,6 +13,7 @@ import pytest
 
 import jaxscore as js
 from jaxscore.core import batches
+from tests import cdf_oracle
 from tests.helpers import BOX, COV, Logistic, assert_slope_matches_differences, exhaustive
 
 CASES = 2
@@ -70,13 +74,13 @@ WITHOUT_DENSITY = ("Ensemble", "MultivariateEnsemble")
 
 def _kernel(name, forecast):
     def cauchy(u):
-        return 0.3 / (1 + ((u**2).sum(-1) if forecast.event_shape else u**2))
+        return (0.5 / (1 + u**2)).prod(-1) if forecast.event_shape else 0.5 / (1 + u**2)
 
     return {
         "Dirac": js.kernels.Dirac(),
         "Heaviside": js.kernels.Heaviside(),
         "Ramp": js.kernels.Ramp(1),
-        "Gaussian": js.kernels.Gaussian(0.6),
+        "Gaussian": js.kernels.Gaussian(cdf_oracle.BANDWIDTH),
         "Custom": js.kernels.Custom(cauchy),
     }[name]
 
@@ -87,13 +91,14 @@ def _lowers_for_accelerators(fn, *arguments):
     return jax.export.export(flat, platforms=("cuda", "tpu"))(leaves).platforms == ("cuda", "tpu")
 
 
-def _matrix(routine):
-    """`make test` runs the routine pairs, and `make exhaustive` the rest."""
+def _matrix(routine, always=()):
+    """`make test` runs the routine pairs, and every family with the kernels in `always`."""
 
     def mark(family, kernel):
         if family == "Normal":
             return []
-        return [pytest.mark.slow if kernel in routine.get(family, ()) else pytest.mark.exhaustive]
+        chosen = kernel in (*always, *routine.get(family, ()))
+        return [pytest.mark.slow if chosen else pytest.mark.exhaustive]
 
     pairs = [pytest.param(f, k, marks=mark(f, k)) for f in FORECASTS for k in KERNELS]
     return pytest.mark.parametrize(("family", "kernel"), pairs)
@@ -118,9 +123,10 @@ def _assert_true_slopes(score, forecast, y, rtol):
     return values
 
 
-def _on_sobol_points(score, forecast, y, **options):
-    size = 2**16 if isinstance(options["kernel"], js.kernels.Gaussian) else 2**13  # a small set
-    return score(forecast, y, **options | {"rule": js.rules.Sobol(jax.random.key(0), size)})
+def _by_brute_force(score, forecast, y, *options):
+    """Of the last case."""
+    last = jax.tree.map(lambda leaf: np.asarray(leaf)[-1] if leaf.shape else float(leaf), forecast)
+    return score(last, y[-1], *options)
 
 
 def _refuses_dirac(family, kernel, score):
@@ -138,9 +144,9 @@ def _refuses_dirac(family, kernel, score):
         "MultivariateEnsemble": KERNELS,
         "Histogram": KERNELS,
         "StudentT": ["Ramp", "Gaussian"],
-        "MultivariateStudentT": ["Heaviside"],
-        "Subclass": ["Heaviside", "Ramp"],
-    }
+        "Subclass": ["Ramp"],
+    },
+    always=["Heaviside"],
 )
 def test_l2_scores(family, kernel):
     forecast, y, options = _case(family, kernel)
@@ -148,7 +154,10 @@ def test_l2_scores(family, kernel):
     score = partial(js.l2_score, **options)
     if not _refuses_dirac(family, kernel, lambda: score(forecast, y)):
         values = _assert_true_slopes(score, forecast, y, 1e-5)
-        chex.assert_trees_all_close(values, score(forecast, y), rtol=1e-10)
+        wanted = _by_brute_force(cdf_oracle.l2_score, forecast, y, kernel)
+        np.testing.assert_allclose(values[-1], wanted, rtol=1e-6 if kernel == "Heaviside" else 1e-3)
+        if not forecast.event_shape:
+            chex.assert_trees_all_close(values, score(forecast, y), rtol=1e-10)
 
 
 @_matrix(
@@ -174,8 +183,8 @@ def test_level_set_scores(family, kernel):
         assert _lowers_for_accelerators(score, forecast, y)
     else:
         values = _assert_true_slopes(score, forecast, y, 1e-4)
-    coarse = _on_sobol_points(js.level_set_score, forecast, y, level=0.05, **options)
-    chex.assert_trees_all_close(values, coarse, rtol=0.01, atol=2e-4)
+    wanted = _by_brute_force(cdf_oracle.level_set_score, forecast, y, kernel, 0.05)
+    np.testing.assert_allclose(values[-1], wanted, rtol=0.01, atol=2e-4)
 
 
 @_matrix(
@@ -192,8 +201,8 @@ def test_bands(family, kernel):
     score = partial(js.level_set_score, **options)
     if not _refuses_dirac(family, kernel, lambda: score(forecast, y)):
         values = _assert_true_slopes(score, forecast, y, 1e-2 if "rule" in options else 1e-3)
-        coarse = _on_sobol_points(js.level_set_score, forecast, y, **options)
-        chex.assert_trees_all_close(values, coarse, rtol=0.01, atol=2e-4)
+        wanted = _by_brute_force(cdf_oracle.level_set_score, forecast, y, kernel, 0.1, 0.07)
+        np.testing.assert_allclose(values[-1], wanted, rtol=0.01, atol=2e-4)
 
 
 @pytest.mark.slow

@@ -6,15 +6,20 @@ The methods loop over blocks of cases, and XLA would gather the batch to partiti
 import math
 from collections.abc import Callable, Hashable, Sequence
 from functools import partial
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Protocol
 
 import jax
 import jax.numpy as jnp
 from jax.sharding import AxisType, NamedSharding, PartitionSpec
 
 from jaxscore.core.arrays import Shape
-from jaxscore.forecasts.base import Forecast
-from jaxscore.forecasts.leaves import batch_ranks
+
+
+class Family(Protocol):
+    """A forecast or a copula: a pytree that knows its own batch."""
+
+    @property
+    def batch_shape(self) -> Shape: ...
 
 
 class Batched(NamedTuple):
@@ -26,7 +31,7 @@ class Batched(NamedTuple):
 
 def over_devices(
     fn: Callable[..., Any],
-    cases: Sequence[Forecast | Batched],
+    cases: Sequence[Family | Batched],
     shared: Sequence[Any],
     options: Sequence[Hashable],
 ) -> Any:
@@ -53,10 +58,25 @@ class _Layout(NamedTuple):
     result: PartitionSpec
 
 
-def _ranks(case: Forecast | Batched) -> list[int]:
-    if isinstance(case, Forecast):
-        return batch_ranks(case)
-    return [jnp.ndim(leaf) - case.own for leaf in jax.tree.leaves(case.tree)]
+def _ranks(case: Family | Batched) -> list[int]:
+    if isinstance(case, Batched):
+        return [jnp.ndim(leaf) - case.own for leaf in jax.tree.leaves(case.tree)]
+    return batch_ranks(case)
+
+
+def batch_ranks(family: Family) -> list[int]:
+    """How many batch axes each leaf leads with: it is given more, to see how many result."""
+    structure: Any
+    leaves, structure = jax.tree.flatten(family)
+    forms = [jax.ShapeDtypeStruct(jnp.shape(leaf), jnp.result_type(leaf)) for leaf in leaves]
+    extra = len(family.batch_shape) + 1 + max((form.ndim for form in forms), default=0)
+
+    def rank(i: int) -> int:
+        taller = jax.ShapeDtypeStruct((1,) * extra + forms[i].shape, forms[i].dtype)
+        probe = structure.unflatten([*forms[:i], taller, *forms[i + 1 :]])
+        return max(len(probe.batch_shape) - extra, 0)
+
+    return [rank(i) for i in range(len(leaves))]
 
 
 def _sharding(leaf: Any) -> Any:

@@ -322,3 +322,52 @@ def test_the_mean_projected_score_is_proportional_to_the_energy_score():
 def test_bad_input(call, message):
     with pytest.raises((TypeError, ValueError), match=message):
         call(js.MultivariateEnsemble(MEMBERS))
+
+
+@pytest.mark.parametrize(
+    ("score", "count", "repeats"),
+    [
+        ("energy", 3, 1),
+        ("energy", 3, 2),
+        ("crps", 3, 1),
+        ("crps", 3, 2),
+        ("crps", 130, 1),
+        ("mcrps", 3, 1),
+        ("nodes", 3, 1),
+    ],
+)
+def test_fair_scores_in_float32_when_one_member_has_nearly_all_the_weight(score, count, repeats):
+    members = np.resize(np.float32([[0, 0], [3, 4], [1, -2]]), (count, 2))
+    members += np.float32(np.arange(count) // 3 / 7)[:, None]
+    weights, y = np.float32([1e8] + [1] * (count - 1)), np.ones((repeats, 2), np.float32)
+    z = RNG.uniform(-3, 5, (50, 2))
+    x, w = np.float64(members), np.float64(weights) / weights.sum(dtype=float)
+
+    def distance(a, b):
+        """Squared, between two points' kernels."""
+        if score in ("energy", "crps"):
+            return np.linalg.norm((a - b)[..., : 1 + (score == "energy")], axis=-1)
+        if score == "nodes":
+            return ((z >= a[..., None, :]).all(-1) != (z >= b[..., None, :]).all(-1)).mean(-1)
+        above = [(5 - c).clip(0).prod(-1) for c in (a, b, np.maximum(a, b))]
+        return above[0] + above[1] - 2 * above[2]
+
+    def definition(x):
+        pairs = np.outer(w, w) * (1 - np.eye(count))
+        spread = (pairs * distance(x[:, None], x[None])).sum() / pairs.sum()
+        return w @ distance(x, np.ones(2)) - spread / 2
+
+    def ours(members):
+        if score == "crps":
+            return js.crps(js.Ensemble(members[:, 0], weights), y[:, 0], fair=True)[0]
+        forecast = js.MultivariateEnsemble(members, weights)
+        if score == "energy":
+            return js.energy_score(forecast, y, fair=True)[0]
+        rule = js.rules.Nodes(z) if score == "nodes" else None
+        return js.mcrps(forecast, y, fair=True, weight=js.weights.Lebesgue(high=5), rule=rule)[0]
+
+    np.testing.assert_allclose(ours(members), definition(x), rtol=1e-5)
+    if count > 3:
+        step = 1e-5 * np.outer(np.arange(count) == 0, [1, 0])
+        wanted = (definition(x + step) - definition(x - step)) / 2e-5
+        np.testing.assert_allclose(jax.grad(ours)(members)[0, 0], wanted, rtol=1e-4)

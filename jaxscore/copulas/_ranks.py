@@ -1,0 +1,45 @@
+"""Data on a copula's scale."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from jaxscore.core.arrays import Numbers, as_floats, float_types, known
+from jaxscore.core.derivatives import refuse_derivative
+
+
+def pseudo_observations(x: Numbers) -> Float[Array, "T d"]:
+    """Each column's ranks over T + 1, which lie strictly between 0 and 1.
+
+    Ties share their mean rank. A NaN stays NaN, and does not count towards its column's T.
+
+    Args:
+        x: Observations, `(T, d)`.
+
+    >>> print(js.copulas.pseudo_observations([[1.5, 7], [0.2, 7], [3.0, 9]]))
+    [[0.5   0.375]
+     [0.25  0.375]
+     [0.75  0.75 ]]
+    """
+    points = as_floats(x, "x")
+    if points.ndim != 2:
+        raise ValueError(f"x must have shape (T, d), not {points.shape}.")
+    dtype = float_types(points)[1]  # half precision would round the largest to 1
+    if (host := known(x, "x")) is None:
+        points = refuse_derivative(points, "Ranks have no useful derivative. Use stop_gradient.")
+        ranks = jax.vmap(_mean_ranks, 1, 1)(points).astype(dtype)
+        count = (~jnp.isnan(points)).sum(0, keepdims=True, dtype=dtype)
+        shares = jnp.where(jnp.isnan(points), jnp.nan, ranks / (count + 1))
+    else:  # in the data's own precision, since rounding to float32 could make ties
+        from scipy.stats import rankdata  # slow to import
+
+        count = (~np.isnan(host)).sum(0, keepdims=True)
+        shares = jnp.asarray(rankdata(host.astype(float), axis=0, nan_policy="omit") / (count + 1))
+    return shares.astype(dtype)
+
+
+def _mean_ranks(column: Array) -> Array:
+    ordered = jnp.sort(column)
+    below, up_to = (jnp.searchsorted(ordered, column, side) for side in ("left", "right"))
+    return (below + up_to + 1).astype(float) / 2

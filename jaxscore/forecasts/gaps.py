@@ -1,0 +1,131 @@
+"""Draws from a copula and margins whose quantile functions may jump.
+
+A draw that crosses a gap between bins or components jumps, and the derivative of each draw misses
+that. So where a margin has a gap, the draws stay still as the copula and the probabilities of the
+bins and components change, and their weights carry those derivatives as a likelihood ratio. The
+other parameters still move the draws, which they cannot push across a gap.
+"""
+
+from collections.abc import Callable
+from functools import partial
+from typing import Any, NamedTuple, TypeAlias
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Float
+
+from jaxscore.copulas._base import Dependence, Share
+from jaxscore.core.arrays import Point, safe_divide
+from jaxscore.forecasts.blend import Blend
+from jaxscore.forecasts.law import Law, with_density
+
+Parts: TypeAlias = tuple[Dependence, tuple[Law, ...]]
+"""A copula and its margins."""
+
+Draw: TypeAlias = Callable[[Parts, Array], tuple[Point, Point, Array]]
+"""From uniform numbers to the copula's draws, the margins' quantiles there, and weights."""
+
+_RARE = 1 / 64  # a bin or component below this probability has too few draws for its slope
+_VALLEY = 4.0  # a density this many times lower than on both sides of it counts as a gap
+_DEFENSIVE = 1 / 16  # of the draws take every bin or component to be equally likely
+_GRID = 128
+
+
+class Gaps(NamedTuple):
+    """Which derivatives of the draws themselves would be wrong, or too noisy."""
+
+    in_copula: Array
+    in_probabilities: Array
+
+
+def find(margins: tuple[Law, ...]) -> Gaps:
+    def has_valley(margin: Law) -> Array:
+        grid = (jnp.arange(_GRID, dtype=margin.centre().dtype) + 0.5) / _GRID
+        steps = jnp.diff(margin.quantile(grid))
+        beside = jnp.maximum(lax.cummin(steps), lax.cummin(steps, reverse=True))
+        return (steps > _VALLEY * beside).any()
+
+    split = [lax.stop_gradient(margin) for margin in margins if margin.may_have_gaps]
+    valley = jnp.stack([has_valley(margin) for margin in split]).any()
+    rarest = jnp.concatenate([p for margin in split for p in margin.probabilities()]).min()
+    return Gaps(valley, valley | (rarest < _RARE))
+
+
+def weighted_draws(
+    draw: Draw, parts: Parts, u: Float[Array, "n d+1"], boxed: bool
+) -> tuple[Point, Array]:
+    """Points and weights; those of `draw` itself if there is no gap.
+
+    A few draws come from margins with equal probabilities, so that an empty bin has a slope too.
+    That is defensive importance sampling (Hesterberg, 1995). Draws that are `boxed` move with
+    every parameter, so all derivatives then go to the weights.
+    """
+    (copula, margins), (in_copula, gapped) = parts, find(parts[1])
+    source = (
+        _held(in_copula, copula),
+        tuple(margin.with_probabilities(partial(_held, gapped)) for margin in margins),
+    )
+    source = _held(gapped, source) if boxed else source
+    even = source[0], tuple(map(_evened, source[1]))
+
+    # The first column picks the defensive draws, and is then stretched to be uniform again.
+    share = jnp.where(gapped, _DEFENSIVE, 0.0).astype(u.dtype)
+    defensive = u[:, 0] < share
+    first = jnp.where(defensive, u[:, 0] / _DEFENSIVE, (u[:, 0] - share) / (1 - share))
+    u = u.at[:, 0].set(jnp.clip(first, 2.0**-24, 1 - 2.0**-24))
+    p, points, weights = jax.tree.map(
+        lambda both: jnp.where(defensive, both[1], both[0]),
+        jax.vmap(draw, (0, None))(_stack(source, even), u),
+    )
+
+    def likelihood(parts: Parts) -> tuple[list[Array], Array]:
+        """The margins' densities, and the copula's log density."""
+        pairs = [
+            _density_and_share(margin, x, own, drawn_from)
+            if margin.may_have_gaps or boxed
+            else (jnp.ones_like(x), Share.of(own))
+            for margin, x, own, drawn_from in zip(parts[1], points, p, source[1], strict=True)
+        ]
+        return [pair[0] for pair in pairs], parts[0]._log_density(tuple(pair[1] for pair in pairs))
+
+    densities, logs = jax.vmap(likelihood)(_stack(parts, source, even))
+    ratios = jnp.exp(logs - lax.stop_gradient(logs.max(0, keepdims=True)))
+    for density in densities:
+        ratios *= safe_divide(density, lax.stop_gradient(density.max(0, keepdims=True)))
+    ratio = safe_divide(ratios[0], (1 - share) * ratios[1] + share * ratios[2])
+    return points, weights * jnp.where(gapped, ratio, 1.0)
+
+
+def _held(condition: Array, tree: Any) -> Any:
+    return jax.tree.map(lambda leaf: jnp.where(condition, lax.stop_gradient(leaf), leaf), tree)
+
+
+def _stack(*trees: Any) -> Any:
+    return jax.tree.map(lambda *leaves: jnp.stack(leaves), *trees)
+
+
+def _evened(margin: Law) -> Law:
+    """A mixture's draws can move across a jump of its density, where the weights must not jump."""
+    if isinstance(margin, Blend) and margin.has_breaks:
+        return margin
+    return margin.with_probabilities(lambda p: jnp.full_like(p, 1 / len(p)))
+
+
+def _density_and_share(margin: Law, x: Array, p: Array, source: Law) -> tuple[Array, Share]:
+    """The density at x and the CDF there, where x is the quantile of `source` at p.
+
+    At a point mass they are its mass, and the same fraction of the way up the CDF's step.
+    """
+    if not margin.has_atoms:
+        return with_density(margin).density((x,)), Share(*margin.log_tails(x))
+
+    def mass_at(law: Any) -> Array:
+        hits = x[:, None] == law.atoms.points.T
+        return jnp.where(hits, law.atoms.weights[None], 0.0).sum(1)
+
+    assert isinstance(margin, Blend)
+    fraction = safe_divide(source.lower_moment((x,), 0) - p, mass_at(source))
+    mass, (rest, continuous) = mass_at(margin), margin.continuous_part()
+    density = jnp.where(mass > 0, mass, rest * continuous.density((x,)))
+    return density, Share.of(margin.lower_moment((x,), 0) - fraction * mass)
