@@ -49,10 +49,8 @@ def correlation(rho: Array) -> Chart:
 
 def simplex(shares: Array, used: Array | bool = True) -> Chart:
     def chart(step: Array) -> Array:
-        squares = (
-            used
-            * (_root(shares, 1 / shares.shape[-1]) + 0.5 * shares.shape[-1] ** -0.5 * step) ** 2
-        )
+        root = _root(shares, 1 / shares.shape[-1]) + 0.5 * shares.shape[-1] ** -0.5 * step
+        squares = jnp.where(used, root**2, 0.0)
         return squares / squares.sum(-1, keepdims=True)
 
     return chart

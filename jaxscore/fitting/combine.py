@@ -183,7 +183,7 @@ def _rolling(
         """A NaN would spread through the product below, so it is counted instead."""
         values, counted = terms(case), case[-1]
         spoilt = ~jnp.isfinite(values).all() | ~(counted | omit_nan)
-        return jnp.append(jnp.where(spoilt, 0.0, values), jnp.stack([counted, spoilt]))
+        return jnp.append(jnp.where(spoilt, 0.0, values), jnp.array([counted, spoilt], dtype))
 
     table = map_items(with_flags, cases, work)
     count = len(table) - window + 1

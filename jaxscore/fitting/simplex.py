@@ -96,4 +96,4 @@ def _shared(weights: Array, gram: Array, linear: Array) -> Array:
 
     same = close(gram.diagonal()[:, None], gram) & close(linear[:, None], linear[None])
     same &= same.T
-    return _times(same.astype(gram.dtype), weights / jnp.maximum(same.sum(0), 1))
+    return _times(same.astype(gram.dtype), weights / jnp.maximum(same.sum(0, dtype=gram.dtype), 1))

@@ -116,11 +116,11 @@ class Lookup(NamedTuple):
             for table in (self.knots, self.inverse_width, *self.end_slopes)
         )
         t = jnp.clip((depths - knot) * inverse, 0, 1)
-        grid = jnp.minimum(ray + _cubic(t, jnp.ones_like(t), first, last), RAYS - 1)
+        grid = jnp.minimum(ray.astype(t.dtype) + _cubic(t, jnp.ones_like(t), first, last), RAYS - 1)
         grid, whole = materialised(grid.ravel()), marks.astype(jnp.int32)
         at = whole + len(_DEPTHS) * row[..., None]
         before = entries(grid, at)
-        return before + (marks - whole) * (entries(grid[1:], at) - before)
+        return before + (marks - whole.astype(marks.dtype)) * (entries(grid[1:], at) - before)
 
 
 def _up_to(values: Float[Array, "rows rays"], place: Array) -> Array:
@@ -130,7 +130,9 @@ def _up_to(values: Float[Array, "rows rays"], place: Array) -> Array:
     at = ray + RAYS * jnp.arange(len(values), dtype=jnp.int32)[None]
     before, values = entries(running, at), values.ravel()
     rise = entries(running[1:], at) - before
-    return before + _cubic(place - ray, rise, entries(values, at), entries(values[1:], at))
+    return before + _cubic(
+        place - ray.astype(place.dtype), rise, entries(values, at), entries(values[1:], at)
+    )
 
 
 def level_set_slopes(

@@ -48,7 +48,7 @@ def test_level_broadcasts_and_levels_adds_an_axis():
         np.array([0.5, 0.1, 3]),
         np.array([0.1, 0.5, 0.9]),
     )
-    quantile = forecast.loc[:, None] + stats.norm.ppf(levels)[None]
+    quantile = np.asarray(forecast.loc)[:, None] + stats.norm.ppf(levels)[None]
     table = np.asarray((levels[None] - (y[:, None] < quantile)) * (y[:, None] - quantile))
 
     def score(**level):

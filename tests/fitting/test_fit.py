@@ -11,6 +11,7 @@ from scipy import stats
 
 import jaxscore as js
 from jaxscore.copulas import Clayton, Frank, Gaussian, Gumbel, Rotated, StudentT
+from jaxscore.fitting.problem import with_standard_promotion
 
 KEY = jax.random.key(0)
 MARGINS = [js.Normal(0, 1)] * 2
@@ -227,7 +228,7 @@ def test_a_network_learns_with_mcrps_as_its_loss(head, outputs):
     @jax.jit
     def step(w, state, x, y):
         value, slope = jax.value_and_grad(loss)(w, x, y)
-        change, state = optimizer.update(slope, state)
+        change, state = with_standard_promotion(optimizer.update)(slope, state)
         return optax.apply_updates(w, change), state, value
 
     with jax.enable_x64(False):

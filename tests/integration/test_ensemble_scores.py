@@ -340,7 +340,7 @@ def test_fair_scores_in_float32_when_one_member_has_nearly_all_the_weight(score,
     members = np.resize(np.float32([[0, 0], [3, 4], [1, -2]]), (count, 2))
     members += np.float32(np.arange(count) // 3 / 7)[:, None]
     weights, y = np.float32([1e8] + [1] * (count - 1)), np.ones((repeats, 2), np.float32)
-    z = RNG.uniform(-3, 5, (50, 2))
+    z = np.random.default_rng(0).uniform(-3, 5, (50, 2))
     x, w = np.float64(members), np.float64(weights) / weights.sum(dtype=float)
 
     def distance(a, b):

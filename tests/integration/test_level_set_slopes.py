@@ -4,7 +4,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from scipy import integrate, optimize, stats
+from scipy import integrate, optimize, special, stats
 
 import jaxscore as js
 from tests.helpers import BOX, COV, assert_slope_matches_differences, exhaustive, running_example
@@ -139,7 +139,7 @@ def test_a_band_is_unbiased_where_a_sigmoid_is_not():
         return np.asarray(js.MultivariateNormal([0, 0], [[1, rho], [rho, 1]]).cdf(z))
 
     def with_a_sigmoid(rho):
-        return np.mean((level - cdf(0.5)) * jax.nn.sigmoid((cdf(rho) - level) / 0.01))
+        return np.mean((level - cdf(0.5)) * special.expit((cdf(rho) - level) / 0.01))
 
     assert optimize.minimize_scalar(with_a_sigmoid, bounds=(0, 0.99)).x > 0.6
     # Each observation is a Sobol draw, which leaves the mean score little noise to hide a bias in.
@@ -204,7 +204,9 @@ def test_a_bad_band(options, message):
 @pytest.mark.slow
 def test_a_bad_case_adds_nothing_to_the_gradient():
     def loss(x, y):
-        forecast = js.MultivariateNormal([0, 0], x[:, None, None] * np.eye(2)[None] + 0.4)
+        forecast = js.MultivariateNormal(
+            [0, 0], x[:, None, None] * np.eye(2, dtype=np.float32)[None] + 0.4
+        )
         return jnp.nansum(values := _cdf_set(forecast, y)), values
 
     y = np.array([Y[0], Y[0], [np.nan, 0]], np.float32)

@@ -157,7 +157,7 @@ def test_both_methods_recover_a_known_model_and_cover_as_it_does():
         assert result.converged.all()
         assert result.copula.rho.mean() == pytest.approx(0.6, abs=margin)
         breaches = ((returns[1, 2000:] < result.var) & (returns[0, 2000:] < result.covar)).sum()
-        assert abs(breaches - true) <= np.sqrt(40)  # one standard error of 1% of 4,000 days
+        assert abs(int(breaches) - true) <= np.sqrt(40)  # one standard error of 1% of 4,000 days
 
 
 @pytest.mark.slow

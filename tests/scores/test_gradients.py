@@ -143,7 +143,7 @@ def test_a_bad_case_is_nan_alone_and_adds_nothing_to_the_gradient(make):
         ),
         (
             lambda x: js.quadratic_score(
-                js.Histogram(x * np.arange(3), [1, 2]), 0, weight=BOX, rule=js.rules.Nodes([0.5])
+                js.Histogram(x * np.arange(3.0), [1, 2]), 0, weight=BOX, rule=js.rules.Nodes([0.5])
             ),
             "rule=None",
         ),
@@ -160,7 +160,7 @@ def test_a_bad_case_is_nan_alone_and_adds_nothing_to_the_gradient(make):
             "band=",
         ),
         (lambda x: js.Ensemble([0, 1], jnp.stack([x, 1])).quantile(0.4), "stop_gradient"),
-        (lambda x: js.Ensemble(x * np.arange(2)).cdf(0.4), "js.crps"),
+        (lambda x: js.Ensemble(x * np.arange(2.0)).cdf(0.4), "js.crps"),
         (
             lambda x: js.convolve(
                 js.Ensemble([0, 1]), x * np.ones(1), kernel=js.kernels.Heaviside()

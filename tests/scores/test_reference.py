@@ -11,6 +11,7 @@ import numpy as np
 import pytest
 
 import jaxscore as js
+from tests.helpers import exhaustive
 from tests.scenes import MANY, allowed_error
 
 CASES = json.loads((Path(__file__).parents[1] / "reference" / "scores.json").read_text())
@@ -71,9 +72,10 @@ def test_slopes(name, count):
 
 
 @pytest.mark.slow
-def test_the_cases_hold_with_the_code_generator_that_users_get():
+@pytest.mark.parametrize("chosen", ["float64-1-", exhaustive("not float64-1-")])
+def test_the_cases_hold_with_the_code_generator_that_users_get(chosen):
     """The rest of the suite sets XLA's flags, to compile sooner."""
-    chosen = "test_values or (test_slopes and (mcrps-1 or cdf_level_set_score-1))"
+    chosen += " and not generator"
     done = subprocess.run(
         [sys.executable, "-m", "pytest", "-q", "-p", "no:cacheprovider", __file__, "-k", chosen],
         env=os.environ | {"XLA_FLAGS": ""},
