@@ -64,6 +64,8 @@ def as_floats(
     """
     # An array on an accelerator, or on several devices, is checked where it lies.
     remote = _is_remote(value)
+    if remote and value.dtype.kind in "biu":
+        value = _weak(value)
     host = None if remote else known(value, name)
     if holds is not None and (remote or host is not None):
         require(holds(value if remote else host), f"{name} must {demand}")
