@@ -37,6 +37,8 @@ bench: $(VENV)/.has-bench
 	$(BIN)/python -m bench.combine
 	$(BIN)/python -m bench.ensembles
 	$(BIN)/python -m bench.files
+	$(BIN)/python -m bench.variables
+	$(BIN)/python -m bench.first_calls
 
 accuracy: $(VENV)/.has-dev
 	$(BIN)/python -m bench.accuracy

@@ -1,3 +1,5 @@
+import gc
+import importlib
 import os
 import sys
 from importlib.metadata import version
@@ -6,7 +8,9 @@ from pathlib import Path
 import jax
 import pytest
 
-import jaxscore as js
+from tests import shapes
+
+shapes.enforce()
 
 # The suite's time is nearly all compilation. JAX 0.10 has an older code generator that takes
 # half as long, and tests with the same shapes share one executable through the cache.
@@ -21,10 +25,18 @@ jax.config.update("jax_enable_x64", True)
 jax.config.update("jax_numpy_rank_promotion", "raise")
 jax.config.update("jax_numpy_dtype_promotion", "strict")
 
+gc.set_threshold(50_000, 20, 100)  # tracing makes many objects, and few of them are garbage
+
+
+def pytest_collection_modifyitems(items):
+    for item in items:
+        if item.nodeid.startswith(("jaxscore/risk", "jaxscore/plot", "jaxscore/fitting")):
+            item.add_marker(pytest.mark.slow)
+
 
 @pytest.fixture(autouse=True)
 def _js_in_docstrings(doctest_namespace):
-    doctest_namespace["js"] = js
+    doctest_namespace["js"] = importlib.import_module("jaxscore")
 
 
 @pytest.fixture(autouse=True)

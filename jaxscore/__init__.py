@@ -15,6 +15,7 @@ from jaxscore.forecasts.ensemble import Ensemble, MultivariateEnsemble
 from jaxscore.forecasts.foreign import as_forecast
 from jaxscore.forecasts.histogram import Histogram
 from jaxscore.forecasts.joint import Joint
+from jaxscore.forecasts.marginal import marginal
 from jaxscore.forecasts.mixture import Mixture
 from jaxscore.forecasts.normal import MultivariateNormal, Normal
 from jaxscore.forecasts.student import MultivariateStudentT, StudentT
@@ -69,6 +70,7 @@ __all__ = [
     "log_score",
     "lpm_level_set_score",
     "lpm_score",
+    "marginal",
     "mcrps",
     "murphy",
     "projected_quantile_score",

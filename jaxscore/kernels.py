@@ -10,29 +10,49 @@ from jaxtyping import Array
 
 from jaxscore.core.arrays import (
     Numbers,
-    Point,
     Shape,
     as_setting,
     flag,
     is_positive,
     per_variable,
-    product,
     require,
     whole_number,
 )
 from jaxscore.core.derivatives import refuse_derivative
 from jaxscore.core.functions import call_on_points, require_callable
+from jaxscore.core.points import Point, map_variables, scratch_factor
 from jaxscore.core.pytree import pytree, set_fields, static, with_fields
-from jaxscore.forecasts.ensemble import Atoms, offsets
+from jaxscore.forecasts.discrete import DiscreteLaw, offsets
 from jaxscore.forecasts.law import Landmarks, Law, with_density
 from jaxscore.special import normal
-from jaxscore.special.powers import ramp, shifted_moment
-from jaxscore.weights._axes import Axis
+from jaxscore.special.powers import product_ramp, ramp, shifted_moment
+from jaxscore.weights._factors import Factor
 
 __all__ = ["Custom", "Dirac", "Gaussian", "Heaviside", "Ramp"]
 
 
 class _Kernel(ABC):
+    """What the methods ask of a kernel. They are chosen by its properties, not its class."""
+
+    _is_pointwise = False  # whether w is a spike, so that the score has a term at y itself
+    _is_separable = False  # whether w has a `_factor` a variable, with the integral `_between`
+    _is_integrable = False  # whether g vanishes away from its landmarks, so that h = 1 will do
+
+    @property
+    def _order(self) -> int | None:
+        """The order of the partial moment that g is, if it is one."""
+        return None
+
+    @property
+    def _is_monotone(self) -> bool:
+        """Whether g never falls along an axis."""
+        return self._order is not None
+
+    @property
+    def _is_step(self) -> bool:
+        """Whether g is a CDF."""
+        return self._order == 0
+
     def _resolved(self, event_shape: Shape, dtype: Any) -> tuple["_Kernel", Array | bool]:
         """The kernel fitted to the forecast's variables and type, and whether it is valid."""
         return self, True
@@ -51,11 +71,17 @@ class _Kernel(ABC):
 
 
 class _Function(_Kernel):
-    """A kernel that is an ordinary function."""
+    """A kernel that is an ordinary function. A new one needs only `_at`."""
 
     @abstractmethod
     def _at(self, u: Point) -> Array:
         """w(u)."""
+
+    def _convolve(self, law: Law, z: Point) -> Array:
+        return law.expect(lambda x: self._at(offsets(z, x)))
+
+    def _work(self, law: Law) -> int:
+        return law.size * scratch_factor(law.dim) * (1 if isinstance(law, DiscreteLaw) else 2048)
 
 
 @pytree
@@ -66,13 +92,15 @@ class Dirac(_Kernel):
     0.3989
     """
 
+    _is_pointwise = _is_separable = _is_integrable = True
+
     def __init__(self) -> None: ...
 
     def _convolve(self, law: Law, z: Point) -> Array:
         return with_density(law).density(z)
 
     def _work(self, law: Law) -> int:
-        return law.size
+        return law.size * scratch_factor(law.dim)
 
     def _landmarks(self, law: Law, axis: int) -> Landmarks:
         return law.density_landmarks(axis)
@@ -86,10 +114,16 @@ class Ramp(_Function):
     [4.5]
     """
 
+    _is_separable = True
+
     order: int = static()
 
     def __init__(self, order: int) -> None:
         set_fields(self, order=whole_number(order, "order", 0))
+
+    @property
+    def _order(self) -> int:
+        return self.order
 
     def _convolve(self, law: Law, z: Point) -> Array:
         return law.lower_moment(z, self.order)
@@ -98,17 +132,17 @@ class Ramp(_Function):
         return law.work(self.order)
 
     def _at(self, u: Point) -> Array:
-        return product(ramp(x, self.order) for x in u)
+        return product_ramp(u, self.order)
 
     def _factor(self, u: Array, j: int) -> Array:
         return ramp(u, self.order)
 
-    def _above(self, axis: Axis, a: Array, y: Array) -> Array:
+    def _above(self, axis: Factor, a: Array, y: Array) -> Array:
         """∫ w(z − y) h(z) from a upwards, along one axis."""
         start = jnp.maximum(a, y)
         return shifted_moment(axis.moments_above(start, self.order), start - y)
 
-    def _between(self, axis: Axis, a: Array, b: Array, y: Array, j: int) -> Array:
+    def _between(self, axis: Factor, a: Array, b: Array, y: Array, j: int) -> Array:
         """∫ w(z − y) h(z) from a to b ≥ a, along axis j."""
         if self.order == 0:
             return axis.mass(jnp.maximum(a, y), jnp.maximum(b, y))
@@ -128,9 +162,13 @@ class Heaviside(_Kernel):
     def __init__(self, upper: bool = False) -> None:
         set_fields(self, upper=flag(upper, "upper"))
 
+    @property
+    def _order(self) -> int:
+        return 0
+
     def _convolve(self, law: Law, z: Point) -> Array:
         if self.upper:
-            return law.mirrored().lower_moment(tuple(-x for x in z), 0)
+            return law.mirrored().lower_moment(map_variables(jnp.negative, z), 0)
         return law.lower_moment(z, 0)
 
 
@@ -143,6 +181,8 @@ class Gaussian(_Function):
     >>> print(f"{js.convolve(js.Ensemble([0]), [0], kernel=js.kernels.Gaussian(2))[0]:.4f}")
     0.1995
     """
+
+    _is_separable = _is_integrable = True
 
     bandwidth: Array
 
@@ -168,7 +208,7 @@ class Gaussian(_Function):
                 marks.centre, jnp.hypot(marks.scale, width), jnp.hypot(marks.ridge, width)
             ),
             Landmarks.of_bumps(marks.breaks, width, width),
-            Landmarks.of_tails(marks.pole, jnp.hypot(marks.core, width), marks.power),
+            Landmarks.of_tails(marks.tail_centre, jnp.hypot(marks.tail_scale, width), marks.power),
         )
 
     def _at(self, u: Point) -> Array:
@@ -177,7 +217,7 @@ class Gaussian(_Function):
     def _factor(self, u: Array, j: int) -> Array:
         return normal.product_pdf((u,), self.bandwidth[j : j + 1])
 
-    def _between(self, axis: Axis, a: Array, b: Array, y: Array, j: int) -> Array:
+    def _between(self, axis: Factor, a: Array, b: Array, y: Array, j: int) -> Array:
         return axis.bump_mass(a, b, y, self.bandwidth[j])
 
 
@@ -201,12 +241,6 @@ class Custom(_Function):
 
     def _resolved(self, event_shape: Shape, dtype: Any) -> tuple[_Kernel, bool]:
         return with_fields(self, _elementwise=not event_shape), True
-
-    def _convolve(self, law: Law, z: Point) -> Array:
-        return law.expect(lambda x: self._at(offsets(z, x)))
-
-    def _work(self, law: Law) -> int:
-        return law.size * (1 if isinstance(law, Atoms) else 2048)
 
     def _at(self, u: Point) -> Array:
         value = call_on_points(self.fn, u, self._elementwise, "A Custom kernel's function")

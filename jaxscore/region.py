@@ -4,8 +4,8 @@ from collections.abc import Callable
 
 from jaxtyping import Array
 
-from jaxscore.core.arrays import Point
 from jaxscore.core.functions import call_on_points, require_callable
+from jaxscore.core.points import Point
 from jaxscore.core.pytree import pytree, set_fields, static
 
 

@@ -101,6 +101,8 @@ def _of_members(forecast, factor, z):
 def _jumps(forecast, j):
     if isinstance(forecast, js.Joint):
         return _jumps(forecast.margins[j], 0)
+    if isinstance(forecast, js.Mixture):
+        return np.concatenate([_jumps(part, j) for part in _parts(forecast)])
     if isinstance(forecast, js.MultivariateEnsemble):
         return forecast.members[:, j]
     return getattr(forecast, "members", getattr(forecast, "edges", []))

@@ -10,6 +10,8 @@ import xarray as xr
 import jaxscore as js
 import jaxscore.xarray
 
+pytestmark = pytest.mark.slow
+
 RNG = np.random.default_rng(0)
 X, Y = RNG.normal(size=(3, 3, 3, 3)), RNG.normal(size=(3, 3, 3))
 DAYS = {"day": ("day", [1, 2, 3], {"units": "d"}), "kind": list("abc")}
@@ -52,7 +54,7 @@ def test_misaligned_arrays_are_refused(y, message):
         ENERGY(MEMBERS.assign_coords(height=("site", [5, 6, 7])), y)
 
 
-@pytest.mark.slow
+@pytest.mark.release
 def test_a_dask_cluster():
     lazy = ENERGY(MEMBERS.chunk(day=1, member=2), OBSERVED.chunk(day=2))
     assert lazy.chunks

@@ -10,6 +10,7 @@ import jax
 
 from jaxscore._version import __version__
 from jaxscore.cli import covar, score, simulation, survey
+from jaxscore.cli.cache import compiled_code_kept
 from jaxscore.core.text import printable
 
 
@@ -34,7 +35,10 @@ def main(argv: Sequence[str] | None = None) -> int:
     if hasattr(sys.stdout, "reconfigure"):  # a name that the terminal cannot show loses no result
         sys.stdout.reconfigure(errors="backslashreplace")
     try:
-        with jax.enable_x64(arguments.dtype == "float64"):
+        with (
+            jax.enable_x64(arguments.dtype == "float64"),
+            compiled_code_kept(not arguments.no_cache),
+        ):
             arguments.run(arguments)
     except KeyboardInterrupt:
         return 130

@@ -7,10 +7,10 @@ from typing import Any
 
 import numpy as np
 
-from jaxscore import copulas
 from jaxscore.cli import options, pictures
 from jaxscore.cli.covar_report import daily_series, day_name, doubts, report
 from jaxscore.cli.terminal import notify
+from jaxscore.copulas._base import named_families
 from jaxscore.core.progress import progress_bar
 from jaxscore.risk._copula_ranges import Family
 from jaxscore.risk._rolling_covar import Design
@@ -18,23 +18,18 @@ from jaxscore.risk._windows import FEWEST_DAYS
 from jaxscore.studies.covar import Stock, study, total_steps
 from jaxscore.weights import Uniform
 
-_COPULAS = {
-    "gaussian": copulas.Gaussian,
-    "t": copulas.StudentT,
-    "clayton": copulas.Clayton,
-    "gumbel": copulas.Gumbel,
-    "frank": copulas.Frank,
-    "independence": copulas.Independence,
-}
 _LONG_HALT = 20
-_ALIASES = {"normal": "gaussian", "student": "t", "studentt": "t"}
+
+
+def _copula_names() -> str:
+    return ", ".join(dict.fromkeys(kind._names[0] for kind in named_families().values()))
 
 
 def _family(text: str) -> Family:
-    found = re.fullmatch(r"([a-z]+)(90|180|270)?", re.sub("[-_ :]", "", text.lower()))
-    kind = found and _COPULAS.get(_ALIASES.get(found[1], found[1]))
+    found = re.fullmatch(r"(.+?)(90|180|270)?", re.sub("[-_ :]", "", text.lower()))
+    kind = found and named_families().get(found[1])
     if not found or not kind:
-        raise argparse.ArgumentTypeError(f"must be one of {', '.join(_COPULAS)}, not {text}")
+        raise argparse.ArgumentTypeError(f"must be one of {_copula_names()}, not {text}")
     return Family(kind, (int(found[2]),) if found[2] else ())
 
 
@@ -59,7 +54,7 @@ def register(commands: Any) -> None:
         type=_family,
         default="gaussian",
         metavar="FAMILY",
-        help=f"{', '.join(_COPULAS)}, or a rotation such as gumbel-180; default: gaussian",
+        help=f"{_copula_names()}, or a rotation such as gumbel-180; default: gaussian",
     )
     add("--errors", choices=["t", "normal"], default="t", help="of the GARCH models; default: t")
     add(
@@ -71,7 +66,7 @@ def register(commands: Any) -> None:
     add("--returns", action="store_true", help="the files hold returns, not prices")
     add("--out", metavar="FILE", help="write the daily series as CSV")
     pictures.add_option(parser, "each CoVaR over time, with its breaches")
-    options.add_dtype(parser)
+    options.add_computing(parser)
     options.add_dialect(parser)
     parser.set_defaults(run=run)
 

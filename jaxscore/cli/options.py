@@ -9,7 +9,10 @@ if TYPE_CHECKING:
     from jaxscore.io._source import Dialect
 
 
-def add_dtype(parser: argparse.ArgumentParser) -> None:
+def add_computing(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument(
+        "--no-cache", action="store_true", help="neither read nor keep compiled code on disk"
+    )
     parser.add_argument(
         "--dtype", choices=["float64", "float32"], default="float64", help="default: float64"
     )

@@ -66,7 +66,7 @@ def register(commands: Any) -> None:
     add("--omit-nan", action="store_true", help="score a case by the members that it has")
     several("--missing", type=float, metavar="X", help="numbers that mark a missing value")
     add("--out", metavar="FILE", help="write a score a case as CSV")
-    options.add_dtype(parser)
+    options.add_computing(parser)
     options.add_dialect(parser, dates=False)
     parser.set_defaults(run=run)
 

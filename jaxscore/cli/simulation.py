@@ -7,7 +7,7 @@ import jax
 import numpy as np
 
 from jaxscore.cli import pictures
-from jaxscore.cli.options import add_dtype, integer_from
+from jaxscore.cli.options import add_computing, integer_from
 from jaxscore.cli.terminal import print_table, with_progress
 from jaxscore.studies import simulation
 from jaxscore.studies.simulation import CANDIDATES, DECILES, DESIGNS, TRUTH, Candidate, Table
@@ -35,7 +35,7 @@ def register(studies: Any) -> None:
     )
     parser.add_argument("--seed", type=integer_from(0), default=0, help="default: 0")
     pictures.add_option(parser, "the score differences by level")
-    add_dtype(parser)
+    add_computing(parser)
     parser.set_defaults(run=run)
 
 

@@ -61,7 +61,7 @@ def register(studies: Any) -> None:
     add("--first", type=_round, default="1999Q1", metavar="ROUND", help="default: 1999Q1")
     add("--last", type=_round, default="2021Q3", metavar="ROUND", help="default: 2021Q3")
     pictures.add_option(parser, "the pools' weights over time")
-    options.add_dtype(parser)
+    options.add_computing(parser)
     options.add_dialect(parser)
     parser.set_defaults(run=run)
 

@@ -23,7 +23,6 @@ from jaxscore.scores.inputs import (
     check_forecast,
     check_kernel,
     in_range,
-    is_cdf,
     observations_for,
 )
 from jaxscore.scores.setting import law_of
@@ -65,10 +64,10 @@ def murphy(
         )
     reduced = level is not None if reduced is None else flag(reduced, "reduced")
     if level is not None:
-        level = as_level(level, is_cdf(kernel))
+        level = as_level(level, kernel._is_step)
         if level.ndim:
             raise ValueError("level must be one number; use jax.vmap for several.")
-        if not (reduced or is_cdf(kernel)):
+        if not (reduced or kernel._is_step):
             raise ValueError("Only the Heaviside kernel has an unreduced level-set score.")
     finite_cases(forecast, kernel, None, None, squared=False)
     y, z = observations_for(forecast, y), as_points(forecast, z, kernel)
@@ -108,9 +107,11 @@ def _murphy(
                 (g, levels),
                 "At a point a level-set score is a step function. Differentiate the score.",
             )
-            share = levels.share(law_of(forecast, kernel, dtype)[0], g)
-            value = levels.cost(share) - share * w + (0.0 if reduced else (1 - levels.level) * w)
-            value = masked(value, in_range(level, is_cdf(kernel)))
+            fraction = levels.fraction(law_of(forecast, kernel, dtype)[0], g)
+            value = (
+                levels.cost(fraction) - fraction * w + (0.0 if reduced else (1 - levels.level) * w)
+            )
+            value = masked(value, in_range(level, kernel._is_step))
         count = present.sum(-2, dtype=value.dtype)
         mean = jnp.where(present, value, 0.0).sum(-2) / jnp.maximum(count, 1)
         return jnp.moveaxis(masked(mean, count >= (1 if omit_nan else max(cases[-1], 1))), -1, 0)

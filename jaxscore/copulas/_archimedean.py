@@ -7,8 +7,8 @@ from typing import ClassVar, Self
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from jaxscore.copulas._base import Copula, Dependence, Share, Shares
-from jaxscore.core import charts
+from jaxscore.copulas._base import Copula, CubePoint, Dependence, LogTails
+from jaxscore.core import bijectors
 from jaxscore.core.arrays import Numbers, Shape, as_floats
 from jaxscore.core.pytree import pytree, set_fields, static, with_fields
 
@@ -40,29 +40,29 @@ class OneTailed(OneParameter):
     """A family of positive dependence, with C(u, v) = min(u, v) exp(−shortfall)."""
 
     @abstractmethod
-    def _shortfall(self, u: Shares) -> Array: ...
+    def _shortfall(self, u: CubePoint) -> Array: ...
 
     @abstractmethod
-    def _small_lift(self, u: Shares) -> Array:
+    def _small_lift(self, u: CubePoint) -> Array:
         """log(C / uv), accurate wherever it is less than the shortfall, and finite elsewhere."""
 
-    def _charts(self) -> dict[str, charts.Chart]:
-        return {"theta": charts.at_least(self.theta, self._least)}
+    def _bijectors(self) -> dict[str, bijectors.Bijector]:
+        return {"theta": bijectors.at_least(self.theta, self._least)}
 
-    def _cdf(self, u: Shares) -> Array:
+    def _cdf(self, u: CubePoint) -> Array:
         return jnp.exp(ordered(u)[0].lower - self._shortfall(u))
 
     def _reflected(self, first: bool, second: bool) -> Dependence:
         return Reflected(self, (first, second)) if first or second else self
 
 
-def ordered(u: Shares) -> tuple[Share, Share]:
+def ordered(u: CubePoint) -> tuple[LogTails, LogTails]:
     """The smaller and the larger. A selection keeps every derivative right at a tie."""
     first, second = u
     swap = first.lower - first.upper > second.lower - second.upper
     return (
-        Share(*(jnp.where(swap, b, a) for a, b in zip(first, second, strict=True))),
-        Share(*(jnp.where(swap, a, b) for a, b in zip(first, second, strict=True))),
+        LogTails(*(jnp.where(swap, b, a) for a, b in zip(first, second, strict=True))),
+        LogTails(*(jnp.where(swap, a, b) for a, b in zip(first, second, strict=True))),
     )
 
 
@@ -73,10 +73,10 @@ class Reflected(Dependence):
     copula: OneTailed
     flips: tuple[bool, bool] = static()
 
-    def _original(self, u: Shares) -> Shares:
-        return tuple(map(Share.flipped, u, self.flips))
+    def _original(self, u: CubePoint) -> CubePoint:
+        return tuple(map(LogTails.flipped, u, self.flips))
 
-    def _cdf(self, u: Shares) -> Array:
+    def _cdf(self, u: CubePoint) -> Array:
         """Each form is a sum of positive terms, so a small probability keeps its digits."""
         original = self._original(u)
         (least, most), shortfall = ordered(original), self.copula._shortfall(original)
@@ -88,7 +88,7 @@ class Reflected(Dependence):
         kept = original[self.flips.index(False)].lower
         return -jnp.exp(kept) * jnp.expm1((least.lower - kept) - shortfall)
 
-    def _log_density(self, u: Shares) -> Array:
+    def _log_density(self, u: CubePoint) -> Array:
         return self.copula._log_density(self._original(u))
 
     def _from_uniform(self, u: Array) -> Array:

@@ -3,7 +3,7 @@
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from functools import partial
-from typing import ClassVar, NamedTuple, Self
+from typing import Any, ClassVar, NamedTuple, Self, TypeAlias
 
 import jax
 import jax.numpy as jnp
@@ -12,12 +12,10 @@ from jaxtyping import Array, Bool, Float
 
 from jaxscore.core.arrays import (
     Numbers,
-    Point,
     Shape,
     as_floats,
     as_shape,
     cast,
-    coordinates,
     float_types,
     joint_shape,
     masked,
@@ -25,13 +23,15 @@ from jaxscore.core.arrays import (
     open_uniform,
 )
 from jaxscore.core.batches import map_blocks, map_cases, points_per_owner
-from jaxscore.core.charts import Chart
-from jaxscore.core.devices import Batched, over_devices
+from jaxscore.core.bijectors import Bijector
+from jaxscore.core.cases import Batched
+from jaxscore.core.devices import over_devices
 from jaxscore.core.labels import Labelled, agreed, labels_of
+from jaxscore.core.points import Point, coordinates, map_variables
 from jaxscore.special.ratios import log_tails_of
 
 
-class Share(NamedTuple):
+class LogTails(NamedTuple):
     """A probability u as log u and log(1 − u), which keeps the digits of both tails."""
 
     lower: Array
@@ -41,17 +41,32 @@ class Share(NamedTuple):
     def of(cls, u: Array) -> Self:
         return cls(*log_tails_of(u))
 
-    def flipped(self, really: bool = True) -> "Share":
-        return Share(self.upper, self.lower) if really else self
+    def flipped(self, really: bool = True) -> "LogTails":
+        return LogTails(self.upper, self.lower) if really else self
 
 
-Shares = tuple[Share, ...]
+CubePoint: TypeAlias = Any
+"""A point of the unit cube: `LogTails` for each variable, in either form of a `Point`."""
+
+
+class SearchRange(NamedTuple):
+    """A family as a box of coordinates for rolling fits. The first orders it by dependence.
+
+    Each family's box ends near a Kendall's τ of 0.99.
+    """
+
+    low: tuple[float, ...]
+    high: tuple[float, ...]
+    arguments: Callable[[Array], list[Array]]  # the constructor's, at coordinates (..., k)
+    near: Callable[[Array], list[Array]]  # coordinates with about this Kendall's τ
 
 
 class Copula(Labelled, ABC):
     """A batch of distributions on the unit cube with uniform margins: an immutable pytree."""
 
     _axes: ClassVar = {}
+    _names: ClassVar[tuple[str, ...]] = ()  # on the command line
+    _search_range: ClassVar[SearchRange | None] = None
 
     @property
     @abstractmethod
@@ -86,27 +101,42 @@ class Copula(Labelled, ABC):
     def _joins(self, dim: int) -> bool:
         return self.event_shape == (dim,)
 
+    def _marginal(self, variables: Array) -> "Copula":
+        """The copula of variables (k,), or (P, k) on a new last batch axis.
+
+        This serves a family of two variables that is symmetric in them, and `Independence`.
+        """
+        return jax.tree.map(lambda leaf: leaf[..., None], self) if variables.ndim > 1 else self
+
     @abstractmethod
     def _checked(self) -> tuple["Dependence", Bool[Array, "*batch"]]:
         """Its law, with harmless parameters in place of bad ones, and which cases are good."""
 
-    def _charts(self) -> dict[str, Chart]:
+    def _bijectors(self) -> dict[str, Bijector]:
         """How `fit` may move each field that is an array."""
         return {}
+
+
+def named_families(base: type[Copula] = Copula) -> dict[str, type[Copula]]:
+    """Every family that has been defined, by each of its names on the command line."""
+    found = dict.fromkeys(vars(base).get("_names", ()), base)
+    for family in base.__subclasses__():
+        found |= named_families(family)
+    return found
 
 
 class Dependence(ABC):
     """A copula with valid parameters. Leaves lead with the batch; methods are for one case."""
 
     @abstractmethod
-    def _cdf(self, u: Shares) -> Array: ...
+    def _cdf(self, u: CubePoint) -> Array: ...
 
-    def _tail_cdf(self, u: Shares) -> Array:
+    def _tail_cdf(self, u: CubePoint) -> Array:
         """The CDF to a small relative error, where that costs more than a score needs."""
         return self._cdf(u)
 
     @abstractmethod
-    def _log_density(self, u: Shares) -> Array: ...
+    def _log_density(self, u: CubePoint) -> Array: ...
 
     @abstractmethod
     def _from_uniform(self, u: Float[Array, "n d"]) -> Float[Array, "n d"]: ...
@@ -120,7 +150,7 @@ class Dependence(ABC):
         """The copula with 1 − U in place of these variables. It also works on a batch."""
 
     def _weighted_draws(
-        self, u: Float[Array, "n d+1"], box: tuple[Share, Share] | None
+        self, u: Float[Array, "n columns"], box: tuple[LogTails, LogTails] | None
     ) -> tuple[Point, Array]:
         """Points, and weights for a mean over them. They may or may not keep to the box."""
         return coordinates(self._from_uniform(u[:, 1:])), jnp.full(len(u), 1 / len(u), u.dtype)
@@ -141,12 +171,12 @@ class Dependence(ABC):
 
 
 def _cdf(copula: Dependence, u: Array) -> Array:
-    value = copula._tail_cdf(tuple(map(Share.of, coordinates(u))))
+    value = copula._tail_cdf(map_variables(LogTails.of, coordinates(u)))
     return value + lax.stop_gradient(jnp.clip(value, 0.0, u.min(-1)) - value)
 
 
 def _log_density(copula: Dependence, u: Array) -> Array:
-    return copula._log_density(tuple(map(Share.of, coordinates(u))))
+    return copula._log_density(map_variables(LogTails.of, coordinates(u)))
 
 
 def _pointwise(fn: Callable[[Dependence, Array], Array], copula: Copula, u: Array) -> Array:

@@ -1,10 +1,12 @@
 """The Clayton copula."""
 
+import math
+
 import jax.numpy as jnp
 from jaxtyping import Array
 
 from jaxscore.copulas._archimedean import OneTailed, ordered
-from jaxscore.copulas._base import Shares
+from jaxscore.copulas._base import CubePoint, SearchRange
 from jaxscore.core.arrays import Numbers
 from jaxscore.core.pytree import pytree
 from jaxscore.special.ratios import exprel, log_exprel, logrel
@@ -21,22 +23,29 @@ class Clayton(OneTailed):
     """
 
     _least = 0.0
+    _names = ("clayton",)
+    _search_range = SearchRange(
+        (0.0,),
+        (math.log1p(200),),
+        lambda x: [jnp.expm1(x[..., 0])],
+        lambda tau: [2 * jnp.arctanh(tau)],
+    )
 
     def __init__(self, theta: Numbers) -> None:
         super().__init__(theta)
 
-    def _shortfall(self, u: Shares) -> Array:
-        least, most = (share.lower for share in ordered(u))
+    def _shortfall(self, u: CubePoint) -> Array:
+        least, most = (tails.lower for tails in ordered(u))
         base = -jnp.exp(self.theta * (least - most)) * most * exprel(self.theta * most)
         return base * logrel(self.theta * base)
 
-    def _small_lift(self, u: Shares) -> Array:
-        first, second = (share.lower * exprel(self.theta * share.lower) for share in u)
+    def _small_lift(self, u: CubePoint) -> Array:
+        first, second = (tails.lower * exprel(self.theta * tails.lower) for tails in u)
         base = self.theta * first * second
         return base * logrel(-jnp.minimum(self.theta * base, 0.99))
 
-    def _log_density(self, u: Shares) -> Array:
-        least, most = (share.lower for share in ordered(u))
+    def _log_density(self, u: CubePoint) -> Array:
+        least, most = (tails.lower for tails in ordered(u))
         shortfall = (1 + 2 * self.theta) * self._shortfall(u)
         return jnp.log1p(self.theta) - most + self.theta * (least - most) - shortfall
 

@@ -1,5 +1,6 @@
 """What the Gaussian and t copulas share."""
 
+import math
 from abc import abstractmethod
 from typing import Any, Self
 
@@ -7,12 +8,20 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from jaxscore.copulas._base import Copula, Dependence, Share, Shares
-from jaxscore.core import charts
-from jaxscore.core.arrays import Numbers, Point, Shape, as_floats
-from jaxscore.core.covariance import ASYMMETRY, is_covariance, scale_and_correlation
-from jaxscore.core.pytree import pytree, set_fields, static, with_fields
+from jaxscore.copulas._base import Copula, CubePoint, Dependence, LogTails
+from jaxscore.core import bijectors
+from jaxscore.core.arrays import Numbers, Shape, as_floats
+from jaxscore.core.covariance import ASYMMETRY, block, is_covariance, scale_and_correlation
+from jaxscore.core.points import Point, as_point, map_variables, stacked
+from jaxscore.core.pytree import pytree, set_fields, static, unchecked, with_fields
 from jaxscore.special import correlated
+
+STRONGEST = math.atanh(0.9999)  # the end of a search for ρ, as Fisher's z
+
+
+def fisher_z(tau: Array) -> Array:
+    """artanh ρ at this Kendall's τ."""
+    return jnp.arctanh(jnp.sin(math.pi / 2 * tau))
 
 
 def _has_unit_diagonal(matrix: Any) -> Any:
@@ -43,7 +52,7 @@ class Elliptical(Copula):
         matrix = as_floats(matrix, "matrix", holds, demand)
         if not is_square(matrix.shape):
             raise ValueError(f"matrix must be (..., d, d) with d ≥ 2, not {matrix.shape}.")
-        return with_fields(object.__new__(cls), rho=None, matrix=matrix)
+        return unchecked(cls, rho=None, matrix=matrix)
 
     @property
     def batch_shape(self) -> Shape:
@@ -53,20 +62,26 @@ class Elliptical(Copula):
     def event_shape(self) -> Shape:
         return (2,) if self.matrix is None else self.matrix.shape[-1:]
 
-    def _correlation(self, sound: Array) -> tuple[Array, Array]:
-        """The matrix of each case of `sound`, and which are valid."""
+    def _correlation(self, eligible: Array) -> tuple[Array, Array]:
+        """The matrix of each case of `eligible`, and which are valid."""
         if self.matrix is not None:
-            sound &= jnp.broadcast_to(_has_unit_diagonal(self.matrix), sound.shape)
-            return scale_and_correlation(self.matrix, sound)[1:]
-        rho = jnp.broadcast_to(self.rho, sound.shape)
-        valid = sound & (jnp.abs(rho) < 1)
+            eligible &= jnp.broadcast_to(_has_unit_diagonal(self.matrix), eligible.shape)
+            return scale_and_correlation(self.matrix, eligible)[1:]
+        rho = jnp.broadcast_to(self.rho, eligible.shape)
+        valid = eligible & (jnp.abs(rho) < 1)
         diagonal = jnp.broadcast_to(jnp.eye(2, dtype=bool), (*valid.shape, 2, 2))
         return jnp.where(diagonal, 1.0, jnp.where(valid, rho, 0.0)[..., None, None]), valid
 
-    def _charts(self) -> dict[str, charts.Chart]:
+    def _marginal(self, variables: Array) -> Copula:
         if self.matrix is None:
-            return {"rho": charts.correlation(self.rho)}
-        return {"matrix": charts.correlation_matrix(self.matrix)}
+            return super()._marginal(variables)
+        rest = Copula._marginal(with_fields(self, matrix=None), variables)
+        return with_fields(rest, matrix=block(self.matrix, variables))
+
+    def _bijectors(self) -> dict[str, bijectors.Bijector]:
+        if self.matrix is None:
+            return {"rho": bijectors.correlation(self.rho)}
+        return {"matrix": bijectors.correlation_matrix(self.matrix)}
 
 
 @pytree
@@ -75,24 +90,33 @@ class Correlated(Dependence):
     df: Any  # None for the Gaussian
     points: int = static()
 
+    @property
+    def _factor(self) -> Array:
+        return correlated.factor(self.correlation)
+
     @abstractmethod
-    def _score(self, u: Share) -> Array:
+    def _score(self, u: LogTails) -> Array:
         """The standard variable's quantile."""
 
     @abstractmethod
     def _probability(self, x: Array) -> Array:
         """The standard variable's CDF."""
 
-    def _cdf(self, u: Shares) -> Array:
-        return correlated.cdf(tuple(map(self._score, u)), self.correlation, self.df, self.points)
+    def _cdf(self, u: CubePoint) -> Array:
+        x = map_variables(self._score, u)
+        if len(x) == 2:
+            return correlated.exact_cdf(x, self.correlation, self.df)
+        return correlated.sampled_cdf(x, self._factor, self.df, self.points)
 
     def _from_uniform(self, u: Array) -> Array:
-        return self._probability(correlated.from_uniform(u, self.correlation, self.df))
+        return self._probability(correlated.from_uniform(u, self._factor, self.df))
 
-    def _weighted_draws(self, u: Array, box: tuple[Share, Share] | None) -> tuple[Point, Array]:
+    def _weighted_draws(
+        self, u: Array, box: tuple[LogTails, LogTails] | None
+    ) -> tuple[Point, Array]:
         ends = None if box is None else (self._score(box[0]), self._score(box[1]))
-        points, weights = correlated.weighted_draws(u, self.correlation, self.df, ends)
-        return tuple(jnp.unstack(self._probability(jnp.stack(points)))), weights
+        points, weights = correlated.weighted_draws(u, self._factor, self.df, ends)
+        return as_point(self._probability(stacked(points, 0))), weights
 
     def _ridge(self) -> Array:
         return correlated.ridge(self.correlation)

@@ -7,8 +7,8 @@ import jax.numpy as jnp
 from jaxtyping import Array
 
 from jaxscore.copulas._archimedean import OneParameter
-from jaxscore.copulas._base import Shares
-from jaxscore.core import charts
+from jaxscore.copulas._base import CubePoint, SearchRange
+from jaxscore.core import bijectors
 from jaxscore.core.arrays import Numbers
 from jaxscore.core.pytree import pytree, with_fields
 from jaxscore.special.ratios import log_exprel, logrel
@@ -25,20 +25,27 @@ class Frank(OneParameter):
     """
 
     _least = -math.inf
+    _names = ("frank",)
+    _search_range = SearchRange(
+        (-math.asinh(80),),
+        (math.asinh(80),),
+        lambda x: [5 * jnp.sinh(x[..., 0])],
+        lambda tau: [2 * jnp.arctanh(tau)],
+    )
 
     def __init__(self, theta: Numbers) -> None:
         super().__init__(theta)
 
-    def _charts(self) -> dict[str, charts.Chart]:
-        return {"theta": charts.real(self.theta, jnp.hypot(self.theta, 4.0))}
+    def _bijectors(self) -> dict[str, bijectors.Bijector]:
+        return {"theta": bijectors.real(self.theta, jnp.hypot(self.theta, 4.0))}
 
     def _log_rise(self, log_u: Array) -> Array:
         """log((1 − e^−θu) / θ)."""
         return log_u + log_exprel(-self.theta * jnp.exp(log_u))
 
-    def _log_rest(self, u: Shares) -> Array:
+    def _log_rest(self, u: CubePoint) -> Array:
         """−θ C, as the log of a sum of positive terms."""
-        first, second = (-self.theta * jnp.exp(share.lower) for share in u)
+        first, second = (-self.theta * jnp.exp(tails.lower) for tails in u)
         total = jnp.logaddexp(
             first + self._log_rise(u[1].lower), second + self._log_rise(u[1].upper)
         )
@@ -52,11 +59,11 @@ class Frank(OneParameter):
             small, b * logrel(-self.theta * b), -log_rest / jnp.where(small, 1.0, self.theta)
         )
 
-    def _cdf(self, u: Shares) -> Array:
+    def _cdf(self, u: CubePoint) -> Array:
         log_b = self._log_rise(u[0].lower) + self._log_rise(u[1].lower) - log_exprel(-self.theta)
         return self._solved(log_b, self._log_rest(u))
 
-    def _log_density(self, u: Shares) -> Array:
+    def _log_density(self, u: CubePoint) -> Array:
         total = jnp.exp(u[0].lower) + jnp.exp(u[1].lower)
         return -self.theta * total - log_exprel(-self.theta) - 2 * self._log_rest(u)
 

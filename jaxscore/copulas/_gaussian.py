@@ -5,9 +5,10 @@ from typing import Self
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from jaxscore.copulas._base import Share, Shares
-from jaxscore.copulas._elliptical import Correlated, Elliptical
+from jaxscore.copulas._base import CubePoint, LogTails, SearchRange
+from jaxscore.copulas._elliptical import STRONGEST, Correlated, Elliptical, fisher_z
 from jaxscore.core.arrays import Numbers
+from jaxscore.core.points import map_variables, total
 from jaxscore.core.pytree import pytree
 from jaxscore.special import bivariate_normal, correlated, normal
 
@@ -19,6 +20,11 @@ class Gaussian(Elliptical):
     >>> print(f"{js.copulas.Gaussian(0.5).cdf([0.5, 0.5]):.4f}")
     0.3333
     """
+
+    _names = "gaussian", "normal"
+    _search_range = SearchRange(
+        (-STRONGEST,), (STRONGEST,), lambda x: [jnp.tanh(x[..., 0])], lambda tau: [fisher_z(tau)]
+    )
 
     def __init__(self, rho: Numbers) -> None:
         super().__init__(rho)
@@ -35,14 +41,14 @@ class Gaussian(Elliptical):
 
 @pytree
 class NormalDependence(Correlated):
-    def _score(self, u: Share) -> Array:
+    def _score(self, u: LogTails) -> Array:
         return normal.quantile_of_tails(*u)
 
     def _probability(self, x: Array) -> Array:
         return normal.cdf(x)
 
-    def _tail_cdf(self, u: Shares) -> Array:
-        if len(u) > 2:
+    def _tail_cdf(self, u: CubePoint) -> Array:
+        if len(self.correlation) > 2:
             return self._cdf(u)
         return bivariate_normal.tail_cdf(
             self._score(u[0]), self._score(u[1]), self.correlation[0, 1]
@@ -51,7 +57,7 @@ class NormalDependence(Correlated):
     def _has_square(self) -> Array:
         return jnp.abs(self.correlation[0, 1]) <= 0.75
 
-    def _log_density(self, u: Shares) -> Array:
-        x = tuple(map(self._score, u))
-        exponent = sum(a * a for a in x) - correlated.squared_distance(x, self.correlation)
-        return exponent / 2 - jnp.log(correlated.factor(self.correlation).diagonal()).sum()
+    def _log_density(self, u: CubePoint) -> Array:
+        x, lower = map_variables(self._score, u), self._factor
+        exponent = total(map_variables(jnp.square, x)) - correlated.squared_distance(x, lower)
+        return exponent / 2 - correlated.log_determinant(lower)

@@ -1,11 +1,13 @@
 """The Gumbel copula."""
 
+import math
+
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array
 
 from jaxscore.copulas._archimedean import OneTailed, ordered
-from jaxscore.copulas._base import Share, Shares
+from jaxscore.copulas._base import CubePoint, LogTails, SearchRange
 from jaxscore.core.arrays import Numbers
 from jaxscore.core.pytree import pytree
 from jaxscore.special.ratios import log_exprel
@@ -22,21 +24,25 @@ class Gumbel(OneTailed):
     """
 
     _least = 1.0
+    _names = ("gumbel",)
+    _search_range = SearchRange(
+        (0.0,), (math.log(100),), lambda x: [jnp.exp(x[..., 0])], lambda tau: [-jnp.log1p(-tau)]
+    )
 
     def __init__(self, theta: Numbers) -> None:
         super().__init__(theta)
 
-    def _logs(self, u: Shares) -> tuple[Array, Array, Array]:
+    def _logs(self, u: CubePoint) -> tuple[Array, Array, Array]:
         """With x ≥ y the two values of −log u: log x, log(y / x), and log(−log C / x)."""
         larger, smaller = map(_log_depth, ordered(u))
         ratio = smaller - larger
         return larger, ratio, jnp.log1p(jnp.exp(self.theta * ratio)) / self.theta
 
-    def _shortfall(self, u: Shares) -> Array:
+    def _shortfall(self, u: CubePoint) -> Array:
         larger, _, growth = self._logs(u)
         return jnp.exp(larger) * jnp.expm1(growth)
 
-    def _small_lift(self, u: Shares) -> Array:
+    def _small_lift(self, u: CubePoint) -> Array:
         larger, ratio, _ = self._logs(u)
         both = jnp.log1p(jnp.exp(ratio))
         change = sum(jnp.exp(p) * jnp.expm1((self.theta - 1) * p) for p in (-both, ratio - both))
@@ -44,7 +50,7 @@ class Gumbel(OneTailed):
             jnp.log1p(jnp.maximum(change, -0.99)) / self.theta
         )
 
-    def _log_density(self, u: Shares) -> Array:
+    def _log_density(self, u: CubePoint) -> Array:
         larger, ratio, growth = self._logs(u)
         excess, total = self.theta - 1, larger + growth
         deep = (total < -40) & (excess > 0)  # where excess / exp(total) might overflow
@@ -72,7 +78,7 @@ class Gumbel(OneTailed):
         return 1 / (1 + 1.6 * (self.theta - 1))
 
 
-def _log_depth(u: Share) -> Array:
+def _log_depth(u: LogTails) -> Array:
     """log(−log u), even where u rounds to one."""
     near_one = u.upper < -40
     return jnp.where(near_one, u.upper, jnp.log(-jnp.where(near_one, -1.0, u.lower)))

@@ -5,8 +5,9 @@ from typing import Self
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from jaxscore.copulas._base import Copula, Dependence, Share, Shares
-from jaxscore.core.arrays import Point, Shape, coordinates, product
+from jaxscore.copulas._base import Copula, CubePoint, Dependence, LogTails
+from jaxscore.core.arrays import Shape
+from jaxscore.core.points import Point, coordinates, map_variables, product, total
 from jaxscore.core.pytree import pytree
 
 
@@ -17,6 +18,8 @@ class Independence(Copula, Dependence):
     >>> print(f"{js.copulas.Independence().cdf([0.5, 0.9]):.2f}")
     0.45
     """
+
+    _names = ("independence",)
 
     def __init__(self) -> None: ...
 
@@ -30,16 +33,18 @@ class Independence(Copula, Dependence):
     def _checked(self) -> tuple[Self, Array]:
         return self, jnp.array(True)
 
-    def _cdf(self, u: Shares) -> Array:
-        return product(jnp.exp(share.lower) for share in u)
+    def _cdf(self, u: CubePoint) -> Array:
+        return product(map_variables(lambda tails: jnp.exp(tails.lower), u))
 
-    def _log_density(self, u: Shares) -> Array:
-        return product(jnp.zeros_like(share.lower) for share in u)
+    def _log_density(self, u: CubePoint) -> Array:
+        return total(map_variables(lambda tails: jnp.zeros_like(tails.lower), u))
 
     def _from_uniform(self, u: Array) -> Array:
         return u
 
-    def _weighted_draws(self, u: Array, box: tuple[Share, Share] | None) -> tuple[Point, Array]:
+    def _weighted_draws(
+        self, u: Array, box: tuple[LogTails, LogTails] | None
+    ) -> tuple[Point, Array]:
         if box is None:
             return super()._weighted_draws(u, box)
         low, high = (jnp.exp(end.lower)[None] for end in box)

@@ -30,13 +30,13 @@ def pseudo_observations(x: Numbers) -> Float[Array, "T d"]:
         points = refuse_derivative(points, "Ranks have no useful derivative. Use stop_gradient.")
         ranks = jax.vmap(_mean_ranks, 1, 1)(points).astype(dtype)
         count = (~jnp.isnan(points)).sum(0, keepdims=True, dtype=dtype)
-        shares = jnp.where(jnp.isnan(points), jnp.nan, ranks / (count + 1))
+        probs = jnp.where(jnp.isnan(points), jnp.nan, ranks / (count + 1))
     else:  # in the data's own precision, since rounding to float32 could make ties
         from scipy.stats import rankdata  # slow to import
 
         count = (~np.isnan(host)).sum(0, keepdims=True)
-        shares = jnp.asarray(rankdata(host.astype(float), axis=0, nan_policy="omit") / (count + 1))
-    return shares.astype(dtype)
+        probs = jnp.asarray(rankdata(host.astype(float), axis=0, nan_policy="omit") / (count + 1))
+    return probs.astype(dtype)
 
 
 def _mean_ranks(column: Array) -> Array:

@@ -1,5 +1,6 @@
 """Rotations of a bivariate copula."""
 
+import numpy as np
 from jaxtyping import Array
 
 from jaxscore.copulas._base import Copula, Dependence
@@ -38,3 +39,9 @@ class Rotated(Copula):
     def _checked(self) -> tuple[Dependence, Array]:
         copula, valid = self.copula._checked()
         return copula._reflected(self.degrees in (90, 180), self.degrees in (180, 270)), valid
+
+    def _marginal(self, variables: Array) -> Copula:
+        swapped = np.unique(np.asarray(variables)[..., 0] % 2)
+        if self.degrees % 180 and len(swapped) > 1:
+            raise ValueError("A copula turned by 90 or 270 degrees needs its pairs in one order.")
+        return Rotated(self.copula._marginal(variables), self.degrees * (-1) ** swapped[0] % 360)

@@ -1,6 +1,5 @@
 """The Student-t copula."""
 
-import functools
 from collections.abc import Callable
 from typing import Self
 
@@ -8,10 +7,11 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float
 
-from jaxscore.copulas._base import Share, Shares
-from jaxscore.copulas._elliptical import Correlated, Elliptical
-from jaxscore.core import charts
-from jaxscore.core.arrays import Numbers, Point, Shape, is_double, joint_shape
+from jaxscore.copulas._base import CubePoint, LogTails, SearchRange
+from jaxscore.copulas._elliptical import STRONGEST, Correlated, Elliptical, fisher_z
+from jaxscore.core import bijectors
+from jaxscore.core.arrays import Numbers, Shape, is_double, joint_shape
+from jaxscore.core.points import Point, fold_variables, is_unrolled, map_variables, total
 from jaxscore.core.pytree import pytree, set_fields
 from jaxscore.special import bivariate_student, correlated, student, student_quantile
 
@@ -23,6 +23,14 @@ class StudentT(Elliptical):
     >>> print(f"{js.copulas.StudentT(0.8, 2).cdf([0.33706249, 0.6075078]):.4f}")
     0.3114
     """
+
+    _names = "t", "student", "studentt"
+    _search_range = SearchRange(
+        (-STRONGEST, 0.005),
+        (STRONGEST, 2.5),
+        lambda x: [jnp.tanh(x[..., 0]), 5 / x[..., 1]],
+        lambda tau: [fisher_z(tau), jnp.full_like(tau, 0.6)],
+    )
 
     df: Float[Array, "..."]
 
@@ -52,53 +60,56 @@ class StudentT(Elliptical):
             correlation, student.usable(df, valid), correlated.CDF_POINTS
         ), valid
 
-    def _charts(self) -> dict[str, charts.Chart]:
-        return super()._charts() | {"df": charts.degrees_of_freedom(self.df)}
+    def _bijectors(self) -> dict[str, bijectors.Bijector]:
+        return super()._bijectors() | {"df": bijectors.degrees_of_freedom(self.df)}
 
 
 @pytree
 class StudentDependence(Correlated):
-    def _root(self, u: Share) -> Array:
+    def _root(self, u: LogTails) -> Array:
         return student_quantile.root_of_tails(*u, self.df)
 
-    def _roots(self, u: Shares) -> Point:
+    def _roots(self, u: CubePoint) -> Point:
         """Found together, so that the search is compiled once."""
-        joined = Share(
+        if not is_unrolled(u):
+            return self._root(u)
+        joined = LogTails(
             *(jnp.concatenate([a.ravel() for a in logs]) for logs in zip(*u, strict=True))
         )
-        parts = lax.split(self._root(joined), [share.lower.size for share in u])
+        parts = lax.split(self._root(joined), [tails.lower.size for tails in u])
         return tuple(part.reshape(a.lower.shape) for part, a in zip(parts, u, strict=True))
 
-    def _score(self, u: Share) -> Array:
+    def _score(self, u: LogTails) -> Array:
         deepest = 22.0 if is_double(u.lower) else 7.0  # past the bound, and short of overflow
         root = jnp.clip(self._root(u), -deepest, deepest)
         return bivariate_student.bounded(student.from_root(root, self.df))
 
-    def _in_the_plane(self, fn: Callable[..., Array], u: Shares) -> Array:
-        if len(u) > 2:
+    def _in_the_plane(self, fn: Callable[..., Array], u: CubePoint) -> Array:
+        if len(self.correlation) > 2:
             return super()._cdf(u)
         roots = self._roots(u)
-        shares = tuple(jnp.exp(share.lower) for share in u)
-        return bivariate_student.from_roots(fn, roots, shares, self.correlation[0, 1], self.df)
+        probs = tuple(jnp.exp(tails.lower) for tails in u)
+        return bivariate_student.from_roots(fn, roots, probs, self.correlation[0, 1], self.df)
 
-    def _cdf(self, u: Shares) -> Array:
+    def _cdf(self, u: CubePoint) -> Array:
         return self._in_the_plane(bivariate_student.cdf, u)
 
-    def _tail_cdf(self, u: Shares) -> Array:
+    def _tail_cdf(self, u: CubePoint) -> Array:
         return self._in_the_plane(bivariate_student.tail_cdf, u)
 
     def _probability(self, x: Array) -> Array:
         return student.cdf(x, self.df)
 
-    def _log_density(self, u: Shares) -> Array:
+    def _log_density(self, u: CubePoint) -> Array:
         """With the variables scaled down by the largest, which may be beyond any float."""
-        roots, df, dim = self._roots(u), self.df, len(u)
-        largest = lax.stop_gradient(functools.reduce(jnp.maximum, (r * r for r in roots)))
-        x = tuple(student.sine(r) * jnp.exp((r * r - largest) / 2) for r in roots)
-        distance = correlated.squared_distance(x, self.correlation)
+        roots, df, dim, lower = self._roots(u), self.df, len(self.correlation), self._factor
+        squares = map_variables(jnp.square, roots)
+        largest = fold_variables(jnp.maximum, lax.stop_gradient(squares))
+        x = map_variables(lambda r: student.sine(r) * jnp.exp((r * r - largest) / 2), roots)
+        distance = correlated.squared_distance(x, lower)
         joint = (df + dim) * (largest + jnp.log1p(distance + jnp.expm1(-largest)))
-        constant = correlated.log_peak(self.correlation, df) - dim * student.log_peak(df)
-        return constant + ((df + 1) * sum(r * r for r in roots) - joint) / 2
+        peak = correlated.log_peak(dim, df) - correlated.log_determinant(lower)
+        return peak - dim * student.log_peak(df) + ((df + 1) * total(squares) - joint) / 2
 
     def _ridge(self) -> Array:
         return super()._ridge() / (1 + 1.5 / self.df)

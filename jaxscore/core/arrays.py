@@ -1,9 +1,7 @@
 """Turning what users pass into arrays, and checking the values that are known."""
 
-import functools
 import numbers
-import operator
-from collections.abc import Callable, Iterable
+from collections.abc import Callable
 from typing import Any, TypeAlias
 
 import jax
@@ -14,12 +12,9 @@ from jaxtyping import Array, Bool, Float
 Numbers: TypeAlias = Any
 """An array, a pandas object, a number, or nested lists of numbers."""
 
-Point: TypeAlias = tuple[Array, ...]
-"""One array a variable. They broadcast, so a grid costs only its axes where it can."""
-
 Shape: TypeAlias = tuple[int, ...]
 
-_ALIGNMENT, _LARGE = 64, 2**20  # bytes
+_ALIGNMENT = 64  # bytes
 
 
 def known(value: Numbers, name: str) -> np.ndarray | None:
@@ -65,19 +60,19 @@ def as_floats(
     # An array on an accelerator, or on several devices, is checked where it lies.
     remote = _is_remote(value)
     if remote and value.dtype.kind in "biu":
-        value = _weak(value)
+        value = weakly_typed(value)
     host = None if remote else known(value, name)
     if holds is not None and (remote or host is not None):
         require(holds(value if remote else host), f"{name} must {demand}")
     if host is None or isinstance(value, jax.Array):
-        array = jnp.asarray(value)
+        array = value if isinstance(value, jax.Array) else jnp.asarray(value)
         if jnp.iscomplexobj(array):
             raise TypeError(f"{name} must hold real numbers, not {array.dtype}.")
-        return array if jnp.issubdtype(array.dtype, jnp.floating) else _weak(array)
+        return array if jnp.issubdtype(array.dtype, jnp.floating) else weakly_typed(array)
     floating = jnp.issubdtype(host.dtype, jnp.floating)
     if floating and (hasattr(value, "__array__") or host.dtype != np.float64):
-        return jnp.asarray(host) if host.nbytes < _LARGE else jax.device_put(aligned_copy(host))
-    return jnp.asarray(float(host)) if host.ndim == 0 else _weak(host.astype(float))
+        return jax.device_put(aligned_copy(host))  # `jnp.asarray` compiles for each new shape
+    return jax.device_put(float(host)) if host.ndim == 0 else weakly_typed(host.astype(float))
 
 
 def aligned_copy(host: np.ndarray) -> np.ndarray:
@@ -90,6 +85,20 @@ def aligned_copy(host: np.ndarray) -> np.ndarray:
     return copy
 
 
+def is_on_host(array: Any) -> bool:
+    """Whether it is a known value in the CPU's memory, and tied to no device."""
+    if not isinstance(array, jax.Array):
+        return True
+    if isinstance(array, jax.core.Tracer) or array.committed:
+        return False
+    return [device.platform for device in array.devices()] == ["cpu"]
+
+
+def namespace(*arrays: Any) -> Any:
+    """NumPy for values on the host, where it needs no compilation; otherwise `jax.numpy`."""
+    return jnp if any(isinstance(array, jax.Array) for array in arrays) else np
+
+
 def _is_remote(value: Any) -> bool:
     if not isinstance(value, jax.Array) or isinstance(value, jax.core.Tracer):
         return False
@@ -97,7 +106,7 @@ def _is_remote(value: Any) -> bool:
 
 
 @jax.jit
-def _weak(array: Array) -> Array:
+def weakly_typed(array: Array) -> Array:
     """The numbers as weakly typed floats, on the devices where they lie."""
     with jax.numpy_dtype_promotion("standard"):
         weak = jnp.zeros_like(array, np.int8) * 1.0
@@ -177,37 +186,45 @@ def is_positive(array: Any) -> Any:
     return (array > 0) & (array < np.inf)
 
 
-def are_shares(array: Any) -> Any:
+def are_weights(array: Any) -> Any:
     """Whether the last axis can be normalised to probabilities."""
     return ((array >= 0) & (array < np.inf)).all(-1) & (array > 0).any(-1)
 
 
-def as_shares(value: Numbers, name: str) -> Array:
+def as_probabilities(value: Numbers, name: str) -> Array:
     """Probabilities along the last axis; NaN for a traced case that has none."""
     array = as_floats(
         value,
         name,
-        lambda host: host.ndim == 0 or are_shares(host),
+        lambda host: host.ndim == 0 or are_weights(host),
         "be finite and non-negative, and not all zero",
     )
     if array.ndim == 0:
         raise ValueError(f"{name} must have a last axis to sum over, but is a scalar.")
-    return _normalised_or_nan(array)
+    if jax.typeof(array).weak_type or not is_on_host(array):
+        return _normalised_or_nan(array)
+    host = np.asarray(array)  # where it needs no compilation
+    return jax.device_put(_scaled_to_one(host.astype(float_types(host)[1])).astype(host.dtype))
+
+
+def _scaled_to_one(weights: Any) -> Any:
+    xp, large = namespace(weights), weights.max(-1, keepdims=True) > 2.0**64
+    weights = xp.where(large, weights * 2.0**-64, weights)  # so that the sum stays finite
+    return weights / weights.sum(-1, keepdims=True)
 
 
 def normalised(array: Array) -> tuple[Array, Bool[Array, "..."]]:
     """The last axis scaled to sum to one (uniform where it cannot be), and where it can."""
-    valid = are_shares(array)
+    valid = are_weights(array)
     safe = jnp.where(valid[..., None], array, 1.0).astype(float_types(array)[1])
-    safe *= jnp.where(safe.max(-1, keepdims=True) > 2.0**64, 2.0**-64, 1.0)  # the sum stays finite
-    return (safe / safe.sum(-1, keepdims=True)).astype(array.dtype), valid
+    return _scaled_to_one(safe).astype(array.dtype), valid
 
 
 @jax.jit
 def _normalised_or_nan(array: Array) -> Array:
-    shares, valid = normalised(array)
-    shares = jnp.where(valid[..., None], shares, jnp.nan)
-    return jnp.zeros_like(array).at[...].set(shares)  # which stays weakly typed if the array is
+    probs, valid = normalised(array)
+    probs = jnp.where(valid[..., None], probs, jnp.nan)
+    return jnp.zeros_like(array).at[...].set(probs)  # which stays weakly typed if the array is
 
 
 def float_types(*trees: Any) -> tuple[Any, Any]:
@@ -237,18 +254,6 @@ def open_uniform(key: Array, shape: Shape, dtype: Any) -> Array:
 def open_interval(p: Array) -> Array:
     """Probabilities kept far enough from 0 and 1 for a quantile and its slopes to be finite."""
     return jnp.clip(p, jnp.finfo(p.dtype).tiny ** 0.4, 1 - epsilon(p) / 2)
-
-
-def coordinates(points: Float[Array, "... d"]) -> Point:
-    return tuple(jnp.unstack(points, axis=-1))  # its derivative is one concatenation
-
-
-def stacked(point: Point) -> Float[Array, "... d"]:
-    return jnp.stack(jnp.broadcast_arrays(*point), axis=-1)
-
-
-def product(factors: Iterable[Array]) -> Array:
-    return functools.reduce(operator.mul, factors)
 
 
 def safe_divide(top: Array, bottom: Array) -> Array:

@@ -15,6 +15,7 @@ from jaxscore.core.arrays import Shape
 from jaxscore.core.derivatives import is_zero, jvp_where_moving, moving_leaves, of_leaves
 
 _CPU_BLOCK = 2**16  # numbers in one intermediate: a few of them fit the cache
+_LONG_ITEM = 16  # numbers, from which the loops within one item are vectorised
 _ACCELERATOR_BLOCK = 2**23  # enough to fill a device
 
 
@@ -72,10 +73,13 @@ def map_items(fn: Callable[[Any], Any], items: Any, work: int, *, recompute: boo
 
     def on_block(block: Any) -> Any:
         if len(jax.tree.leaves(block)[0]) != 1:
-            return jax.vmap(fn)(block)
+            return jax.vmap(jax.jit(fn, inline=True))(block)  # batching a trace is quicker
         result = fn(jax.tree.map(lambda leaf: leaf[0], block))
         return jax.tree.map(lambda leaf: leaf[None], result)
 
+    count = len(jax.tree.leaves(items)[0])
+    if work >= _LONG_ITEM and 0 < count <= block_size(count, work):  # no need to fill a block up
+        return (jax.checkpoint(on_block, prevent_cse=False) if recompute else on_block)(items)
     return map_blocks(on_block, items, work, recompute=recompute)
 
 

@@ -7,14 +7,14 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
-from jaxscore.core.arrays import Numbers, as_floats, is_finite, joint_shape
+from jaxscore.core.arrays import Numbers, as_floats, is_positive, namespace
 
 # Relative to the standard deviations. A float32 product on a GPU leaves this much.
 ASYMMETRY = 1e-3
 
 
 def _split(cov: Any) -> tuple[Any, Any]:
-    scale = cov.diagonal(axis1=-2, axis2=-1) ** 0.5
+    scale = namespace(cov).sqrt(cov.diagonal(axis1=-2, axis2=-1))
     return scale, cov / (scale[..., :, None] * scale[..., None, :])
 
 
@@ -28,38 +28,102 @@ def is_covariance(cov: Any) -> Any:
         matrix = (matrix + transposed) / 2
     if cov.shape[-1] <= 2:
         return valid & ((cov.shape[-1] == 1) | (xp.abs(matrix[..., 0, -1]) < 1))
-    return valid & (xp.linalg.eigvalsh(xp.where(valid[..., None, None], matrix, 0))[..., 0] > 0)
+    matrix = xp.where(valid[..., None, None], matrix, 0)
+    if xp is np:  # whose Cholesky factorisation would raise for the whole batch
+        return valid & (np.linalg.eigvalsh(matrix)[..., 0] > 0)
+    return valid & (jnp.linalg.cholesky(matrix).diagonal(axis1=-2, axis2=-1) > 0).all(-1)
 
 
-def as_loc_and_matrix(
-    loc: Numbers, cov: Numbers, name: str, univariate: str
-) -> tuple[Array, Array]:
-    loc = as_floats(loc, "loc", is_finite, "be finite")
-    if loc.ndim == 0 or loc.shape[-1] == 0:
-        raise ValueError(f"loc must be (..., d), not {loc.shape}; {univariate} is univariate.")
-    square = loc.shape[-1:] * 2
-    cov = as_floats(
-        cov,
-        name,
-        lambda host: host.shape[-2:] != square or is_covariance(np.asarray(host, float)),
-        "be finite, symmetric and positive definite",
+def is_factor(factor: Any) -> Any:
+    """Whether it is finite and lower triangular, with no zero on its diagonal."""
+    xp = namespace(factor)
+    rows, columns = (xp.broadcast_to(a, factor.shape) for a in xp.indices(factor.shape[-2:]))
+    allowed = xp.where(rows < columns, factor == 0, xp.isfinite(factor))
+    return (allowed & ((rows != columns) | (factor != 0))).all((-2, -1))
+
+
+def as_matrix(matrix: Numbers, name: str, loc: Array) -> Array:
+    """A covariance for the variables of `loc`; or its Cholesky factor, if that is its name."""
+    square, (holds, demand) = loc.shape[-1:] * 2, _FACTOR if name == "factor" else _COVARIANCE
+    matrix = as_floats(
+        matrix, name, lambda a: a.shape[-2:] != square or holds(np.asarray(a, float)), demand
     )
-    if cov.shape[-2:] != square:
-        raise ValueError(f"With loc {loc.shape}, {name} must end in {square}, not {cov.shape}.")
-    joint_shape(**{"loc": loc.shape[:-1], name: cov.shape[:-2]})
-    return loc, cov
+    if matrix.shape[-2:] != square:
+        raise ValueError(f"With loc {loc.shape}, {name} must end in {square}, not {matrix.shape}.")
+    return matrix
+
+
+_COVARIANCE = is_covariance, "be finite, symmetric and positive definite"
+_FACTOR = is_factor, "be finite and lower triangular, with no zero on its diagonal"
+
+
+def squared(factor: Float[Array, "... k d"]) -> Float[Array, "... k k"]:
+    return jnp.matmul(factor, factor.mT, precision="highest")
+
+
+def harmless_factor(
+    factor: Float[Array, "... d d"], eligible: Bool[Array, "*batch"]
+) -> tuple[Array, Bool[Array, "*batch"]]:
+    """The factor, or the identity for a case that is not `eligible` or has none; and which do."""
+    valid = eligible & jnp.broadcast_to(is_factor(lax.stop_gradient(factor)), eligible.shape)
+    shape = valid.shape + factor.shape[-2:]
+    rows, columns = (lax.broadcasted_iota(jnp.int32, shape, len(shape) - k) for k in (2, 1))
+    kept = valid[..., None, None] & (rows >= columns)
+    identity = (rows == columns).astype(factor.dtype)
+    return jnp.where(kept, jnp.broadcast_to(factor, shape), identity), valid
+
+
+def split_factor(factor: Float[Array, "... d d"]) -> tuple[Array, Array]:
+    """The standard deviations and correlations, which rounding must not take to ±1."""
+    scale = jnp.linalg.norm(factor, axis=-1)
+    correlation, most = squared(factor / scale[..., None]), 1 - jnp.finfo(factor.dtype).eps
+    return scale, jnp.where(_identity_like(factor) > 0, 1.0, jnp.clip(correlation, -most, most))
 
 
 def scale_and_correlation(
-    cov: Float[Array, "... d d"], sound: Bool[Array, "*batch"]
+    cov: Float[Array, "... d d"], eligible: Bool[Array, "*batch"]
 ) -> tuple[Array, Array, Bool[Array, "*batch"]]:
-    """Those of the identity for a case that is not `sound` or has no covariance; and which do."""
-    valid = sound & jnp.broadcast_to(is_covariance(lax.stop_gradient(cov)), sound.shape)
-    shape = valid.shape + cov.shape[-2:]
-    identity = jnp.broadcast_to(jnp.eye(cov.shape[-1], dtype=cov.dtype), shape)
-    cov = jnp.where(valid[..., None, None], jnp.broadcast_to(cov, shape), identity)
+    """The identity's for a case that is not `eligible` or has no covariance; and which do."""
+    cov = jnp.broadcast_to(cov, eligible.shape + cov.shape[-2:])
+    if cov.shape[-1] == 2:
+        return _in_the_plane(cov, eligible)
+    valid = eligible & is_covariance(lax.stop_gradient(cov))
+    cov = jnp.where(valid[..., None, None], cov, _identity_like(cov))
     return *_split((cov + cov.mT) / 2), valid
+
+
+def _in_the_plane(cov: Array, eligible: Array) -> tuple[Array, Array, Array]:
+    """`is_covariance` and the split in one, with half as many kernels to compile."""
+    a, b, c, d = jnp.unstack(cov.reshape(*eligible.shape, 4), axis=-1)
+    valid = eligible & is_positive(a) & is_positive(d)
+    first, second = (jnp.sqrt(jnp.where(valid, variance, 1.0)) for variance in (a, d))
+    valid &= (jnp.abs(b - c) <= ASYMMETRY * first * second) & (jnp.abs(b + c) < 2 * first * second)
+    rho = jnp.where(valid, b + c, 0.0) / (2 * first * second)
+    scale = jnp.where(valid[..., None], jnp.stack([first, second], -1), 1.0)
+    return scale, jnp.where(_identity_like(cov) > 0, 1.0, rho[..., None, None]), valid
+
+
+def _identity_like(matrix: Array) -> Array:
+    return jnp.broadcast_to(jnp.eye(matrix.shape[-1], dtype=matrix.dtype), matrix.shape)
 
 
 def deviations(cov: Float[Array, "... d d"]) -> Float[Array, "... d"]:
     return _split(cov)[0]
+
+
+def block(matrix: Float[Array, "... d d"], variables: Array) -> Array:
+    """The rows and columns of variables (k,), or of each row of (P, k); NaN if out of range."""
+    return (
+        jnp.asarray(matrix)
+        .at[..., variables[..., :, None], variables[..., None, :]]
+        .get(mode="fill")
+    )
+
+
+def factor_of_block(factor: Float[Array, "... d d"], variables: Array) -> Array:
+    """A factor of `block`, found without the squaring that could make it singular."""
+    factor, valid = harmless_factor(factor, jnp.ones(factor.shape[:-2], bool))
+    lower = jnp.linalg.qr(jnp.take(factor, variables, -2).mT)[1].mT
+    return jnp.where(
+        lax.expand_dims(valid, range(valid.ndim, lower.ndim)), jnp.tril(lower), jnp.nan
+    )

@@ -6,27 +6,15 @@ The methods loop over blocks of cases, and XLA would gather the batch to partiti
 import math
 from collections.abc import Callable, Hashable, Sequence
 from functools import partial
-from typing import Any, NamedTuple, Protocol
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax.sharding import AxisType, NamedSharding, PartitionSpec
 
 from jaxscore.core.arrays import Shape
-
-
-class Family(Protocol):
-    """A forecast or a copula: a pytree that knows its own batch."""
-
-    @property
-    def batch_shape(self) -> Shape: ...
-
-
-class Batched(NamedTuple):
-    """Arrays that lead with batch axes, and then have `own` more."""
-
-    tree: Any
-    own: int = 0
+from jaxscore.core.bare_calls import is_bare, on_host
+from jaxscore.core.cases import Batched, Family, ranks_of
 
 
 def over_devices(
@@ -39,8 +27,10 @@ def over_devices(
     trees = [case.tree if isinstance(case, Batched) else case for case in cases]
     meshes = (_sharding(leaf).mesh for leaf in jax.tree.leaves((trees, shared)) if _is_spread(leaf))
     if (mesh := next(meshes, None)) is None:
-        return _compiled(fn, tuple(options), None, trees, shared)
-    leaves, ranks = jax.tree.leaves(trees), [rank for case in cases for rank in _ranks(case)]
+        if not is_bare((trees, shared)):
+            return _compiled(fn, tuple(options), None, trees, shared)
+        return on_host(fn, cases, shared, tuple(options))
+    leaves, ranks = jax.tree.leaves(trees), [rank for case in cases for rank in ranks_of(case)]
     shapes = [jnp.shape(leaf)[:rank] for leaf, rank in zip(leaves, ranks, strict=True)]
     names = _axis_names(mesh, leaves, shapes)
 
@@ -56,27 +46,6 @@ class _Layout(NamedTuple):
     mesh: Any
     cases: tuple[PartitionSpec, ...]
     result: PartitionSpec
-
-
-def _ranks(case: Family | Batched) -> list[int]:
-    if isinstance(case, Batched):
-        return [jnp.ndim(leaf) - case.own for leaf in jax.tree.leaves(case.tree)]
-    return batch_ranks(case)
-
-
-def batch_ranks(family: Family) -> list[int]:
-    """How many batch axes each leaf leads with: it is given more, to see how many result."""
-    structure: Any
-    leaves, structure = jax.tree.flatten(family)
-    forms = [jax.ShapeDtypeStruct(jnp.shape(leaf), jnp.result_type(leaf)) for leaf in leaves]
-    extra = len(family.batch_shape) + 1 + max((form.ndim for form in forms), default=0)
-
-    def rank(i: int) -> int:
-        taller = jax.ShapeDtypeStruct((1,) * extra + forms[i].shape, forms[i].dtype)
-        probe = structure.unflatten([*forms[:i], taller, *forms[i + 1 :]])
-        return max(len(probe.batch_shape) - extra, 0)
-
-    return [rank(i) for i in range(len(leaves))]
 
 
 def _sharding(leaf: Any) -> Any:

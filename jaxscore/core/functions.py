@@ -6,7 +6,7 @@ from typing import Any
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from jaxscore.core.arrays import Point, stacked
+from jaxscore.core.points import Point, stacked
 
 
 class ByIdentity:

@@ -32,13 +32,24 @@ class Labelled:
 
     def __new__(cls, *args: Any, **kwargs: Any) -> Self:
         instance = super().__new__(cls)
-        axes = cls._axes
-        if axes is not None and any(map(_has_labels, (*args, *kwargs.values()))):
+        if cls._axes is not None and any(map(_has_labels, (*args, *kwargs.values()))):
             given = inspect.signature(cls.__init__).bind(instance, *args, **kwargs).arguments
-            found = (labels_of(value, name, axes.get(name, ())) for name, value in given.items())
-            _KEPT[id(instance)] = agreed(*found)
-            weakref.finalize(instance, _KEPT.pop, id(instance))
+            instance._keep_labels(given)
         return instance
+
+    @classmethod
+    def _labelled(cls, **arguments: Any) -> Self:
+        """An instance with no fields yet, for a constructor other than `__init__`."""
+        instance = cls.__new__(cls)
+        if any(map(_has_labels, arguments.values())):
+            instance._keep_labels(arguments)
+        return instance
+
+    def _keep_labels(self, arguments: dict[str, Any]) -> None:
+        axes = self._axes or {}
+        found = (labels_of(value, name, axes.get(name, ())) for name, value in arguments.items())
+        _KEPT[id(self)] = agreed(*found)
+        weakref.finalize(self, _KEPT.pop, id(self))
 
 
 def is_data_array(value: Any) -> bool:

@@ -17,7 +17,7 @@ T = TypeVar("T")
 
 def is_traced(inputs: Any) -> bool:
     """Whether any input is traced, or the call is inside a function that is."""
-    leaves = [jnp.zeros(()) + 0, *jax.tree.leaves(inputs)]
+    leaves = [jax.device_put(0), *jax.tree.leaves(inputs)]
     return any(isinstance(leaf, jax.core.Tracer) for leaf in leaves)
 
 

@@ -1,9 +1,11 @@
 """Frozen dataclasses as pytrees whose constructors may validate."""
 
 import dataclasses
+from collections.abc import Sequence
 from typing import Any, TypeVar, dataclass_transform
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
 T = TypeVar("T")
@@ -21,11 +23,16 @@ def set_fields(instance: Any, **fields: Any) -> None:
     vars(instance).update(fields)
 
 
+def unchecked(cls: type[T], /, **fields: Any) -> T:
+    """An instance with these fields, made without its constructor's checks."""
+    instance = object.__new__(cls)
+    set_fields(instance, **fields)
+    return instance
+
+
 def with_fields(instance: T, **changes: Any) -> T:
-    """A copy with some fields changed, unvalidated."""
-    copy = object.__new__(type(instance))
-    set_fields(copy, **{**vars(instance), **changes})
-    return copy
+    """A copy with some fields changed, unchecked."""
+    return unchecked(type(instance), **{**vars(instance), **changes})
 
 
 def _unshared(value: Any) -> Any:
@@ -48,8 +55,9 @@ def pytree(cls: type[T]) -> type[T]:
     children = tuple(field.name for field in fields if field.name not in fixed)
 
     def flatten(instance: T) -> tuple[list[tuple[Any, Any]], tuple[Any, ...]]:
+        # A field that an older pickle lacks is None.
         keyed = [
-            (jax.tree_util.GetAttrKey(name), _unshared(getattr(instance, name)))
+            (jax.tree_util.GetAttrKey(name), _unshared(vars(instance).get(name)))
             for name in children
         ]
         return keyed, tuple(getattr(instance, name) for name in fixed)
@@ -61,3 +69,22 @@ def pytree(cls: type[T]) -> type[T]:
 
     jax.tree_util.register_pytree_with_keys(made, flatten, unflatten)
     return cls
+
+
+def form_of(tree: Any) -> tuple[Any, ...]:
+    """Its structure and then its leaves' shapes. Trees of one form can be stacked."""
+    leaves, structure = jax.tree.flatten(tree)
+    return structure, *map(jnp.shape, leaves)
+
+
+def stack_trees(trees: Sequence[T]) -> T:
+    """Trees of one form as one, on a new first axis of each leaf."""
+    return jax.tree.map(lambda *leaves: jnp.stack(leaves), *trees)
+
+
+def indices_by_form(trees: Sequence[Any]) -> list[list[int]]:
+    """The places of the trees that have each form."""
+    alike: dict[Any, list[int]] = {}
+    for i, tree in enumerate(trees):
+        alike.setdefault(form_of(tree), []).append(i)
+    return list(alike.values())

@@ -12,7 +12,7 @@ from jaxtyping import Array, Bool, Float
 from jaxscore.core.arrays import Numbers, flag, known, require, whole_number
 from jaxscore.core.batches import map_blocks, map_items, sum_items
 from jaxscore.core.precision import widened
-from jaxscore.core.pytree import pytree, static, with_fields
+from jaxscore.core.pytree import pytree, static, unchecked
 from jaxscore.fitting import simplex
 from jaxscore.fitting.experts import (
     Experts,
@@ -134,7 +134,7 @@ def rolling_combine(
     weights, converged, present = widened(_rolling, (panel,), options, result_type)
     _check(weights, present, window, omit_nan)
     components = tuple(from_period(expert, first) for expert in experts)
-    pool = with_fields(object.__new__(Mixture), weights=weights, components=components)
+    pool = unchecked(Mixture, weights=weights, components=components)
     return RollingCombination(weights, pool, converged, _names(forecasts), first)
 
 

@@ -10,12 +10,15 @@ from jaxtyping import Array, Float
 
 from jaxscore.core.arrays import Numbers, cast, float_types, known
 from jaxscore.core.batches import broadcast_batch
+from jaxscore.core.cases import map_batch_axes
 from jaxscore.core.derivatives import refuse_derivative
-from jaxscore.core.devices import batch_ranks
+from jaxscore.core.pytree import indices_by_form
+from jaxscore.fitting import pool_terms
 from jaxscore.forecasts.base import Forecast, batch_of, require_aligned
-from jaxscore.scores import l2_methods, pool_terms
+from jaxscore.integration.problem import Kind, Options
+from jaxscore.scores import conditions, methods
 from jaxscore.scores.inputs import as_observations, check_forecast, checked_options
-from jaxscore.scores.setting import law_of, require_finite, resolve
+from jaxscore.scores.setting import law_for, points_for, pose, with_default_nodes
 from jaxscore.scores.support import warn_if_outside
 from jaxscore.scores.tails import finite_cases
 
@@ -54,14 +57,13 @@ def panel_of(
     weight, points = checked_options(kernel, weight, rule), as_observations(y)
     if len(events := {expert.event_shape for expert in experts}) > 1:
         raise ValueError(f"The forecasts must share one event shape, not {sorted(events)}.")
-    periods = batch_of(points, experts[0], "y")
+    periods = batch_of(points, experts[0].event_shape, "y")
     if len(periods) != 1 or periods == (0,):
         raise ValueError(
             f"y must hold an observation for each of T ≥ 1 periods, not {points.shape}."
         )
     require_aligned(experts[0], y, "y", forecasts=experts)
     warn_if_outside(points, weight, experts[0].event_shape)
-    alike: dict[Any, list[int]] = {}
     finite: Any = np.ones(periods, bool)
     for i, expert in enumerate(experts):
         if expert.batch_shape not in ((), (1,), periods):
@@ -69,11 +71,10 @@ def panel_of(
                 f"Forecast {i} has batch shape {expert.batch_shape}, but y has {periods[0]} "
                 f"periods. Each forecast must have batch shape {periods}, or none."
             )
-        leaves, structure = jax.tree.flatten(expert)
-        alike.setdefault((structure, *map(jnp.shape, leaves)), []).append(i)
         finite = finite & finite_cases(expert, kernel, weight, rule, squared=True)
-    stacks = [jax.tree.map(_stacked, *(experts[i] for i in same)) for same in alike.values()]
-    places = np.argsort([i for same in alike.values() for i in same])
+    alike = indices_by_form(experts)
+    stacks = [jax.tree.map(_stacked, *(experts[i] for i in same)) for same in alike]
+    places = np.argsort([i for same in alike for i in same])
     host = known(y, "y")
     panel = Panel(
         stacks, points if host is None else host.astype(float), finite, kernel, weight, rule
@@ -102,29 +103,33 @@ def periods_of(panel: Panel, places: tuple[int, ...], reduced: bool, dtype: Any)
         "differentiate the score of a js.Mixture.",
     )
     first = jax.tree.map(lambda leaf: leaf[0], stacks[0])
-    setting = resolve(kernel, weight, panel.rule, first.event_shape, dtype)
-    y, present = setting.points(y, first.event_shape)
-    require_finite(setting, y.shape[-1], reduced)
+    options = Options(Kind.L2, first.event_shape, reduced)
+    p, valid_setting = pose(options, kernel, weight, panel.rule, dtype)
+    y, present = points_for(p, y)
 
     def law_by_period(expert: Forecast) -> Any:
-        law, valid = law_of(expert, kernel, dtype)
-        return broadcast_batch((setting.law(law), valid), valid.shape, (len(y),))
+        law, valid = law_for(p, expert, dtype)
+        return broadcast_batch((law, valid), valid.shape, (len(y),))
 
     laws, valid = zip(
         *(jax.vmap(law_by_period, out_axes=1)(stack) for stack in stacks), strict=True
     )
-    present &= jnp.concatenate(valid, 1).all(1) & panel.finite & setting.valid
-    setting, ready, y = l2_methods.arranged(list(laws), y, setting, dtype)
+    present &= jnp.concatenate(valid, 1).all(1) & panel.finite & valid_setting
+    ready = list(laws)
+    if sampled := [law for law in laws if conditions.no_better_method(p.replace(law=law))]:
+        methods.choose(p.replace(law=sampled[0]))  # which refuses too many variables
+        p = with_default_nodes(p.replace(law=sampled[0])).replace(law=None)
+        ready = [law.coarse() for law in laws]
     order = np.array(places)
     rows, columns = np.triu_indices(len(order))
 
     def terms(case: Any) -> Array:
         stacks, y, counted = case
-        gram, linear = pool_terms.terms(stacks, y, setting, reduced)
+        gram, linear = pool_terms.terms(p.replace(y=y[None]), stacks)
         return jnp.where(counted, jnp.append(gram[order[rows], order[columns]], linear[order]), 0.0)
 
     one = jax.tree.map(lambda leaf: leaf[0], ready)
-    return Periods(terms, (ready, y, present), present, pool_terms.work(one, setting))
+    return Periods(terms, (ready, y, present), present, pool_terms.work(p, one))
 
 
 def unpacked(terms: Array, count: int) -> tuple[Float[Array, "N N"], Float[Array, " N"]]:
@@ -135,7 +140,4 @@ def unpacked(terms: Array, count: int) -> tuple[Float[Array, "N N"], Float[Array
 
 def from_period(expert: Forecast, first: int) -> Forecast:
     """The forecasts of a batch (T,) from period `first` on."""
-    structure: Any
-    leaves, structure = jax.tree.flatten(expert)
-    pairs = zip(leaves, batch_ranks(expert), strict=True)
-    return structure.unflatten([a[first:] if rank and len(a) > 1 else a for a, rank in pairs])
+    return map_batch_axes(lambda a, rank: a[first:] if rank and len(a) > 1 else a, expert)

@@ -7,19 +7,19 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from jaxscore.core.charts import Chart, arrays_and_parts, dotted
+from jaxscore.core.bijectors import Bijector, arrays_and_parts, dotted
 
 
 def _arrays(tree: Any) -> dict[str, Array]:
     return {dotted(keys): leaf for keys, leaf in jax.tree.leaves_with_path(tree)}
 
 
-def _charts(family: Any, prefix: str = "") -> dict[str, Chart]:
+def _bijectors(family: Any, prefix: str = "") -> dict[str, Bijector]:
     """Those that a family declares, and those of the families that it holds."""
-    charts = {prefix + name: chart for name, chart in family._charts().items()}
+    bijectors = {prefix + name: bijector for name, bijector in family._bijectors().items()}
     for path, part in arrays_and_parts(family)[1].items():
-        charts |= _charts(part, f"{prefix}{path}.")
-    return charts
+        bijectors |= _bijectors(part, f"{prefix}{path}.")
+    return bijectors
 
 
 def free_paths(start: Any, free: Sequence[str] | str | None) -> tuple[str, ...]:
@@ -48,8 +48,8 @@ def no_steps(start: Any, paths: tuple[str, ...]) -> dict[str, Array]:
 
 
 def moved(base: Any, steps: dict[str, Array]) -> Any:
-    charts = _charts(base)
-    return replaced(base, {path: charts[path](step) for path, step in steps.items()})
+    bijectors = _bijectors(base)
+    return replaced(base, {path: bijectors[path](step) for path, step in steps.items()})
 
 
 def replaced(tree: Any, values: dict[str, Array]) -> Any:

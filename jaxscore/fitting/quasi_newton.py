@@ -24,7 +24,7 @@ from jaxscore.fitting.problem import (
 )
 
 _FIRST_STEP = 0.25
-_FAR = 3.0  # from its base, a chart is no longer on the forecast's scale
+_FAR = 3.0  # from its base, a bijector is no longer on the forecast's scale
 _LBFGS = optax.scale_by_lbfgs(memory_size=20)
 _update = with_standard_promotion(_LBFGS.update)
 
@@ -103,18 +103,18 @@ def minimise(problem: Problem, max_steps: Array) -> Outcome:
         first, slope = (
             jnp.vdot(s.gradient, line.direction, precision="highest") for s in (best, new)
         )
-        sound = new.is_finite & ~(new.loss > best.loss + best.noise)
+        no_worse = new.is_finite & ~(new.loss > best.loss + best.noise)
         turned = new.is_finite & ((slope > 0) | ((slope == 0) & (first < 0)))
         flatter = jnp.where(first < 0, jnp.abs(slope) <= -0.8 * first, slope < 0)
-        good = sound & flatter & ~flat
-        after = _narrowed(line, slope, ~sound | (slope >= 0), turned)
+        good = no_worse & flatter & ~flat
+        after = _narrowed(line, slope, ~no_worse | (slope >= 0), turned)
         cornered = after.high - after.low < jnp.maximum(2.5 * tolerance, 1e-3 * after.low)
         ended = starting | good | cornered
-        stalled = ~starting & ((line.trial < 4 * tolerance) | ~sound)
-        here = choose(starting | (ended & sound), new, best)
+        stalled = ~starting & ((line.trial < 4 * tolerance) | ~no_worse)
+        here = choose(starting | (ended & no_worse), new, best)
 
         # Flat ground counts only at the foot of a slope: a long step may have jumped a valley.
-        on_the_floor = cornered & sound & flat & turned
+        on_the_floor = cornered & no_worse & flat & turned
         at_rest = on_the_floor | (ended & stalled & line.steepest)
         minimum = on_the_floor | ((line.trial < 4 * tolerance) & (good | (after.high_slope >= 0)))
         unit = jnp.where(starting & (length(new.gradient) > 0), length(new.gradient), state.unit)

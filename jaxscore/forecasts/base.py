@@ -15,18 +15,20 @@ from jaxscore.core.arrays import (
     as_floats,
     as_shape,
     cast,
-    coordinates,
     float_types,
     joint_shape,
     masked,
+    namespace,
     open_uniform,
 )
 from jaxscore.core.batches import map_blocks, map_cases, points_per_owner
-from jaxscore.core.charts import Chart
-from jaxscore.core.devices import Batched, over_devices
+from jaxscore.core.bijectors import Bijector
+from jaxscore.core.cases import Batched
+from jaxscore.core.devices import over_devices
 from jaxscore.core.labels import Labelled, agreed, labels_of
+from jaxscore.core.points import coordinates
 from jaxscore.core.pytree import set_fields
-from jaxscore.forecasts import subclasses
+from jaxscore.forecasts import generic, subclasses
 from jaxscore.forecasts.law import Law, for_cdf, with_density
 
 F = TypeVar("F", bound=Callable[..., Any])
@@ -103,20 +105,25 @@ class Forecast(Labelled):
 
     def _law(self) -> tuple[Law, Bool[Array, "*batch"]]:
         """The law, with harmless parameters in place of bad ones, and which cases are good."""
-        from jaxscore.forecasts import user  # which builds on the other families
+        return generic.law_of(self)
 
-        return user.law_of(self)
+    def _marginal(self, variables: Array) -> "Forecast":
+        """The forecast of variables (), (k,) or (P, k), as `js.marginal` describes."""
+        raise TypeError(
+            f"{type(self).__name__} has no formula for its margins. Take them of a "
+            "js.MultivariateEnsemble of its draws."
+        )
 
-    def _heaviness(self, over: Callable[..., Array] = jnp.sum) -> Array | float:
+    def _heaviness(self, summed: bool = True) -> Any:
         """Σ 1 / tail index over the variables: E Π |X|^k is finite if k times this is below 1.
 
-        With `jnp.max` as `over`, it is that of the heaviest variable.
+        Unless `summed`, it is that of the heaviest variable. The leaves may be NumPy's.
         """
         return 0.0
 
-    def _charts(self) -> dict[str, Chart]:
+    def _bijectors(self) -> dict[str, Bijector]:
         """How `fit` may move each field that is an array."""
-        return subclasses.declared_charts(self)
+        return subclasses.declared_bijectors(self)
 
     @_derived
     def cdf(self, z: Numbers) -> Float[Array, "..."]:
@@ -131,14 +138,16 @@ class Forecast(Labelled):
     def _as_points(self, value: Numbers, name: str) -> Array:
         require_aligned(self, value, name)
         points = as_floats(value, name)
-        joint_shape(**{"the forecast": self.batch_shape, name: batch_of(points, self, name)})
+        joint_shape(
+            **{"the forecast": self.batch_shape, name: batch_of(points, self.event_shape, name)}
+        )
         return points
 
 
 class WithDensity(Forecast):
     def log_prob(self, z: Numbers) -> Float[Array, "..."]:
         """The log density at `z`, which broadcasts with the batch."""
-        return log_density(self, self._as_points(z, "z"))
+        return _pointwise(_log_density, self, self._as_points(z, "z"))
 
 
 class WithQuantile(Forecast):
@@ -151,6 +160,14 @@ class WithQuantile(Forecast):
         return _pointwise(_quantile, self, self._as_points(p, "p"))
 
 
+def tail_table(heaviness: list[Any], batch: Shape) -> Any:
+    """The `_heaviness` of several parts on a last axis, or None if no tail is heavy."""
+    if all(type(value) is float for value in heaviness):
+        return None
+    xp = namespace(*heaviness)
+    return xp.stack([xp.broadcast_to(value, batch) for value in heaviness], -1)
+
+
 def require_aligned(forecast: Any, points: Numbers, name: str, **batched: Any) -> None:
     """The labels of the forecast's arguments, of points and of other inputs must agree."""
     own = ("variables",) if forecast.event_shape else ()
@@ -158,9 +175,8 @@ def require_aligned(forecast: Any, points: Numbers, name: str, **batched: Any) -
     agreed(labels_of(forecast, "the forecast"), labels_of(points, name, own), *others)
 
 
-def batch_of(points: Array, forecast: Forecast, name: str) -> Shape:
-    """The batch shape of points in the forecast's space."""
-    event = forecast.event_shape
+def batch_of(points: Array, event: Shape, name: str) -> Shape:
+    """The batch shape of points that have this event shape."""
     if event and points.shape[-1:] != event:
         raise ValueError(
             f"The forecast has {event[0]} variable(s), so {name} must have shape "
@@ -171,10 +187,6 @@ def batch_of(points: Array, forecast: Forecast, name: str) -> Shape:
 
 def with_variable_axis(points: Array, event_shape: Shape) -> Array:
     return points if event_shape else points[..., None]
-
-
-def log_density(forecast: Forecast, z: Array) -> Array:
-    return _pointwise(_log_density, forecast, z)
 
 
 def _cdf(law: Law, z: Array) -> Array:

@@ -1,17 +1,89 @@
-"""What the laws of normal and t forecasts share."""
+"""What normal and t forecasts share."""
 
 from abc import abstractmethod
-from typing import Self
+from typing import Any, ClassVar, Self
 
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float
 
-from jaxscore.core.arrays import Point
-from jaxscore.core.pytree import pytree, static, with_fields
+from jaxscore.core import bijectors, covariance
+from jaxscore.core.arrays import Numbers, Shape, joint_shape
+from jaxscore.core.bijectors import Bijector
+from jaxscore.core.points import Point, as_point, map_variables, scratch_factor, stacked
+from jaxscore.core.pytree import pytree, set_fields, static, unchecked, with_fields
 from jaxscore.forecasts import sampled
+from jaxscore.forecasts.base import Forecast
 from jaxscore.forecasts.law import ContinuousLaw, Landmarks
+from jaxscore.forecasts.parametric import Parametric
 from jaxscore.special import correlated
+
+
+def or_from_factor(name: str) -> Any:
+    """A field that holds a matrix, which is computed if the forecast holds its factor instead."""
+
+    def matrix(forecast: Any) -> Array:
+        factor = vars(forecast).get("factor")
+        return vars(forecast)[name] if factor is None else covariance.squared(factor)
+
+    return property(matrix, lambda forecast, value: set_fields(forecast, **{name: value}))
+
+
+class Elliptical(Parametric):
+    """A multivariate family with `loc`, and either the matrix named `_matrix` or its `factor`."""
+
+    _matrix: ClassVar[str]
+    _univariate: ClassVar[type[Forecast]]
+
+    def _set_with_matrix(self, name: str, matrix: Numbers, **others: Numbers) -> Self:
+        self._set(**others)
+        if (loc := vars(self)["loc"]).shape[-1:] in ((), (0,)):
+            other = self._univariate.__name__
+            raise ValueError(f"loc must be (..., d), not {loc.shape}; js.{other} is univariate.")
+        matrix = covariance.as_matrix(matrix, name, loc)
+        set_fields(self, **{self._matrix: None, "factor": None, name: matrix})
+        joint_shape(**self._batch_shapes())
+        return self
+
+    @property
+    def event_shape(self) -> Shape:
+        return vars(self)["loc"].shape[-1:]
+
+    def _law_fields(self) -> tuple[Any, dict[str, Any], Array]:
+        """The harmless family, the fields of its law, and which cases are good."""
+        family: Any
+        (family, valid), factor = self._harmless(), vars(self).get("factor")
+        if factor is None:
+            matrix = vars(self)[self._matrix]
+            scale, correlation, valid = covariance.scale_and_correlation(matrix, valid)
+        else:
+            factor, valid = covariance.harmless_factor(factor, valid)
+            scale, correlation = covariance.split_factor(factor)
+        fields = {"loc": family.loc, "scale": scale, "correlation": correlation, "cholesky": factor}
+        return family, fields | {"points": correlated.CDF_POINTS}, valid
+
+    def _unit(self) -> Array:
+        return covariance.deviations(getattr(self, self._matrix))
+
+    def _bijectors(self) -> dict[str, Bijector]:
+        if (factor := vars(self).get("factor")) is not None:
+            return super()._bijectors() | {"factor": bijectors.lower_triangular(factor)}
+        return super()._bijectors() | {self._matrix: bijectors.covariance(vars(self)[self._matrix])}
+
+    def _marginal(self, variables: Array) -> Forecast:
+        fields = {name: vars(self)[name] for name in self._constraints}
+        rows = jnp.atleast_1d(variables)
+        if variables.ndim == 2:
+            fields |= {name: value[..., None] for name, value in fields.items() if name != "loc"}
+        fields["loc"] = jnp.take(fields["loc"], variables, -1)
+        if (factor := vars(self).get("factor")) is None:
+            name, matrix = self._matrix, covariance.block(vars(self)[self._matrix], rows)
+        else:
+            name, matrix = "factor", covariance.factor_of_block(factor, rows)
+        if variables.ndim:
+            return with_fields(self, **fields, **{name: matrix})
+        scale = jnp.sqrt(matrix[..., 0, 0]) if factor is None else jnp.abs(matrix[..., 0, 0])
+        return unchecked(self._univariate, **fields, scale=scale)
 
 
 @pytree
@@ -19,7 +91,13 @@ class EllipticalLaw(ContinuousLaw):
     loc: Float[Array, " d"]
     scale: Float[Array, " d"]
     correlation: Float[Array, "d d"]
+    cholesky: Any  # the factor that the forecast was given, with the scales in it; or None
     points: int = static()  # for each value of the CDF in more than two variables
+
+    @classmethod
+    def univariate(cls, loc: Array, scale: Array, *others: Array) -> Self:
+        one = jnp.ones_like(loc)[..., None, None]
+        return cls(loc[..., None], scale[..., None], one, None, correlated.CDF_POINTS, *others)
 
     @property
     def freedom(self) -> Array | None:
@@ -31,8 +109,11 @@ class EllipticalLaw(ContinuousLaw):
         return self.loc.shape[-1]
 
     @property
-    def bumps(self) -> int:
-        return 1
+    def factor(self) -> Float[Array, "d d"]:
+        """The Cholesky factor of the correlation."""
+        if self.cholesky is None:
+            return correlated.factor(self.correlation)
+        return self.cholesky * jnp.sign(self.cholesky.diagonal())[None] / self.scale[:, None]
 
     @property
     def rho(self) -> Array:
@@ -40,8 +121,8 @@ class EllipticalLaw(ContinuousLaw):
 
     def work(self, order: int | None) -> int:
         if order is None or self.dim <= 2:
-            return self.size
-        return sampled.DRAWS if order else self.dim * self.points
+            return super().work(order)
+        return sampled.DRAWS * scratch_factor(self.dim) if order else self.dim * self.points
 
     def coarse(self) -> Self:
         return with_fields(self, points=correlated.COARSE_CDF_POINTS)
@@ -62,13 +143,23 @@ class EllipticalLaw(ContinuousLaw):
     def _standard(self, z: Point) -> Point:
         """z in units of the scale, with finite derivatives even if it is infinite."""
         reach = lax.stop_gradient(self.scale) * jnp.finfo(self.scale.dtype).max ** 0.45
-        return tuple(
-            jnp.clip(x - self.loc[j], -reach[j], reach[j]) * (1 / self.scale[j])
-            for j, x in enumerate(z)
-        )
+
+        def standard(x: Array, loc: Array, scale: Array, reach: Array) -> Array:
+            return jnp.clip(x - loc, -reach, reach) * (1 / scale)
+
+        return map_variables(standard, z, self.loc, self.scale, reach)
+
+    def _mahalanobis(self, z: Point) -> tuple[Array, Array]:
+        """The squared distance of z, and half the log determinant of the matrix."""
+        log_scale: Array | float
+        if self.cholesky is None:
+            x, lower, log_scale = self._standard(z), self.factor, jnp.log(self.scale).sum()
+        else:
+            x, lower, log_scale = map_variables(jnp.subtract, z, self.loc), self.cholesky, 0.0
+        return correlated.squared_distance(x, lower), correlated.log_determinant(lower) + log_scale
 
     def _bounded(self, z: Point) -> Point:
-        """The same, within the range that the CDF takes."""
+        """`_standard`, within the range that the CDF takes."""
         return self._standard(z)
 
     @abstractmethod
@@ -76,8 +167,10 @@ class EllipticalLaw(ContinuousLaw):
         """`lower_moment` of order 1 or more, in one or two variables."""
 
     def lower_moment(self, z: Point, order: int) -> Array:
+        if order == 0 and self.dim <= 2:
+            return correlated.exact_cdf(self._bounded(z), self.correlation, self.freedom)
         if order == 0:
-            return correlated.cdf(self._bounded(z), self.correlation, self.freedom, self.points)
+            return correlated.sampled_cdf(self._bounded(z), self.factor, self.freedom, self.points)
         if self.dim > 2:
             return sampled.lower_moment(self, z, order)
         return self._partial_moment(z, order)
@@ -94,11 +187,11 @@ class EllipticalLaw(ContinuousLaw):
         return self.loc[None] + self.scale[None] * standard
 
     def from_uniform(self, u: Array) -> Array:
-        return self._placed(correlated.from_uniform(u, self.correlation, self.freedom))
+        return self._placed(correlated.from_uniform(u, self.factor, self.freedom))
 
     def weighted_draws(self, u: Array, box: correlated.Box | None) -> tuple[Point, Array]:
         if box is not None:
-            low, high = (jnp.stack(self._bounded(tuple(end))) for end in box)
+            low, high = (stacked(self._bounded(as_point(end))) for end in box)
             box = low, high
-        points, weights = correlated.weighted_draws(u, self.correlation, self.freedom, box)
-        return tuple(self.loc[j] + self.scale[j] * x for j, x in enumerate(points)), weights
+        points, weights = correlated.weighted_draws(u, self.factor, self.freedom, box)
+        return map_variables(lambda x, a, b: a + b * x, points, self.loc, self.scale), weights

@@ -1,7 +1,6 @@
 """Ensembles: finitely many members, each with a weight."""
 
-from collections.abc import Callable
-from typing import ClassVar, Self
+from typing import ClassVar
 
 import jax
 import jax.numpy as jnp
@@ -9,34 +8,21 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
 
-from jaxscore.core import charts
+from jaxscore.core import bijectors
 from jaxscore.core.arrays import (
     Numbers,
-    Point,
     Shape,
-    are_shares,
+    are_weights,
     as_floats,
-    as_shares,
-    coordinates,
+    as_probabilities,
     flag,
     is_not_infinite,
     joint_shape,
     known,
-    product,
-    safe_divide,
 )
-from jaxscore.core.derivatives import refuse_derivative
-from jaxscore.core.pytree import pytree, set_fields, static, with_fields
+from jaxscore.core.pytree import pytree, set_fields, static, unchecked
 from jaxscore.forecasts.base import Forecast, WithQuantile, with_variable_axis
-from jaxscore.forecasts.law import Landmarks, Law
-from jaxscore.special import normal
-from jaxscore.special.correlated import Box
-from jaxscore.special.powers import ramp
-
-_STEP_IN_WEIGHTS = (
-    "A draw or quantile of an ensemble is a step function of its weights, so it has no useful "
-    "derivative in them. Wrap the weights in jax.lax.stop_gradient, or differentiate a score."
-)
+from jaxscore.forecasts.discrete import DiscreteLaw
 
 
 @pytree
@@ -55,7 +41,7 @@ class _Members(Forecast):
             layout = "(..., N, d)" if self._event_ndim else "(..., N)"
             raise ValueError(f"members must be {layout} with N ≥ 1, not {members.shape}.")
         if weights is not None:
-            shape = jnp.shape(as_floats(weights, "weights"))
+            shape = as_floats(weights, "weights").shape
             if shape[-1:] != own[:1]:
                 raise ValueError(
                     f"There are {own[0]} members, so weights must be (..., {own[0]}), not {shape}."
@@ -63,7 +49,7 @@ class _Members(Forecast):
             joint_shape(members=members.shape[: -len(own)], weights=shape[:-1])
             if omit_nan:
                 weights = _without_omitted(weights, given, self._event_ndim)
-            weights = as_shares(weights, "weights")
+            weights = as_probabilities(weights, "weights")
         set_fields(self, members=members, weights=weights, omit_nan=omit_nan)
 
     @property
@@ -75,28 +61,39 @@ class _Members(Forecast):
     def event_shape(self) -> Shape:
         return self.members.shape[self.members.ndim - self._event_ndim :]
 
-    def _charts(self) -> dict[str, charts.Chart]:
+    def _bijectors(self) -> dict[str, bijectors.Bijector]:
         spread = jnp.nanstd(self.members, axis=-1 - self._event_ndim, keepdims=True)
         size = jnp.nanmax(jnp.abs(self.members))
         unit = jnp.where(spread > 0, spread, jnp.where(size > 0, size, 1.0))
-        weights = {} if self.weights is None else {"weights": charts.simplex(self.weights)}
-        return {"members": charts.real(self.members, unit), **weights}
+        weights = {} if self.weights is None else {"weights": bijectors.simplex(self.weights)}
+        return {"members": bijectors.real(self.members, unit), **weights}
 
-    def _law(self) -> tuple["Atoms", Array]:
+    def _marginal(self, variables: Array) -> Forecast:
+        members, weights = self.members, self.weights
+        if self.omit_nan:  # a member that is left out is left out of every margin
+            members = jnp.where(jnp.isnan(members).any(-1, keepdims=True), jnp.nan, members)
+        members = jnp.take(members, variables, -1)
+        if variables.ndim == 2:
+            members = members.swapaxes(-3, -2)
+            weights = None if weights is None else weights[..., None, :]
+        family = MultivariateEnsemble if variables.ndim else Ensemble
+        return unchecked(family, members=members, weights=weights, omit_nan=self.omit_nan)
+
+    def _law(self) -> tuple["DiscreteLaw", Array]:
         points = with_variable_axis(self.members, self.event_shape)
         points = jnp.broadcast_to(points, self.batch_shape + points.shape[-2:])
         weights = jnp.ones((), points.dtype) if self.weights is None else self.weights
         weights = jnp.broadcast_to(weights, points.shape[:-1])
         usable = jnp.isfinite(points).all(-1)
         excused = jnp.isnan(points).any(-1) & self.omit_nan
-        valid = (usable | excused).all(-1) & are_shares(weights) & (usable & (weights > 0)).any(-1)
+        valid = (usable | excused).all(-1) & are_weights(weights) & (usable & (weights > 0)).any(-1)
         weights = jnp.where(valid[..., None], jnp.where(usable, weights, 0.0), 1.0)
         usable = (usable & valid[..., None])[..., None]
         filler: Array | float = 0.0
         if self.omit_nan:  # an omitted member sits among the others, so it stretches no range
             first = jnp.argmax(usable, axis=-2, keepdims=True)
             filler = jnp.take_along_axis(jnp.where(usable, points, 0.0), first, axis=-2)
-        return Atoms(jnp.where(usable, points, lax.stop_gradient(filler)), weights), valid
+        return DiscreteLaw(jnp.where(usable, points, lax.stop_gradient(filler)), weights), valid
 
 
 def _without_omitted(weights: Numbers, members: Numbers, event_ndim: int) -> Numbers:
@@ -152,88 +149,3 @@ class MultivariateEnsemble(_Members):
         self, members: Numbers, weights: Numbers | None = None, omit_nan: bool = False
     ) -> None:
         super().__init__(members, weights, omit_nan)
-
-
-@pytree
-class Atoms(Law):
-    points: Float[Array, "N d"]
-    weights: Float[Array, " N"]  # not normalised: equal ones count exactly
-
-    @property
-    def dim(self) -> int:
-        return self.points.shape[-1]
-
-    @property
-    def size(self) -> int:
-        return self.points.shape[-2]
-
-    @property
-    def has_atoms(self) -> bool:
-        return True
-
-    @property
-    def uniforms(self) -> int:
-        return 1
-
-    @property
-    def shares(self) -> Array:
-        return self.weights / self.weights.sum(-1, keepdims=True)
-
-    def centre(self) -> Array:
-        return (self.shares[:, None] * self.points).sum(0)
-
-    def landmarks(self, axis: int) -> Landmarks:
-        return Landmarks.of_breaks(self.points[:, axis])
-
-    def shifted(self, origin: Array) -> Self:
-        return with_fields(self, points=self.points - origin[None])
-
-    def mirrored(self) -> Self:
-        return with_fields(self, points=-self.points)
-
-    def with_fixed_breaks(self, guard: Callable[[Array], Array]) -> Self:
-        return with_fields(self, points=guard(self.points))
-
-    def expect(self, fn: Callable[[Point], Array]) -> Array:
-        total = jnp.dot(fn(coordinates(self.points)), self.weights, precision="highest")
-        return total / self.weights.sum()
-
-    def lower_moment(self, z: Point, order: int) -> Array:
-        return self.expect(lambda x: product(ramp(u, order) for u in offsets(z, x)))
-
-    def blurred_density(self, z: Point, bandwidth: Array) -> Array:
-        return self.expect(lambda x: normal.product_pdf(offsets(z, x), bandwidth))
-
-    def quantile(self, p: Array) -> Array:
-        order = jnp.argsort(self.points[:, 0])
-        reached = jnp.cumsum(refuse_derivative(self.weights, _STEP_IN_WEIGHTS)[order])
-        wanted = self.threshold(refuse_derivative(p, _STEP_IN_WEIGHTS.replace("weights", "level")))
-        return self.points[order[first_reaching(reached, wanted)], 0]
-
-    def from_uniform(self, u: Array) -> Array:
-        reached = jnp.cumsum(refuse_derivative(self.weights, _STEP_IN_WEIGHTS))
-        return self.points[first_reaching(reached, u[:, 0])]
-
-    def weighted_draws(self, u: Array, box: Box | None) -> tuple[Point, Array]:
-        repeats = max(1, len(u) // self.size)
-        return coordinates(jnp.repeat(self.points, repeats, 0)), jnp.repeat(
-            self.shares / repeats, repeats
-        )
-
-
-def point_mass(y: Float[Array, " d"]) -> Atoms:
-    return Atoms(y[None], jnp.ones_like(y[:1]))
-
-
-def offsets(z: Point, x: Point) -> Point:
-    """z − x for every x, on a new last axis."""
-    return tuple(
-        a[..., None] - lax.expand_dims(b, range(a.ndim)) for a, b in zip(z, x, strict=True)
-    )
-
-
-def first_reaching(running_total: Array, fraction: Array) -> Array:
-    """The first index of positive weight at which a running total reaches a fraction of it."""
-    wanted = jnp.maximum(fraction, jnp.finfo(fraction.dtype).tiny)
-    index = jnp.searchsorted(safe_divide(running_total, running_total[-1]), wanted)
-    return jnp.minimum(index, lax.argmax(running_total, 0, index.dtype))

@@ -8,6 +8,7 @@ from jaxtyping import Array
 
 from jaxscore.copulas import Independence
 from jaxscore.core.arrays import Shape
+from jaxscore.core.cases import with_batch_shape
 from jaxscore.forecasts.base import Forecast
 from jaxscore.forecasts.joint import Joint
 from jaxscore.forecasts.mixture import Mixture
@@ -48,16 +49,28 @@ def _stretched(value: Any, source: Any, own: Shape = ()) -> Array:
     return value if jnp.shape(value) == shape else jnp.broadcast_to(value, shape)
 
 
-def _squared(factor: Array) -> Array:
-    lower = jnp.tril(factor)  # the libraries ignore whatever lies above the diagonal
-    return jnp.matmul(lower, lower.mT, precision="highest")
+def _loc_and_factor(source: Any) -> tuple[Array, Array]:
+    factor = getattr(source, "scale_tril", None)
+    if factor is None and getattr(source, "is_lower", False):
+        factor = source.scale_tri
+    if factor is None and getattr(source, "scale_diag", None) is not None:
+        factor = _diagonal(source.scale_diag)
+    if factor is None:
+        factor = jnp.linalg.cholesky(source.covariance())
+    loc = jnp.zeros((), factor.dtype) if source.loc is None else source.loc
+    # The libraries ignore whatever lies above the diagonal.
+    return _stretched(loc, source, tuple(source.event_shape)), jnp.tril(factor)
 
 
 def _multivariate_normal(source: Any) -> Forecast:
-    factor = getattr(source, "scale_tril", None)
-    cov = source.covariance() if factor is None else _squared(factor)
-    loc = jnp.zeros((), cov.dtype) if source.loc is None else source.loc
-    return MultivariateNormal(_stretched(loc, source, tuple(source.event_shape)), cov)
+    return MultivariateNormal.from_cholesky(*_loc_and_factor(source))
+
+
+def _diagonal(entries: Array) -> Array:
+    on = jnp.broadcast_to(
+        jnp.eye(entries.shape[-1], dtype=bool), entries.shape + entries.shape[-1:]
+    )
+    return jnp.where(on, entries[..., None], 0.0)
 
 
 def _independent(source: Any) -> Forecast:
@@ -71,46 +84,34 @@ def _independent(source: Any) -> Forecast:
         )
     if isinstance(inner, Normal):
         loc, scale = jnp.broadcast_arrays(inner.loc, inner.scale)
-        diagonal = jnp.broadcast_to(jnp.eye(loc.shape[-1], dtype=bool), loc.shape + loc.shape[-1:])
-        return MultivariateNormal(loc, jnp.where(diagonal, scale[..., None] ** 2, 0.0))
+        return MultivariateNormal.from_cholesky(loc, _diagonal(scale))
     if not isinstance(inner, StudentT):
         raise TypeError("as_forecast takes independent normal or t variables; use js.Joint.")
     df, loc, scale = jnp.broadcast_arrays(inner.df, inner.loc, inner.scale)
     if loc.shape[-1] == 1:
-        return MultivariateStudentT(df[..., 0], loc, scale[..., None] ** 2)
+        return MultivariateStudentT.from_cholesky(df[..., 0], loc, scale[..., None])
     margins = [StudentT(df[..., j], loc[..., j], scale[..., j]) for j in range(loc.shape[-1])]
     return Joint(Independence(), margins)
 
 
 def _expanded(source: Any) -> Forecast:
-    """Stretching one parameter stretches the batch."""
-    batch = tuple(source.batch_shape)
-
-    def stretch(forecast: Any, batch: Shape) -> Any:
-        if isinstance(forecast, Joint):
-            return Joint(forecast.copula, [stretch(margin, batch) for margin in forecast.margins])
-        name = "weights" if isinstance(forecast, Mixture) else "loc"
-        own = forecast.weights.shape[-1:] if name == "weights" else forecast.event_shape
-        fields = vars(forecast) | {name: jnp.broadcast_to(getattr(forecast, name), batch + own)}
-        return type(forecast)(**fields)
-
-    return stretch(as_forecast(source.base_dist), batch)
+    return with_batch_shape(as_forecast(source.base_dist), tuple(source.batch_shape))
 
 
-def _shares(source: Any) -> Array:
+def _mixing_probs(source: Any) -> Array:
     mixing = _first(source, "mixing_distribution", "mixture_distribution")
     return mixing.probs_parameter() if hasattr(mixing, "probs_parameter") else mixing.probs
 
 
 def _same_family(source: Any) -> Forecast:
     components = _first(source, "component_distribution", "components_distribution")
-    return Mixture(_shares(source), as_forecast(components))
+    return Mixture(_mixing_probs(source), as_forecast(components))
 
 
 def _two(source: Any) -> Forecast:
-    share = jnp.asarray(source.prob_a)
+    first = jnp.asarray(source.prob_a)
     parts = [as_forecast(_first(source, f"component_{k}", f"_component_{k}")) for k in "ab"]
-    return Mixture(jnp.stack([share, 1 - share], -1), parts)
+    return Mixture(jnp.stack([first, 1 - first], -1), parts)
 
 
 _CONVERTERS: dict[str, Callable[[Any], Forecast]] = {
@@ -121,12 +122,12 @@ _CONVERTERS: dict[str, Callable[[Any], Forecast]] = {
     "LowRankMultivariateNormal": _multivariate_normal,
     "MultivariateNormalFromBijector": _multivariate_normal,
     "MultivariateNormalLinearOperator": _multivariate_normal,
-    "MultivariateStudentT": lambda d: MultivariateStudentT(
-        d.df, _stretched(d.loc, d, tuple(d.event_shape)), _squared(d.scale_tril)
-    ),
+    "MultivariateStudentT": lambda d: MultivariateStudentT.from_cholesky(d.df, *_loc_and_factor(d)),
     "Independent": _independent,
     "ExpandedDistribution": _expanded,
     "MixtureSameFamily": _same_family,
-    "MixtureGeneral": lambda d: Mixture(_shares(d), [*map(as_forecast, d.component_distributions)]),
+    "MixtureGeneral": lambda d: Mixture(
+        _mixing_probs(d), [*map(as_forecast, d.component_distributions)]
+    ),
     "MixtureOfTwo": _two,
 }

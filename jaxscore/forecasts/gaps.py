@@ -15,10 +15,12 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float
 
-from jaxscore.copulas._base import Dependence, Share
-from jaxscore.core.arrays import Point, safe_divide
-from jaxscore.forecasts.blend import Blend
+from jaxscore.copulas._base import Dependence, LogTails
+from jaxscore.core.arrays import safe_divide
+from jaxscore.core.points import Point, as_point
+from jaxscore.core.pytree import stack_trees
 from jaxscore.forecasts.law import Law, with_density
+from jaxscore.forecasts.mixture_law import MixtureLaw
 
 Parts: TypeAlias = tuple[Dependence, tuple[Law, ...]]
 """A copula and its margins."""
@@ -40,6 +42,8 @@ class Gaps(NamedTuple):
 
 
 def find(margins: tuple[Law, ...]) -> Gaps:
+    """Look for a valley in a margin's density, or a bin or component that is rarely drawn."""
+
     def has_valley(margin: Law) -> Array:
         grid = (jnp.arange(_GRID, dtype=margin.centre().dtype) + 0.5) / _GRID
         steps = jnp.diff(margin.quantile(grid))
@@ -53,7 +57,7 @@ def find(margins: tuple[Law, ...]) -> Gaps:
 
 
 def weighted_draws(
-    draw: Draw, parts: Parts, u: Float[Array, "n d+1"], boxed: bool
+    draw: Draw, parts: Parts, u: Float[Array, "n columns"], boxed: bool
 ) -> tuple[Point, Array]:
     """Points and weights; those of `draw` itself if there is no gap.
 
@@ -70,30 +74,31 @@ def weighted_draws(
     even = source[0], tuple(map(_evened, source[1]))
 
     # The first column picks the defensive draws, and is then stretched to be uniform again.
-    share = jnp.where(gapped, _DEFENSIVE, 0.0).astype(u.dtype)
-    defensive = u[:, 0] < share
-    first = jnp.where(defensive, u[:, 0] / _DEFENSIVE, (u[:, 0] - share) / (1 - share))
+    fraction = jnp.where(gapped, _DEFENSIVE, 0.0).astype(u.dtype)
+    defensive = u[:, 0] < fraction
+    first = jnp.where(defensive, u[:, 0] / _DEFENSIVE, (u[:, 0] - fraction) / (1 - fraction))
     u = u.at[:, 0].set(jnp.clip(first, 2.0**-24, 1 - 2.0**-24))
     p, points, weights = jax.tree.map(
-        lambda both: jnp.where(defensive, both[1], both[0]),
-        jax.vmap(draw, (0, None))(_stack(source, even), u),
+        lambda both: jnp.where(jnp.broadcast_to(defensive, both.shape[1:]), both[1], both[0]),
+        jax.vmap(draw, (0, None))(stack_trees([source, even]), u),
     )
 
-    def likelihood(parts: Parts) -> tuple[list[Array], Array]:
+    def likelihood(parts: Parts) -> tuple[Point, Array]:
         """The margins' densities, and the copula's log density."""
         pairs = [
-            _density_and_share(margin, x, own, drawn_from)
+            _density_and_cdf(margin, x, own, drawn_from)
             if margin.may_have_gaps or boxed
-            else (jnp.ones_like(x), Share.of(own))
+            else (jnp.ones_like(x), LogTails.of(own))
             for margin, x, own, drawn_from in zip(parts[1], points, p, source[1], strict=True)
         ]
-        return [pair[0] for pair in pairs], parts[0]._log_density(tuple(pair[1] for pair in pairs))
+        densities, cube_point = zip(*pairs, strict=True)
+        return densities, parts[0]._log_density(as_point(cube_point))
 
-    densities, logs = jax.vmap(likelihood)(_stack(parts, source, even))
+    densities, logs = jax.vmap(likelihood)(stack_trees([parts, source, even]))
     ratios = jnp.exp(logs - lax.stop_gradient(logs.max(0, keepdims=True)))
     for density in densities:
         ratios *= safe_divide(density, lax.stop_gradient(density.max(0, keepdims=True)))
-    ratio = safe_divide(ratios[0], (1 - share) * ratios[1] + share * ratios[2])
+    ratio = safe_divide(ratios[0], (1 - fraction) * ratios[1] + fraction * ratios[2])
     return points, weights * jnp.where(gapped, ratio, 1.0)
 
 
@@ -101,31 +106,27 @@ def _held(condition: Array, tree: Any) -> Any:
     return jax.tree.map(lambda leaf: jnp.where(condition, lax.stop_gradient(leaf), leaf), tree)
 
 
-def _stack(*trees: Any) -> Any:
-    return jax.tree.map(lambda *leaves: jnp.stack(leaves), *trees)
-
-
 def _evened(margin: Law) -> Law:
     """A mixture's draws can move across a jump of its density, where the weights must not jump."""
-    if isinstance(margin, Blend) and margin.has_breaks:
+    if isinstance(margin, MixtureLaw) and margin.has_breaks:
         return margin
     return margin.with_probabilities(lambda p: jnp.full_like(p, 1 / len(p)))
 
 
-def _density_and_share(margin: Law, x: Array, p: Array, source: Law) -> tuple[Array, Share]:
+def _density_and_cdf(margin: Law, x: Array, p: Array, source: Law) -> tuple[Array, LogTails]:
     """The density at x and the CDF there, where x is the quantile of `source` at p.
 
     At a point mass they are its mass, and the same fraction of the way up the CDF's step.
     """
     if not margin.has_atoms:
-        return with_density(margin).density((x,)), Share(*margin.log_tails(x))
+        return with_density(margin).density((x,)), LogTails(*margin.log_tails(x))
 
     def mass_at(law: Any) -> Array:
         hits = x[:, None] == law.atoms.points.T
         return jnp.where(hits, law.atoms.weights[None], 0.0).sum(1)
 
-    assert isinstance(margin, Blend)
-    fraction = safe_divide(source.lower_moment((x,), 0) - p, mass_at(source))
+    assert isinstance(margin, MixtureLaw)
+    within = safe_divide(source.lower_moment((x,), 0) - p, mass_at(source))
     mass, (rest, continuous) = mass_at(margin), margin.continuous_part()
     density = jnp.where(mass > 0, mass, rest * continuous.density((x,)))
-    return density, Share.of(margin.lower_moment((x,), 0) - fraction * mass)
+    return density, LogTails.of(margin.lower_moment((x,), 0) - within * mass)

@@ -9,24 +9,24 @@ from jax import lax
 from jaxtyping import Array, Float
 
 from jaxscore.copulas import Independence
-from jaxscore.core import charts
+from jaxscore.core import bijectors
 from jaxscore.core.arrays import (
     Numbers,
-    Point,
     Shape,
     as_floats,
-    as_shares,
+    as_probabilities,
     joint_shape,
     known,
     normalised,
     require,
     safe_divide,
 )
+from jaxscore.core.points import Point
 from jaxscore.core.pytree import pytree, set_fields, with_fields
 from jaxscore.forecasts.base import WithDensity, WithQuantile
-from jaxscore.forecasts.ensemble import first_reaching
+from jaxscore.forecasts.discrete import first_reaching
 from jaxscore.forecasts.joint import JointLaw
-from jaxscore.forecasts.law import ContinuousLaw, Landmarks
+from jaxscore.forecasts.law import ContinuousLaw, Landmarks, Traits
 from jaxscore.special import normal
 from jaxscore.special.correlated import Box
 from jaxscore.special.gauss import gauss_legendre
@@ -53,7 +53,7 @@ class Histogram(WithDensity, WithQuantile):
         set_fields(
             self,
             edges=as_floats(edges, "edges", np.isfinite, "be finite: close any open end bin"),
-            probs=as_shares(probs, "probs"),
+            probs=as_probabilities(probs, "probs"),
         )
         if self.edges.shape[-1:] != (self.probs.shape[-1] + 1,):
             raise ValueError(
@@ -72,22 +72,21 @@ class Histogram(WithDensity, WithQuantile):
     def batch_shape(self) -> Shape:
         return joint_shape(edges=self.edges.shape[:-1], probs=self.probs.shape[:-1])
 
-    @property
-    def event_shape(self) -> Shape:
-        return ()
-
-    def _charts(self) -> dict[str, charts.Chart]:
+    def _bijectors(self) -> dict[str, bijectors.Bijector]:
         used = jnp.diff(self.edges) > 0 if self.edges.shape[:-1] == self.probs.shape[:-1] else True
-        return {"edges": charts.increasing(self.edges), "probs": charts.simplex(self.probs, used)}
+        return {
+            "edges": bijectors.increasing(self.edges),
+            "probs": bijectors.simplex(self.probs, used),
+        }
 
-    def _law(self) -> tuple["Bins", Array]:
+    def _law(self) -> tuple["HistogramLaw", Array]:
         edges = jnp.broadcast_to(self.edges, self.batch_shape + self.edges.shape[-1:])
         probs, valid = normalised(jnp.broadcast_to(self.probs, edges[..., 1:].shape))
         valid &= jnp.isfinite(edges).all(-1) & _are_bins(edges, probs).all(-1)
         spare = lax.broadcasted_iota(edges.dtype, edges.shape, edges.ndim - 1)
         good = valid[..., None]
         probs = jnp.where(good, probs, 1 / probs.shape[-1])
-        return Bins(jnp.where(good, edges, spare), probs), valid
+        return HistogramLaw(jnp.where(good, edges, spare), probs), valid
 
 
 def _are_bins(edges: Any, probs: Any) -> Any:
@@ -96,7 +95,7 @@ def _are_bins(edges: Any, probs: Any) -> Any:
 
 
 @pytree
-class Bins(ContinuousLaw):
+class HistogramLaw(ContinuousLaw):
     edges: Float[Array, " K+1"]
     probs: Float[Array, " K"]
 
@@ -105,16 +104,8 @@ class Bins(ContinuousLaw):
         return 1
 
     @property
-    def size(self) -> int:
-        return self.probs.shape[-1]
-
-    @property
-    def has_breaks(self) -> bool:
-        return True
-
-    @property
-    def may_have_gaps(self) -> bool:
-        return True
+    def traits(self) -> Traits:
+        return Traits(self.probs.shape[-1], has_breaks=True, may_have_gaps=True)
 
     def probabilities(self) -> list[Array]:
         return [jnp.where(jnp.diff(self.edges) > 0, self.probs, 1.0)]
@@ -159,8 +150,8 @@ class Bins(ContinuousLaw):
         x, left, right, probs = self._against(z)
         past = x >= right
         covered = jnp.where(past, right, jnp.where(x >= left, x, left)) - left
-        share = probs * jnp.where(past, 1.0, safe_divide(covered, right - left))
-        moments = [share * scaled_power(covered, k) / (k + 1) for k in range(order + 1)]
+        mass = probs * jnp.where(past, 1.0, safe_divide(covered, right - left))
+        moments = [mass * scaled_power(covered, k) / (k + 1) for k in range(order + 1)]
         return shifted_moment(moments, jnp.where(past, x - right, 0.0)).sum(-1)
 
     def blurred_density(self, z: Point, bandwidth: Array) -> Array:
@@ -172,8 +163,8 @@ class Bins(ContinuousLaw):
     def expect(self, fn: Callable[[Point], Array]) -> Array:
         nodes, weights = gauss_legendre(min(max(2048 // self.size, 8), 128), self.edges.dtype)
         points = self.edges[:-1, None] + jnp.outer(jnp.diff(self.edges), nodes)
-        shares = jnp.outer(self.probs, weights).ravel()
-        return jnp.dot(fn((points.ravel(),)), shares, precision="highest")
+        masses = jnp.outer(self.probs, weights).ravel()
+        return jnp.dot(fn((points.ravel(),)), masses, precision="highest")
 
     def quantile(self, p: Array) -> Array:
         reached = jnp.cumsum(self.probs)

@@ -5,23 +5,34 @@ from typing import Any, ClassVar, Self
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jaxtyping import Array
 
-from jaxscore.copulas._base import Copula, Dependence, Share, Shares
+from jaxscore.copulas import Independence
+from jaxscore.copulas._base import Copula, CubePoint, Dependence, LogTails
 from jaxscore.copulas._gaussian import NormalDependence
-from jaxscore.core.arrays import Point, Shape, coordinates, joint_shape, open_interval, stacked
+from jaxscore.core.arrays import Shape, joint_shape, known, open_interval
 from jaxscore.core.batches import broadcast_batch
-from jaxscore.core.charts import Chart
-from jaxscore.core.pytree import pytree, set_fields, with_fields
+from jaxscore.core.bijectors import Bijector
+from jaxscore.core.cases import side_by_side, with_batch_shape
+from jaxscore.core.points import (
+    Point,
+    as_point,
+    coordinates,
+    scratch_factor,
+    stacked,
+    total,
+    unrolled,
+)
+from jaxscore.core.pytree import form_of, pytree, set_fields, stack_trees, unchecked, with_fields
 from jaxscore.forecasts import gaps, sampled
-from jaxscore.forecasts.base import Forecast, WithDensity
-from jaxscore.forecasts.law import TABLE_WORK, ContinuousLaw, Landmarks, Law, with_density
+from jaxscore.forecasts.base import Forecast, WithDensity, tail_table
+from jaxscore.forecasts.law import TABLE_WORK, ContinuousLaw, Landmarks, Law, Traits, with_density
 from jaxscore.forecasts.normal import NormalLaw
 from jaxscore.special import normal
 from jaxscore.special.correlated import Box
 from jaxscore.special.gauss import normal_rule
-from jaxscore.special.sobol import fixed_uniforms
 
 _NEAR_THE_ENDS = (3e-4, 4e-3, 0.05, 0.95, 1 - 4e-3, 1 - 3e-4)
 
@@ -70,14 +81,27 @@ class Joint(WithDensity):
     def event_shape(self) -> Shape:
         return (len(self.margins),)
 
-    def _charts(self) -> dict[str, Chart]:
+    def _bijectors(self) -> dict[str, Bijector]:
         return {}
 
-    def _heaviness(self, over: Callable[..., Array] = jnp.sum) -> Array | float:
-        values = [margin._heaviness() for margin in self.margins]
-        if all(isinstance(value, float) for value in values):
-            return 0.0
-        return over(jnp.stack([jnp.broadcast_to(value, self.batch_shape) for value in values]), 0)
+    def _heaviness(self, summed: bool = True) -> Any:
+        table = tail_table([margin._heaviness() for margin in self.margins], self.batch_shape)
+        return 0.0 if table is None else table.sum(-1) if summed else table.max(-1)
+
+    def _marginal(self, variables: Array) -> Forecast:
+        if (chosen := known(variables, "variables")) is None:
+            raise TypeError("The variables of a Joint's margin must be known, not traced.")
+        used, places = np.unique(chosen, return_inverse=True)
+        if chosen.ndim < 2:
+            margins = [self.margins[j] for j in chosen.ravel()]
+        elif len({form_of(self.margins[j])[0] for j in used}) > 1:
+            raise ValueError("Pairs of a Joint need margins of one family. Take a pair at a time.")
+        else:
+            margins = [side_by_side([self.margins[j] for j in used], k) for k in places.T]
+        if len(margins) > 1:
+            return unchecked(Joint, copula=self.copula._marginal(variables), margins=tuple(margins))
+        margin = with_batch_shape(margins[0], self.batch_shape + chosen.shape[:-1])
+        return unchecked(Joint, copula=Independence(), margins=(margin,)) if chosen.ndim else margin
 
     def _law(self) -> tuple[Law, Array]:
         batch = self.batch_shape
@@ -87,10 +111,12 @@ class Joint(WithDensity):
             law, good = broadcast_batch(margin._law(), margin.batch_shape, batch)
             laws.append(law)
             valid &= good
+        if len(laws) == 1:
+            return laws[0], valid
         if isinstance(copula, NormalDependence) and all(isinstance(a, NormalLaw) for a in laws):
             loc = jnp.concatenate([law.loc for law in laws], -1)
             scale = jnp.concatenate([law.scale for law in laws], -1)
-            return NormalLaw(loc, scale, copula.correlation, copula.points), valid
+            return NormalLaw(loc, scale, copula.correlation, None, copula.points), valid
         return JointLaw(copula, tuple(laws)), valid
 
 
@@ -104,28 +130,8 @@ class JointLaw(ContinuousLaw):
         return len(self.margins)
 
     @property
-    def size(self) -> int:
-        return max(4, *(margin.size for margin in self.margins))
-
-    @property
-    def bumps(self) -> int:
-        return max(1, *(margin.bumps for margin in self.margins))
-
-    @property
-    def has_atoms(self) -> bool:
-        return any(margin.has_atoms for margin in self.margins)
-
-    @property
-    def has_breaks(self) -> bool:
-        return any(margin.has_breaks for margin in self.margins)
-
-    @property
-    def has_tails(self) -> bool:
-        return any(margin.has_tails for margin in self.margins)
-
-    @property
-    def may_have_gaps(self) -> bool:
-        return any(margin.may_have_gaps for margin in self.margins)
+    def traits(self) -> Traits:
+        return Traits.of_parts([Traits(size=4, bumps=1), *(m.traits for m in self.margins)], max)
 
     @property
     def only_cdf(self) -> bool:
@@ -136,7 +142,11 @@ class JointLaw(ContinuousLaw):
             return max(self.size, self.copula._work())
         if self.dim == 2:
             return TABLE_WORK
-        return sampled.BLUR_DRAWS * self.size if order is None else sampled.DRAWS
+        draws = sampled.BLUR_DRAWS * self.size if order is None else sampled.DRAWS
+        return draws * scratch_factor(self.dim)
+
+    def for_smoothing(self, order: int | None) -> Self:
+        return self._with_margins(lambda _, margin: margin.for_smoothing(0))
 
     def coarse(self) -> Self:
         return with_fields(self, copula=self.copula._coarse())
@@ -144,16 +154,12 @@ class JointLaw(ContinuousLaw):
     def _with_margins(self, fn: Callable[[int, Law], Law]) -> Self:
         return with_fields(self, margins=tuple(fn(*pair) for pair in enumerate(self.margins)))
 
-    def _by_margin(self, fn: Callable[[Law, Array], Any], z: Point) -> list[Any]:
+    def _by_margin(self, fn: Callable[[Law, Array], Any], z: Point) -> Any:
         """`fn` of each margin and its coordinate, compiled once if they all have one form."""
-        pairs = list(zip(self.margins, z, strict=True))
-        forms = {(jax.tree.structure(p), *map(jnp.shape, jax.tree.leaves(p))) for p in pairs}
-        if len(forms) > 1:
-            return [fn(*pair) for pair in pairs]
-        stack = jax.tree.map(lambda *leaves: jnp.stack(leaves), *pairs)
-        structure: Any
-        leaves, structure = jax.tree.flatten(jax.vmap(fn)(*stack))
-        return [structure.unflatten(own) for own in zip(*map(jnp.unstack, leaves), strict=True)]
+        pairs = list(zip(self.margins, unrolled(z), strict=True))
+        if len(set(map(form_of, pairs))) > 1:
+            return as_point(tuple(fn(*pair) for pair in pairs))
+        return as_point(jax.vmap(fn)(*stack_trees(pairs)))
 
     def centre(self) -> Array:
         return jnp.concatenate([margin.centre() for margin in self.margins])
@@ -196,23 +202,23 @@ class JointLaw(ContinuousLaw):
     def with_fixed_breaks(self, guard: Callable[[Array], Array]) -> Self:
         return self._with_margins(lambda _, margin: margin.with_fixed_breaks(guard))
 
-    def _shares(self, z: Point) -> Shares:
-        return tuple(Share(*pair) for pair in self._by_margin(lambda law, x: law.log_tails(x), z))
+    def _log_tails(self, z: Point) -> CubePoint:
+        return self._by_margin(lambda law, x: LogTails(*law.log_tails(x)), z)
 
     def log_density(self, z: Point) -> Array:
         logs = self._by_margin(lambda law, x: with_density(law).log_density((x,)), z)
-        return sum(logs, self.copula._log_density(self._shares(z)))
+        return total(logs) + self.copula._log_density(self._log_tails(z))
 
     def lower_moment(self, z: Point, order: int) -> Array:
         if order > 0:
             return sampled.lower_moment(self, z, order)
-        return self.copula._cdf(self._shares(z))
+        return self.copula._cdf(self._log_tails(z))
 
     def blurred_density(self, z: Point, bandwidth: Array) -> Array:
         return sampled.blurred_density(self, z, bandwidth)
 
     def _quantiles(self, u: Point) -> Point:
-        return tuple(self._by_margin(lambda law, p: law.quantile(open_interval(p)), u))
+        return self._by_margin(lambda law, p: law.quantile(open_interval(p)), u)
 
     def from_uniform(self, u: Array) -> Array:
         return stacked(self._quantiles(coordinates(self.copula._from_uniform(u))))
@@ -221,7 +227,7 @@ class JointLaw(ContinuousLaw):
         if not self.may_have_gaps:
             return super().expect(fn)
         nodes, weights = (jnp.asarray(a, self.centre().dtype) for a in normal_rule(self.dim))
-        sobol = sampled.dealt(fixed_uniforms(len(nodes), self.dim + 1, nodes.dtype), self, 1)[0]
+        sobol = sampled.uniforms(self, None, 1, len(nodes))[0]
         # The grid is the better rule only if all is smooth.
         gapped = gaps.find(self.margins).in_probabilities
         u = jnp.where(gapped, sobol, sobol.at[:, 1:].set(open_interval(normal.cdf(nodes))))
@@ -236,19 +242,15 @@ class JointLaw(ContinuousLaw):
     def weighted_draws(self, u: Array, box: Box | None) -> tuple[Point, Array]:
         if not self.may_have_gaps:
             return self._draws(u, box)[1:]
-        return gaps.weighted_draws(
-            lambda parts, u: JointLaw(*parts)._draws(u, box),
-            (self.copula, self.margins),
-            u,
-            box is not None,
-        )
+        parts, boxed = (self.copula, self.margins), box is not None
+        return gaps.weighted_draws(lambda a, u: JointLaw(*a)._draws(u, box), parts, u, boxed)
 
     def _draws(self, u: Array, box: Box | None) -> tuple[Point, Point, Array]:
         """The copula's draws, the margins' quantiles there, and their weights."""
         ends = None
         if box is not None:
-            shares = self._shares(tuple(jnp.stack(box, 1)))
-            lower, upper = (jnp.stack(logs, 1) for logs in zip(*shares, strict=True))
-            ends = Share(lower[0], upper[0]), Share(lower[1], upper[1])
+            tails = self._log_tails(jnp.stack(box, 1))
+            lower, upper = (logs.T for logs in as_point(tails, most=0))
+            ends = LogTails(lower[0], upper[0]), LogTails(lower[1], upper[1])
         points, weights = self.copula._weighted_draws(u, ends)
         return points, self._quantiles(points), weights

@@ -1,15 +1,16 @@
 """What the engine asks of a distribution."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from functools import partial
-from typing import NamedTuple, Self
+from typing import Any, NamedTuple, Self
 
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from jaxscore.core.arrays import Point, coordinates, epsilon, is_double, open_interval
+from jaxscore.core.arrays import epsilon, is_double, open_interval
 from jaxscore.core.derivatives import refuse_derivative
+from jaxscore.core.points import Point, coordinates, scratch_factor
 from jaxscore.special import normal
 from jaxscore.special.correlated import Box
 from jaxscore.special.gauss import normal_rule
@@ -25,8 +26,8 @@ class Landmarks(NamedTuple):
     scale: Float[Array, " bumps"]
     ridge: Float[Array, " bumps"]  # the scale with the other variables held fixed
     breaks: Float[Array, " breaks"]  # where the density or the CDF jumps
-    pole: Float[Array, " tails"]  # from here, the probability beyond falls as a power
-    core: Float[Array, " tails"]  # the distance at which that begins
+    tail_centre: Float[Array, " tails"]  # the probability beyond falls as a power from here
+    tail_scale: Float[Array, " tails"]  # the distance at which that begins
     power: Float[Array, " tails"]
 
     @classmethod
@@ -40,9 +41,13 @@ class Landmarks(NamedTuple):
         return cls.of_breaks(centre[:0])._replace(centre=centre, scale=scale, ridge=ridge)
 
     @classmethod
-    def of_tails(cls, pole: Array, core: Array, power: Array) -> Self:
-        pole, core, power = (a.ravel() for a in jnp.broadcast_arrays(pole, core, power))
-        return cls.of_breaks(pole[:0])._replace(pole=pole, core=core, power=power)
+    def of_tails(cls, tail_centre: Array, tail_scale: Array, power: Array) -> Self:
+        tail_centre, tail_scale, power = (
+            a.ravel() for a in jnp.broadcast_arrays(tail_centre, tail_scale, power)
+        )
+        return cls.of_breaks(tail_centre[:0])._replace(
+            tail_centre=tail_centre, tail_scale=tail_scale, power=power
+        )
 
     @classmethod
     def joined(cls, *parts: "Landmarks") -> Self:
@@ -56,14 +61,38 @@ class Landmarks(NamedTuple):
 
     def tail_reach(self, growth: float) -> Array:
         """How far each tail matters to the mean of a function that grows to this power."""
-        digits, most = (9.0, 40.0) if is_double(self.core) else (6.0, 8.0)
+        digits, most = (9.0, 40.0) if is_double(self.tail_scale) else (6.0, 8.0)
         left = jnp.maximum(self.power - growth, self.power / 5)
-        return 1.5 * self.core * 10 ** jnp.minimum(digits / left, most)
+        return 1.5 * self.tail_scale * 10 ** jnp.minimum(digits / left, most)
 
     def full_extent(self, reach: float, growth: float) -> tuple[Array, Array]:
         """`extent`, with the heavy tails."""
-        ends = jnp.concatenate([self.pole + side * self.tail_reach(growth) for side in (-1, 1)])
+        ends = jnp.concatenate(
+            [self.tail_centre + side * self.tail_reach(growth) for side in (-1, 1)]
+        )
         return self._replace(breaks=jnp.concatenate([self.breaks, ends])).extent(reach)
+
+
+class Traits(NamedTuple):
+    """What is known of a law from its form alone. A wrapper passes its parts' on in one piece."""
+
+    size: int = 1  # the numbers held in an intermediate for each point evaluated
+    bumps: int = 0  # the smooth bumps among the landmarks of an axis
+    has_atoms: bool = False
+    has_breaks: bool = False  # in its density, or atoms
+    has_tails: bool = False  # among its landmarks
+    may_have_gaps: bool = False  # in a margin of bins or components, which a draw can jump across
+    lacks_draws: bool = False
+
+    @classmethod
+    def of_parts(cls, parts: Iterable["Traits"], combine: Callable[..., int]) -> Self:
+        """Counts are combined, and a flag holds if it does for any part."""
+        sizes, bumps, *flags = zip(*parts, strict=True)
+        return cls(combine(sizes), combine(bumps), *map(any, flags))
+
+
+def _trait(name: str) -> Any:
+    return property(lambda law: getattr(law.traits, name))
 
 
 class Law(ABC):
@@ -73,42 +102,18 @@ class Law(ABC):
     reach batches through `vmap`; the properties hold for both.
     """
 
+    size, bumps, has_atoms, has_breaks, has_tails, may_have_gaps, lacks_draws = map(
+        _trait, Traits._fields
+    )
+
     @property
     @abstractmethod
     def dim(self) -> int:
         """The number of variables."""
 
     @property
-    def size(self) -> int:
-        """The numbers held in an intermediate for each point evaluated."""
-        return 1
-
-    @property
-    def bumps(self) -> int:
-        """The number of smooth bumps among the landmarks of an axis."""
-        return 0
-
-    @property
-    def has_atoms(self) -> bool:
-        return False
-
-    @property
-    def has_breaks(self) -> bool:
-        return self.has_atoms
-
-    @property
-    def has_tails(self) -> bool:
-        """Whether its landmarks have heavy tails."""
-        return False
-
-    @property
-    def has_draws(self) -> bool:
-        return True
-
-    @property
-    def may_have_gaps(self) -> bool:
-        """Whether it has a margin made of bins or components, between which a draw can jump."""
-        return False
+    @abstractmethod
+    def traits(self) -> Traits: ...
 
     @property
     def only_cdf(self) -> bool:
@@ -120,12 +125,20 @@ class Law(ABC):
         """How many uniform numbers `from_uniform` takes for one draw."""
         return self.dim
 
+    @property
+    def crps(self) -> Callable[[Array], Array] | None:
+        """The closed form of its CRPS as a function of y, if it has one."""
+        return None
+
     def work(self, order: int | None) -> int:
         """`size` for a partial moment of this order, or with None for the blurred density."""
-        return self.size
+        return self.size * scratch_factor(self.dim)
 
     def for_smoothing(self, order: int | None) -> "Law":
-        """The law for a partial moment of this order, or another kernel's g. Also for a batch."""
+        """The law with fixed draws in place of any part that has no formula for this g.
+
+        `order` is that of a partial moment, or None for another kernel. It also works on a batch.
+        """
         return self
 
     def coarse(self) -> Self:
@@ -178,7 +191,7 @@ class Law(ABC):
     @abstractmethod
     def from_uniform(self, u: Float[Array, "n uniforms"]) -> Float[Array, "n d"]: ...
 
-    def weighted_draws(self, u: Float[Array, "n d+1"], box: Box | None) -> tuple[Point, Array]:
+    def weighted_draws(self, u: Float[Array, "n columns"], box: Box | None) -> tuple[Point, Array]:
         """Points and weights for the mean of a function, which is zero outside any `box`.
 
         Derivatives pass through both. A mixture gives n points for each component.

@@ -13,7 +13,7 @@ import scipy
 from jax import lax
 from jaxtyping import Array, Float
 
-from jaxscore.core.arrays import Point
+from jaxscore.core.points import Point, as_point
 from jaxscore.special.gauss import panel_nodes
 from jaxscore.special.roots import find_root
 
@@ -28,12 +28,10 @@ def probabilities(dim: int, dtype: Any) -> np.ndarray:
 
 def from_cdf(cdf: _OfPoints, dim: int, dtype: Any) -> Float[Array, "d Q"]:
     p = np.broadcast_to(row := probabilities(dim, dtype), (dim, len(row)))
-    own = np.eye(dim, dtype=bool)
+    own = jnp.eye(dim, dtype=bool)
 
     def excess(x: Array) -> Array:
-        return (
-            jnp.nan_to_num(cdf(tuple(jnp.where(own[j][:, None], x, FAR) for j in range(dim)))) - p
-        )
+        return jnp.nan_to_num(cdf(as_point(jnp.where(own[..., None], x[None], FAR)))) - p
 
     # Halving in asinh x finds the magnitude, and the second search then gets all the digits.
     end, unit = jnp.full(p.shape, 80.0, dtype), 1e-9

@@ -1,22 +1,28 @@
 """Mixtures of forecasts of any families."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from typing import Any, ClassVar
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Float
 
-from jaxscore.core import charts
-from jaxscore.core.arrays import Numbers, Shape, as_shares, joint_shape, normalised
+from jaxscore.core import bijectors
+from jaxscore.core.arrays import (
+    Numbers,
+    Shape,
+    as_probabilities,
+    joint_shape,
+    namespace,
+    normalised,
+)
 from jaxscore.core.batches import broadcast_batch
-from jaxscore.core.pytree import pytree, set_fields
-from jaxscore.forecasts.base import Forecast, WithDensity, WithQuantile
-from jaxscore.forecasts.blend import Blend
-from jaxscore.forecasts.ensemble import Atoms
+from jaxscore.core.cases import map_batch_axes
+from jaxscore.core.pytree import indices_by_form, pytree, set_fields, stack_trees, with_fields
+from jaxscore.forecasts.base import Forecast, WithDensity, WithQuantile, tail_table
 from jaxscore.forecasts.law import Law
-
-_Group = tuple[Array, Any]  # shares (*batch, K), and a law with the same batch shape
+from jaxscore.forecasts.mixture_law import mixture_of
 
 
 @pytree
@@ -37,7 +43,7 @@ class Mixture(WithDensity, WithQuantile):
     components: Forecast | tuple[Forecast, ...]
 
     def __init__(self, weights: Numbers, components: Forecast | Sequence[Forecast]) -> None:
-        weights = as_shares(weights, "weights")
+        weights = as_probabilities(weights, "weights")
         if isinstance(components, Forecast):
             count = components.batch_shape[-1] if components.batch_shape else 0
         else:
@@ -73,78 +79,52 @@ class Mixture(WithDensity, WithQuantile):
         first = self.components if isinstance(self.components, Forecast) else self.components[0]
         return first.event_shape
 
-    def _heaviness(self, over: Callable[..., Array] = jnp.sum) -> Array | float:
-        single = isinstance(self.components, Forecast)
-        parts: Any = [self.components] if single else self.components
-        values = [part._heaviness(over) for part in parts]
-        if all(isinstance(value, float) for value in values):
+    def _heaviness(self, summed: bool = True) -> Any:
+        if isinstance(self.components, Forecast):
+            table = tail_table([self.components._heaviness(summed)], self.components.batch_shape)
+            table = None if table is None else table[..., 0]
+        else:
+            table = tail_table(
+                [one._heaviness(summed) for one in self.components], self.batch_shape
+            )
+        if table is None:
             return 0.0
-        shape = self.batch_shape + self.weights.shape[-1:]
-        table = values[0] if single else jnp.stack(jnp.broadcast_arrays(*values), -1)
-        used = jnp.broadcast_to(self.weights > 0, shape)
-        return jnp.where(used, jnp.broadcast_to(table, shape), 0.0).max(-1)
+        xp = namespace(table, self.weights)
+        return xp.where(*xp.broadcast_arrays(self.weights > 0, table), 0.0).max(-1)
 
-    def _charts(self) -> dict[str, charts.Chart]:
-        return {"weights": charts.simplex(self.weights)}
+    def _marginal(self, variables: Array) -> Forecast:
+        def components_last(leaf: Array, rank: int) -> Array:
+            return (
+                leaf[:, None] if rank == 1 else leaf.swapaxes(rank - 2, rank - 1) if rank else leaf
+            )
+
+        components: Any
+        if isinstance(self.components, Forecast):
+            components = self.components._marginal(variables)
+            if variables.ndim == 2:
+                components = map_batch_axes(components_last, components)
+        else:
+            components = tuple(component._marginal(variables) for component in self.components)
+        weights = self.weights[..., None, :] if variables.ndim == 2 else self.weights
+        return with_fields(self, weights=weights, components=components)
+
+    def _bijectors(self) -> dict[str, bijectors.Bijector]:
+        return {"weights": bijectors.simplex(self.weights)}
 
     def _law(self) -> tuple[Law, Array]:
         batch = self.batch_shape
-        shares, valid = normalised(jnp.broadcast_to(self.weights, batch + self.weights.shape[-1:]))
-        groups: list[_Group] = []
+        probs, valid = normalised(jnp.broadcast_to(self.weights, batch + self.weights.shape[-1:]))
         if isinstance(self.components, Forecast):
-            law, good = broadcast_batch(
-                self.components._law(), self.components.batch_shape, shares.shape
-            )
-            groups, valid = _unnested(shares, law), valid & good.all(-1)
-        else:
-            for k, component in enumerate(self.components):
-                law, good = broadcast_batch(component._law(), component.batch_shape, batch)
-                law = jax.tree.map(lambda leaf: jnp.expand_dims(leaf, len(batch)), law)
-                groups, valid = groups + _unnested(shares[..., k : k + 1], law), valid & good
-        return _assembled(groups, batch), valid
+            parts = self.components._law(), self.components.batch_shape
+            law, good = broadcast_batch(*parts, probs.shape)
+            return mixture_of([(probs, law)]), valid & good.all(-1)
 
+        def law_of(component: Forecast) -> Any:
+            return broadcast_batch(component._law(), component.batch_shape, batch)
 
-def _unnested(shares: Array, law: Law) -> list[_Group]:
-    """A stack of components as groups, with mixtures among them opened up."""
-    if not isinstance(law, Blend):
-        return [(shares, law)]
-    axis = shares.ndim - 1
-    groups = [
-        (shares[..., None] * inner, group)
-        for inner, group in zip(law.shares, law.groups, strict=True)
-    ]
-    if law.atoms is not None:
-        total = law.atoms.weights.sum(-1)
-        return [*_merged_axes(groups, axis), (shares * total, law.atoms)]
-    return _merged_axes(groups, axis)
-
-
-def _merged_axes(tree: Any, axis: int) -> Any:
-    return jax.tree.map(lambda leaf: jax.lax.collapse(leaf, axis, axis + 2), tree)
-
-
-def _assembled(groups: list[_Group], batch: Shape) -> Law:
-    """Pool all members into one ensemble, and stack like components so they compile once."""
-    axis = len(batch)
-
-    def joined(trees: list[Any]) -> Any:
-        return jax.tree.map(lambda *leaves: jnp.concatenate(leaves, axis), *trees)
-
-    pools, alike = [], dict[Any, list[_Group]]()
-    for shares, law in groups:
-        # The floor keeps a part's own weights, and so the slopes, defined at a weight of zero.
-        floored = shares + jnp.finfo(shares.dtype).eps ** 2
-        if isinstance(law, Atoms):
-            pools.append(_merged_axes(Atoms(law.points, floored[..., None] * law.shares), axis))
-        else:
-            leaves, structure = jax.tree.flatten(law)
-            kind = (structure, *(leaf.shape[axis + 1 :] for leaf in leaves))
-            alike.setdefault(kind, []).append((shares, law))
-    if not alike:
-        return joined(pools)
-    stacks = [joined(same) for same in alike.values()]
-    return Blend(
-        tuple(shares for shares, _ in stacks),
-        tuple(law for _, law in stacks),
-        joined(pools) if pools else None,
-    )
+        groups: list[tuple[Array, Law]] = []
+        for alike in indices_by_form(self.components):  # which are then compiled once
+            stack = stack_trees([self.components[k] for k in alike])
+            law, good = jax.vmap(law_of, out_axes=len(batch), axis_size=len(alike))(stack)
+            groups, valid = [*groups, (probs[..., np.array(alike)], law)], valid & good.all(-1)
+        return mixture_of(groups), valid

@@ -6,25 +6,25 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from jaxscore.core.arrays import open_interval, stacked
+from jaxscore.core.arrays import open_interval
 from jaxscore.core.batches import map_items
+from jaxscore.core.points import stacked
 from jaxscore.core.pytree import with_fields
-from jaxscore.forecasts.blend import Blend
+from jaxscore.forecasts.discrete import DiscreteLaw
 from jaxscore.forecasts.elliptical import EllipticalLaw
-from jaxscore.forecasts.ensemble import Atoms
 from jaxscore.forecasts.law import Law
-from jaxscore.forecasts.sampled import dealt
+from jaxscore.forecasts.mixture_law import MixtureLaw
+from jaxscore.forecasts.sampled import uniforms
 from jaxscore.special import normal
-from jaxscore.special.sobol import fixed_uniforms
 
 _DRAWS = 2**15
 _WINDOW = 0.04  # in normal scores; one order statistic alone would have a noisy slope
 
 
 def _is_exact(law: Law) -> bool:
-    if isinstance(law, Blend):
+    if isinstance(law, MixtureLaw):
         return all(map(_is_exact, law.groups))
-    return isinstance(law, Atoms | EllipticalLaw)
+    return isinstance(law, DiscreteLaw | EllipticalLaw)
 
 
 def projection_work(law: Law) -> int:
@@ -32,18 +32,19 @@ def projection_work(law: Law) -> int:
 
 
 def _projected(law: Law, unit: Array) -> Law:
-    if isinstance(law, Blend):
+    if isinstance(law, MixtureLaw):
         along = partial(_projected, unit=unit)
         return law.mapped(jax.vmap(along), along)
-    if isinstance(law, Atoms):
+    if isinstance(law, DiscreteLaw):
         return with_fields(law, points=(law.points * unit[None]).sum(1, keepdims=True))
     assert isinstance(law, EllipticalLaw)
-    spread = law.scale * unit
+    spread = jnp.matmul(law.scale * unit, law.factor, precision="highest")
     return with_fields(
         law,
         loc=(law.loc * unit).sum(keepdims=True),
-        scale=jnp.sqrt((jnp.outer(spread, spread) * law.correlation).sum())[None],
+        scale=jnp.linalg.norm(spread)[None],
         correlation=jnp.ones((1, 1), unit.dtype),
+        cholesky=None,
     )
 
 
@@ -54,20 +55,7 @@ def projected_quantiles(law: Law, units: Float[Array, "K d"], levels: Array) -> 
         return jnp.where(
             units > 0, law.quantile(levels)[None], law.mirrored().quantile(levels)[None]
         )
-    if law.may_have_gaps:
-        return _of_weighted_draws(law, units, levels)
-    draws = law.from_uniform(fixed_uniforms(_DRAWS, law.uniforms, units.dtype))
-    window = _window(jnp.full(_DRAWS, 1 / _DRAWS, units.dtype), levels)
-
-    def along(unit: Array) -> Array:
-        return jnp.matmul(window, jnp.sort((draws * unit[None]).sum(1)), precision="highest")
-
-    return map_items(along, units, _DRAWS)
-
-
-def _of_weighted_draws(law: Law, units: Array, levels: Array) -> Float[Array, "K L"]:
-    (u,) = dealt(fixed_uniforms(_DRAWS, law.dim + 1, units.dtype), law, 1)
-    points, weights = law.weighted_draws(u, None)
+    points, weights = law.weighted_draws(uniforms(law, None, 1, _DRAWS)[0], None)
 
     def along(unit: Array) -> Array:
         x = (stacked(points) * unit[None]).sum(1)

@@ -12,17 +12,17 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from jaxscore.core import charts
+from jaxscore.core import bijectors
 from jaxscore.core.arrays import Shape, cast, float_types
 from jaxscore.core.pytree import set_fields
 
 _PARAMETERS = "_parameter_names"
 _UNUSUAL_LENGTH = 7919
-_CONSTRAINTS: dict[str, Callable[[Array], charts.Chart]] = {
-    "positive": charts.positive,
-    "correlation": charts.correlation,
-    "simplex": charts.simplex,
-    "covariance": charts.covariance,
+_CONSTRAINTS: dict[str, Callable[[Array], bijectors.Bijector]] = {
+    "positive": bijectors.positive,
+    "correlation": bijectors.correlation,
+    "simplex": bijectors.simplex,
+    "covariance": bijectors.covariance,
 }
 
 
@@ -90,28 +90,29 @@ def register(cls: type) -> None:
     jax.tree_util.register_pytree_with_keys(cls, flatten, unflatten)
 
 
-def defines(forecast: Any, method: str) -> bool:
-    found = getattr(type(forecast), method, None)
-    return callable(found) and not getattr(found, "derived", False)
+def formula(forecast: Any, name: str) -> Any:
+    """The method that a family has written itself, or None. Built-in ones keep theirs private."""
+    prefix = getattr(forecast, "_formula_prefix", "")
+    found = getattr(type(forecast), prefix + name, None)
+    if not (prefix or name in ("cdf", "log_prob", "sample")) or getattr(found, "derived", False):
+        return None
+    return getattr(forecast, prefix + name) if callable(found) else None
 
 
 def _evaluated_shape(forecast: Any, event_shape: Shape) -> Shape:
     """The batch shape that the forecast's own methods show."""
-    for method in ("cdf", "log_prob"):
-        if defines(forecast, method):
-            point = jax.ShapeDtypeStruct(event_shape, float_types(forecast)[1])
-            with jax.numpy_rank_promotion("allow"):
-                return jax.eval_shape(
-                    lambda f, z, name=method: getattr(cast(f, z.dtype), name)(z), forecast, point
-                ).shape
-    if not defines(forecast, "sample"):
+    names = (name for name in ("cdf", "log_prob", "sample") if formula(forecast, name))
+    if (name := next(names, None)) is None:
         raise TypeError(f"{type(forecast).__name__} must define cdf, log_prob or sample.")
-    dtype = float_types(forecast)[1]
+    point = jax.ShapeDtypeStruct(event_shape, float_types(forecast)[1])
+
+    def evaluated(forecast: Any, z: Array) -> Array:
+        method = formula(cast(forecast, z.dtype), name)
+        return method(jax.random.key(0), ()) if name == "sample" else method(z)
+
     with jax.numpy_rank_promotion("allow"):
-        shape = jax.eval_shape(
-            lambda f: cast(f, dtype).sample(jax.random.key(0), ()), forecast
-        ).shape
-    return shape[: len(shape) - len(event_shape)]
+        shape = jax.eval_shape(evaluated, forecast, point).shape
+    return shape[: len(shape) - len(event_shape) * (name == "sample")]
 
 
 def batch_shape(forecast: Any) -> Shape:
@@ -160,9 +161,9 @@ def with_batch_axes(forecast: Any) -> Any:
     )
 
 
-def declared_charts(forecast: Any) -> dict[str, charts.Chart]:
+def declared_bijectors(forecast: Any) -> dict[str, bijectors.Bijector]:
     """A real parameter moves in units of the one named `scale`, or else of its own size."""
-    arrays = charts.arrays_and_parts(forecast)[0]
+    arrays = bijectors.arrays_and_parts(forecast)[0]
     declared = dict(getattr(forecast, "constraints", {}))
     for name, kind in declared.items():
         if name not in arrays or kind not in ("real", *_CONSTRAINTS):
@@ -171,10 +172,10 @@ def declared_charts(forecast: Any) -> dict[str, charts.Chart]:
                 f"{', '.join(_CONSTRAINTS)}; not {name!r} to {kind!r}."
             )
 
-    def chart(name: str, value: Array) -> charts.Chart:
+    def bijector(name: str, value: Array) -> bijectors.Bijector:
         if declared.get(name, "real") != "real":
             return _CONSTRAINTS[declared[name]](value)
         unit = jnp.abs(arrays.get("scale", value))
-        return charts.real(value, jnp.where(unit > 0, unit, 1.0))
+        return bijectors.real(value, jnp.where(unit > 0, unit, 1.0))
 
-    return {name: chart(name, value) for name, value in arrays.items()}
+    return {name: bijector(name, value) for name, value in arrays.items()}

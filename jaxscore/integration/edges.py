@@ -24,10 +24,12 @@ def next_edge(plan: Plan, left: Array) -> Array:
     stride = jnp.maximum(zones.step, 4 * epsilon(left) * jnp.abs(left))
     allowed = jnp.where(zones.stop > left, jnp.maximum(zones.start, left + stride), jnp.inf)
     tails = plan.tails
-    if tails.pole.size:
+    if tails.tail_centre.size:
         further = tails.at_depth(tails.depth(left[None]) + tails.step[None])[0]
         further = jnp.maximum(further, left + 4 * epsilon(left) * jnp.abs(left))
-        allowed = jnp.append(allowed, jnp.where(tails.pole + tails.reach > left, further, jnp.inf))
+        allowed = jnp.append(
+            allowed, jnp.where(tails.tail_centre + tails.reach > left, further, jnp.inf)
+        )
     return jnp.concatenate([allowed, jnp.where(plan.cuts > left, plan.cuts, jnp.inf)]).min()
 
 
@@ -42,7 +44,7 @@ def _within(plan: Plan, points: Array) -> Array:
 def _turning_points(plan: Plan, rings: int) -> Array:
     """Where the longest panel allowed changes: at the ends of zones, and all through a tail."""
     points = [plan.zones.start, plan.zones.stop]
-    if plan.tails.pole.size:
+    if plan.tails.tail_centre.size:
         low, high = plan.tails.depth(lax.stop_gradient(plan.cuts[:2]))
         fractions = jnp.linspace(0, 1, rings + 1, dtype=low.dtype)
         points.append(plan.tails.at_depth(low[None] + jnp.outer(fractions, high - low)).ravel())
@@ -55,7 +57,7 @@ def _need(plan: Plan, knots: Array) -> Array:
     middle, length = (knots[:-1, None] + knots[1:, None]) / 2, jnp.diff(knots)
     inside = (zones.start[None] <= middle) & (middle <= zones.stop[None])
     need = jnp.where(inside, length[:, None] / zones.step[None], 0.0).max(1, initial=0.0)
-    if tails.pole.size:
+    if tails.tail_centre.size:
         need = jnp.maximum(need, (jnp.diff(tails.depth(knots), axis=0) / tails.step[None]).max(1))
     return jnp.maximum(need, 0.25 * length / (knots[-1] - knots[0]))
 

@@ -11,7 +11,7 @@ from jaxscore.forecasts.law import Law
 
 
 class Levels(NamedTuple):
-    """The integrand is cost(g) − share(g) w(z − y), averaged from level − band to level + band."""
+    """Averaged from level − band to level + band, the integrand is cost − fraction × w(z − y)."""
 
     level: Array
     band: Array | None
@@ -24,27 +24,27 @@ class Levels(NamedTuple):
         assert self.band is not None
         return jnp.stack([self.level - self.band, self.level + self.band])
 
-    def share(self, law: Law, g: Array) -> Array:
+    def fraction(self, law: Law, g: Array) -> Array:
         """The fraction of the levels that g reaches."""
         if self.band is None:
             return (g >= law.threshold(self.level)).astype(g.dtype)
         return jnp.clip((g - self.level) / (2 * self.band) + 0.5, 0.0, 1.0)
 
-    def _mean_between(self, share: Array, other: Array | float) -> Array:
-        """The mean of the levels between two shares."""
-        return self.level if self.band is None else self.level + self.band * (share + other - 1)
+    def _mean_between(self, fraction: Array, other: Array | float) -> Array:
+        """The mean of the levels between two fractions."""
+        return self.level if self.band is None else self.level + self.band * (fraction + other - 1)
 
-    def cost(self, share: Array) -> Array:
-        return share * self._mean_between(share, 0.0)
+    def cost(self, fraction: Array) -> Array:
+        return fraction * self._mean_between(fraction, 0.0)
 
-    def missed(self, share: Array) -> Array:
+    def missed(self, fraction: Array) -> Array:
         """The unreduced integrand where w = 1."""
-        return (1 - share) * (1 - self._mean_between(share, 1.0))
+        return (1 - fraction) * (1 - self._mean_between(fraction, 1.0))
 
-    def integrand(self, share: Array, w: Array, reduced: bool) -> Array:
+    def integrand(self, fraction: Array, w: Array, reduced: bool) -> Array:
         if reduced:
-            return self.cost(share) - share * w
-        return jnp.where(w > 0, self.missed(share), self.cost(share))
+            return self.cost(fraction) - fraction * w
+        return jnp.where(w > 0, self.missed(fraction), self.cost(fraction))
 
-    def divergence(self, share: Array, true_share: Array, true_g: Array) -> Array:
-        return (share - true_share) * (self._mean_between(share, true_share) - true_g)
+    def divergence(self, fraction: Array, true_fraction: Array, true_g: Array) -> Array:
+        return (fraction - true_fraction) * (self._mean_between(fraction, true_fraction) - true_g)

@@ -5,7 +5,7 @@ no array of nodes × observations is ever held.
 """
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -13,22 +13,23 @@ from jax import lax
 from jaxtyping import Array, Float
 
 from jaxscore.core import batches
-from jaxscore.core.arrays import Point, coordinates, product
+from jaxscore.core.arrays import safe_divide
 from jaxscore.core.batches import block_size, in_blocks, map_blocks
-from jaxscore.forecasts.law import Law
-from jaxscore.integration.frame import is_step
+from jaxscore.core.points import (
+    Point,
+    coordinates,
+    is_unrolled,
+    map_variables,
+    product,
+    scratch_factor,
+)
 from jaxscore.integration.integrand import fair_excess, l2_integrand
-from jaxscore.integration.levels import Levels
+from jaxscore.integration.problem import NodeSet, Problem
 from jaxscore.kernels import Ramp
 
 _UNROLLED = 16
 _MANY_OBSERVATIONS = 256
 _NODES_AT_ONCE = 16  # each block of nodes leaves room for this many observations
-
-
-class NodeSet(NamedTuple):
-    z: Float[Array, "M d"]
-    weights: Float[Array, " M"]
 
 
 def sum_over_nodes(fn: Callable[[Point, Array], Array], nodes: NodeSet, work: int) -> Array:
@@ -39,13 +40,13 @@ def sum_over_nodes(fn: Callable[[Point, Array], Array], nodes: NodeSet, work: in
     if size == count:
         return fn(coordinates(nodes.z), nodes.weights)
     weights = jnp.pad(nodes.weights, (0, -count % size)).reshape(-1, size)
-    blocks = in_blocks(coordinates(nodes.z), size), weights
+    blocks = jax.vmap(coordinates)(in_blocks(nodes.z, size)), weights
     zero = jnp.zeros_like(jax.eval_shape(fn, *jax.tree.map(lambda leaf: leaf[0], blocks)))
     return lax.scan(lambda total, block: (total + fn(*block), None), zero, blocks)[0]
 
 
 def _kernel_matrix(kernel: Any, z: Point, y: Array) -> Float[Array, "T M"]:
-    return kernel._at(tuple(x[None] - y[:, j, None] for j, x in enumerate(z)))
+    return kernel._at(map_variables(lambda x, at: x[None] - at[:, None], z, coordinates(y)))
 
 
 @jax.custom_jvp
@@ -78,76 +79,98 @@ def _sums_above_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
     return _sums_above(*primals), map_blocks(against, y, len(z[0]), recompute=True)
 
 
-def l2_score(
-    law: Law, y: Float[Array, "T d"], kernel: Any, nodes: NodeSet, reduced: bool, fair: bool
-) -> Float[Array, " T"]:
+def work(p: Problem) -> int:
+    """The numbers held for each node."""
+    of_g = sum(p.kernel._work(law) for law in p.laws) + (
+        0 if p.levels is None else p.level.shape[-1]
+    )
+    return max(of_g, min(p.options.observations, _NODES_AT_ONCE) * scratch_factor(p.dim))
+
+
+def scratch(p: Problem) -> int:
+    return len(p.nodes.z) * max(work(p), p.options.observations)
+
+
+def _for_each_y(p: Problem, fn: Callable[[Array], Array], z: Point) -> Array:
+    """`fn` of w(z − y), which is (T, M), in blocks of observations."""
+    each = z[0].size * scratch_factor(p.dim)
+    return map_blocks(
+        lambda y: fn(_kernel_matrix(p.kernel, z, y)), p.y, each, recompute=len(p.y) > 1
+    )
+
+
+def l2_score(p: Problem) -> Float[Array, " T"]:
+    """The weighted sum over the nodes of (g(z) − w(z − y))², or of its reduced or fair form."""
+    law, kernel, reduced = p.tabulated().law, p.kernel, p.options.reduced
+    masks = kernel._is_step and len(p.y) >= _MANY_OBSERVATIONS and not batches.on_accelerator()
+
     def on_block(z: Point, weights: Array) -> Array:
         g = kernel._convolve(law, z)
 
-        def against(y: Array) -> Array:
-            terms = l2_integrand(g[None], _kernel_matrix(kernel, z, y), reduced)
-            return jnp.matmul(terms, weights, precision="highest")
+        def against(w: Array) -> Array:
+            return jnp.matmul(l2_integrand(g[None], w, reduced), weights, precision="highest")
 
-        if is_step(kernel) and len(y) >= _MANY_OBSERVATIONS and not batches.on_accelerator():
+        if masks and is_unrolled(z):
             below, above = (l2_integrand(g, jnp.full_like(g, w), reduced) for w in (0, 1))
-            total = (weights * below).sum() + _sums_above(weights * (above - below), z, y)
+            value = (weights * below).sum() + _sums_above(weights * (above - below), z, p.y)
         else:
-            total = map_blocks(against, y, len(weights), recompute=len(y) > 1)
-        return total - (weights * fair_excess(law, kernel, z)).sum() if fair else total
+            value = _for_each_y(p, against, z)
+        if p.options.fair:
+            value -= (weights * fair_excess(law, kernel, z, p.options)).sum()
+        return value
 
-    return sum_over_nodes(on_block, nodes, max(kernel._work(law), min(len(y), _NODES_AT_ONCE)))
-
-
-def squared_distance(law: Law, target: Law | None, kernel: Any, nodes: NodeSet) -> Array:
-    def on_block(z: Point, weights: Array) -> Array:
-        g = kernel._convolve(law, z) - (0.0 if target is None else kernel._convolve(target, z))
-        return jnp.sum(weights * g**2)
-
-    work = kernel._work(law) + (0 if target is None else kernel._work(target))
-    return sum_over_nodes(on_block, nodes, work)
+    return sum_over_nodes(on_block, p.nodes, work(p))
 
 
-def level_set_score(
-    share: Callable[[Point], Array],
-    levels: Levels,
-    y: Float[Array, "T d"] | None,
-    kernel: Any,
-    nodes: NodeSet,
-    reduced: bool,
-    work: int,
-) -> Float[Array, "T L"]:
-    """`share` is (M, L), and `levels` (1, L). Without y, only the term in the level is taken."""
+def l2_distance(p: Problem) -> Array:
+    laws = p.tabulated().laws
 
     def on_block(z: Point, weights: Array) -> Array:
-        reached, weights = share(z), weights[:, None]
+        g, *true = (p.kernel._convolve(law, z) for law in laws)
+        return jnp.sum(weights * (g - sum(true)) ** 2)
+
+    return sum_over_nodes(on_block, p.nodes, work(p))
+
+
+def level_set_score(p: Problem) -> Float[Array, "#T L"]:
+    """The weighted sum of level − w(z − y) over the nodes that lie in the set."""
+    p, levels = p.tabulated(), p.levels.with_leading(1)
+
+    def on_block(z: Point, weights: Array) -> Array:
+        reached, weights = fraction_inside(p, z), weights[:, None]
         where_w_is_zero = weights * levels.cost(reached)
-        if y is None:
+        if p.kernel._is_pointwise:
             return where_w_is_zero.sum(0, keepdims=True)
 
-        def against(y: Array) -> Array:
-            w = _kernel_matrix(kernel, z, y)
-            if reduced:
+        def against(w: Array) -> Array:
+            if p.options.reduced:
                 covered = jnp.matmul(w, weights * reached, precision="highest")
                 return where_w_is_zero.sum(0)[None] - covered
             missed = jnp.matmul(w, weights * levels.missed(reached), precision="highest")
             return jnp.matmul(1 - w, where_w_is_zero, precision="highest") + missed
 
-        return map_blocks(against, y, len(weights), recompute=len(y) > 1)
+        return _for_each_y(p, against, z)
 
-    return sum_over_nodes(
-        on_block, nodes, max(work, 1 if y is None else min(len(y), _NODES_AT_ONCE))
-    )
+    return sum_over_nodes(on_block, p.nodes, work(p))
 
 
-def level_set_divergence(
-    law: Law, truth: Law, levels: Levels, kernel: Any, nodes: NodeSet
-) -> Float[Array, " L"]:
-    levels = levels.with_leading(1)
+def fraction_inside(p: Problem, z: Point) -> Array:
+    """Whether each point is in the set of each level; for a band, in what part of its sets."""
+    if p.region is not None:
+        inside = p.region._holds(map_variables(jnp.negative, z) if p.options.mirrored else z)
+        return inside[..., None].astype(p.level.dtype)
+    return p.levels.with_leading(1).fraction(p.law, p.kernel._convolve(p.law, z)[:, None])
+
+
+def level_set_divergence(p: Problem, per_density: bool = False) -> Float[Array, " L"]:
+    """With `per_density`, the nodes' weights are for integrals against (g + g*) h."""
+    p, levels = p.tabulated(), p.levels.with_leading(1)
 
     def on_block(z: Point, weights: Array) -> Array:
-        g, true = kernel._convolve(law, z)[:, None], kernel._convolve(truth, z)[:, None]
-        value = levels.divergence(levels.share(law, g), levels.share(truth, true), true)
+        g, true = (p.kernel._convolve(law, z)[:, None] for law in p.laws)
+        value = levels.divergence(levels.fraction(p.law, g), levels.fraction(p.truth, true), true)
+        if per_density:
+            value = safe_divide(value, jnp.where(value == 0, 1.0, g + true))
         return (weights[:, None] * value).sum(0)
 
-    work = kernel._work(law) + kernel._work(truth) + levels.level.size
-    return sum_over_nodes(on_block, nodes, work)
+    return sum_over_nodes(on_block, p.nodes, work(p))

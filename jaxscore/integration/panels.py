@@ -8,8 +8,7 @@ from jaxtyping import Array, Float
 
 from jaxscore.core.arrays import epsilon
 from jaxscore.forecasts.law import Landmarks, Law
-from jaxscore.kernels import Custom, Ramp
-from jaxscore.weights._axes import Axis, Interval
+from jaxscore.weights._factors import BoxFactor, Factor
 from jaxscore.weights._measures import Distribution, Measure
 
 NODES = 12  # Gauss-Legendre nodes on a panel; the steps below are calibrated to it
@@ -32,19 +31,21 @@ class Zones(NamedTuple):
 
 
 class Tails(NamedTuple):
-    """Within `reach` of a pole, panels grow in proportion to their distance from it."""
+    """Within `reach` of a tail's centre, panels grow in proportion to their distance from it."""
 
-    pole: Float[Array, " H"]
-    core: Float[Array, " H"]
+    tail_centre: Float[Array, " H"]
+    tail_scale: Float[Array, " H"]
     reach: Float[Array, " H"]
-    step: Float[Array, " H"]  # the longest panel in asinh(distance / core)
+    step: Float[Array, " H"]  # the longest panel in asinh(distance / tail_scale)
 
     def depth(self, x: Array) -> Float[Array, "n H"]:
-        distance = jnp.clip(x[:, None] - self.pole[None], -self.reach[None], self.reach[None])
-        return jnp.arcsinh(distance / self.core[None])
+        distance = jnp.clip(
+            x[:, None] - self.tail_centre[None], -self.reach[None], self.reach[None]
+        )
+        return jnp.arcsinh(distance / self.tail_scale[None])
 
     def at_depth(self, depth: Float[Array, "n H"]) -> Float[Array, "n H"]:
-        return self.pole[None] + self.core[None] * jnp.sinh(depth)
+        return self.tail_centre[None] + self.tail_scale[None] * jnp.sinh(depth)
 
 
 class Plan(NamedTuple):
@@ -66,12 +67,8 @@ class Plan(NamedTuple):
 
 def plans_for(laws: list[Law], kernel: Any, measure: Measure) -> list[Plan]:
     """A plan an axis, for an integrand made of these laws' g."""
-    return [
-        plan_axis(
-            Landmarks.joined(*(kernel._landmarks(law, j) for law in laws)), kernel, measure, j
-        )
-        for j in range(laws[0].dim)
-    ]
+    marks = (Landmarks.joined(*(kernel._landmarks(a, j) for a in laws)) for j in range(measure.dim))
+    return [plan_axis(one, kernel, measure, j) for j, one in enumerate(marks)]
 
 
 def plan_support(marks: Landmarks, growth: int, cumulative: bool) -> Plan:
@@ -89,7 +86,7 @@ def plan_support(marks: Landmarks, growth: int, cumulative: bool) -> Plan:
 def plan_axis(marks: Landmarks, kernel: Any, measure: Measure, j: int) -> Plan:
     """Plan axis j for an integrand that varies at `marks`. Only the cuts carry derivatives."""
     fixed = lax.stop_gradient(marks)
-    order = kernel.order if isinstance(kernel, Ramp) else 0
+    order = kernel._order or 0
     if isinstance(measure, Distribution):
         own = measure.law.landmarks(j)
         breaks = jnp.concatenate([marks.breaks, own.breaks])
@@ -97,7 +94,7 @@ def plan_axis(marks: Landmarks, kernel: Any, measure: Measure, j: int) -> Plan:
         own, breaks = _weight_landmarks(measure.axes[j]), marks.breaks
     own = lax.stop_gradient(own)
     weight_zones = _weight_zones(own, fixed, order)
-    cumulative = isinstance(kernel, Ramp)
+    cumulative = kernel._is_monotone
     growth = min(measure.dim, 2) * (order + 0.5) if cumulative else 0.0
     tails = _tails(fixed, growth, cumulative), _tails(own, 2 * order * measure.dim, False)
     if isinstance(measure, Distribution) or own.centre.size:
@@ -106,8 +103,8 @@ def plan_axis(marks: Landmarks, kernel: Any, measure: Measure, j: int) -> Plan:
                 weight_zones.start,
                 weight_zones.stop,
                 own.breaks,
-                own.pole - tails[1].reach,
-                own.pole + tails[1].reach,
+                own.tail_centre - tails[1].reach,
+                own.tail_centre + tails[1].reach,
             ]
         )
         low, high = _just_beyond(ends.min(), ends.max(), 0.0)
@@ -115,7 +112,7 @@ def plan_axis(marks: Landmarks, kernel: Any, measure: Measure, j: int) -> Plan:
         low, high = _interval_ends(measure.axes[j], fixed, growth)
     bottom, top = lax.stop_gradient((low, high))
     parts = [_forecast_zones(fixed, bottom, top, cumulative), weight_zones]
-    if isinstance(kernel, Custom) or not (fixed.centre.size or fixed.breaks.size):
+    if not (cumulative or kernel._is_integrable) or not (fixed.centre.size or fixed.breaks.size):
         parts.append(Zones(bottom[None], top[None], (top - bottom)[None] / 8))
     ridged = own if cumulative else Landmarks.joined(fixed, own)
     return Plan(
@@ -126,8 +123,8 @@ def plan_axis(marks: Landmarks, kernel: Any, measure: Measure, j: int) -> Plan:
     )
 
 
-def _weight_landmarks(axis: Axis) -> Landmarks:
-    if isinstance(axis, Interval):
+def _weight_landmarks(axis: Factor) -> Landmarks:
+    if isinstance(axis, BoxFactor):
         return Landmarks.of_breaks(axis.low[None][:0])
     return Landmarks.of_bumps(axis.loc, axis.scale, axis.scale)
 
@@ -172,8 +169,8 @@ def _cdf_step(marks: Landmarks) -> Array:
 def _tails(marks: Landmarks, growth: float, cumulative: bool) -> Tails:
     """A ridge runs on into the tails, widening with the distance."""
     relative = (_bend(marks) if cumulative else _ridge(marks) / marks.scale).min(initial=1.0)
-    step = jnp.full_like(marks.pole, _TAIL_STEP * relative)
-    return Tails(marks.pole, marks.core, marks.tail_reach(growth), step)
+    step = jnp.full_like(marks.tail_centre, _TAIL_STEP * relative)
+    return Tails(marks.tail_centre, marks.tail_scale, marks.tail_reach(growth), step)
 
 
 def _forecast_zones(marks: Landmarks, low: Array, high: Array, cumulative: bool) -> Zones:
@@ -193,6 +190,8 @@ def _weight_zones(own: Landmarks, marks: Landmarks, order: int) -> Zones:
 
 def from_first_zone(plan: Plan) -> Plan:
     """The plan less the stretch below all zones and cuts, where an L² integrand vanishes."""
-    start = jnp.append(plan.zones.start, plan.tails.pole - plan.tails.reach).min(initial=jnp.inf)
+    start = jnp.append(plan.zones.start, plan.tails.tail_centre - plan.tails.reach).min(
+        initial=jnp.inf
+    )
     empty = (start > plan.low) & (start < plan.cuts[1:].min())
     return plan._replace(cuts=plan.cuts.at[0].set(jnp.where(empty, start, plan.low)))

@@ -5,8 +5,8 @@ from typing import Any
 
 from jaxtyping import Array, Float
 
-from jaxscore.core.arrays import coordinates
 from jaxscore.core.batches import map_blocks
+from jaxscore.core.points import coordinates
 from jaxscore.forecasts.law import Law
 from jaxscore.integration.tabulated import prepared
 

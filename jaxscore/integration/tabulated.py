@@ -14,14 +14,15 @@ from jax import lax
 from jaxtyping import Array, Float
 from numpy.polynomial import legendre
 
-from jaxscore.core.arrays import Point, safe_divide
+from jaxscore.core.arrays import safe_divide
 from jaxscore.core.batches import map_items
+from jaxscore.core.points import Point
 from jaxscore.core.pytree import pytree, with_fields
-from jaxscore.forecasts.blend import Blend
-from jaxscore.forecasts.law import ContinuousLaw, Landmarks, Law, with_density
+from jaxscore.forecasts.law import Law
+from jaxscore.forecasts.mixture_law import MixtureLaw
 from jaxscore.integration.edges import panels_needed, spread
 from jaxscore.integration.panels import plan_support
-from jaxscore.kernels import Gaussian, Ramp
+from jaxscore.kernels import Gaussian
 from jaxscore.special import normal
 from jaxscore.special.gauss import gauss_legendre, panel_nodes
 from jaxscore.special.powers import ramp
@@ -35,21 +36,19 @@ _MOST_PANELS = 128
 
 
 def needs_table(law: Any, kernel: Any) -> bool:
-    smoothed = isinstance(kernel, Gaussian) or (isinstance(kernel, Ramp) and kernel.order > 0)
-    parts = law.groups if isinstance(law, Blend) else [law]
-    return smoothed and any(isinstance(part, Law) and part.only_cdf for part in parts)
+    smoothed = isinstance(kernel, Gaussian) or bool(getattr(kernel, "_order", None))
+    parts = law.groups if isinstance(law, MixtureLaw) else [law]
+    return smoothed and any(part is not None and part.only_cdf for part in parts)
 
 
 def prepared(law: Any, kernel: Any) -> Any:
     """One law, with a table wherever this kernel needs one."""
     if not needs_table(law, kernel):
         return law
-    if isinstance(law, Blend):
+    if isinstance(law, MixtureLaw):
         groups = (jax.vmap(lambda one: prepared(one, kernel))(group) for group in law.groups)
         return with_fields(law, groups=tuple(groups))
-    return (
-        _of_cdf(law, kernel.order) if isinstance(kernel, Ramp) else _of_blurred_density(law, kernel)
-    )
+    return _of_cdf(law, kernel.order) if kernel._is_monotone else _of_blurred_density(law, kernel)
 
 
 def _nodes(edges: Array, size: int) -> Array:
@@ -112,60 +111,23 @@ def _of_blurred_density(law: Law, kernel: Gaussian) -> "BlurredDensity":
 
 
 @pytree
-class _Tabulated(ContinuousLaw):
-    """A law with a table that gives one kernel's g."""
+class _Tabulated:
+    """A law with a table that gives one kernel's g. All else is the law's own."""
 
     law: Law
     edges: tuple[Float[Array, " P+1"], ...]
     values: Array
 
-    @property
-    def dim(self) -> int:
-        return self.law.dim
+    only_cdf = False
 
-    @property
-    def size(self) -> int:
-        return self.law.size
-
-    @property
-    def bumps(self) -> int:
-        return self.law.bumps
-
-    @property
-    def has_atoms(self) -> bool:
-        return self.law.has_atoms
-
-    @property
-    def has_tails(self) -> bool:
-        return self.law.has_tails
-
-    def work(self, order: int | None) -> int:
-        return self.law.work(order)
-
-    def centre(self) -> Array:
-        return self.law.centre()
-
-    def landmarks(self, axis: int) -> Landmarks:
-        return self.law.landmarks(axis)
+    def __getattr__(self, name: str) -> Any:
+        if name.startswith("_"):  # JAX and pickle look for these on any object
+            raise AttributeError(name)
+        return getattr(self.law, name)
 
     def shifted(self, origin: Array) -> Self:
         edges = tuple(edge - origin[j] for j, edge in enumerate(self.edges))
         return with_fields(self, law=self.law.shifted(origin), edges=edges)
-
-    def mirrored(self) -> Self:
-        raise AssertionError("Only the CDF kernel is mirrored, and it needs no table.")
-
-    def from_uniform(self, u: Array) -> Array:
-        return self.law.from_uniform(u)
-
-    def log_density(self, z: Point) -> Array:
-        return with_density(self.law).log_density(z)
-
-    def lower_moment(self, z: Point, order: int) -> Array:
-        return self.law.lower_moment(z, order)
-
-    def blurred_density(self, z: Point, bandwidth: Array) -> Array:
-        return self.law.blurred_density(z, bandwidth)
 
 
 @pytree
@@ -182,11 +144,9 @@ class PartialMoments(_Tabulated):
             last = ramp(flat - edges[-1], order)[:, None]
             rows.append(jnp.concatenate([inner, last], 1).reshape(*x.shape, -1))
         total = jnp.tensordot(rows[0], self.values, 1, precision="highest")
-        return (
-            total
-            if self.dim == 1
-            else jnp.einsum("...n,...n->...", total, rows[1], precision="highest")
-        )
+        if len(z) == 1:
+            return total
+        return jnp.einsum("...n,...n->...", total, rows[1], precision="highest")
 
 
 @pytree
@@ -209,7 +169,7 @@ class BlurredDensity(_Tabulated):
 
 def _weights(
     edges: Array, x: Array, reach: Any, slope: Callable[[Array], Array], size: int
-) -> Float[Array, "n P*nodes"]:
+) -> Float[Array, "n nodes"]:
     """∫ slope(x − s) × each node's Lagrange polynomial, for s within `reach` below and above x."""
     left, right, x = edges[None, :-1], edges[None, 1:], x[:, None]
     # Distances below x, so that a narrow kernel far from the origin keeps its digits.

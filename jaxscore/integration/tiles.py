@@ -15,8 +15,8 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array
 
-from jaxscore.core.arrays import Point
 from jaxscore.core.derivatives import is_zero
+from jaxscore.core.points import Point
 from jaxscore.integration.edges import budgeted, next_edge
 from jaxscore.integration.panels import NODES, Plan
 from jaxscore.special.gauss import gauss_legendre
@@ -60,7 +60,7 @@ def over_tiles(
         values, cuts = arguments
         offsets, volume = [], jnp.ones((), left.dtype)
         for j in axes:
-            start, stop = _following(cuts[j], left[j]), _following(cuts[j], right[j])
+            start, stop = _following(cuts[j], jnp.stack([left[j], right[j]]))
             others = [axis for axis in axes if axis != j]
             offsets.append(lax.expand_dims((start - left[j]) + (stop - start) * nodes, others))
             volume = volume * lax.expand_dims((stop - start) * weights, others)
@@ -70,16 +70,21 @@ def over_tiles(
     return jnp.where(jnp.stack([plan.resolved for plan in plans]).all(), total, jnp.nan)
 
 
-def _following(cuts: Array, edge: Array) -> Array:
-    """The edge, moving with the first cut that it lies on, so jumps enter the derivative."""
-    on_cut = cuts == edge
-    return jnp.where(on_cut.any(), cuts[jnp.argmax(on_cut)], edge)
+def _following(cuts: Array, edges: Array) -> Array:
+    """Each edge, moving with the first cut that it lies on, so jumps enter the derivative."""
+    places = jnp.arange(len(cuts))[None]
+    first = jnp.where(cuts[None] == edges[:, None], places, len(cuts)).min(1, keepdims=True)
+    return jnp.where(
+        first[:, 0] < len(cuts), jnp.where(places == first, cuts[None], 0.0).sum(1), edges
+    )
 
 
 @partial(jax.custom_jvp, nondiff_argnums=(0,))
 def _sum_over_tiles(term: _Term, plans: list[Plan], arguments: Any) -> Any:
     low = jnp.stack([plan.low for plan in plans])
     high = jnp.stack([plan.high for plan in plans])
+
+    term = jax.jit(term, inline=True)  # so that finding its shape does not trace it again
 
     def add_tile(state: tuple[Array, Any]) -> tuple[Array, Any]:
         left, total = state

@@ -14,7 +14,7 @@ from jaxscore.forecasts.student import MultivariateStudentT
 from jaxscore.integration.surface import surface_of
 from jaxscore.kernels import Dirac
 from jaxscore.level_sets._grid import SIZE, Surface, chosen_window
-from jaxscore.scores.inputs import Kernel, as_level, is_cdf
+from jaxscore.scores.inputs import Kernel, as_level
 from jaxscore.scores.setting import law_of
 from jaxscore.special.roots import find_root
 
@@ -76,7 +76,7 @@ def boundary(
 
 
 def one_level(level: Numbers, kernel: Kernel) -> float:
-    as_level(level, is_cdf(kernel))
+    as_level(level, kernel._is_step)
     host = known(level, "level")
     if host is None or host.ndim:
         raise ValueError("level must be one number, and not traced.")

@@ -17,7 +17,6 @@ from jaxscore.scores.inputs import (
     check_forecast,
     check_kernel,
     in_range,
-    is_cdf,
 )
 from jaxscore.scores.setting import law_of
 from jaxscore.scores.tails import finite_cases
@@ -43,8 +42,8 @@ def contains(
     check_forecast(forecast)
     check_kernel(kernel)
     require_aligned(forecast, z, "z", level=level)
-    z, level = as_observations(z, "z"), as_level(level, is_cdf(kernel))
-    shapes = {"the forecast": forecast.batch_shape, "z": batch_of(z, forecast, "z")}
+    z, level = as_observations(z, "z"), as_level(level, kernel._is_step)
+    shapes = {"the forecast": forecast.batch_shape, "z": batch_of(z, forecast.event_shape, "z")}
     case_shape(**shapes, level=level.shape)
     finite = finite_cases(forecast, kernel, None, None, squared=False)
     inside, decided = _contains(*jax.lax.stop_gradient((forecast, z, level, kernel)), finite)
@@ -58,7 +57,7 @@ def _contains(
 ) -> tuple[Array, Array]:
     dtype = float_types(forecast, z)[1]
     law, valid = law_of(forecast, kernel, dtype)
-    kernel, sound = kernel._resolved(forecast.event_shape, dtype)
+    kernel, valid_kernel = kernel._resolved(forecast.event_shape, dtype)
     z, level = cast((with_variable_axis(z, forecast.event_shape), level), dtype)
     present = jnp.isfinite(z)
 
@@ -67,7 +66,13 @@ def _contains(
 
     work = kernel._work(law) * points_per_owner(valid.shape, z)
     g = map_cases(g_of, law, valid.shape, jnp.where(present, z, 0.0), work)
-    checks = valid & finite, sound, present.all(-1), in_range(level, is_cdf(kernel)), ~jnp.isnan(g)
+    checks = (
+        valid & finite,
+        valid_kernel,
+        present.all(-1),
+        in_range(level, kernel._is_step),
+        ~jnp.isnan(g),
+    )
     g, level, *passed = jnp.broadcast_arrays(g, level, *checks)
     decided = jnp.stack(passed).all(0)
     return decided & (g >= law.threshold(level)), decided

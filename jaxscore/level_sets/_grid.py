@@ -145,7 +145,10 @@ def _lines(marks: Any, low: float, high: float, size: int) -> np.ndarray:
     steps = np.sinh(np.linspace(-2.5, 2.5, 33))
     near = [(marks.centre[:, None] + marks.scale[:, None] * steps).ravel(), [low, high]]
     reach = np.geomspace(1, 1e12, 49)
-    near += [(marks.pole[:, None] + side * marks.core[:, None] * reach).ravel() for side in (-1, 1)]
+    near += [
+        (marks.tail_centre[:, None] + side * marks.tail_scale[:, None] * reach).ravel()
+        for side in (-1, 1)
+    ]
     guides = np.unique(np.clip(np.concatenate(near), low, high))
     crowded = np.interp(np.linspace(0, len(guides) - 1, size // 2), range(len(guides)), guides)
     peaks, jumps = (_at_most(a, _MOST_BREAKS) for a in (marks.centre, marks.breaks))

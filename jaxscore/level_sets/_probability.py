@@ -11,9 +11,10 @@ from jaxscore.core.arrays import Numbers, float_types, masked, open_interval
 from jaxscore.core.batches import map_cases
 from jaxscore.core.derivatives import refuse_derivative
 from jaxscore.core.labels import require_same_index
+from jaxscore.core.points import as_point
 from jaxscore.forecasts.base import Forecast
+from jaxscore.forecasts.discrete import DiscreteLaw
 from jaxscore.forecasts.elliptical import EllipticalLaw
-from jaxscore.forecasts.ensemble import Atoms
 from jaxscore.forecasts.law import Law
 from jaxscore.integration.surface import surface_of
 from jaxscore.kernels import Dirac
@@ -67,31 +68,33 @@ def _level_for(forecast: Forecast, p: Array, kernel: Kernel, finite: Array) -> A
     )
     result_type, dtype = float_types(forecast)
     law, valid = law_of(forecast, kernel, dtype)
-    kernel, sound = kernel._resolved(forecast.event_shape, dtype)
+    kernel, valid_kernel = kernel._resolved(forecast.event_shape, dtype)
     sensible = in_range(p, True)
 
     def level(one: Law, p: Array) -> Array:
         one = one.shifted(one.centre()) if isinstance(one, EllipticalLaw) else one
         if isinstance(one, EllipticalLaw) and isinstance(kernel, Dirac):
             return _of_ellipse(one, p[:, 0])
-        sample = one if isinstance(one, Atoms) else _draws(one, kernel, dtype)
+        sample = one if isinstance(one, DiscreteLaw) else _draws(one, kernel, dtype)
         g = surface_of(one, kernel)(sample.points)
-        quantile = -Atoms(-g[:, None], sample.weights).quantile(p[:, 0])
+        quantile = -DiscreteLaw(-g[:, None], sample.weights).quantile(p[:, 0])
         return masked(quantile, ~jnp.isnan(g).any())
 
-    exact = isinstance(law, Atoms) or (isinstance(law, EllipticalLaw) and isinstance(kernel, Dirac))
+    exact = isinstance(law, DiscreteLaw) or (
+        isinstance(law, EllipticalLaw) and isinstance(kernel, Dirac)
+    )
     p = jnp.where(sensible, p, 0.5).astype(dtype)[..., None]
     value = map_cases(level, law, valid.shape, p, law.size**2 if exact else _DRAWS)
-    return masked(value, valid & finite, sound, sensible).astype(result_type)
+    return masked(value, valid & finite, valid_kernel, sensible).astype(result_type)
 
 
-def _draws(law: Law, kernel: Kernel, dtype: jnp.dtype) -> Atoms:
+def _draws(law: Law, kernel: Kernel, dtype: jnp.dtype) -> DiscreteLaw:
     """Normal scores are stretched, so that more draws reach the tails where such levels lie."""
     count = _DRAWS if kernel._work(law) < 256 else _DRAWS_IF_COSTLY
     u = jax.lax.optimization_barrier(fixed_uniforms(count, law.uniforms, dtype))  # folding is slow
     scores, stretch = ndtri(u), 1 + 1 / (1 + law.uniforms)
     weights = jnp.exp((1 - stretch**2) / 2 * (scores**2).sum(1))
-    return Atoms(law.from_uniform(open_interval(ndtr(stretch * scores))), weights)
+    return DiscreteLaw(law.from_uniform(open_interval(ndtr(stretch * scores))), weights)
 
 
 def _of_ellipse(law: EllipticalLaw, p: Array) -> Array:
@@ -113,4 +116,4 @@ def _of_ellipse(law: EllipticalLaw, p: Array) -> Array:
     end = jnp.full_like(p, 0.4 * math.log(jnp.finfo(p.dtype).max))
     distance = jnp.exp(find_root(excess, -end, end, xtol=float(jnp.finfo(p.dtype).eps) / 100))
     direction = law.scale * law.correlation[0]  # one unit of distance from the centre
-    return law.density(tuple(law.loc[j] + distance * direction[j] for j in range(law.dim)))
+    return law.density(as_point(law.loc[:, None] + jnp.outer(direction, distance)))

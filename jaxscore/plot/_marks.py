@@ -7,11 +7,7 @@ import numpy as np
 
 from jaxscore.kernels import Dirac, Gaussian
 from jaxscore.level_sets._grid import Grid, Surface, padded
-from jaxscore.plot._style import (
-    RED,
-    Axes,
-    name_axes,
-)
+from jaxscore.plot._style import RED, Axes, name_axes
 from jaxscore.scores.inputs import Kernel
 from jaxscore.weights._families import Weight
 

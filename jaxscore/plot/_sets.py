@@ -23,18 +23,9 @@ from jaxscore.plot._marks import (
     outline,
     scatter,
 )
-from jaxscore.plot._style import (
-    BLUE,
-    ORANGE,
-    RED,
-    Axes,
-    axes,
-    legend,
-    styles,
-    surface_name,
-)
+from jaxscore.plot._style import BLUE, ORANGE, RED, Axes, axes, legend, styles, surface_name
 from jaxscore.scores.convolve import convolve
-from jaxscore.scores.inputs import Kernel, as_level, is_cdf, observations_for
+from jaxscore.scores.inputs import Kernel, as_level, observations_for
 from jaxscore.scores.level_set import level_set_score
 from jaxscore.weights._families import Weight
 
@@ -214,7 +205,7 @@ def score_geometry(
         look = {"levels": [0.5, 2], "colors": [ORANGE], "hatches": ["//"]}
         ax.contourf(grid.x, grid.y, gaining.astype(float), **look)
         gain = f"Subtracts {1 - level:.3g} × h"
-        if not is_cdf(kernel):
+        if not kernel._is_step:
             entries[0] = entries[0][0], f"Adds ({level:.3g} − w) × h"
             gain = f"Subtracts (w − {level:.3g}) × h"
         entries.append((Patch(facecolor=ORANGE, hatch="//"), gain))
@@ -228,7 +219,7 @@ def score_geometry(
 
 
 def _levels(levels: Numbers, kernel: Kernel) -> np.ndarray:
-    as_level(levels, is_cdf(kernel), "levels")
+    as_level(levels, kernel._is_step, "levels")
     host = known(levels, "levels")
     if host is None or host.ndim > 1 or not host.size:
         raise ValueError("levels must be one number, or a list of one or more.")

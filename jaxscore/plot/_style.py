@@ -7,7 +7,7 @@ from typing import Any, TypeAlias
 from jaxscore.core.extras import imported
 from jaxscore.core.text import printable
 from jaxscore.kernels import Custom, Dirac, Gaussian, Ramp
-from jaxscore.scores.inputs import Kernel, is_cdf
+from jaxscore.scores.inputs import Kernel
 
 Axes: TypeAlias = Any
 """Matplotlib's axes."""
@@ -63,7 +63,7 @@ def name_axes(ax: Axes, labels: Sequence[str] | None, y: Any = None, dim: int = 
 
 
 def surface_name(kernel: Kernel) -> str:
-    if is_cdf(kernel):
+    if kernel._is_step:
         return "Joint survival" if getattr(kernel, "upper", False) else "CDF"
     names = {Dirac: "Density", Ramp: "LPM", Gaussian: "Smoothed density", Custom: "g"}
     return names[type(kernel)]

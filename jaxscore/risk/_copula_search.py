@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from jaxscore import copulas
-from jaxscore.copulas._base import Share
+from jaxscore.copulas._base import LogTails
 from jaxscore.core.batches import on_accelerator
 from jaxscore.risk import _newton
 from jaxscore.risk._copula_ranges import Family
@@ -36,7 +36,7 @@ def _likelihood(family: Family, residuals: Array, df: Array) -> tuple[Slope, Any
         return _gaussian_slope, sums
 
     def loss(x: Array, logs: tuple[Array, Array]) -> Array:
-        u = tuple(Share(logs[0][j], logs[1][j]) for j in (0, 1))
+        u = tuple(LogTails(logs[0][j], logs[1][j]) for j in (0, 1))
         return -family.at(x)._checked()[0]._log_density(u).mean()
 
     return jax.jacfwd(loss), jax.vmap(jax.vmap(student.log_tails))(residuals, df)
@@ -93,8 +93,8 @@ def fit_copulas(
             return jax.vmap(slope)(x, jax.tree.map(lambda leaf: leaf[some], data))
 
     else:
-        level, (h, sound) = level_set.level, level_set.weight._measure(2, y.dtype)
-        valid &= sound
+        level, (h, valid_weight) = level_set.level, level_set.weight._measure(2, y.dtype)
+        valid &= valid_weight
         windows = jax.vmap(partial(Days.of, level=level, h=h))(y, df, loc, scale)
 
         def slopes(some: Array, x: Array) -> Array:

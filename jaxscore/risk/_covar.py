@@ -7,7 +7,7 @@ from jax import lax
 from jaxtyping import Array, Float
 
 from jaxscore import copulas
-from jaxscore.copulas._base import Dependence, Share
+from jaxscore.copulas._base import Dependence, LogTails
 from jaxscore.core.arrays import Numbers, cast, float_types, masked, open_interval
 from jaxscore.core.batches import broadcast_batch, map_batch
 from jaxscore.core.covariance import deviations
@@ -92,7 +92,7 @@ def _one_case(copula: Dependence, loser: Law, cause: Law, level: Array, distress
     chance = cause.lower_moment((lax.stop_gradient(var),), 0) if cause.has_atoms else distress[None]
 
     def excess(u: Array, copula: Dependence = copula, v: Array = chance, p: Array = level) -> Array:
-        return copula._tail_cdf((Share.of(u), Share.of(v))) / (p * v) - 1
+        return copula._tail_cdf((LogTails.of(u), LogTails.of(v))) / (p * v) - 1
 
     fixed, v, p = lax.stop_gradient((copula, chance, level))
     u = find_root(lambda u: excess(u, fixed, v, p), p * v, 1 - v * (1 - p))

@@ -13,7 +13,8 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float
 
-from jaxscore.core.arrays import is_double, product
+from jaxscore.core.arrays import is_double
+from jaxscore.core.points import product
 from jaxscore.risk._newton import Reading
 from jaxscore.special import student
 

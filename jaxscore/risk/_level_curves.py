@@ -15,7 +15,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
 
-from jaxscore.copulas._base import Share
+from jaxscore.copulas._base import LogTails
 from jaxscore.core.arrays import epsilon, is_double
 from jaxscore.risk._copula_ranges import Family
 from jaxscore.risk._newton import Bounds
@@ -44,7 +44,7 @@ def _trace(family: Family, level: Array, x: Array) -> Curve:
     def cdf(x: Array, depth: Array) -> tuple[Array, Array]:
         """With the most that it could be, under perfect dependence."""
         lower, upper = normal.log_tails(corner + jnp.exp(depth))
-        u = tuple(Share(lower[j], upper[j]) for j in (0, 1))
+        u = tuple(LogTails(lower[j], upper[j]) for j in (0, 1))
         return family.at(x)._checked()[0]._cdf(u), jnp.exp(jnp.minimum(*lower))
 
     def excess(reach: Array) -> Array:

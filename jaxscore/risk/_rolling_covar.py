@@ -15,6 +15,7 @@ from jaxscore.core.precision import narrowed, widest
 from jaxscore.core.pytree import pytree, static, with_fields
 from jaxscore.core.series import series_type
 from jaxscore.forecasts.joint import Joint
+from jaxscore.integration.problem import Kind, Options
 from jaxscore.risk import _garch
 from jaxscore.risk._copula_ranges import Family
 from jaxscore.risk._copula_search import LevelSet, fit_copulas
@@ -23,7 +24,7 @@ from jaxscore.risk._garch_search import Fitted
 from jaxscore.risk._level_curves import tabulate
 from jaxscore.risk._windows import Progress, as_returns, checked_window, over_windows
 from jaxscore.scores.inputs import as_level, checked_options
-from jaxscore.scores.setting import require_finite, resolve
+from jaxscore.scores.setting import pose
 from jaxscore.weights._families import Uniform, Weight
 
 METHODS = ("likelihood", "level_set")
@@ -147,7 +148,7 @@ def _probability(value: Numbers, name: str) -> float:
 def checked_weight(weight: Weight) -> Weight:
     kernel = kernels.Heaviside()
     checked_options(kernel, weight, None)
-    require_finite(resolve(kernel, weight, None, (2,), jnp.result_type(float)), 2, True)
+    pose(Options(Kind.LEVEL_SET, (2,), reduced=True), kernel, weight, None, jnp.result_type(float))
     return weight
 
 

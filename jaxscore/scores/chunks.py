@@ -59,13 +59,14 @@ def score_in_chunks(
     pieces = max(1, math.ceil(total / whole_number(chunk, "chunk", 1)))
     size = len(devices) * max(1, math.ceil(total / pieces / len(devices)))
     size += -size % (64 * len(devices)) if size >= 1024 * len(devices) else 0  # for even blocks
-    sharding = NamedSharding(Mesh(np.array(devices), ("cases",)), PartitionSpec("cases"))
+    mesh = Mesh(np.array(devices), ("cases",))
+    sharding = NamedSharding(mesh, PartitionSpec("cases"))
 
     def launched(start: int) -> jax.Array:
         parts = [
             _filled(source[start : start + size], name, size) for name, source in sources.items()
         ]
-        with jax.set_mesh(sharding.mesh):  # in place of any that the caller has set
+        with jax.set_mesh(mesh):  # in place of any that the caller has set
             placed = jax.device_put(list(map(aligned_copy, parts)), sharding)
             return _score(score, make_forecast, names, sharding, placed)
 
@@ -116,7 +117,7 @@ def _is_sliced_in_place(value: Any) -> bool:
 
 
 def _filled(part: Any, name: str, size: int) -> np.ndarray:
-    """Padded to the one shape that is compiled."""
+    """A chunk on the host, padded to the one shape that is compiled."""
     host = known(part, name)
     if host is None:
         raise TypeError("score_in_chunks reads from the host, so call it outside jit and grad.")

@@ -2,34 +2,22 @@
 
 import math
 import numbers
-from functools import partial
 from typing import Any
 
-import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from jaxscore import rules
-from jaxscore.core.arrays import Numbers, as_floats, cast, flag, float_types, masked
-from jaxscore.core.batches import map_cases, points_per_owner
-from jaxscore.core.derivatives import not_below_zero
-from jaxscore.core.devices import Batched, over_devices
+from jaxscore.core.arrays import Numbers, as_floats, flag
 from jaxscore.forecasts.base import Forecast
-from jaxscore.forecasts.ensemble import Atoms, Ensemble, MultivariateEnsemble
-from jaxscore.forecasts.law import Law
-from jaxscore.forecasts.sampled import dealt
-from jaxscore.integration.ensembles import energy, pair_sums, variogram
+from jaxscore.forecasts.ensemble import Ensemble, MultivariateEnsemble
+from jaxscore.integration.problem import Kind, Options
 from jaxscore.kernels import Heaviside
-from jaxscore.scores.inputs import check_fair, check_forecast, checked_options, observations_for
+from jaxscore.scores.driver import Call, evaluate
+from jaxscore.scores.inputs import check_fair, check_forecast, checked_options
 from jaxscore.scores.l2 import l2_score
-from jaxscore.scores.members import is_direct, score_directly
-from jaxscore.scores.setting import law_of, resolve
-from jaxscore.scores.tails import with_moment
-from jaxscore.special.sobol import fixed_uniforms
 from jaxscore.weights._families import Density, Weight
 
 Draws = rules.MonteCarlo | rules.Sobol
-
-_DEFAULT_DRAWS = 2**13
 
 
 def energy_score(
@@ -57,15 +45,14 @@ def energy_score(
     _check_draws(rule)
     weight = checked_options(Heaviside(), weight, None)
     exact = rule is None or isinstance(forecast, Ensemble | MultivariateEnsemble)
-    if exact and math.prod(forecast.event_shape) == 1:
+    if exact and math.prod(forecast.event_shape) == 1 and not (fair and forecast.event_shape):
         return l2_score(forecast, y, kernel=Heaviside(), weight=weight, fair=fair)
     if isinstance(weight, Density):
         raise ValueError("The energy score takes a Lebesgue, Uniform or Normal weight.")
     if flag(fair, "fair"):
         check_fair(forecast)
-    y = observations_for(forecast, y, weight)
-    cases = forecast, Batched(y, len(forecast.event_shape)), Batched(with_moment(forecast, 0.5))
-    return over_devices(_energy_score, cases, (weight, rule), (bool(fair),))
+    options = Options(Kind.ENERGY, forecast.event_shape, fair=bool(fair))
+    return evaluate(options, forecast, y, Call(weight=weight, rule=rule))
 
 
 def _check_draws(rule: Any) -> None:
@@ -74,39 +61,6 @@ def _check_draws(rule: Any) -> None:
             "This score draws from the forecast, so rule must be None, js.rules.MonteCarlo or "
             f"js.rules.Sobol, not {type(rule).__name__}."
         )
-
-
-def _uniforms(rule: Draws | None, law: Law, sets: int, dtype: Any) -> tuple[Array, ...]:
-    columns = sets * (law.dim + 1)
-    u = (
-        fixed_uniforms(_DEFAULT_DRAWS, columns, dtype)
-        if rule is None
-        else rule._uniforms(columns, dtype)
-    )
-    return dealt(u, law, sets)
-
-
-def _energy_score(
-    forecast: Forecast, y: Array, finite: Array, weight: Weight, rule: Draws | None, fair: bool
-) -> Array:
-    result_type, dtype = float_types(forecast, y)
-    setting = resolve(Heaviside(), weight, None, forecast.event_shape, dtype)
-    if is_direct(forecast, y):
-        score = score_directly(energy.of_cases, forecast, y, setting.measure, fair, dtype)
-        return masked(score if fair else not_below_zero(score), setting.valid).astype(result_type)
-    law, valid = law_of(forecast, None, dtype)
-    y, observed = setting.points(cast(y, dtype), forecast.event_shape)
-    count = points_per_owner(valid.shape, y)
-    if isinstance(law, Atoms):
-        valid &= (law.weights > 0).sum(-1) > int(fair)
-        one = partial(energy.of_members, measure=setting.measure, fair=fair)
-        score = map_cases(one, law, valid.shape, y, max(pair_sums.work(law.size), law.size * count))
-    else:
-        u = _uniforms(rule, law, 2, dtype)
-        one = partial(energy.of_draws, measure=setting.measure, u=u)
-        score = map_cases(one, law, valid.shape, y, len(u[0]) * law.size * count, recompute=True)
-    score = score if fair else not_below_zero(score)
-    return masked(score, valid, observed, finite, setting.valid).astype(result_type)
 
 
 def variogram_score(
@@ -142,42 +96,14 @@ def variogram_score(
             "members of shape (..., N, d)."
         )
     if pair_weights is not None:
-        pair_weights = as_floats(
-            pair_weights,
-            "pair_weights",
-            _are_weights,
-            "be finite and non-negative, and not all zero",
-        )
+        demand = "be finite and non-negative, and not all zero"
+        pair_weights = as_floats(pair_weights, "pair_weights", _are_weights, demand)
         if pair_weights.shape != (dim, dim):
             raise ValueError(f"pair_weights must be ({dim}, {dim}), not {pair_weights.shape}.")
-    y = observations_for(forecast, y)
-    cases = forecast, Batched(y, 1), Batched(with_moment(forecast, float(order)))
-    return over_devices(_variogram_score, cases, (pair_weights, rule), (float(order),))
+        pair_weights = pair_weights, _are_weights(pair_weights)
+    options = Options(Kind.VARIOGRAM, forecast.event_shape, power=float(order))
+    return evaluate(options, forecast, y, Call(rule=rule, extra=pair_weights))
 
 
 def _are_weights(array: Any) -> Any:
     return ((array >= 0) & (array < math.inf)).all() & (array > 0).any()
-
-
-def _variogram_score(
-    forecast: Forecast, y: Array, finite: Array, pair_weights: Any, rule: Draws | None, order: float
-) -> Array:
-    result_type, dtype = float_types(forecast, y)
-    shape = forecast.event_shape * 2
-    pair_weights = jnp.ones(shape, dtype) if pair_weights is None else pair_weights.astype(dtype)
-    sound = _are_weights(pair_weights)
-    pair_weights = jnp.where(sound, pair_weights, 1.0)
-    if is_direct(forecast, y):
-        score = score_directly(
-            partial(variogram.of_cases, order), forecast, y, pair_weights, False, dtype
-        )
-        return masked(score, sound).astype(result_type)
-    (law, valid), observed = law_of(forecast, None, dtype), jnp.isfinite(y).all(-1)
-    u = None if isinstance(law, Atoms) else _uniforms(rule, law, 1, dtype)[0]
-    one = partial(
-        variogram.against_many, pair_weights=pair_weights, order=order, u=u, exact=rule is None
-    )
-    y = jnp.where(observed[..., None], cast(y, dtype), 0.0)
-    work = (law.size * (1 if u is None else len(u)) + points_per_owner(valid.shape, y)) * law.dim**2
-    score = map_cases(one, law, valid.shape, y, work, recompute=True)
-    return masked(score, valid, observed, finite, sound).astype(result_type)

@@ -1,30 +1,12 @@
 """How much worse a forecast scores than the truth, on average."""
 
-from typing import Any
-
-import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from jaxscore.core.arrays import Numbers, cast, float_types, masked
-from jaxscore.core.batches import broadcast_batch, map_batch
-from jaxscore.core.derivatives import not_below_zero
-from jaxscore.core.devices import Batched, over_devices
-from jaxscore.core.labels import require_same_index
+from jaxscore.core.arrays import Numbers
 from jaxscore.forecasts.base import Forecast
-from jaxscore.integration.levels import Levels
-from jaxscore.scores import l2_methods, level_set_methods
-from jaxscore.scores.inputs import (
-    Kernel,
-    Rule,
-    as_levels,
-    case_shape,
-    check_forecast,
-    checked_options,
-    usable_levels,
-)
-from jaxscore.scores.level_set_slopes import Inputs, guarded
-from jaxscore.scores.setting import law_of, require_finite, resolve
-from jaxscore.scores.tails import finite_cases
+from jaxscore.integration.problem import Kind, Options
+from jaxscore.scores.driver import Call, evaluate
+from jaxscore.scores.inputs import Kernel, Rule, as_levels, check_forecast, checked_options
 from jaxscore.weights._families import Weight
 
 
@@ -57,63 +39,9 @@ def divergence(
             f"The forecast has event shape {forecast.event_shape}, but the truth has "
             f"{truth.event_shape}."
         )
-    require_same_index(forecast=forecast, truth=truth, level=level)
-    squared = level is None and levels is None and band is None
-    all_levels = None if squared else as_levels(level, levels, band, kernel)
-    case_shape(
-        **{"the forecast": forecast.batch_shape, "the truth": truth.batch_shape},
-        level=() if all_levels is None else all_levels.level.shape[:-1],
-    )
-    finite = [finite_cases(one, kernel, weight, rule, squared) for one in (forecast, truth)]
-    cases = forecast, truth, Batched(all_levels, 1), Batched(finite)
-    return over_devices(_divergence, cases, (kernel, weight, rule), (levels is None,))
-
-
-def _divergence(
-    forecast: Forecast,
-    truth: Forecast,
-    levels: Levels | None,
-    finite: list[Array],
-    kernel: Kernel,
-    weight: Any,
-    rule: Any,
-    single: bool,
-) -> Array:
-    result_type, dtype = float_types(forecast, truth)
-    setting = resolve(kernel, weight, rule, forecast.event_shape, dtype)
-    batch = jnp.broadcast_shapes(
-        forecast.batch_shape, truth.batch_shape, () if levels is None else levels.level.shape[:-1]
-    )
-    (law, good), (true, sound) = (
-        broadcast_batch(law_of(one, kernel, dtype), one.batch_shape, batch)
-        for one in (forecast, truth)
-    )
-    law, true = setting.law(law), setting.law(true)
-    good &= sound & jnp.broadcast_to(finite[0], batch) & jnp.broadcast_to(finite[1], batch)
-    require_finite(setting, law.dim, reduced=False)
-    if levels is None:
-        setting, (law, true), _ = l2_methods.arranged([law, true], None, setting, dtype)
-        work = l2_methods.work(law, setting, true.size) + l2_methods.work(true, setting, law.size)
-        value = map_batch(
-            lambda pair: l2_methods.divergence(pair[0], pair[1], setting),
-            (law, true),
-            batch,
-            work,
-            recompute=setting.holds_much(law, true),
-        )
-        return masked(not_below_zero(value), good, setting.valid).astype(result_type)
-    levels, sensible = usable_levels(cast(levels, dtype), kernel)
-    setting.require_plane_for_quadrature([law, true])
-    banded = levels.band is not None
-    if any(level_set_methods.needs_default_nodes(one, setting, banded) for one in (law, true)):
-        setting, (law, true) = setting.with_default_nodes([law, true], dtype)
-    (law, true), _, levels, setting = guarded(Inputs([law, true], None, levels, setting))
-    value = map_batch(
-        lambda case: level_set_methods.divergence(case[0], case[1], case[2], setting),
-        (law, true, broadcast_batch(levels, sensible.shape[:-1], batch)),
-        batch,
-        level_set_methods.divergence_work(law, true, setting) * sensible.shape[-1],
-        recompute=setting.holds_much(law, true),
-    )
-    value = masked(not_below_zero(value), good[..., None], sensible, setting.valid)
-    return (value[..., 0] if single else value).astype(result_type)
+    options = Options(Kind.L2_DISTANCE, truth.event_shape)
+    call = Call(kernel, weight, rule, truth=truth)
+    if not (level is None and levels is None and band is None):
+        options = options._replace(kind=Kind.LEVEL_SET_DIVERGENCE, one_level=levels is None)
+        call = call._replace(levels=as_levels(level, levels, band, kernel))
+    return evaluate(options, forecast, None, call, level)

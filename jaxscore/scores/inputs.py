@@ -16,21 +16,22 @@ from jaxscore.core.arrays import (
     as_floats,
     flag,
     is_not_infinite,
+    is_on_host,
     is_positive,
     joint_shape,
     known,
+    namespace,
     require,
 )
 from jaxscore.forecasts.base import Forecast, batch_of, require_aligned
 from jaxscore.forecasts.ensemble import Ensemble, MultivariateEnsemble
 from jaxscore.integration.levels import Levels
-from jaxscore.scores.support import warn_if_members_are_misplaced, warn_if_outside
 from jaxscore.weights._families import Weight
 
 Kernel = kernels._Kernel
 Rule = rules.Nodes | rules.MonteCarlo | rules.Sobol | rules.Quadrature
 
-_EVERYWHERE = weights.Lebesgue()
+EVERYWHERE = weights.Lebesgue()
 
 
 def _require_type(value: Any, kind: Any, name: str, example: str) -> None:
@@ -39,11 +40,12 @@ def _require_type(value: Any, kind: Any, name: str, example: str) -> None:
         raise TypeError(f"{name} must be {example}, not {found}.")
 
 
-def check_forecast(forecast: Any, name: str = "forecast") -> None:
+def check_forecast(forecast: Any, name: str = "forecast") -> Forecast:
     if not isinstance(forecast, Forecast | type) and hasattr(forecast, "log_prob"):
         fix = "js.Joint(copula, margins)" if isinstance(forecast, Copula) else "js.as_forecast"
         raise TypeError(f"{name} is a {type(forecast).__name__}; make it a forecast with {fix}.")
     _require_type(forecast, Forecast, name, "a forecast such as js.Normal(...) or js.Ensemble(...)")
+    return forecast
 
 
 def check_kernel(kernel: Any) -> None:
@@ -55,20 +57,22 @@ def checked_options(kernel: Any, weight: Any, rule: Any) -> Weight | None:
     check_kernel(kernel)
     _require_type(weight, Weight | None, "weight", "a weight such as js.weights.Uniform(-3, 3)")
     _require_type(rule, Rule | None, "rule", "None or a rule such as js.rules.Sobol(key, 4096)")
-    return _EVERYWHERE if weight is None and not isinstance(rule, rules.Nodes) else weight
+    return EVERYWHERE if weight is None and not isinstance(rule, rules.Nodes) else weight
 
 
-def as_observations(y: Numbers, name: str = "y") -> Array:
+def as_observations(y: Numbers, name: str = "y", *, keep_integers: bool = False) -> Array:
+    """With `keep_integers`, the caller casts them, which spares a compilation for each shape."""
+    integers = keep_integers and type(y) is np.ndarray and y.dtype.kind in "iu"
+    if integers and np.array_equal(y, y.astype(np.int32)):
+        return jax.device_put(y.astype(np.int32))
     return as_floats(y, name, is_not_infinite, "be finite, or NaN if missing")
 
 
-def observations_for(forecast: Forecast, y: Numbers, weight: Weight | None = None) -> Array:
+def observations_for(forecast: Forecast, y: Numbers) -> Array:
     points = as_observations(y)
-    cases = batch_of(points, forecast, "y")
-    require_aligned(forecast, y, "y")
+    cases = batch_of(points, forecast.event_shape, "y")
     case_shape(**{"the forecast": forecast.batch_shape, "y": cases})
-    warn_if_members_are_misplaced(forecast, cases)
-    warn_if_outside(points, weight, forecast.event_shape)
+    require_aligned(forecast, y, "y")
     return points
 
 
@@ -99,16 +103,11 @@ def case_shape(**shapes: Shape) -> Shape:
     return result
 
 
-def is_cdf(kernel: Kernel) -> bool:
-    return isinstance(kernel, kernels.Heaviside) or getattr(kernel, "order", None) == 0
-
-
 def is_reduced(kernel: Kernel, reduced: bool | None) -> bool:
     """Whether an L² score is S′."""
-    pointwise = isinstance(kernel, kernels.Dirac)
-    if reduced is not None and not flag(reduced, "reduced") and pointwise:
+    if reduced is not None and not flag(reduced, "reduced") and kernel._is_pointwise:
         raise ValueError("The Dirac kernel has no unreduced score. Leave out reduced=False.")
-    return pointwise or bool(reduced)
+    return kernel._is_pointwise or bool(reduced)
 
 
 def in_range(level: Any, probability: bool) -> Any:
@@ -130,7 +129,7 @@ def as_levels(
             "adds a last axis."
         )
     given, name = (level, "level") if levels is None else (levels, "levels")
-    array = as_level(given, is_cdf(kernel), name)
+    array = as_level(given, kernel._is_step, name)
     if levels is not None and (array.ndim != 1 or array.size == 0):
         raise ValueError(f"levels must have shape (L,), not {array.shape}; or use level.")
     width = None
@@ -141,21 +140,21 @@ def as_levels(
             raise ValueError(f"Beside levels, band must be a scalar or (L,), not {width.shape}.")
         middle, half = known(given, name), known(band, "band")
         if middle is not None and half is not None:
-            limits = "strictly between 0 and 1" if is_cdf(kernel) else "positive"
-            holds = in_range(middle - half, is_cdf(kernel)) & in_range(
-                middle + half, is_cdf(kernel)
-            )
+            limits = "strictly between 0 and 1" if kernel._is_step else "positive"
+            holds = in_range(np.stack([middle - half, middle + half]), kernel._is_step).all(0)
             require(holds, f"level - band and level + band must be {limits}: narrow the band")
-        array, width = jnp.broadcast_to(array, shape), jnp.broadcast_to(width, shape)
-    result = Levels(array, width)
-    return result if levels is not None else jax.tree.map(lambda leaf: leaf[..., None], result)
+    # On the host these steps need no compilation.
+    parts: Any = [np.asarray(a) if is_on_host(a) else a for a in (array, width) if a is not None]
+    parts = namespace(*parts).broadcast_arrays(*parts)
+    parts = [part[..., None] for part in parts] if levels is None else parts
+    return Levels(parts[0], None if width is None else parts[1])
 
 
 def usable_levels(levels: Levels, kernel: Kernel) -> tuple[Levels, Array]:
     """The levels, with a harmless one in place of each bad one, and which are good."""
     level, band = levels
     if band is None:
-        valid = in_range(level, is_cdf(kernel))
+        valid = in_range(level, kernel._is_step)
         return Levels(jnp.where(valid, level, 0.5), None), valid
-    valid = (band > 0) & in_range(levels.ends, is_cdf(kernel)).all(0)
+    valid = (band > 0) & in_range(levels.ends, kernel._is_step).all(0)
     return Levels(jnp.where(valid, level, 0.5), jnp.where(valid, band, 0.25)), valid

@@ -1,5 +1,7 @@
 """The scores that have names: `l2_score` and `level_set_score` with the kernel filled in."""
 
+from typing import Any
+
 from jaxtyping import Array, Float
 
 from jaxscore.core.arrays import Numbers
@@ -125,17 +127,8 @@ def density_level_set_score(
     >>> print(f"{js.density_level_set_score(forecast, y, level=0.03676, weight=h):.4f}")
     -0.0188
     """
-    return level_set_score(
-        forecast,
-        y,
-        level=level,
-        levels=levels,
-        kernel=Dirac(),
-        weight=weight,
-        reduced=reduced,
-        band=band,
-        rule=rule,
-    )
+    options: Any = {"weight": weight, "reduced": reduced, "band": band, "rule": rule}
+    return level_set_score(forecast, y, level=level, levels=levels, kernel=Dirac(), **options)
 
 
 def cdf_level_set_score(
@@ -159,16 +152,9 @@ def cdf_level_set_score(
     >>> print(f"{js.cdf_level_set_score(forecast, y, level=0.01, weight=h):.4f}")
     -0.2774
     """
+    options: Any = {"weight": weight, "reduced": reduced, "band": band, "rule": rule}
     return level_set_score(
-        forecast,
-        y,
-        level=level,
-        levels=levels,
-        kernel=Heaviside(upper),
-        weight=weight,
-        reduced=reduced,
-        band=band,
-        rule=rule,
+        forecast, y, level=level, levels=levels, kernel=Heaviside(upper), **options
     )
 
 
@@ -193,14 +179,5 @@ def lpm_level_set_score(
     >>> print(f"{js.lpm_level_set_score(forecast, y, level=0.25, weight=h):.4f}")
     -0.6342
     """
-    return level_set_score(
-        forecast,
-        y,
-        level=level,
-        levels=levels,
-        kernel=Ramp(order),
-        weight=weight,
-        reduced=reduced,
-        band=band,
-        rule=rule,
-    )
+    options: Any = {"weight": weight, "reduced": reduced, "band": band, "rule": rule}
+    return level_set_score(forecast, y, level=level, levels=levels, kernel=Ramp(order), **options)

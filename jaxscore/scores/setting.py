@@ -1,129 +1,60 @@
-"""Kernel, weight and rule, resolved into what the methods compute with."""
+"""Turning a forecast, a kernel, a weight and a rule into the parts of a problem."""
 
 import math
-from typing import Any, NamedTuple, TypeVar
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
 from jaxscore import rules
-from jaxscore.core.arrays import Shape, cast
-from jaxscore.core.derivatives import refuse_derivative
+from jaxscore.core.arrays import Shape, cast, float_types
 from jaxscore.forecasts.base import Forecast, with_variable_axis
-from jaxscore.forecasts.ensemble import Atoms
+from jaxscore.forecasts.discrete import DiscreteLaw
 from jaxscore.forecasts.law import Law, with_density
-from jaxscore.integration.frame import is_step
-from jaxscore.integration.nodes import NodeSet
-from jaxscore.integration.tabulated import needs_table
-from jaxscore.kernels import Custom, Dirac, Gaussian, Heaviside, Ramp
+from jaxscore.integration.problem import INTEGRALS, Kind, NodeSet, Options, Problem
+from jaxscore.kernels import Heaviside, Ramp
 from jaxscore.weights._measures import Distribution
 
-L = TypeVar("L", bound=Law)
-
-_DEFAULT_SOBOL_SIZE = 2**16
+_DEFAULT_NODES = 2**16
 _CHOOSE_A_WEIGHT = (
     "Choose a weight that covers the data, such as weight=js.weights.Uniform(low, high) or "
     "js.weights.Normal(loc, scale)."
 )
-_STEP_ON_NODES = (
-    "On fixed nodes this score is a step function of {}, so it has no useful derivative "
-    "there. Use {}, or wrap that input in jax.lax.stop_gradient."
-)
 
 
-class Setting(NamedTuple):
-    """The upper Heaviside kernel is the lower one in a mirror, and both are `Ramp(0)`."""
-
-    kernel: Any
-    measure: Any  # None only beside nodes
-    nodes: NodeSet | None
-    size: int | None  # of a Quadrature rule
-    mirrored: bool
-    valid: Array
-    chosen: bool = True  # whether any nodes are the user's choice
-
-    def law(self, law: L) -> L:
-        return law.mirrored() if self.mirrored else law
-
-    def points(self, y: Array, event_shape: Shape) -> tuple[Array, Array]:
-        """Observations (..., d), with zeros in place of bad ones, and which are good."""
-        y = with_variable_axis(y, event_shape)
-        valid = jnp.isfinite(y).all(-1)
-        return jnp.where(valid[..., None], -y if self.mirrored else y, 0.0), valid
-
-    def holds_much(self, *laws: Any) -> bool:
-        """Whether a case's draws or table are too large to keep for reverse mode."""
-        drawn = (isinstance(a, Law) and a.dim > 2 and not isinstance(a, Atoms) for a in laws)
-        return (self.nodes is None and any(drawn)) or any(needs_table(a, self.kernel) for a in laws)
-
-    def require_plane_for_quadrature(self, laws: list[Law]) -> None:
-        if self.size is not None and any(a.dim > 2 and not isinstance(a, Atoms) for a in laws):
-            raise ValueError(
-                "js.rules.Quadrature is for one or two variables. For more, use rule=None or "
-                "rule=js.rules.Sobol(key, size)."
-            )
-
-    def with_default_nodes(self, laws: list[Law], dtype: Any) -> tuple["Setting", list[Law]]:
-        """Fixed Sobol nodes, for the cases that have no better method, and laws to suit them."""
-        cheap = all(isinstance(law, Atoms) for law in laws)
-        rule = rules.Sobol(jax.random.key(0), _DEFAULT_SOBOL_SIZE // (1 if cheap else 2))
-        setting = self._replace(nodes=_drawn(rule, self.measure, dtype), chosen=False)
-        return setting, [law.coarse() for law in laws]
-
-    def guarded_draws(self, laws: list[Law]) -> tuple["Setting", list[Law]]:
-        """The inputs, refusing the derivatives of a density with jumps at draws that move."""
-        drawn = self.nodes is None and laws[0].dim > 2 and isinstance(self.kernel, Dirac)
-        if not (drawn and any(law.has_breaks for law in laws)):
-            return self, laws
-        laws, measure = refuse_derivative(
-            (laws, self.measure),
-            "In more than two variables this score is a mean over draws that jump between bins, "
-            "so it has no useful derivative. Pass rule=js.rules.Sobol(key, size), or use js.mcrps.",
-        )
-        return self._replace(measure=measure), laws
-
-    def guarded(self, laws: list[Law], y: Array | None) -> tuple["Setting", list[Law], Any]:
-        """The inputs, refusing each derivative that fixed nodes would get wrong."""
-        step = is_step(self.kernel)
-        fix = "rule=None" if self.chosen else "js.mcrps, or one or two variables"
-
-        def guard(value: Any, name: str) -> Any:
-            return refuse_derivative(value, _STEP_ON_NODES.format(name, fix))
-
-        def jumps(law: Law) -> bool:
-            return (step and law.has_atoms) or (isinstance(self.kernel, Dirac) and law.has_breaks)
-
-        def fixed(law: Law) -> Law:
-            return law.with_fixed_breaks(lambda points: guard(points, "the members or bin edges"))
-
-        nodes = self.nodes
-        if (step and y is not None) or any(map(jumps, laws)):
-            nodes = guard(nodes, "the nodes and the weight")
-        laws = [fixed(law) if jumps(law) else law for law in laws]
-        return self._replace(nodes=nodes), laws, guard(y, "y") if step else y
-
-
-def resolve(kernel: Any, weight: Any, rule: Any, event_shape: Shape, dtype: Any) -> Setting:
-    mirrored = isinstance(kernel, Heaviside) and kernel.upper
-    kernel = Ramp(0) if isinstance(kernel, Heaviside) else kernel
-    kernel, valid = kernel._resolved(event_shape, dtype)
+def pose(
+    options: Options, kernel: Any, weight: Any, rule: Any, dtype: Any
+) -> tuple[Problem, Array]:
+    """A problem with no forecast or observations yet, and whether its settings are valid."""
+    event_shape, mirrored = options.event_shape, isinstance(kernel, Heaviside) and kernel.upper
+    kernel, valid = (Ramp(0) if kernel._is_step else kernel)._resolved(event_shape, dtype)
     measure, nodes = None, None
     if weight is not None:
         measure, good = weight._measure(math.prod(event_shape), dtype)
         valid &= good
+    if options.kind not in INTEGRALS:
+        return Problem.of(options, kernel=kernel, measure=measure, rule=rule), jnp.asarray(valid)
     if isinstance(rule, rules.Nodes):
         nodes, good = _given(rule, event_shape, dtype)
         valid &= good
     elif isinstance(rule, rules.MonteCarlo | rules.Sobol):
         nodes = _drawn(rule, measure, dtype)
-    elif isinstance(measure, Distribution) and isinstance(measure.law, Atoms):
-        nodes = NodeSet(measure.law.points, measure.law.shares)
+    elif isinstance(measure, Distribution) and isinstance(measure.law, DiscreteLaw):
+        nodes = NodeSet(measure.law.points, measure.law.probs)
     if mirrored:
         measure = None if measure is None else measure.mirrored()
         nodes = None if nodes is None else nodes._replace(z=-nodes.z)
-    size = rule.size if isinstance(rule, rules.Quadrature) else None
-    return Setting(kernel, measure, nodes, size, mirrored, jnp.asarray(valid))
+    budget = rule.size if isinstance(rule, rules.Quadrature) else None
+    p = Problem.of(
+        options._replace(budget=budget, mirrored=mirrored),
+        kernel=kernel,
+        measure=measure,
+        nodes=nodes,
+    )
+    if nodes is None:
+        _require_finite(p)
+    return p, jnp.asarray(valid)
 
 
 def _given(rule: rules.Nodes, event_shape: Shape, dtype: Any) -> tuple[NodeSet, Array]:
@@ -143,42 +74,52 @@ def _drawn(rule: Any, measure: Any, dtype: Any) -> NodeSet:
     return NodeSet(z, jnp.broadcast_to(mass / len(z), len(z)))
 
 
-def law_of(forecast: Forecast, kernel: Any, dtype: Any) -> tuple[Law, Array]:
-    """The forecast's law in the form this kernel needs, and which cases are good."""
-    law, valid = cast(forecast, dtype)._law()
-    if isinstance(kernel, Dirac):
-        return with_density(law), valid
-    order = 0 if isinstance(kernel, Heaviside) else getattr(kernel, "order", None)
-    return law.for_smoothing(order), valid
+def with_default_nodes(p: Problem) -> Problem:
+    """On fixed Sobol nodes, and with laws whose CDFs are no finer than those need."""
+    cheap = all(isinstance(law, DiscreteLaw) for law in p.laws)
+    rule = rules.Sobol(jax.random.key(0), _DEFAULT_NODES // (1 if cheap else 2))
+    law, truth = (None if law is None else law.coarse() for law in (p.law, p.truth))
+    return p.replace(law=law, truth=truth, nodes=_drawn(rule, p.measure, float_types(law)[1]))
 
 
-def require_finite(setting: Setting, dim: int, reduced: bool) -> None:
+def _require_finite(p: Problem) -> None:
     """Refuse a weight under which the score's integral diverges, or is not known to converge."""
-    kernel, measure = setting.kernel, setting.measure
-    if setting.nodes is not None or isinstance(kernel, Dirac | Gaussian):
-        return
-    if isinstance(kernel, Custom):
-        if not measure.has_finite_mass:
-            raise ValueError(f"A Custom kernel needs a weight of finite mass. {_CHOOSE_A_WEIGHT}")
-    elif not (measure.bounded_above or (is_step(kernel) and dim == 1 and not reduced)):
-        hint = " Or pass reduced=False." if is_step(kernel) and dim == 1 else ""
+    kernel, measure, is_crps = p.kernel, p.measure, p.kernel._is_step and p.dim == 1
+    if not (kernel._is_integrable or kernel._is_monotone or measure.has_finite_mass):
+        raise ValueError(
+            f"A {type(kernel).__name__} kernel needs a weight of finite mass. {_CHOOSE_A_WEIGHT}"
+        )
+    if kernel._is_monotone and not (measure.bounded_above or (is_crps and not p.options.reduced)):
+        hint = " Or pass reduced=False." if is_crps else ""
         raise ValueError(
             "This score's integral diverges under a weight that extends to infinity, as the "
             f"default h = 1 does. {_CHOOSE_A_WEIGHT}{hint}"
         )
 
 
-def density_weight_at(setting: Setting, y: Array) -> Array:
-    """h(y), which the Dirac kernel needs even beside given nodes."""
-    if setting.measure is None:
+def law_of(forecast: Forecast, kernel: Any, dtype: Any) -> tuple[Law, Array]:
+    """The forecast's law in the form this kernel needs, and which cases are good."""
+    law, valid = cast(forecast, dtype)._law()
+    return with_density(law) if kernel._is_pointwise else law.for_smoothing(kernel._order), valid
+
+
+def law_for(p: Problem, forecast: Forecast, dtype: Any) -> tuple[Law, Array]:
+    """`law_of`, as the problem sees it."""
+    law, valid = law_of(forecast, p.kernel, dtype)
+    if p.options.kind not in (*INTEGRALS, Kind.LOG):  # it needs draws, which a CDF may not give
+        law = law.for_smoothing(None)
+    if p.options.fair and isinstance(law, DiscreteLaw):
+        valid &= (law.weights > 0).sum(-1) > 1
+    if p.options.budget is not None and p.dim > 2 and not isinstance(law, DiscreteLaw):
         raise ValueError(
-            "The Dirac kernel uses h(y), so pass the weight that the nodes were drawn from."
+            "js.rules.Quadrature is for one or two variables. For more, use rule=None or "
+            "rule=js.rules.Sobol(key, size)."
         )
-    return setting.measure.density(tuple(y[..., j] for j in range(y.shape[-1])))
+    return law.mirrored() if p.options.mirrored else law, valid
 
 
-def beyond_quadrature(what: str) -> ValueError:
-    return ValueError(
-        f"{what} can be integrated by quadrature in one or two variables only. For more, pass a "
-        "weight of finite mass and rule=js.rules.Sobol(key, size)."
-    )
+def points_for(p: Problem, y: Array) -> tuple[Array, Array]:
+    """Observations (..., d), with zeros in place of bad ones, and which are good."""
+    y = with_variable_axis(y, p.options.event_shape)
+    valid = jnp.isfinite(y).all(-1)
+    return jnp.where(valid[..., None], -y if p.options.mirrored else y, 0.0), valid

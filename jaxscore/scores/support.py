@@ -65,7 +65,7 @@ def warn_if_members_are_misplaced(forecast: Any, cases: Shape) -> None:
 
 
 def _warn(message: str) -> None:
-    """From the caller's own line."""
+    """Warn, pointing at the user's line that called the library."""
     frame: Any = sys._getframe()
     level = 1
     while frame.f_back and frame.f_globals.get("__name__", "").startswith("jaxscore."):

@@ -6,6 +6,7 @@ whose correlation is −√((1 − |ρ|) / 2), which is small, so the same integ
 """
 
 import math
+from functools import partial
 from typing import Any
 
 import jax
@@ -17,6 +18,7 @@ from jaxscore.core.arrays import is_double
 from jaxscore.core.batches import batch_max
 from jaxscore.special import normal
 from jaxscore.special.gauss import gauss_legendre
+from jaxscore.special.tables import materialised
 
 _MODERATE = 0.71
 
@@ -28,8 +30,32 @@ def conditional_scale(rho: Array) -> Array:
 @jax.custom_jvp
 def cdf(a: Array, b: Array, rho: Array) -> Array:
     """P(X ≤ a, Y ≤ b) for finite a and b, and a scalar |rho| < 1."""
-    strong = batch_max((jnp.abs(rho) > _MODERATE).astype(jnp.int32))
-    return jnp.clip(lax.cond(strong > 0, _any_correlation, _moderate, a, b, rho), 0.0, 1.0)
+    return materialised(
+        jnp.zeros(jnp.broadcast_shapes(a.shape, b.shape), a.dtype), lambda _: _cdf(a, b, rho)
+    )
+
+
+@partial(jax.jit, inline=True)
+def _cdf(a: Array, b: Array, rho: Array) -> Array:
+    strong, sign = jnp.abs(rho) > _MODERATE, jnp.where(rho < 0, -1.0, 1.0)
+    small = jnp.sqrt((1 - jnp.abs(rho)) / 2)
+    cut, below_a, (below_b, above_b) = (
+        (b - sign * a) * (0.5 / small),
+        normal.cdf(a),
+        normal.both_tails(b),
+    )
+
+    def in_two_quadrants() -> Array:
+        below_cut, above_cut = normal.both_tails(cut)
+        second = jnp.where(rho < 0, above_b * below_cut, below_b * above_cut)
+        second += _dependence(sign * b, -sign * cut, -small, 7 if is_double(a) else 4)
+        return jnp.where(strong, below_a * below_cut + sign * second, below_a * below_b)
+
+    others = lax.cond(
+        batch_max(strong.astype(jnp.int32)) > 0, in_two_quadrants, lambda: below_a * below_b
+    )
+    first = jnp.where(strong, cut, b), jnp.where(strong, -sign * small, rho)
+    return jnp.clip(others + _dependence(a, *first, 10 if is_double(a) else 6), 0.0, 1.0)
 
 
 @cdf.defjvp
@@ -39,9 +65,8 @@ def _cdf_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
     inverse = 1 / conditional_scale(rho)
     a_given_b, b_given_a = (a - rho * b) * inverse, (b - rho * a) * inverse
     slope = (
-        normal.pdf(a) * normal.cdf(b_given_a) * da
+        normal.pdf(a) * (normal.cdf(b_given_a) * da + normal.pdf(b_given_a) * inverse * drho)
         + normal.pdf(b) * normal.cdf(a_given_b) * db
-        + normal.pdf(a) * normal.pdf(b_given_a) * inverse * drho
     )
     return cdf(a, b, rho), slope
 
@@ -58,24 +83,9 @@ def _dependence(a: Array, b: Array, rho: Array, size: int) -> Array:
         / jnp.stack([minus**2, minus**2, math.pi * plus])
     )
     product, squares = a * b, a * a + b * b
-    terms = [height[i] * jnp.exp(cross[i] * product - square[i] * squares) for i in range(size)]
+    nodes = zip(*map(jnp.unstack, (height, cross, square)), strict=True)
+    terms = [h * jnp.exp(c * product - s * squares) for h, c, s in nodes]
     return sum(terms[1:], terms[0])
-
-
-def _moderate(a: Array, b: Array, rho: Array) -> Array:
-    return normal.cdf(a) * normal.cdf(b) + _dependence(a, b, rho, 10 if is_double(a) else 6)
-
-
-def _any_correlation(a: Array, b: Array, rho: Array) -> Array:
-    strong = jnp.abs(rho) > _MODERATE
-    sign = jnp.where(rho < 0, -1.0, 1.0)
-    small = -sign * jnp.sqrt((1 - jnp.abs(rho)) / 2)
-    cut = (b - sign * a) / (2 * jnp.abs(small))
-    first = _moderate(a, jnp.where(strong, cut, b), jnp.where(strong, small, rho))
-    second = normal.cdf(sign * b) * normal.cdf(-sign * cut) + _dependence(
-        sign * b, -sign * cut, sign * small, 7 if is_double(a) else 4
-    )
-    return first + jnp.where(strong, sign, 0.0) * second
 
 
 @jax.custom_jvp

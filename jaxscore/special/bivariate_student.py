@@ -15,9 +15,10 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array
 
-from jaxscore.core.arrays import Point, epsilon, is_double
+from jaxscore.core.arrays import epsilon, is_double
 from jaxscore.core.batches import batch_max
 from jaxscore.core.derivatives import is_zero
+from jaxscore.core.points import Point
 from jaxscore.special import student
 from jaxscore.special.bivariate_normal import conditional_scale
 from jaxscore.special.gauss import gauss_legendre

@@ -1,13 +1,27 @@
-"""Correlated standard normal and t variables, in any number. `df=None` means normal."""
+"""Correlated standard normal and t variables, in any number.
+
+`lower` is the Cholesky factor of their correlation, and `df=None` means normal.
+"""
 
 import math
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 from jax import lax
+from jax.scipy.linalg import solve_triangular
 from jaxtyping import Array, Float
 
-from jaxscore.core.arrays import Point, open_interval
+from jaxscore.core.arrays import open_interval
+from jaxscore.core.points import (
+    MOST_UNROLLED,
+    Point,
+    as_point,
+    map_variables,
+    product,
+    stacked,
+    total,
+)
 from jaxscore.special import (
     bivariate_normal,
     bivariate_student,
@@ -41,37 +55,55 @@ def ridge(correlation: Array) -> Array:
     )
 
 
-def squared_distance(x: Point, correlation: Array) -> Array:
-    """By forward substitution, a variable at a time, which fuses with the work around it."""
-    lower, whitened = factor(correlation), [x[0]]
-    for j in range(1, len(x)):
-        mean = sum(lower[j, k] * earlier for k, earlier in enumerate(whitened))
-        whitened.append((x[j] - mean) * (1 / lower[j, j]))
-    return sum((a * a for a in whitened[1:]), x[0] * x[0])
+def squared_distance(x: Point, lower: Float[Array, "d d"]) -> Array:
+    """The squared Mahalanobis distance from zero. Any Cholesky factor will do."""
+    if len(x) > MOST_UNROLLED:
+        columns = stacked(x, 0)
+        whitened = solve_triangular(lower, columns.reshape(len(x), -1), lower=True)
+        return (whitened**2).sum(0).reshape(columns.shape[1:])
+    solved: list[Array] = []  # forward substitution, which fuses with the work around it
+    for j, row in enumerate(x):
+        mean = sum(lower[j, k] * earlier for k, earlier in enumerate(solved))
+        solved.append((row - mean) * (1 / lower[j, j]))
+    return total(a * a for a in solved)
 
 
-def log_peak(correlation: Array, df: Array) -> Array:
-    """The t's log density at zero: the product of each variable's, given those before it."""
-    dim = len(correlation)
-    pairs = sum(jnp.log1p(k / df) - math.log(2 * math.pi) for k in range(dim % 2, dim - 1, 2))
+def log_peak(dim: int, df: Array) -> Array:
+    """The log density of a spherical t at zero: the product of each variable's, given the last."""
+    k = jnp.arange(dim % 2, dim - 1, 2, dtype=df.dtype)
     odd = student.log_peak(df) if dim % 2 else 0.0
-    return pairs + odd - jnp.log(factor(correlation).diagonal()).sum()
+    return (jnp.log1p(k / df) - math.log(2 * math.pi)).sum() + odd
 
 
-def from_uniform(u: Float[Array, "n d"], correlation: Array, df: Array | None) -> Array:
+@jax.custom_jvp
+def log_determinant(lower: Float[Array, "d d"]) -> Array:
+    """Of the factor itself."""
+    return jnp.log(jnp.abs(lower.diagonal())).sum()
+
+
+@log_determinant.defjvp
+def _log_determinant_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
+    """In reverse, a mask fuses with the other slopes, where `diagonal` would be a scatter."""
+    slopes = jnp.where(
+        jnp.eye(len(primals[0]), dtype=bool), 1 / primals[0].diagonal()[:, None], 0.0
+    )
+    return log_determinant(*primals), (slopes * tangents[0]).sum()
+
+
+def from_uniform(u: Float[Array, "n d"], lower: Array, df: Array | None) -> Array:
     """Each variable is the quantile of its law given those before it."""
     if df is None:
-        return jnp.matmul(normal.quantile(u), factor(correlation).T, precision="highest")
+        return jnp.matmul(normal.quantile(u), lower.T, precision="highest")
 
     def add(state: Any, column: Array) -> tuple[Any, Array]:
-        total, count = state
+        squares, count = state
         x = bivariate_student.bounded(
-            student_quantile.quantile(column, count) * jnp.sqrt(total / count)
+            student_quantile.quantile(column, count) * jnp.sqrt(squares / count)
         )
-        return (total + x * x, count + 1), x
+        return (squares + x * x, count + 1), x
 
     spherical = lax.scan(add, (jnp.full(len(u), df), df), u.T)[1]
-    return jnp.matmul(factor(correlation), spherical, precision="highest").T
+    return jnp.matmul(lower, spherical, precision="highest").T
 
 
 def _within(u: Array, low: Array | None, high: Array, lower: Array) -> tuple[Point, Array]:
@@ -79,10 +111,9 @@ def _within(u: Array, low: Array | None, high: Array, lower: Array) -> tuple[Poi
 
     Each variable is drawn from its own range given those before it, so both are smooth.
     """
-    draws: list[Array] = []
-    points, weight = [], jnp.ones((), high.dtype)
-    for j, column in enumerate(u.T):
-        mean = sum(lower[j, k] * draw for k, draw in enumerate(draws))
+
+    def next_variable(j: Any, mean: Any) -> tuple[Array, Array, Array]:
+        """Its standard draw, its point, and the mass of its range."""
         top = normal.standardise(high[j] - mean, lower[j, j])
         first: Array | float = 0.0
         side: Array | float = 1.0
@@ -91,11 +122,25 @@ def _within(u: Array, low: Array | None, high: Array, lower: Array) -> tuple[Poi
             side = jnp.where(bottom > 0, -1.0, 1.0)
             first = normal.cdf(side * bottom)
         mass = normal.cdf(side * top) - first
-        share = first + lax.expand_dims(column, range(mass.ndim - 1)) * mass
-        draws.append(side * normal.quantile(open_interval(share)))
-        points.append(mean + lower[j, j] * draws[j])
-        weight = weight * side * mass
-    return tuple(points), weight
+        p = first + lax.expand_dims(u[:, j], range(mass.ndim - 1)) * mass
+        draw = side * normal.quantile(open_interval(p))
+        return draw, mean + lower[j, j] * draw, side * mass
+
+    def step(means: Array, j: Array) -> tuple[Array, tuple[Array, Array]]:
+        draw, point, mass = next_variable(j, means[j])
+        return means + lax.expand_dims(lower[:, j], range(1, means.ndim)) * draw[None], (
+            point,
+            mass,
+        )
+
+    if len(lower) > MOST_UNROLLED:
+        means = jnp.zeros((*high.shape[:-1], len(u)), high.dtype)
+        points, masses = lax.scan(step, means, jnp.arange(len(lower)))[1]
+        return points, product(masses)
+    rows: list[tuple[Array, Array, Array]] = []
+    for j in range(len(lower)):
+        rows.append(next_variable(j, sum(lower[j, k] * row[0] for k, row in enumerate(rows))))
+    return tuple(row[1] for row in rows), product(row[2] for row in rows)
 
 
 def _scales(u: Array, df: Array | None) -> tuple[Array, Array]:
@@ -104,32 +149,34 @@ def _scales(u: Array, df: Array | None) -> tuple[Array, Array]:
 
 
 def weighted_draws(
-    u: Float[Array, "n d+1"], correlation: Array, df: Array | None, box: Box | None
+    u: Float[Array, "n columns"], lower: Array, df: Array | None, box: Box | None
 ) -> tuple[Point, Float[Array, " n"]]:
     """Points, and weights whose sum with a function's values is its integral over the box."""
     s, weights = _scales(u[:, 0], df)
     if box is None:
-        rows = jnp.matmul(factor(correlation), normal.quantile(u[:, 1:].T), precision="highest")
-        draws = tuple(jnp.unstack(rows))
+        draws = as_point(jnp.matmul(lower, normal.quantile(u[:, 1:].T), precision="highest"))
     else:
         low, high = (jnp.outer(bivariate_student.bounded(end), s) for end in box)
-        draws, mass = _within(u[:, 1:], low, high, factor(correlation))
+        draws, mass = _within(u[:, 1:], low, high, lower)
         weights *= mass
-    return (draws if df is None else tuple(x / s for x in draws)), weights / len(u)
+    return (draws if df is None else map_variables(lambda x: x / s, draws)), weights / len(u)
 
 
-def cdf(x: Point, correlation: Array, df: Array | None, points: int = CDF_POINTS) -> Array:
-    """For finite x; a quasi-random estimate in more than two variables."""
+def exact_cdf(x: Point, correlation: Array, df: Array | None) -> Array:
+    """For finite x, in one or two variables."""
     if len(x) == 1:
         return normal.cdf(x[0]) if df is None else student.cdf(x[0], df)
-    if len(x) == 2:
-        if df is None:
-            return bivariate_normal.cdf(x[0], x[1], correlation[0, 1])
-        return bivariate_student.cdf(*jnp.broadcast_arrays(*x), correlation[0, 1], df)
-    u = fixed_uniforms(points, len(x) + (df is not None), x[0].dtype)
+    if df is None:
+        return bivariate_normal.cdf(x[0], x[1], correlation[0, 1])
+    return bivariate_student.cdf(*jnp.broadcast_arrays(*x), correlation[0, 1], df)
+
+
+def sampled_cdf(x: Point, lower: Array, df: Array | None, points: int) -> Array:
+    """For finite x, by Genz's integral on quasi-random points."""
+    high = stacked(x, 0)[..., None]
+    u = fixed_uniforms(points, len(x) + (df is not None), high.dtype)
     s, weights = _scales(u[:, 0], df)
-    high = jnp.stack(jnp.broadcast_arrays(*x))[..., None]
     if df is not None:
         high *= lax.expand_dims(s, range(high.ndim - 1))
-    mass = _within(u[:, -len(x) :], None, high, factor(correlation))[1]
+    mass = _within(u[:, -len(x) :], None, high, lower)[1]
     return jnp.dot(mass, weights / points, precision="highest")

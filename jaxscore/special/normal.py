@@ -1,6 +1,7 @@
 """The univariate normal distribution, accurate in the tails and on short intervals."""
 
 import math
+from functools import partial
 from typing import Any
 
 import jax
@@ -10,19 +11,59 @@ from jax import lax
 from jax.scipy.special import ndtri
 from jaxtyping import Array
 
-from jaxscore.core.arrays import Point, is_double, product
+from jaxscore.core.arrays import is_double
+from jaxscore.core.points import Point, map_variables, product
 from jaxscore.special.gauss import gauss_legendre
 from jaxscore.special.ratios import log_complement, polynomial
 
 FAR = 40.0  # standard deviations beyond which the density underflows
+
+# (x + 5) Φ(−x) exp(x² / 2) in powers of (5 − x) / (5 + x), by Chebyshev interpolation in mpmath.
+_TAIL_IN_FLOAT64 = (
+    0.769193049750063, 0.6653825028900577, 0.4953056159699768, 0.3135331566712138,
+    0.16502036617034282, 0.06911863870881432, 0.020795066800941616, 0.00299337673822322,
+    -0.0007978694094808063, -0.00054489883090093, -5.9375673286488655e-05, 4.976177118979218e-05,
+    1.668109911586346e-05, -3.977912640593242e-06, -2.769337871043842e-06, 3.310698071526862e-07,
+    4.3402625948296306e-07, -3.581840051543223e-08, -6.782555313290083e-08, 5.015649939857852e-09,
+    9.446827519672871e-09, -5.037302126379835e-10, -8.166192624420847e-10,
+)  # fmt: skip
+_TAIL_IN_FLOAT32 = (
+    0.769193045, 0.665382504, 0.49530598, 0.313533046, 0.165016065, 0.0691199391,
+    0.0208138898, 0.00298776315, -0.000835972061, -0.000533827038, -2.18717725e-05, 3.94357336e-05,
+)  # fmt: skip
 
 
 def pdf(x: Array) -> Array:
     return jnp.exp(-0.5 * x * x) / math.sqrt(2 * math.pi)
 
 
+def scaled_tail(depth: Array) -> Array:
+    """Φ(−depth) exp(depth² / 2), for depth ≥ 0 (after Shepherd and Laframboise, 1981)."""
+    return _tail_polynomial(depth) / (depth + 5)
+
+
+def _tail_polynomial(depth: Array) -> Array:
+    terms = _TAIL_IN_FLOAT64 if is_double(depth) else _TAIL_IN_FLOAT32
+    return polynomial(terms, 10 / (depth + 5) - 1)
+
+
+@jax.custom_jvp
+@partial(jax.jit, inline=True)
+def both_tails(x: Array) -> tuple[Array, Array]:
+    """Φ(x) and Φ(−x). One formula for every x compiles to a third of the code of `erfc`."""
+    depth = jnp.abs(x)  # XLA would copy the polynomial into each user but for the last division
+    less = jnp.where(x == 0, 2.5, _tail_polynomial(depth) * jnp.exp(-0.5 * x * x)) / (depth + 5)
+    return jnp.where(x < 0, less, 1 - less), jnp.where(x < 0, 1 - less, less)
+
+
+@both_tails.defjvp
+def _both_tails_jvp(primals: Any, tangents: Any) -> Any:
+    change = pdf(*primals) * tangents[0]
+    return both_tails(*primals), (change, -change)
+
+
 def cdf(x: Array) -> Array:
-    return 0.5 * lax.erfc(-math.sqrt(0.5) * x)  # several times faster than ndtr
+    return both_tails(x)[0]
 
 
 @jax.custom_jvp
@@ -38,21 +79,8 @@ def _quantile_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
 
 
 def _switch(x: Array) -> float:
-    """The depth from which the tail's asymptotic series is exact to rounding."""
+    """The depth from which two Newton steps give the quantile to rounding error."""
     return 25.0 if is_double(x) else 8.0
-
-
-def _tail_series(depth: Array) -> Array:
-    series = polynomial([1.0, -1.0, 3.0, -15.0, 105.0, -945.0, 10395.0, -135135.0], depth**-2)
-    return series / (math.sqrt(2 * math.pi) * depth)
-
-
-def scaled_tail(depth: Array) -> Array:
-    """Φ(−depth) exp(depth² / 2), for depth ≥ 0."""
-    far = depth > _switch(depth)
-    near = jnp.where(far, 0.0, depth)
-    direct = cdf(-near) * jnp.exp(near * near / 2)
-    return jnp.where(far, _tail_series(jnp.where(far, depth, 1.0)), direct)
 
 
 @jax.jit
@@ -71,7 +99,7 @@ def quantile_of_log(log_p: Array) -> Array:
     twice = -2 * jnp.where(far, log_p, -50.0)
     depth = jnp.sqrt(twice - jnp.log(2 * math.pi * twice))
     for _ in range(2):
-        scaled = _tail_series(depth)
+        scaled = scaled_tail(depth)
         depth += (jnp.log(scaled) + (twice - depth**2) / 2) * scaled * math.sqrt(2 * math.pi)
     return jnp.where(far, -depth, ndtri(jnp.exp(log_p)))
 
@@ -96,7 +124,7 @@ def standardise(x: Array, scale: Array, reach: float = FAR) -> Array:
 
 def product_pdf(x: Point, scale: Array) -> Array:
     """The density of independent centred variables."""
-    return product(pdf(standardise(u, scale[j])) / scale[j] for j, u in enumerate(x))
+    return product(map_variables(lambda u, width: pdf(standardise(u, width)) / width, x, scale))
 
 
 def mass(a: Array, b: Array, loc: Array, scale: Array) -> Array:

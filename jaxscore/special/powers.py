@@ -6,6 +6,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
+from jaxscore.core.points import Point, map_variables, product
+
 
 def scaled_power(x: Array, order: int) -> Array:
     """x^order / order!"""
@@ -23,6 +25,10 @@ def shifted_moment(moments: list[Array], distance: Array) -> Array:
 def ramp(x: Array, order: int) -> Array:
     """x^order / order! from zero on, and 0 below. Order 0 is the Heaviside step."""
     return (x >= 0).astype(x.dtype) if order == 0 else scaled_power(jnp.maximum(x, 0.0), order)
+
+
+def product_ramp(x: Point, order: int) -> Array:
+    return product(map_variables(lambda one: ramp(one, order), x))
 
 
 @jax.custom_jvp

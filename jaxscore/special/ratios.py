@@ -1,6 +1,8 @@
 """Elementary functions in forms that keep their digits, and their slopes, near zero."""
 
 import math
+from collections.abc import Sequence
+from typing import Any
 
 import jax.numpy as jnp
 from jax import lax
@@ -9,7 +11,7 @@ from jaxtyping import Array
 from jaxscore.core.arrays import is_double
 
 
-def polynomial(coefficients: list[Array] | list[float], x: Array) -> Array:
+def polynomial(coefficients: Sequence[Any], x: Array) -> Array:
     """The coefficients start with the constant."""
     total = coefficients[-1] * x + coefficients[-2]
     for coefficient in coefficients[-3::-1]:

@@ -11,7 +11,7 @@ from jaxscore.special import student
 NODES = 48
 
 
-def _shares(log_square: Array, jacobian: Array, df: Array) -> Array:
+def _probabilities(log_square: Array, jacobian: Array, df: Array) -> Array:
     return jax.nn.softmax(df / 2 * (log_square - jnp.expm1(log_square)) + jnp.log(jacobian))
 
 
@@ -25,7 +25,7 @@ def rule(df: Array, power: int = 0) -> tuple[Float[Array, " NODES"], Float[Array
     growth = np.exp((index - 34) / 2.5)
     step = 0.45 * lax.rsqrt(1 + rest / 8)
     log_square = jnp.log1p(50 / rest + 10 * lax.rsqrt(rest)) - step * (index + 2.5 * growth)
-    weights = _shares(log_square, 1 + growth, rest)
+    weights = _probabilities(log_square, 1 + growth, rest)
     for k in range(1, power + 1):
         weights *= _moment_ratio(df, k)
     return jnp.sqrt(rest / df) * jnp.exp(jnp.maximum(log_square, -40.0) / 2), weights
@@ -40,5 +40,5 @@ def weighted_draws(u: Float[Array, " n"], df: Array) -> tuple[Array, Array]:
     """Values of s, with weights that average one. A logistic law stands in for that of log s²."""
     log_square = 1.1 * jnp.sqrt(4 / df**2 + 0.8 / df) * (jnp.log(u) - jnp.log1p(-u))
     log_square = jnp.minimum(log_square, 30.0)
-    weights = len(u) * _shares(log_square, 1 / (u * (1 - u)), df)
+    weights = len(u) * _probabilities(log_square, 1 / (u * (1 - u)), df)
     return jnp.exp(jnp.maximum(log_square, -40.0) / 2), weights

@@ -160,7 +160,7 @@ def _cdf_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
         in_df = with_slope(partial(_cdf, x), df)[1]
         near, bounded = nearly_normal(x, df)
         slope += (
-            jnp.where(near, -jnp.exp(log_pdf(x, df)) * quantile_drift(bounded, df), in_df)
+            jnp.where(near, -jnp.exp(log_pdf(x, df)) * quantile_slope_in_df(bounded, df), in_df)
             * tangents[1]
         )
     return value, slope
@@ -175,7 +175,7 @@ def nearly_normal(x: Array, df: Array) -> tuple[Array, Array]:
     return near, jnp.where(near, x, 0.0)
 
 
-def quantile_drift(x: Array, df: Array) -> Array:
+def quantile_slope_in_df(x: Array, df: Array) -> Array:
     """The slope in df of the quantile that is now at x, from Fisher's expansion."""
     square, inverse = x * x, 1 / df
     second = square * (1 - square) / 12

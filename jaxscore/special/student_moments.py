@@ -10,13 +10,7 @@ from jaxtyping import Array
 
 from jaxscore.core.arrays import is_double
 from jaxscore.special.ratios import exprel, polynomial
-from jaxscore.special.student import (
-    cdf,
-    constants_of,
-    log_kernel,
-    log_pdf,
-    with_slope,
-)
+from jaxscore.special.student import cdf, constants_of, log_kernel, log_pdf, with_slope
 
 
 def lower_moment(x: Array, df: Array, order: int) -> Array:
@@ -33,15 +27,15 @@ def _crps(x: Array, df: Array) -> Array:
     """∫ (F(z) − 1{z ≥ x})² dz, for df > ½. The usual formula's pole at df = 1 is removable."""
     excess = df - 1
     close = jnp.abs(excess) < (1e-3 if is_double(df) else 0.03)
-    apart = jnp.where(close, 2.0, df)
+    peak = constants_of(df).peak
     # log(B(½, df − ½) / B(½, df / 2)) / (df − 1), and its Taylor series.
-    rate = jnp.log(constants_of(apart).peak / constants_of(2 * apart - 1).peak) / (apart - 1)
+    rate = jnp.log(peak / constants_of(2 * df - 1).peak) / jnp.where(close, 1.0, excess)
     zeta3 = 1.2020569031595942
     series = [-math.log(2), math.pi**2 / 8, -7 * zeta3 / 4, 7 * math.pi**4 / 192]
     rate = jnp.where(close, polynomial(series, jnp.where(close, excess, 0.0)), rate)
     fall = log_kernel(x, df) / 2
     gap = -fall * exprel(-excess * fall) - rate * exprel(excess * rate)
-    return x * (2 * cdf(x, df) - 1) + 2 * jnp.sqrt(df) * constants_of(df).peak * gap
+    return x * (2 * cdf(x, df) - 1) + 2 * jnp.sqrt(df) * peak * gap
 
 
 crps = jax.custom_jvp(_crps)

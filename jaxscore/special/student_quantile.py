@@ -22,7 +22,7 @@ from jaxscore.special.student import (
     log_tail,
     log_tails,
     nearly_normal,
-    quantile_drift,
+    quantile_slope_in_df,
     with_slope,
 )
 
@@ -92,8 +92,8 @@ def _quantile_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
         side = jnp.where(x < 0, -1.0, 1.0)
         tail, in_df = with_slope(lambda df: log_tails(side * x, df)[1], df)
         near, bounded = nearly_normal(x, df)
-        drift = side * in_df * jnp.exp(tail - log_pdf(x, df))
-        slope += jnp.where(near, quantile_drift(bounded, df), drift) * tangents[1]
+        shape_derivative = side * in_df * jnp.exp(tail - log_pdf(x, df))
+        slope += jnp.where(near, quantile_slope_in_df(bounded, df), shape_derivative) * tangents[1]
     return x, slope
 
 

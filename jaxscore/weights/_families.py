@@ -20,7 +20,6 @@ from jaxscore.core.arrays import (
 from jaxscore.core.pytree import pytree, set_fields, static
 from jaxscore.forecasts.base import Forecast
 from jaxscore.forecasts.histogram import Histogram
-from jaxscore.weights._axes import Bell, Interval
 from jaxscore.weights._measures import Distribution, Measure, Product
 
 Support = tuple[np.ndarray, np.ndarray] | None
@@ -90,9 +89,9 @@ class Uniform(Weight):
         return _if_known(self.low, self.high)
 
     def _measure(self, dim: int, dtype: Any) -> tuple[Measure, Array]:
-        low, high, valid = _box(self, np.ones((2, dim), bool), dim, dtype)
-        axes = (Interval(low[j], high[j], 1 / (high[j] - low[j]), (True, True)) for j in range(dim))
-        return Product(tuple(axes)), valid
+        bounded = np.ones((2, dim), bool)
+        low, high, valid = _box(self, bounded, dim, dtype)
+        return Product.of_box(low, high, 1 / (high - low), bounded), valid
 
 
 @pytree
@@ -120,9 +119,7 @@ class Lebesgue(Weight):
     def _measure(self, dim: int, dtype: Any) -> tuple[Measure, Array]:
         bounded = np.stack([np.resize(ends, dim) for ends in self._bounded])
         low, high, valid = _box(self, bounded, dim, dtype)
-        ends = [(bool(below), bool(above)) for below, above in bounded.T]
-        axes = (Interval(low[j], high[j], jnp.ones((), dtype), ends[j]) for j in range(dim))
-        return Product(tuple(axes)), valid
+        return Product.of_box(low, high, jnp.ones(dim, dtype), bounded), valid
 
 
 @pytree
@@ -149,7 +146,7 @@ class Normal(Weight):
         scale = per_variable(self.scale, "The weight's scale", dim, dtype)
         valid = (jnp.isfinite(loc) & is_positive(scale)).all()
         loc, scale = jnp.where(valid, loc, 0.0), jnp.where(valid, scale, 1.0)
-        return Product(tuple(Bell(loc[j], scale[j]) for j in range(dim))), valid
+        return Product.of_normals(loc, scale), valid
 
 
 @pytree

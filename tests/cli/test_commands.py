@@ -27,7 +27,7 @@ def _tables(text):
     return levels, _rows(text, "mean|variance|covariance", 10).astype(float).reshape(5, 12, 10)
 
 
-@pytest.mark.slow
+@pytest.mark.release
 def test_all_600_population_values(capsys, tmp_path):
     assert main(["study", "simulation", "--exact", "--plot", str(tmp_path / "a.png")]) == 0
     assert (tmp_path / "a.png").read_bytes().startswith(b"\x89PNG")

@@ -12,6 +12,8 @@ from jaxscore.cli import main
 from tests import markets
 from tests.markets import SHARED, needs_shared
 
+pytestmark = pytest.mark.slow
+
 RETURNS = pd.DataFrame(
     markets.garch_pair(381, seed=4).T,
     pd.bdate_range("2020-01-01", periods=381, name="Date"),
@@ -27,7 +29,7 @@ def _in_a_new_folder(tmp_path, monkeypatch):
     PRICES.to_csv("wide.csv")
 
 
-@pytest.mark.slow
+@pytest.mark.release
 def test_the_command_gives_what_the_library_gives(capsys):
     assert (
         main(
@@ -97,7 +99,6 @@ def test_a_missing_file(capsys):
     assert capsys.readouterr().err == "jaxscore: error: absent.csv: No such file or directory.\n"
 
 
-@pytest.mark.slow
 def test_an_interrupted_write_leaves_the_old_file(tmp_path, monkeypatch):
     def interrupted(frame, path, **options):
         path.write_text("half")

@@ -12,6 +12,8 @@ from scipy import integrate, special, stats
 import jaxscore as js
 from jaxscore.copulas import Clayton, Frank, Gaussian, Gumbel, Independence, Rotated, StudentT
 
+pytestmark = pytest.mark.slow
+
 SIDE = [1e-12, 1e-4, 0.3, 0.5, 0.97, 1 - 2.0**-30]
 U = np.array(list(itertools.product(SIDE, SIDE)))
 
@@ -174,7 +176,7 @@ EXTREME = {
 }
 
 
-@pytest.mark.slow
+@pytest.mark.release
 @pytest.mark.parametrize("name", EXTREME)
 def test_float32_is_finite_with_its_gradient_and_has_uniform_margins(name):
     side = [0, 1e-30, 1e-6, 0.3, 1 - 1e-6, 1]

@@ -13,6 +13,7 @@ import pytest
 from scipy import stats
 
 import jaxscore as js
+from jaxscore.forecasts.discrete import point_mass
 from tests.helpers import BOX, COV, running_example
 
 ONE, TWO, Y = js.Normal(0, 1), running_example(), [0.3, -0.8]
@@ -269,3 +270,8 @@ def test_ensembles_of_one_along_an_axis_that_y_lacks_get_a_warning():
     assert caught[0].filename == __file__
     with warnings.catch_warnings(action="error"):
         np.testing.assert_array_equal(js.crps(js.Ensemble(members), y[None]), 1)
+
+
+def test_the_suite_enforces_shape_annotations():
+    with pytest.raises(AssertionError, match=r"y of .*point_mass is float64\[2,2\]"):
+        point_mass(jnp.eye(2))

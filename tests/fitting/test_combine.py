@@ -10,6 +10,8 @@ import jaxscore as js
 from jaxscore.fitting import simplex
 from tests.helpers import BOX, COV, Logistic, exhaustive
 
+pytestmark = pytest.mark.slow
+
 T = 12
 RNG = np.random.default_rng(0)
 Y, Y2, Y3 = RNG.normal(size=T), RNG.normal(size=(T, 2)), RNG.normal(size=(T, 3))
@@ -39,6 +41,7 @@ def _assert_optimal(weights, gram, linear, tolerance=1e-10):
     assert np.abs(excess[weights > 0]).max() < tolerance
 
 
+@pytest.mark.release
 @pytest.mark.parametrize(
     ("experts", "y", "options", "rtol"),
     [

@@ -13,6 +13,8 @@ import jaxscore as js
 from jaxscore.copulas import Clayton, Frank, Gaussian, Gumbel, Rotated, StudentT
 from jaxscore.fitting.problem import with_standard_promotion
 
+pytestmark = pytest.mark.slow
+
 KEY = jax.random.key(0)
 MARGINS = [js.Normal(0, 1)] * 2
 WIDE = js.weights.Uniform(-4, 4)
@@ -55,7 +57,7 @@ def test_a_copula_is_recovered(family, score):
     )
 
 
-@pytest.mark.slow
+@pytest.mark.release
 def test_a_mixture_is_recovered_by_mcrps():
     cov = np.array([[[0.5, 0.2], [0.2, 0.4]], [[0.6, -0.2], [-0.2, 0.5]]])
     true = js.Mixture([0.3, 0.7], js.MultivariateNormal([[-1.5, -1], [1, 1]], cov))
@@ -77,7 +79,7 @@ def test_the_likelihood_fit_is_scipy_s_in_any_units(unit, start_in_units):
     np.testing.assert_allclose(result.loss, -stats.t.logpdf(Y, *got).mean() + np.log(unit))
 
 
-@pytest.mark.slow
+@pytest.mark.release
 def test_the_1_per_cent_level_set_of_returns_in_float32():
     def fit(y, unit):
         start = js.Joint(Gaussian(0.1), [js.Normal(0, 0.01 * unit), js.Normal(0, 0.02 * unit)])
@@ -212,7 +214,6 @@ def _as_ensemble(out):
     return js.MultivariateEnsemble(out.reshape(len(out), -1, 2))
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize(("head", "outputs"), [(_as_normal, 5), (_as_ensemble, 24)])
 def test_a_network_learns_with_mcrps_as_its_loss(head, outputs):
     rng, optimizer = np.random.default_rng(0), optax.adam(0.02)
@@ -246,7 +247,6 @@ def test_a_network_learns_with_mcrps_as_its_loss(head, outputs):
     assert learned < 0.7 * MCRPS(js.MultivariateEnsemble(past), y).mean()
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize("unit", [1e-3, 1, 100])
 def test_equal_members_part_and_reach_the_quantiles(unit):
     y = unit * np.random.default_rng(3).gumbel(size=300)
@@ -256,7 +256,6 @@ def test_equal_members_part_and_reach_the_quantiles(unit):
     np.testing.assert_allclose(result.loss, js.crps(best, y).mean(), rtol=1e-6)
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize("optimizer", [None, optax.adam(0.05)])
 def test_equal_components_part(optimizer):
     rng = np.random.default_rng(4)
@@ -280,7 +279,6 @@ def _negative_log_likelihood(copula, u):
     return -copula.log_prob(u)
 
 
-@pytest.mark.slow
 def test_ranks_that_reach_one_are_refused_where_the_density_is_singular():
     x = np.asarray(js.copulas.Gumbel(2).sample(jax.random.key(0), 400))
     u = js.copulas.pseudo_observations(x)

@@ -11,6 +11,8 @@ from scipy import integrate, stats
 import jaxscore as js
 from tests.helpers import BOX, COV, Logistic, running_example
 
+pytestmark = pytest.mark.slow
+
 Y = np.array([-3.0, 0.4, 2.0])
 
 
@@ -71,7 +73,6 @@ def test_density_scores(family):
     np.testing.assert_allclose(js.quadratic_score(family(0.0, 1.0), Y), wanted, rtol=1e-7)
 
 
-@pytest.mark.slow
 def test_a_cdf_gives_quantiles_moments_and_a_margin():
     forecast = Logistic([0, 1], 2)
     assert forecast.batch_shape == (2,)
@@ -83,7 +84,6 @@ def test_a_cdf_gives_quantiles_moments_and_a_margin():
     np.testing.assert_allclose(got, np.logaddexp(0, Y), rtol=1e-7)
 
 
-@pytest.mark.slow
 def test_a_formula_that_is_undefined_outside_the_support():
     law = stats.lognorm(0.5)
     wanted = integrate.quad(lambda z: law.sf(z) ** 2, 0, np.inf)[0] + 1
@@ -99,7 +99,6 @@ def test_two_variables_with_a_batch_as_long_as_the_event():
     np.testing.assert_allclose(got, wanted, rtol=1e-6)
 
 
-@pytest.mark.slow
 def test_a_subclass_is_fitted_within_its_constraints():
     y = stats.logistic.rvs(3e-4, 2e-4, size=500, random_state=0)
     result = js.fit(Logistic(0, 1), y, score=js.log_score)
@@ -168,7 +167,6 @@ def _tensorflow_cases():
     ]
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize("cases", [_numpyro_cases, _distrax_cases, _tensorflow_cases])
 def test_a_foreign_distribution_keeps_its_shapes_and_density(cases):
     with jax.numpy_rank_promotion("allow"), jax.numpy_dtype_promotion("standard"):
@@ -191,3 +189,15 @@ def test_as_forecast_is_differentiable_and_refuses_the_rest():
         js.as_forecast(distributions.Gamma(1.0))
     with pytest.raises(TypeError, match=r"js\.as_forecast"):
         js.crps(distributions.Normal(0.0, 1.0), 0)
+
+
+def test_wrappers_keep_a_component_that_has_only_draws():
+    drawn, exact = LogisticDraws(0.5, 1.0), Logistic(0.5, 1.0)
+    mixtures = [js.Mixture([1, 2], [js.Normal(0, 1), part]) for part in (drawn, exact)]
+    np.testing.assert_allclose(*(js.crps(mixture, 0.4) for mixture in mixtures), rtol=0.01)
+    draws = mixtures[0].sample(jax.random.key(0), 100_000)
+
+    def cdf(z):
+        return (stats.norm.cdf(z) + 2 * stats.logistic.cdf(z, 0.5)) / 3
+
+    assert stats.kstest(draws, cdf).pvalue > 0.01

@@ -10,6 +10,8 @@ from scipy import integrate, special, stats
 import jaxscore as js
 from tests.helpers import BOX, COV
 
+pytestmark = pytest.mark.slow
+
 X = np.array([-1e12, -300, -20, -4, -1, -1e-8, 0, 0.3, 2.5, 50])
 
 
@@ -144,7 +146,6 @@ def test_a_traced_tail_that_is_too_heavy_is_nan_alone():
     assert slope[0] == 0 > slope[1]
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize("kernel", [js.kernels.Ramp(1), js.kernels.Gaussian(0.3)], ids=repr)
 def test_the_t_is_its_copula_between_its_margins(kernel):
     """One is a scale mixture of normals, and the other a table of its CDF."""

@@ -13,6 +13,8 @@ import jaxscore as js
 from jaxscore.core import batches
 from tests.helpers import BOX, COV, assert_slope_matches_differences, exhaustive, running_example
 
+pytestmark = pytest.mark.slow
+
 Y = np.array([0.2743836, 0.8146400])
 MEMBERS = np.array(
     [
@@ -123,7 +125,6 @@ def test_a_threshold_does_not_hide_a_bad_member():
     np.testing.assert_allclose(score(x), [1 / 9, np.nan, np.nan, np.nan])
 
 
-@pytest.mark.slow
 def test_agreement_with_scoringrules():
     x, w, y = _data(70, 5, 5)
     w /= w.sum(1, keepdims=True)
@@ -209,7 +210,6 @@ def test_twenty_thousand_members_need_little_memory_with_the_gradient(score):
     assert slope.lower(np.zeros((20_000, 2))).compile().memory_analysis().temp_size_in_bytes < 2**25
 
 
-@pytest.mark.slow
 def test_the_paths_of_an_accelerator(monkeypatch):
     x, _, y = _data(64, 140, 3)
 
@@ -259,7 +259,6 @@ def test_the_energy_score_of_a_normal(dim, rtol):
     np.testing.assert_allclose(slope, (exact(1.3001) - exact(1.2999)) / 2e-4, atol=rtol)
 
 
-@pytest.mark.slow
 def test_draws_of_a_pool_with_members_and_of_a_heavy_tail():
     pool = js.Mixture(
         [3, 7], [js.MultivariateEnsemble(MEMBERS), js.MultivariateNormal([0, 0], np.eye(2))]
@@ -276,7 +275,6 @@ def test_draws_of_a_pool_with_members_and_of_a_heavy_tail():
     )
 
 
-@pytest.mark.slow
 def test_projected_quantiles():
     directions, levels = np.array([[3, 4], [-1, 0.2]]), np.array([0.05, 0.7])
     units = directions / np.linalg.norm(directions, axis=1, keepdims=True)
@@ -337,25 +335,24 @@ def test_bad_input(call, message):
     ],
 )
 def test_fair_scores_in_float32_when_one_member_has_nearly_all_the_weight(score, count, repeats):
-    members = np.resize(np.float32([[0, 0], [3, 4], [1, -2]]), (count, 2))
+    members = np.resize(np.float32([[0, 0], [3, 4], [2, -2]]), (count, 2))
     members += np.float32(np.arange(count) // 3 / 7)[:, None]
     weights, y = np.float32([1e8] + [1] * (count - 1)), np.ones((repeats, 2), np.float32)
     z = np.random.default_rng(0).uniform(-3, 5, (50, 2))
     x, w = np.float64(members), np.float64(weights) / weights.sum(dtype=float)
 
-    def distance(a, b):
-        """Squared, between two points' kernels."""
+    def k(a, b):
+        """The score is E k(X, X′) − 2 E k(X, y) + k(y, y)."""
         if score in ("energy", "crps"):
-            return np.linalg.norm((a - b)[..., : 1 + (score == "energy")], axis=-1)
-        if score == "nodes":
-            return ((z >= a[..., None, :]).all(-1) != (z >= b[..., None, :]).all(-1)).mean(-1)
-        above = [(5 - c).clip(0).prod(-1) for c in (a, b, np.maximum(a, b))]
-        return above[0] + above[1] - 2 * above[2]
+            return -np.linalg.norm((a - b)[..., : 1 + (score == "energy")], axis=-1) / 2
+        top = np.maximum(a, b)
+        return (z >= top[..., None, :]).all(-1).mean(-1) if score == "nodes" else (5 - top).prod(-1)
 
     def definition(x):
-        pairs = np.outer(w, w) * (1 - np.eye(count))
-        spread = (pairs * distance(x[:, None], x[None])).sum() / pairs.sum()
-        return w @ distance(x, np.ones(2)) - spread / 2
+        pairs, one = np.outer(w, w) * (1 - np.eye(count)), np.ones(2)
+        return (
+            (pairs * k(x[:, None], x[None])).sum() / pairs.sum() - 2 * w @ k(x, one) + k(one, one)
+        )
 
     def ours(members):
         if score == "crps":
@@ -371,3 +368,16 @@ def test_fair_scores_in_float32_when_one_member_has_nearly_all_the_weight(score,
         step = 1e-5 * np.outer(np.arange(count) == 0, [1, 0])
         wanted = (definition(x + step) - definition(x - step)) / 2e-5
         np.testing.assert_allclose(jax.grad(ours)(members)[0, 0], wanted, rtol=1e-4)
+
+
+@pytest.mark.parametrize("upper", [False, True])
+def test_the_fair_crps_of_unequal_members_is_the_same_by_every_method(upper):
+    x, w, y = np.array([0, 3, 2.0]), np.array([5, 1, 1]) / 7, np.array([1.0, -1.0])
+    wanted = _energy(np.tile(x[:, None], (2, 1, 1)), np.tile(w, (2, 1)), y[:, None], True)[0]
+    score = partial(js.crps, js.Ensemble(x, w), fair=True, upper=upper)
+    np.testing.assert_allclose([score(y[0]), *score(y)], wanted[[0, 0, 1]])
+    midpoints = js.rules.Nodes(np.arange(-1.5, 4))
+    np.testing.assert_allclose(6 * score(y, rule=midpoints), wanted)
+    np.testing.assert_allclose(
+        js.energy_score(js.MultivariateEnsemble(x[:, None], w), y[:, None], fair=True), wanted
+    )

@@ -11,6 +11,8 @@ import jaxscore as js
 from tests import oracle
 from tests.helpers import BOX, running_example
 
+pytestmark = pytest.mark.slow
+
 RNG = np.random.default_rng(0)
 POINTS, SHARES, Y = RNG.normal(size=(6, 3)), RNG.dirichlet(np.ones(6)), np.array([0.3, -0.4, 0.8])
 POINTS[1], POINTS[2, 0], POINTS[3, 1] = POINTS[0], Y[0], 3.5  # a duplicate, a tie, one outside
@@ -113,7 +115,6 @@ class _Members:
         return np.tile(self.points[:, 1], (len(x), 1))
 
 
-@pytest.mark.slow
 def test_bivariate_lpm_and_smoothed_level_sets():
     level = 0.04
     points, box = np.random.default_rng(1).normal(size=(20, 2)), _weights("uniform")[1]
@@ -129,7 +130,6 @@ def test_bivariate_lpm_and_smoothed_level_sets():
         assert abs(got - wanted) < 1e-5 * terms
 
 
-@pytest.mark.slow
 def test_level_sets_in_three_variables_by_quasi_random_columns():
     """One member's sets are known: a ball, and the region beyond a hyperboloid."""
     one, box = js.MultivariateEnsemble([[0, 0, 0]]), js.weights.Lebesgue(0, 1)
@@ -143,7 +143,6 @@ def test_level_sets_in_three_variables_by_quasi_random_columns():
     np.testing.assert_allclose(got, 0.1 * volume - moment, atol=1e-5)
 
 
-@pytest.mark.slow
 def test_a_pool_of_an_ensemble_and_a_normal():
     normal = oracle.Normals(np.ones(1), np.zeros((1, 2)), np.asarray(running_example().cov)[None])
     members, step, box = _Members(POINTS[:, :2]), oracle.Kernel("ramp", 0), _weights("uniform")[1]

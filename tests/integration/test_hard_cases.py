@@ -7,7 +7,8 @@ import pytest
 
 from tests import scenes
 
-pytestmark = pytest.mark.slow
+pytestmark = pytest.mark.release
+
 
 # Seeds 10 and 12 put forecast and y hundreds of deviations outside a narrow normal weight.
 SEEDS = (0, 1, 2, 3, 5, 7, 10, 12, 46, 47, 54, 106)

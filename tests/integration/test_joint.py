@@ -8,6 +8,8 @@ import jaxscore as js
 from tests import copula_scenes
 from tests.helpers import BOX
 
+pytestmark = pytest.mark.slow
+
 _ROUTINE = {
     ("Frank", "t", "mcrps"),
     ("Clayton", "normal", "quadratic"),
@@ -18,6 +20,7 @@ _SCENES = [("elliptical", "t")] + [
 ]
 
 
+@pytest.mark.release
 @pytest.mark.parametrize(
     ("copula", "margin", "name"),
     [
@@ -31,7 +34,6 @@ def test_hard_cases(copula, margin, name):
         assert np.max(copula_scenes.errors(name, copula_scenes.scene(seed, copula, margin))) <= 1
 
 
-@pytest.mark.slow
 def test_a_copula_between_ensembles_is_an_ensemble_on_their_lattice():
     first, second, copula = np.array([-1, 0.2, 1]), np.array([-0.5, 2]), js.copulas.Clayton(2)
     joint = js.Joint(copula, [js.Ensemble(first), js.Ensemble(second)])
@@ -52,7 +54,6 @@ def test_a_copula_between_ensembles_is_an_ensemble_on_their_lattice():
         jax.grad(lambda f: js.cdf_level_set_score(f, y[0], level=0.4, weight=BOX))(joint)
 
 
-@pytest.mark.slow
 def test_the_squared_density_between_bounded_margins():
     margins = [js.Histogram([0, 1], [1])] * 2
     got = js.quadratic_score(js.Joint(js.copulas.Gaussian([0.5, 0.9]), margins), [2, 2])

@@ -9,6 +9,8 @@ from scipy import integrate, optimize, special, stats
 import jaxscore as js
 from tests.helpers import BOX, COV, assert_slope_matches_differences, exhaustive, running_example
 
+pytestmark = pytest.mark.slow
+
 RNG = np.random.default_rng(0)
 Y = RNG.normal(size=(100, 2))
 MEMBERS = RNG.normal(size=(7, 2))
@@ -25,7 +27,6 @@ def _check(loss, point, rtol=1e-4, step=1e-5):
         )
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize(
     ("y", "weight", "options"),
     [
@@ -45,7 +46,6 @@ def test_slopes_in_the_forecast_y_the_level_and_the_weight(y, weight, options):
     _check(loss, (running_example(), y, 0.1, weight))
 
 
-@pytest.mark.slow
 def test_forward_mode_agrees_with_reverse_mode():
     def loss(theta):
         forecast = js.Joint(js.copulas.Clayton(theta), [js.Normal(0, 1)] * 2)
@@ -73,7 +73,6 @@ def test_an_ensemble_s_members():
     _check(loss, MEMBERS, rtol=1e-6, step=1e-7)
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize(
     "case",
     [exhaustive("a curve with steps"), exhaustive("Density"), "divergence"],
@@ -131,7 +130,7 @@ def test_a_band_on_nodes_is_the_mean_over_levels_and_has_slopes():
     _check(lambda f: score(f, level=0.1, band=0.05).sum(), running_example(), step=1e-7)
 
 
-@pytest.mark.slow
+@pytest.mark.release
 def test_a_band_is_unbiased_where_a_sigmoid_is_not():
     z, level = np.random.default_rng(1).uniform(-3, 3, (20_000, 2)), 0.01
 
@@ -201,7 +200,6 @@ def test_a_bad_band(options, message):
         js.cdf_level_set_score(js.Normal(0, 1), 0, reduced=False, **options)
 
 
-@pytest.mark.slow
 def test_a_bad_case_adds_nothing_to_the_gradient():
     def loss(x, y):
         forecast = js.MultivariateNormal(

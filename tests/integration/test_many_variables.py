@@ -17,6 +17,7 @@ def _equicorrelated(dim):
     return js.MultivariateNormal(np.zeros(dim), (1 + np.eye(dim)) / 2)
 
 
+@pytest.mark.release
 @pytest.mark.parametrize(
     ("family", "dim", "rtol"),
     [
@@ -107,6 +108,7 @@ _SCORES = {
 _ROUTINE = {("mixture", "mcrps"), ("t", "density band"), ("normal", "cdf band")}
 
 
+@pytest.mark.release
 @pytest.mark.parametrize(
     ("family", "name"),
     [

@@ -8,6 +8,8 @@ import jaxscore as js
 from tests import oracle
 from tests.helpers import BOX, COV, running_example
 
+pytestmark = pytest.mark.slow
+
 RNG = np.random.default_rng(0)
 Z, Y = RNG.uniform(-3, 3, (5003, 2)), RNG.normal(size=(37, 2))
 NORMAL = oracle.Normals(np.ones(1), np.zeros((1, 2)), COV[None])
@@ -67,6 +69,7 @@ def test_inequalities_include_equality(upper):
     )
 
 
+@pytest.mark.release
 @pytest.mark.parametrize(
     "weight",
     [
@@ -108,7 +111,6 @@ def test_quadrature_improves_with_its_size():
     assert finest < 1e-13
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize("kernel", [js.kernels.Dirac(), js.kernels.Heaviside()])
 def test_quadrature_for_level_sets(kernel):
     def score(rule):

@@ -110,6 +110,7 @@ SCORES = {
 }
 
 
+@pytest.mark.release
 @pytest.mark.parametrize(
     ("score", "margin"),
     [
@@ -147,6 +148,7 @@ def test_draws_in_one_variable_have_the_slopes_of_the_crps():
     )
 
 
+@pytest.mark.release
 def test_mcrps_in_three_variables_with_a_gap():
     """Between independent margins, each term of the score is a product over the variables."""
     y = np.array([0.3, -0.2, 0.1])

@@ -48,6 +48,7 @@ def _assert_slopes(score, reference, rtol):
         np.testing.assert_allclose(got, wanted, rtol=0, atol=rtol * np.abs(wanted).max())
 
 
+@pytest.mark.release
 @pytest.mark.parametrize("name", WEIGHTS)
 def test_mcrps(name):
     weight, same, ratio = WEIGHTS[name]

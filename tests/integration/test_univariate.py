@@ -10,6 +10,8 @@ import jaxscore as js
 from tests import oracle
 from tests.scenes import MANY, allowed_error
 
+pytestmark = pytest.mark.slow
+
 EDGES, PROBS = np.array([-1, 0, 0.5, 2, 4]), np.array([0.2, 0.3, 0.1, 0.4])
 MEMBERS, SHARES = np.array([-0.7, 0.1, 0.1, 1.9]), np.array([0.1, 0.2, 0.3, 0.4])
 Y = np.array([-9.0, -0.4, 0.1, 0.5, 1.3, 3.7, 30.0])
@@ -161,3 +163,22 @@ def test_many_observations_of_a_histogram_with_many_bins():
     forecast = js.Histogram(np.linspace(-2, 2, 21), np.arange(1, 21))
     y = np.linspace(-2.5, 2.5, MANY)
     np.testing.assert_allclose(js.crps(forecast, y)[::50], js.crps(forecast, y[::50]), rtol=1e-9)
+
+
+@pytest.mark.parametrize("reduced", [False, True])
+def test_the_crps_of_many_bins_under_a_narrow_normal_weight(reduced):
+    rng = np.random.default_rng(5)
+    edges, probs = (
+        np.sort(rng.normal(size=3001)),
+        rng.uniform(size=3000) * (rng.uniform(size=3000) > 0.1),
+    )
+    y = np.array([-9, edges[0], edges[700], 0.1, edges[-1], 9])
+    z, dz = oracle.panels(np.concatenate([edges, y, np.linspace(-9, 9, 400)]))
+    cdf, step = np.interp(z, edges, np.append(0, probs.cumsum()) / probs.sum()), z >= y[:, None]
+    density = oracle.phi((z - 2.9) / 0.4) / 0.4
+    got = js.crps(
+        js.Histogram(edges, probs), y, weight=js.weights.Normal(2.9, 0.4), reduced=reduced
+    )
+    np.testing.assert_allclose(
+        got, ((cdf - step) ** 2 - reduced * step) @ (density * dz), rtol=1e-9, atol=1e-14
+    )

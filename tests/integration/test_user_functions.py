@@ -9,6 +9,8 @@ import jaxscore as js
 from tests import oracle
 from tests.helpers import BOX, COV, running_example
 
+pytestmark = pytest.mark.slow
+
 Y = np.array([[0.3, -0.8], [-2.0, 1.0], [-4.0, -4.0]])
 ANNULUS = js.Region(lambda z: ((z**2).sum(-1) <= 4) & ((z**2).sum(-1) >= 1))
 
@@ -29,7 +31,7 @@ def test_a_quadrant_as_a_region():
     np.testing.assert_allclose(got, wanted, atol=1e-7)
 
 
-@pytest.mark.slow
+@pytest.mark.release
 @pytest.mark.parametrize("kernel", [js.kernels.Heaviside(), js.kernels.Gaussian(0.5)])
 def test_a_forecast_s_own_set_as_a_region(kernel):
     def contains(z):
@@ -69,7 +71,7 @@ def test_a_smooth_custom_kernel_in_one_variable(forecast):
         np.testing.assert_allclose(got, wanted, rtol=1e-7)
 
 
-@pytest.mark.slow
+@pytest.mark.release
 @pytest.mark.parametrize(
     ("fn", "kernel", "rtol"),
     [
@@ -113,7 +115,7 @@ def test_a_correlated_weight():
         )
 
 
-@pytest.mark.slow
+@pytest.mark.release
 @pytest.mark.parametrize("kernel", [js.kernels.Dirac(), js.kernels.Heaviside(upper=True)])
 def test_level_sets_under_a_density_that_happens_to_be_a_product(kernel):
     weights = (

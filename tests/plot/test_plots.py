@@ -13,6 +13,8 @@ import jaxscore as js
 from jaxscore import plot
 from tests.helpers import BOX, COV, running_example
 
+pytestmark = pytest.mark.slow
+
 DENSITY, CDF = js.kernels.Dirac(), js.kernels.Heaviside()
 Y = np.random.default_rng(0).multivariate_normal([0, 0], COV, 40)
 MARKUP = r"_$\oops$"
@@ -96,7 +98,6 @@ def test_pool_weights_stand_at_their_own_dates():
         plot.pool_weights(result, dates=[1, 2, 3])
 
 
-@pytest.mark.slow
 def test_a_breach_is_marked_on_its_day():
     market, noise = np.random.default_rng(0).normal(size=(2, 305))
     market[303] = -9

@@ -13,6 +13,8 @@ import jaxscore as js
 from tests import markets
 from tests.helpers import assert_slope_matches_differences, exhaustive, release
 
+pytestmark = pytest.mark.slow
+
 WINDOW = 300
 MARKET, STOCK = markets.garch_pair(WINDOW + 80, seed=4)
 BOX = js.weights.Uniform(-0.3, 0.3)
@@ -105,7 +107,6 @@ _COPULAS = js.copulas
 _NARROW = js.weights.Uniform([-0.025, -0.06], [0.004, 0.0])
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize(
     ("start", "weight"),
     [
@@ -148,7 +149,7 @@ def _level_set_score(weight):
     return partial(js.cdf_level_set_score, level=0.04, weight=weight)
 
 
-@pytest.mark.slow
+@pytest.mark.release
 def test_both_methods_recover_a_known_model_and_cover_as_it_does():
     returns, scores = markets.garch_pair(6000, seed=1), markets.normal_scores(6000, 0.6, 1)[2000:]
     true = (scores < [_normal_covar(0.6, 0.1, 0.1), stats.norm.ppf(0.1)]).all(1).sum()
@@ -160,7 +161,6 @@ def test_both_methods_recover_a_known_model_and_cover_as_it_does():
         assert abs(int(breaches) - true) <= np.sqrt(40)  # one standard error of 1% of 4,000 days
 
 
-@pytest.mark.slow
 def test_the_backtest_s_figures():
     results = {"tail": _rolling("level_set", weight=BOX), "usual": _rolling("likelihood")}
     table = js.risk.backtest(results, MARKET, STOCK)

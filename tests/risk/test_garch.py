@@ -13,6 +13,8 @@ from tests import markets
 from tests.helpers import exhaustive
 from tests.markets import SHARED, arch_loglik, loglik, needs_shared, parameters
 
+pytestmark = pytest.mark.slow
+
 WINDOW = 300
 RETURNS = markets.garch_pair(620)[0]
 
@@ -119,7 +121,6 @@ def test_windows_that_a_halt_has_emptied_say_so():
     assert rolling.next.converged
 
 
-@pytest.mark.slow
 def test_rolling_fits_through_2008_are_no_worse_than_arch():
     returns = _arch_returns().loc["2000-06":"2009"].to_numpy()
     rolling = js.risk.rolling_garch(returns, window=2000)
@@ -150,7 +151,6 @@ def test_a_float32_caller_gets_the_float64_fit_rounded():
     np.testing.assert_array_equal(parameters(fit), np.float32(parameters(exact)))
 
 
-@pytest.mark.slow
 def test_traced_in_float32_a_bad_series_is_nan_alone():
     exact = js.risk.fit_garch(RETURNS[:WINDOW])
     batch = np.stack([RETURNS[:WINDOW], np.r_[np.nan, RETURNS[1:WINDOW]]])

@@ -13,6 +13,8 @@ import jaxscore as js
 import jaxscore.xarray
 from tests.helpers import exhaustive
 
+pytestmark = pytest.mark.slow
+
 RNG = np.random.default_rng(0)
 
 
@@ -35,7 +37,6 @@ def _run(*commands):
             process.kill()
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize(
     "command",
     [
@@ -51,7 +52,7 @@ def test_eight_devices(command):
     _run(command)
 
 
-@pytest.mark.slow
+@pytest.mark.release
 def test_two_processes():
     with socket.create_server(("127.0.0.1", 0)) as server:
         address = f"127.0.0.1:{server.getsockname()[1]}"

@@ -10,11 +10,13 @@ import jaxscore as js
 from tests.helpers import BOX, COV, assert_slope_matches_differences, running_example
 from tests.scenes import MANY
 
+pytestmark = pytest.mark.slow
+
 Y = np.array([0.3, -0.8])
 NODES = js.rules.Nodes(np.random.default_rng(0).uniform(-3, 3, (3001, 2)))
 
 
-@pytest.mark.slow
+@pytest.mark.release
 @pytest.mark.parametrize(
     ("count", "weight"),
     [
@@ -59,7 +61,7 @@ def _crps_in_a_box(loc, count=1):
     return js.crps(js.Normal(loc, 1.0), jnp.full(count, 0.4), weight=box).mean()
 
 
-@pytest.mark.parametrize("count", [1, pytest.param(MANY, marks=pytest.mark.slow)])
+@pytest.mark.parametrize("count", [1, MANY])
 def test_forward_mode_over_reverse_mode(count):
     slope, curvature = jax.jvp(jax.grad(lambda loc: _crps_in_a_box(loc, count)), (0.1,), (1.0,))
     np.testing.assert_allclose(slope, 2 * stats.norm.cdf(-0.3) - 1, rtol=1e-6)
@@ -90,7 +92,6 @@ def test_slope_in_a_mixture_weight_of_zero():
         )
 
 
-@pytest.mark.slow
 def test_slopes_on_nodes_in_the_bandwidth_and_of_the_divergence():
     y = np.tile(Y, (40, 1))
     assert_slope_matches_differences(lambda f: js.mcrps(f, y, rule=NODES).sum(), running_example())

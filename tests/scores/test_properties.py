@@ -7,6 +7,8 @@ import jaxscore as js
 from tests import oracle
 from tests.helpers import BOX
 
+pytestmark = pytest.mark.slow
+
 KERNELS = {
     "dirac": js.kernels.Dirac(),
     "heaviside": js.kernels.Heaviside(),
@@ -25,8 +27,9 @@ def _normals(seed, count):
     return js.MultivariateNormal(rng.normal(0, 0.5, (count, 1, 2)), cov[:, None])
 
 
+@pytest.mark.release
 @pytest.mark.parametrize("name", EACH_KERNEL)
-@pytest.mark.parametrize("level", [None, pytest.param(0.06, marks=pytest.mark.slow)])
+@pytest.mark.parametrize("level", [None, 0.06])
 def test_the_truth_has_the_lowest_expected_score_by_the_divergence(name, level):
     forecasts, options = _normals(0, 5), {"kernel": KERNELS[name], "weight": BOX}
     truth = js.MultivariateNormal(forecasts.loc[0, 0], forecasts.cov[0, 0])
@@ -45,6 +48,7 @@ def test_the_truth_has_the_lowest_expected_score_by_the_divergence(name, level):
     np.testing.assert_allclose(expected - expected[0], gap, rtol=3e-3, atol=1e-15)
 
 
+@pytest.mark.release
 @pytest.mark.parametrize("name", ["heaviside", "ramp", "gaussian"])
 def test_s_less_s_prime_does_not_depend_on_the_forecast(name):
     y, options = (
@@ -61,6 +65,7 @@ def test_s_less_s_prime_does_not_depend_on_the_forecast(name):
     np.testing.assert_allclose(gaps, np.tile(gaps[-1], (5, 1)), rtol=1e-6)
 
 
+@pytest.mark.release
 @pytest.mark.parametrize("name", EACH_KERNEL)
 def test_twice_the_level_set_scores_integrate_to_s_prime(name):
     forecast, y = _normals(2, 1), np.random.default_rng(3).normal(size=(1, 1, 2))

@@ -43,7 +43,7 @@ def test_values(name, count, dtype):
         assert np.abs(np.float64(value) - case["value"]).max() <= allowed, case["scene"]
 
 
-@pytest.mark.slow
+@pytest.mark.release
 @pytest.mark.parametrize(
     ("name", "count"),
     [

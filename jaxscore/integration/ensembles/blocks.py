@@ -11,43 +11,30 @@ from jaxtyping import Array, Float
 
 from jaxscore.core.arrays import masked
 from jaxscore.core.batches import map_scores
+from jaxscore.core.points import stacked
 from jaxscore.integration.integrand import distinct_pairs
+from jaxscore.integration.problem import Cases, Options
 from jaxscore.weights._measures import Product
 
 
-class Cases(NamedTuple):
-    """As the user gave them, with any NaN, on one batch axis."""
-
-    members: Float[Array, "T N d"]
-    weights: Float[Array, "T N"] | None
-    y: Float[Array, "T d"]
-
-
-class Options(NamedTuple):
-    omit_nan: bool
-    fair: bool
-
-
 class Block(NamedTuple):
-    """Finite throughout. A member that is left out has no share, and sits among the others."""
+    """Finite throughout. An omitted member has no probability, and sits among the others."""
 
     members: Float[Array, "d N B"]
-    shares: Float[Array, "N B"]
+    probs: Float[Array, "N B"]
     y: Float[Array, "d B"]
     distinct: Float[Array, " B"]  # what the pair term is divided by
 
     def centre(self) -> Float[Array, "d B"]:
-        return lax.stop_gradient((self.shares[None] * self.members).sum(1))
+        return lax.stop_gradient((self.probs[None] * self.members).sum(1))
 
     def chained(self, measure: Product) -> "Block":
         """With each variable measured by h's mass, which for h = 1 is its length."""
         if measure.is_flat:
             return self
-        axes = list(zip(measure.axes, self.centre(), self.members, self.y, strict=True))
-        return self._replace(
-            members=jnp.stack([axis.mass(origin[None], x) for axis, origin, x, _ in axes]),
-            y=jnp.stack([axis.mass(origin, y) for axis, origin, _, y in axes]),
-        )
+        origin = self.centre()
+        members, y = measure.masses(origin[:, None], self.members), measure.masses(origin, self.y)
+        return self._replace(members=stacked(members, 0), y=stacked(y, 0))
 
 
 def over_blocks(
@@ -74,14 +61,14 @@ def _on_block(
         distinct = jnp.full_like(y[0], 1 - 1 / count if options.fair else 1)
         return masked(fn(Block(x, jnp.full_like(x[0], 1 / count), y, distinct), setting), valid)
     weights = jnp.ones_like(x[0]) if weights is None else weights
-    sound, present = (weights >= 0) & (weights < jnp.inf), finite.all(1)
-    weights = jnp.where(sound & present, weights, 0.0)
-    votes = jnp.where(sound, jnp.sign(lax.stop_gradient(weights)), -count).sum(0)
+    allowed, present = (weights >= 0) & (weights < jnp.inf), finite.all(1)
+    weights = jnp.where(allowed & present, weights, 0.0)
+    votes = jnp.where(allowed, jnp.sign(lax.stop_gradient(weights)), -count).sum(0)
     valid &= votes > int(options.fair)
     weights = jnp.where(valid[None], weights, 1.0)
-    shares = weights / weights.sum(0, keepdims=True)
-    distinct = distinct_pairs(shares) if options.fair else jnp.ones_like(y[0])
-    block = Block(x, shares, y, distinct)
+    probs = weights / weights.sum(0, keepdims=True)
+    distinct = distinct_pairs(probs) if options.fair else jnp.ones_like(y[0])
+    block = Block(x, probs, y, distinct)
     if options.omit_nan:
         block = block._replace(members=jnp.where(present[None], x, block.centre()[:, None]))
     return masked(fn(block, setting), valid)

@@ -11,24 +11,29 @@ from jaxtyping import Array, Float
 
 from jaxscore.core.arrays import masked
 from jaxscore.core.batches import by_platform, tuned_on_cpu
-from jaxscore.integration.ensembles.blocks import Block, Cases, Options, over_blocks
+from jaxscore.integration.ensembles.blocks import Block, over_blocks
 from jaxscore.integration.ensembles.pair_sums import over_distinct_pairs, work
+from jaxscore.integration.problem import Cases, Problem
 from jaxscore.special.powers import magnitude_to
 from jaxscore.special.sorting import natively_sorted, sorted_columns, sorted_rows
 from jaxscore.weights._measures import Product
 
 _MOST_UNROLLED = 64  # beyond this, one kernel for the whole network compiles for too long
+_FEWEST_FOR_A_NETWORK = 2048  # cases, below which its compilation would never be repaid
 _MOST_PAIRED = 128
 
 
-def score(cases: Cases, measure: Product, options: Options) -> Float[Array, " T"]:
+def score(p: Problem) -> Float[Array, " T"]:
+    """E|X − y| − E|X − X′| / 2, by the quickest way for this many members and cases."""
+    cases, options = p.cases, p.options
+    measure = p.measure.mirrored() if options.mirrored else p.measure
     count, equal = cases.members.shape[1], cases.weights is None and not options.omit_nan
     sorting = max(count // 4, 1)  # the network needs long rows more than a warm cache
     if count > _MOST_PAIRED:
         plain = partial(over_blocks, _by_ranks, options, sorting)
     else:
         plain = partial(over_blocks, _by_pairs, options, work(count))
-    if equal and count <= _MOST_UNROLLED:
+    if equal and count <= _MOST_UNROLLED and len(cases.y) >= _FEWEST_FOR_A_NETWORK:
         return tuned_on_cpu(partial(_in_one_pass, options.fair), plain, (cases, measure))
     if count <= _MOST_PAIRED:
         return plain((cases, measure))

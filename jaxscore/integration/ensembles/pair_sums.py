@@ -28,39 +28,43 @@ def work(count: int) -> int:
 
 @partial(jax.custom_jvp, nondiff_argnums=(0,))
 def over_distinct_pairs(
-    fn: Pairing, setting: Any, members: Any, shares: Float[Array, "N *cases"]
+    fn: Pairing, setting: Any, members: Any, probs: Float[Array, "N *cases"]
 ) -> Array:
-    """Σ shares_i shares_j fn(setting, members_i, members_j) over i ≠ j.
+    """Σ probs_i probs_j fn(setting, members_i, members_j) over i ≠ j.
 
-    With axes of cases after the members', there is no `setting`.
+    The leaves of `members` end in the axes of `probs`. With axes of cases, there is no `setting`.
     """
-    count = len(shares)
+    count = len(probs)
     times = np.where(2 * np.arange(1, count // 2 + 1) == count, 1.0, 2.0)
 
     def add(total: Array, partners: Any) -> Array:
         return total + _row_sums(fn, setting, members, partners)
 
-    return (shares * _over_shifts(add, jnp.zeros_like(shares), members, shares, times)).sum(0)
+    return (probs * _over_shifts(add, jnp.zeros_like(probs), members, probs, times)).sum(0)
 
 
 def _jvp(fn: Pairing, primals: Any, tangents: Any) -> tuple[Array, Array]:
     """By symmetry, moving both members of every pair is moving the first twice as far."""
-    setting, members, shares = primals
+    setting, members, probs = primals
     point = setting, members
     changes = moving_leaves(point, tangents[:2])
 
     def add(totals: Any, partners: Any) -> Any:
         rows, moving = of_leaves(lambda a: _row_sums(fn, a[0], a[1], partners), point, changes)
         sums, pull_back = jax.vjp(rows, moving)
-        return jax.tree.map(jnp.add, totals, (sums, pull_back(shares)[0]))
+        return jax.tree.map(jnp.add, totals, (sums, pull_back(probs)[0]))
 
-    zeros = jax.tree.map(jnp.zeros_like, (shares, of_leaves(tuple, point, changes)[1]))
-    sums, slopes = _over_shifts(add, zeros, members, shares, np.ones(len(shares) - 1))
+    zeros = jax.tree.map(jnp.zeros_like, (probs, of_leaves(tuple, point, changes)[1]))
+    sums, slopes = _over_shifts(add, zeros, members, probs, np.ones(len(probs) - 1))
     change = jnp.zeros_like(sums[0]) if is_zero(tangents[2]) else 2 * (sums * tangents[2]).sum(0)
     for i, tangent in changes.items():
         moved = slopes[i] * tangent
-        change += moved.sum() if i < len(jax.tree.leaves(setting)) else 2 * moved.sum(0)
-    return (shares * sums).sum(0), change
+        change += (
+            moved.sum()
+            if i < len(jax.tree.leaves(setting))
+            else 2 * moved.sum(range(moved.ndim - change.ndim))
+        )
+    return (probs * sums).sum(0), change
 
 
 over_distinct_pairs.defjvp(_jvp, symbolic_zeros=True)
@@ -72,29 +76,29 @@ def _row_sums(fn: Pairing, setting: Any, members: Any, partners: Any) -> Array:
 
 
 def _over_shifts(
-    add: Callable[[Any, Any], Any], total: Any, members: Any, shares: Array, times: np.ndarray
+    add: Callable[[Any, Any], Any], total: Any, members: Any, probs: Array, times: np.ndarray
 ) -> Any:
     """Fold `add` over the shifts 1, 2, ..., each counted its number of `times`, a few a step."""
     if not times.size:
         return total
     # One step would be unrolled, and then each shift would be copied out.
-    count, steps = len(shares), max(2, -(-len(times) // _SHIFTS_A_STEP))
+    count, steps = len(probs), max(2, -(-len(times) // _SHIFTS_A_STEP))
     width = -(-len(times) // steps)
     table = np.pad(times, (0, steps * width - len(times))).reshape(steps, width)
 
     def step(total: Any, shifts: Any) -> tuple[Any, None]:
         def partner(shift: Array, times: Array) -> Any:
-            window = partial(
-                lax.dynamic_slice_in_dim,
-                start_index=shift,
-                slice_size=count,
-                allow_negative_indices=False,
-            )
+            def window(leaf: Array) -> Array:
+                axis = leaf.ndim - probs.ndim
+                return lax.dynamic_slice_in_dim(
+                    leaf, shift, count, axis, allow_negative_indices=False
+                )
+
             others, weights = jax.tree.map(window, twice)
             return others, times * weights
 
         return add(total, list(map(partner, *shifts))), None
 
-    twice = jax.tree.map(lambda leaf: jnp.concatenate([leaf, leaf]), (members, shares))
+    twice = jax.tree.map(lambda leaf: jnp.concatenate([leaf, leaf], -probs.ndim), (members, probs))
     shifts = np.minimum(np.arange(1, table.size + 1, dtype=np.int32), count).reshape(table.shape)
-    return lax.scan(step, total, (shifts, table.astype(shares.dtype)))[0]
+    return lax.scan(step, total, (shifts, table.astype(probs.dtype)))[0]

@@ -10,13 +10,16 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
 
-from jaxscore.core.arrays import epsilon, is_double, safe_divide, stacked
+from jaxscore.core.arrays import epsilon, is_double, safe_divide
 from jaxscore.core.batches import map_items, sum_items, tuned_on_cpu
-from jaxscore.forecasts.blend import over_components
-from jaxscore.forecasts.ensemble import Atoms
+from jaxscore.core.points import stacked
+from jaxscore.forecasts.discrete import DiscreteLaw
 from jaxscore.forecasts.law import Law
+from jaxscore.forecasts.mixture_law import over_components
 from jaxscore.forecasts.normal import NormalLaw
-from jaxscore.integration.ensembles.blocks import Block, Cases, Options, over_blocks
+from jaxscore.forecasts.sampled import SCORE_DRAWS, uniforms
+from jaxscore.integration.ensembles.blocks import Block, over_blocks
+from jaxscore.integration.problem import Problem
 from jaxscore.special import normal
 from jaxscore.special.powers import magnitude_to
 from jaxscore.special.tables import entries
@@ -26,15 +29,17 @@ _MOST_IN_ROWS = 64
 _ROUNDED_MASS = 0.06  # of the draws, within the radius where the cusp is rounded
 
 
-def of_cases(
-    order: float, cases: Cases, pair_weights: Array, options: Options
-) -> Float[Array, " T"]:
-    total, count, dim = cases.members.shape
-    plain = partial(over_blocks, partial(_by_shifts, order), options, count * dim // 2)
-    if total < 64 or dim > _MOST_IN_ROWS:
-        return plain((cases, pair_weights))
-    tuned = partial(over_blocks, partial(_by_rows, order), options, min(dim**2 + 28, 128))
-    return tuned_on_cpu(tuned, plain, (cases, pair_weights))
+def of_cases(p: Problem) -> Float[Array, " T"]:
+    (cases, count, dim), order = p.cases.members.shape, p.options.power
+    plain = partial(over_blocks, partial(_by_shifts, order), p.options, count * dim // 2)
+    if cases < 64 or dim > _MOST_IN_ROWS:
+        return plain((p.cases, p.extra))
+    tuned = partial(over_blocks, partial(_by_rows, order), p.options, min(dim**2 + 28, 128))
+    return tuned_on_cpu(tuned, plain, (p.cases, p.extra))
+
+
+def _both_ways(pair_weights: Array | None, i: Any, j: Any) -> Array | float:
+    return 2.0 if pair_weights is None else pair_weights[i, j] + pair_weights[j, i]
 
 
 def _excess(order: float, x: Array, other: Array, y: Array, y_other: Array) -> Array:
@@ -55,24 +60,23 @@ def _excess(order: float, x: Array, other: Array, y: Array, y_other: Array) -> A
     return jnp.where(near, exact, own - observed)
 
 
-def _by_shifts(order: float, block: Block, pair_weights: Array) -> Array:
+def _by_shifts(order: float, block: Block, pair_weights: Array | None) -> Array:
     """Each variable against each cyclic shift of them, whose slopes need no sum over variables."""
-    (x, shares, y, _), dim = block, len(pair_weights)
-    shifts, own = np.arange(1, dim // 2 + 1, dtype=np.int32), np.arange(dim)[None]
-    weights = (pair_weights + pair_weights.T)[own, (own + shifts[:, None]) % dim]
-    weights = jnp.where(2 * shifts[:, None] == dim, weights / 2, weights)
-    twice = [jnp.concatenate([a, a[: dim // 2]]) for a in (x, y)]
+    (x, probs, y, _), dim = block, len(block.y)
+    twice, own = [jnp.concatenate([a, a[: dim // 2]]) for a in (x, y)], jnp.arange(dim)
 
     @partial(jax.checkpoint, prevent_cse=False)
-    def add(total: Array, step: Any) -> tuple[Array, None]:
-        other, y_other = (lax.dynamic_slice_in_dim(a, step[0], dim) for a in twice)
+    def add(value: Array, shift: Array) -> tuple[Array, None]:
+        other, y_other = (lax.dynamic_slice_in_dim(a, shift, dim) for a in twice)
         terms = _excess(order, x, other, y[:, None], y_other[:, None])
-        return total + (step[1][:, None] * (shares[None] * terms).sum(1) ** 2).sum(0), None
+        weights = _both_ways(pair_weights, own[:, None], (own[:, None] + shift) % dim)
+        weights *= jnp.where(2 * shift == dim, 0.5, 1.0)  # that shift meets each pair twice
+        return value + (weights * (probs[None] * terms).sum(1) ** 2).sum(0), None
 
-    return lax.scan(add, jnp.zeros_like(y[0]), (shifts, weights))[0]
+    return lax.scan(add, jnp.zeros_like(y[0]), own[1 : dim // 2 + 1])[0]
 
 
-def _by_rows(order: float, block: Block, pair_weights: Array) -> Array:
+def _by_rows(order: float, block: Block, pair_weights: Array | None) -> Array:
     """Each pair of variables once, as a row that runs over the cases."""
     (dim, count, _), y = block.members.shape, block.y
     rows, columns = np.triu_indices(dim, 1)
@@ -90,52 +94,53 @@ def _by_rows(order: float, block: Block, pair_weights: Array) -> Array:
         )
 
     def add(total: Array, group: Any) -> tuple[Array, None]:
-        for x, share in zip(*group, strict=True):
-            total += share[None] * term(entries(x, rows), entries(x, columns))
+        for x, prob in zip(*group, strict=True):
+            total += prob[None] * term(entries(x, rows), entries(x, columns))
         return total, None
 
-    groups = in_steps(block.members.swapaxes(0, 1)), in_steps(block.shares)
+    groups = in_steps(block.members.swapaxes(0, 1)), in_steps(block.probs)
     excess = lax.scan(add, -term(*observed), groups)[0]
-    return ((pair_weights + pair_weights.T)[rows, columns, None] * excess**2).sum(0)
+    return (_both_ways(pair_weights, rows[:, None], columns[:, None]) * excess**2).sum(0)
 
 
-def against_many(
-    law: Law, y: Float[Array, "T d"], pair_weights: Array, order: float, u: Any, exact: bool
-) -> Float[Array, " T"]:
-    """One forecast, whose members or draws at `u` are visited once, against their centre.
+def work(p: Problem) -> int:
+    points = p.law.size * (1 if isinstance(p.law, DiscreteLaw) else SCORE_DRAWS)
+    return (points + p.options.observations) * p.dim**2
 
-    With `exact`, normal forecasts and components take no draws.
-    """
-    centre = lax.stop_gradient(law.centre())
+
+def against_many(p: Problem) -> Float[Array, " T"]:
+    """One forecast, whose members or draws are visited once, against their centre."""
+    order, centre = p.options.power, lax.stop_gradient(p.law.centre())
 
     def mean_of(one: Law) -> Array:
-        if isinstance(one, Atoms):
-            return _mean_table(order, one.points, one.shares, centre)
-        if exact and isinstance(one, NormalLaw):
+        if isinstance(one, DiscreteLaw):
+            return _mean_table(order, one.points, one.probs, centre)
+        if p.rule is None and isinstance(one, NormalLaw):
             return _of_normal(order, one) + _table(order, lax.stop_gradient(one.loc), centre)
-        points, weights = one.weighted_draws(u, None)
+        points, weights = one.weighted_draws(uniforms(p.law, p.rule, 1)[0], None)
         mean = _mean_of_draws if order < 1 else _mean_table
         return mean(order, stacked(points), weights / weights.sum(), centre)
 
-    mean = over_components(law, mean_of)
+    mean = over_components(p.law, mean_of, SCORE_DRAWS * p.dim)
 
     def score(y: Array) -> Array:
-        return (pair_weights * (mean - _table(order, y, centre)) ** 2).sum()
+        squares = (mean - _table(order, y, centre)) ** 2
+        return (squares if p.extra is None else p.extra * squares).sum()
 
-    return map_items(score, y, pair_weights.size, recompute=len(y) > 1)
+    return map_items(score, p.y, mean.size, recompute=len(p.y) > 1)
 
 
 def _table(order: float, x: Array, centre: Array) -> Float[Array, "d d"]:
     return _excess(order, x[:, None], x[None], centre[:, None], centre[None])
 
 
-def _mean(table: Callable[[Array], Array], points: Array, shares: Array) -> Float[Array, "d d"]:
+def _mean(table: Callable[[Array], Array], points: Array, probs: Array) -> Float[Array, "d d"]:
     table = jax.checkpoint(table, prevent_cse=False)
-    return sum_items(lambda one: one[1] * table(one[0]), (points, shares), points.shape[1] ** 2)
+    return sum_items(lambda one: one[1] * table(one[0]), (points, probs), points.shape[1] ** 2)
 
 
-def _mean_table(order: float, points: Array, shares: Array, centre: Array) -> Array:
-    return _mean(lambda x: _table(order, x, centre), points, shares)
+def _mean_table(order: float, points: Array, probs: Array, centre: Array) -> Array:
+    return _mean(lambda x: _table(order, x, centre), points, probs)
 
 
 def _of_normal(order: float, law: NormalLaw) -> Float[Array, "d d"]:
@@ -157,7 +162,7 @@ def _mean_of_draws_jvp(order: float, primals: Any, tangents: Any) -> tuple[Array
 
     Within a small radius, a quartic with the same integral takes the place of the cusp.
     """
-    points, shares, centre = lax.stop_gradient(primals)
+    points, probs, centre = lax.stop_gradient(primals)
     value, apart = _mean_of_draws(order, *primals), centre[:, None] - centre[None]
     typical = jnp.maximum(lax.stop_gradient(value) + magnitude_to(apart, order), 0.0)
 
@@ -167,7 +172,7 @@ def _mean_of_draws_jvp(order: float, primals: Any, tangents: Any) -> tuple[Array
         return jnp.where(inside, 1 - safe_divide(jnp.where(inside, gap, 0.0), radius) ** 2, 0.0)
 
     def shrunk(_: int, radius: Array) -> Array:
-        mass = _mean(partial(closeness, radius=radius), points, shares)
+        mass = _mean(partial(closeness, radius=radius), points, probs)
         return radius * _ROUNDED_MASS / jnp.maximum(mass, _ROUNDED_MASS)
 
     radius = lax.fori_loop(0, 3, shrunk, 0.25 * typical ** (1 / order))

@@ -1,48 +1,35 @@
-"""Scores under h = 1: of normals and their mixtures, and the CRPS of a t."""
+"""L² scores under h = 1: of normals and their mixtures, and any CRPS that a family supplies."""
 
-from collections.abc import Callable
 from typing import Any
 
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from jaxscore.core.arrays import coordinates
-from jaxscore.forecasts.blend import Blend, over_components
+from jaxscore.core.points import coordinates, product, scratch_factor
 from jaxscore.forecasts.law import Law
+from jaxscore.forecasts.mixture_law import MixtureLaw, over_components, over_pairs
 from jaxscore.forecasts.normal import NormalLaw
-from jaxscore.forecasts.student import StudentLaw
-from jaxscore.integration.frame import is_step
+from jaxscore.integration.problem import Problem
 from jaxscore.kernels import Gaussian
-from jaxscore.special import normal, student_moments
+from jaxscore.special import normal
 
 
 def is_normal(law: Law) -> bool:
-    if isinstance(law, Blend):
-        return not law.has_atoms and all(isinstance(group, NormalLaw) for group in law.groups)
-    return isinstance(law, NormalLaw)
+    parts = law.groups if isinstance(law, MixtureLaw) else [law]
+    return not law.has_atoms and all(isinstance(part, NormalLaw) for part in parts)
 
 
-def _mean_over_pairs(first: Law, second: Law, fn: Callable[[NormalLaw], Array]) -> Array:
-    """The mean of `fn` of the law of X − X′."""
-    return over_components(
-        first, lambda one: over_components(second, lambda other: fn(one.minus(other)))
-    )
+def work(p: Problem) -> int:
+    return p.law.size * (p.law.size * p.dim + p.options.observations) * scratch_factor(p.dim)
+
+
+def own_crps(p: Problem) -> Float[Array, " T"]:
+    assert p.law.crps is not None
+    return p.law.crps(p.y[:, 0])
 
 
 def _mean_distance(law: NormalLaw, point: Array | float = 0.0) -> Array:
     return normal.mean_distance(point - law.loc[0], law.scale[0])
-
-
-def crps(law: Law, y: Float[Array, "T 1"]) -> Float[Array, " T"]:
-    """E |X − y| − E |X − X′| / 2."""
-
-    to_y = over_components(law, lambda one: _mean_distance(one, y[:, 0]))
-    return to_y - _mean_over_pairs(law, law, _mean_distance) / 2
-
-
-def student_crps(law: StudentLaw, y: Float[Array, "T 1"]) -> Float[Array, " T"]:
-    df = jnp.where(law.df > 0.5, law.df, 1.0)  # the scores mask a case that has none
-    return law.scale[0] * student_moments.crps((y[:, 0] - law.loc[0]) / law.scale[0], df)
 
 
 def overlap(first: Law, second: Law, kernel: Any) -> Array:
@@ -50,18 +37,31 @@ def overlap(first: Law, second: Law, kernel: Any) -> Array:
 
     For the CDF it is −E |X − X′| / 2, less infinite terms that cancel in any distance.
     """
-    if is_step(kernel):
-        return -_mean_over_pairs(first, second, _mean_distance) / 2
 
-    def at_zero(difference: NormalLaw) -> Array:
+    def of_pair(one: NormalLaw, other: NormalLaw) -> Array:
+        difference = one.minus(other)
+        if kernel._is_step:
+            return -_mean_distance(difference) / 2
         if isinstance(kernel, Gaussian):
             difference = difference.blurred(2**0.5 * kernel.bandwidth)
         return difference.density(coordinates(jnp.zeros_like(difference.loc)))
 
-    return _mean_over_pairs(first, second, at_zero)
+    return over_pairs(first, second, of_pair, first.dim**2)
 
 
-def gaussian_score(law: Law, y: Array, kernel: Gaussian, reduced: bool) -> Float[Array, " T"]:
-    both = 2**0.5 * kernel.bandwidth
-    score = overlap(law, law, kernel) - 2 * law.blurred_density(coordinates(y), both)
-    return score if reduced else score + jnp.prod(normal.pdf(0 * both) / both)
+def score(p: Problem) -> Float[Array, " T"]:
+    """∫ g² − 2 ∫ g w + ∫ w², each a mean over components of a normal formula."""
+    own = overlap(p.law, p.law, p.kernel)
+    if p.kernel._is_step:
+        return own + over_components(p.law, lambda one: _mean_distance(one, p.y[:, 0]))
+    both = 2**0.5 * p.kernel.bandwidth
+    value = own - 2 * p.law.blurred_density(coordinates(p.y), both)
+    return value if p.options.reduced else value + product(normal.pdf(0 * both) / both)
+
+
+def distance(p: Problem) -> Array:
+    """∫ (g − g*)², or ∫ g² without a truth."""
+    own = overlap(p.law, p.law, p.kernel)
+    if p.truth is None:
+        return own
+    return own - 2 * overlap(p.law, p.truth, p.kernel) + overlap(p.truth, p.truth, p.kernel)

@@ -5,36 +5,40 @@ Each component of a mixture has its own, so the score is an exact quadratic in t
 """
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from jaxscore.core.arrays import Point, coordinates, product, safe_divide
+from jaxscore.core.arrays import safe_divide
 from jaxscore.core.batches import map_items
 from jaxscore.core.derivatives import is_zero
-from jaxscore.forecasts.blend import over_components
+from jaxscore.core.points import (
+    Point,
+    as_point,
+    coordinates,
+    map_variables,
+    product,
+    scratch_factor,
+    stacked,
+    total,
+)
 from jaxscore.forecasts.law import Law, with_density
-from jaxscore.forecasts.sampled import balanced, dealt
-from jaxscore.integration.frame import centred, is_step, origin_of
+from jaxscore.forecasts.mixture_law import over_components, over_pairs
+from jaxscore.forecasts.sampled import balanced, uniforms
 from jaxscore.integration.l2.pairs import plain_pairing
-from jaxscore.kernels import Dirac, Gaussian
+from jaxscore.integration.problem import Problem
 from jaxscore.special import normal
-from jaxscore.special.sobol import fixed_uniforms
-from jaxscore.weights._measures import Measure, Product
 
 COUNT = 2**15
 _ONE_AT_A_TIME = 2 * COUNT  # on a CPU, reverse mode is slow to sum over a short leading axis
 
 
-def _uniforms(law: Law) -> Point:
-    return dealt(fixed_uniforms(COUNT, 2 * law.dim + 2, law.centre().dtype), law, 2)
-
-
 def _draws(law: Law, u: Array, kernel: Any) -> tuple[Point, Array]:
     """A partial moment rests on the lower tail, so the first variable is drawn there more often."""
-    if isinstance(kernel, Gaussian) or is_step(kernel):
+    if not kernel._order:
         return law.weighted_draws(u, None)
     points, weights = law.weighted_draws(u.at[:, 1].power(2), None)
     return points, 2 * u[:, 1] * weights
@@ -43,7 +47,7 @@ def _draws(law: Law, u: Array, kernel: Any) -> tuple[Point, Array]:
 def _against(law: Law, u: Array, kernel: Any, measure: Any) -> Callable[[Point], Array]:
     """For n points a or one, n terms whose sum estimates E k(a, X)."""
     points, weights = _draws(law, u, kernel)
-    if not isinstance(kernel, Gaussian) or law.has_atoms:
+    if kernel._is_monotone or law.has_atoms:
         describe, combine = plain_pairing(kernel, measure)
         described = describe(points)
         return lambda a: weights * combine(describe(a), described)
@@ -51,14 +55,13 @@ def _against(law: Law, u: Array, kernel: Any, measure: Any) -> Callable[[Point],
     width, density = 2**0.5 * kernel.bandwidth, with_density(law).density
 
     def term(a: Point, x: Point, at_x: Array) -> Array:
-        axes = enumerate(measure.axes)
-        h = product(axis.smoothed((a[j] + x[j]) / 2, width[j] / 2) for j, axis in axes)
-        return h * balanced(at_x, normal.product_pdf(tuple(map(jnp.subtract, a, x)), width))
+        h = product(measure.each(lambda h, a, x, w: h.smoothed((a + x) / 2, w / 2), a, x, width))
+        return h * balanced(at_x, normal.product_pdf(map_variables(jnp.subtract, a, x), width))
 
-    noise, own = tuple(width[:, None] * normal.quantile(u[:, 1:].T)), density(points)
+    noise, own = as_point(width[:, None] * normal.quantile(u[:, 1:].T)), density(points)
 
     def both(a: Point) -> Array:
-        near = tuple(map(jnp.add, a, noise))
+        near = map_variables(jnp.add, a, noise)
         return weights * term(a, points, own) + term(a, near, density(near)) / COUNT
 
     return both
@@ -66,96 +69,95 @@ def _against(law: Law, u: Array, kernel: Any, measure: Any) -> Callable[[Point],
 
 def _overlap(first: Law, second: Law, u: Point, kernel: Any, measure: Any) -> Array:
     """∫ g g′ h."""
-    if isinstance(kernel, Dirac):
-        z, weights = first.weighted_draws(u[0], measure.box())
-        return (weights * with_density(second).density(z) * measure.density_within(z)).sum()
+    work = COUNT * scratch_factor(first.dim)
+    if kernel._is_pointwise:
 
-    def of_one(one: Law) -> Array:
+        def of_one(one: Law) -> Array:
+            z, weights = one.weighted_draws(u[0], measure.box())
+            density = over_components(second, lambda other: with_density(other).density(z), work)
+            return (weights * density * measure.density_within(z)).sum()
+
+        return over_components(first, of_one, work * second.size)
+
+    def of_pair(one: Law, other: Law) -> Array:
         points, weights = _draws(one, u[0], kernel)
+        value = (weights * _against(other, u[1], kernel, measure)(points)).sum()
+        if not kernel._is_step:
+            return COUNT * value
+        # The MCRPS's terms nearly cancel, so their weights must sum to exactly one.
+        return value / (weights * other.weighted_draws(u[1], None)[1]).sum()
 
-        def of_other(other: Law) -> Array:
-            total = (weights * _against(other, u[1], kernel, measure)(points)).sum()
-            if not is_step(kernel):
-                return COUNT * total
-            # The MCRPS's terms nearly cancel, so their weights must sum to exactly one.
-            return total / (weights * other.weighted_draws(u[1], None)[1]).sum()
-
-        return over_components(second, of_other)
-
-    return over_components(first, of_one)
-
-
-def squared_norm(law: Law, kernel: Any, measure: Measure) -> Array:
-    """∫ g² h."""
-    origin = origin_of(law, measure)
-    law = law.shifted(origin)
-    return _overlap(law, law, _uniforms(law), kernel, measure.shifted(origin))
+    return over_pairs(first, second, of_pair, work)
 
 
 @jax.custom_jvp
-def _step_sums(weights: Array, masses: Point, observed: Point) -> Float[Array, " T"]:
+def _step_sums(weights: Array, masses: Point, observed: Float[Array, "T d"]) -> Float[Array, " T"]:
     """Σ weights × Π min(masses, observed) for each observation."""
+    work = len(weights) * scratch_factor(len(masses))
+    return map_items(lambda y: (weights * _least(masses, y)).sum(), observed, work)
 
-    def one(y: Point) -> Array:
-        return (weights * product(map(jnp.minimum, masses, y))).sum()
 
-    return map_items(one, observed, len(weights))
+def _least(masses: Point, y: Float[Array, " d"]) -> Array:
+    return product(map_variables(jnp.minimum, masses, y))
 
 
 def _step_sums_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
-    """In logarithms, every variable's slope shares the one product."""
+    """In logarithms, the slopes in all the variables are multiples of the one product."""
     weights, masses, observed = primals
-
-    def relative(values: Point, changes: Any) -> list[Array | None]:
-        pairs = zip(values, changes, strict=True)
-        return [None if is_zero(change) else safe_divide(change, value) for value, change in pairs]
-
-    of_masses = relative(masses, tangents[1])
-
-    def one(item: tuple[Point, list[Array | None]]) -> Array:
-        change = jnp.zeros_like(weights) if is_zero(tangents[0]) else tangents[0] / scale
-        for mass, own, y, other in zip(masses, of_masses, *item, strict=True):
-            change += jnp.where(
-                mass < y, 0.0 if own is None else own, 0.0 if other is None else other
-            )
-        return (scale * product(map(jnp.minimum, masses, item[0])) * change).sum()
-
     scale = jnp.maximum(weights, jnp.finfo(weights.dtype).eps ** 2)
-    items = observed, relative(observed, tangents[2])
-    return _step_sums(*primals), map_items(
-        one, items, _ONE_AT_A_TIME, recompute=len(observed[0]) > 1
-    )
+
+    def relative(value: Array, change: Any) -> Array:
+        return jnp.zeros_like(value) if is_zero(change) else safe_divide(change, value)
+
+    of_weights, of_masses, of_y = jax.tree.map(relative, (scale, masses, observed), tangents)
+
+    def smaller_one(mass: Array, own: Array, y: Array, other: Array) -> Array:
+        return jnp.where(mass < y, own, other)
+
+    def one(item: tuple[Array, Array]) -> Array:
+        change = of_weights + total(map_variables(smaller_one, masses, of_masses, *item))
+        return (scale * _least(masses, item[0]) * change).sum()
+
+    slopes = map_items(one, (observed, of_y), _ONE_AT_A_TIME, recompute=len(observed) > 1)
+    return _step_sums(*primals), slopes
 
 
 _step_sums.defjvp(_step_sums_jvp, symbolic_zeros=True)
 
 
-def score(
-    law: Law, y: Float[Array, "T d"], kernel: Any, measure: Product, reduced: bool
-) -> Float[Array, " T"]:
-    law, measure, y = centred(law, measure, y)
-    z, u, (describe, combine) = coordinates(y), _uniforms(law), plain_pairing(kernel, measure)
+def score(p: Problem) -> Float[Array, " T"]:
+    """E k(X, X′) − 2 E k(X, y) + k(y, y), with X and X′ from two sets of draws."""
+    p = p.centred()
+    law, y, kernel, measure, u = p.law, p.y, p.kernel, p.measure, uniforms(p.law, None, 2, COUNT)
 
-    def masses(points: Point) -> Point:
-        return tuple(moments[0] for _, moments in describe(points))
+    def masses(z: Point) -> Point:
+        return measure.each(lambda h, x: h.moments_above(x, 0)[0], z)
 
     def observed(one: Law, own: Array) -> Array:
-        if is_step(kernel):
+        if kernel._is_step:
             points, weights = one.weighted_draws(own, None)
-            return _step_sums(weights / weights.sum(), masses(points), masses(z))
+            return _step_sums(
+                weights / weights.sum(), masses(points), stacked(masses(coordinates(y)))
+            )
         terms = _against(one, own, kernel, measure)
-        return map_items(lambda y: terms(y).sum(), z, _ONE_AT_A_TIME, recompute=len(y) > 1)
+        return map_items(
+            lambda y: terms(as_point(y)).sum(), y, _ONE_AT_A_TIME, recompute=len(y) > 1
+        )
 
     # Both sets of draws, so that their errors partly cancel those of the pair term.
-    cross = over_components(law, lambda one: observed(one, u[0]) + observed(one, u[1]))
+    cross = over_components(law, lambda one: observed(one, u[0]) + observed(one, u[1]), COUNT)
     value = _overlap(law, law, u, kernel, measure) - cross
-    return value if reduced else value + combine(describe(z), describe(z))
+    describe, combine = plain_pairing(kernel, measure)
+    return value if p.options.reduced else value + combine(*[describe(coordinates(y))] * 2)
 
 
-def divergence(law: Law, truth: Law, kernel: Any, measure: Measure) -> Array:
+def distance(p: Problem) -> Array:
     """The same uniform numbers serve both laws, so the error shrinks with their difference."""
-    origin = origin_of(truth, measure)
-    law, truth, measure = law.shifted(origin), truth.shifted(origin), measure.shifted(origin)
-    settings = _uniforms(truth), kernel, measure
-    own, other = (_overlap(a, law, *settings) - _overlap(a, truth, *settings) for a in (law, truth))
+    p = p.centred()
+    overlap = partial(
+        _overlap, u=uniforms(p.laws[-1], None, 2, COUNT), kernel=p.kernel, measure=p.measure
+    )
+    if p.truth is None:
+        return overlap(p.law, p.law)
+    own, other = (overlap(law, p.law) - overlap(law, p.truth) for law in p.laws)
     return own - other

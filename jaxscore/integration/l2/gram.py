@@ -1,26 +1,25 @@
 """∫ g_i g_j h for many forecasts at once. On shared points each g is evaluated only once."""
 
+from functools import partial
 from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float
+from jaxtyping import Array
 
-from jaxscore.core.arrays import Point, masked
-from jaxscore.forecasts.ensemble import point_mass
+from jaxscore.core.arrays import masked
+from jaxscore.core.points import Point
+from jaxscore.forecasts.discrete import point_mass
 from jaxscore.forecasts.law import Landmarks, Law
-from jaxscore.integration.frame import origin_of
-from jaxscore.integration.nodes import NodeSet, sum_over_nodes
+from jaxscore.integration.nodes import sum_over_nodes
 from jaxscore.integration.panels import from_first_zone, plan_axis
+from jaxscore.integration.problem import Problem, origin_of
 from jaxscore.integration.tiles import over_tiles
-from jaxscore.kernels import Dirac
-from jaxscore.weights._measures import Measure
 
 
-def _with_observation(stacks: list[Law], y: Array, kernel: Any) -> list[Law]:
+def _with_observation(p: Problem, stacks: list[Law]) -> list[Law]:
     """w(z − y) is the g of a point mass, except that the Dirac kernel's is no function."""
-    observed = jax.tree.map(lambda leaf: leaf[None], point_mass(y))
-    return stacks if isinstance(kernel, Dirac) else [*stacks, observed]
+    return stacks if p.kernel._is_pointwise else [*stacks, jax.vmap(point_mass)(p.y)]
 
 
 def _products(stacks: list[Law], kernel: Any, z: Point, weights: Array, reduced: bool) -> Array:
@@ -31,18 +30,15 @@ def _products(stacks: list[Law], kernel: Any, z: Point, weights: Array, reduced:
     return jnp.matmul(g * weights.reshape(1, -1), g.T, precision="highest")
 
 
-def on_nodes(
-    stacks: list[Law], y: Float[Array, " d"], kernel: Any, nodes: NodeSet, reduced: bool, work: int
-) -> Array:
-    """Each of `stacks` has several laws on a first axis. If `reduced`, w(z − y) is the last row."""
-    stacks = _with_observation(stacks, y, kernel)
-    return sum_over_nodes(lambda z, w: _products(stacks, kernel, z, w, reduced), nodes, work)
+def on_nodes(p: Problem, stacks: list[Law], work: int) -> Array:
+    """Each of `stacks` has several laws on a first axis. If reduced, w(z − y) is the last row."""
+    products = partial(_products, _with_observation(p, stacks), p.kernel, reduced=p.options.reduced)
+    return sum_over_nodes(products, p.nodes, work)
 
 
-def by_quadrature(
-    stacks: list[Law], y: Array, kernel: Any, measure: Measure, reduced: bool, size: int | None
-) -> Array:
+def by_quadrature(p: Problem, stacks: list[Law]) -> Array:
     """As `on_nodes`, on tiles that resolve every law."""
+    kernel, measure, reduced = p.kernel, p.measure, p.options.reduced
 
     def shifted(stacks: list[Law], origin: Array) -> list[Law]:
         return [jax.vmap(lambda law: law.shifted(origin))(stack) for stack in stacks]
@@ -57,8 +53,8 @@ def by_quadrature(
         return _products(shifted(stacks, corner), kernel, z, weights, reduced)
 
     origin = origin_of(jax.tree.map(lambda leaf: leaf[0], stacks[0]), measure)
-    stacks, measure = shifted(_with_observation(stacks, y, kernel), origin), measure.shifted(origin)
-    plans = [from_first_zone(plan_axis(marks(j), kernel, measure, j)) for j in range(len(y))]
+    stacks, measure = shifted(_with_observation(p, stacks), origin), measure.shifted(origin)
+    plans = [from_first_zone(plan_axis(marks(j), kernel, measure, j)) for j in range(p.dim)]
     has_square = jax.vmap(lambda law: jnp.asarray(law.has_square()))
-    squares = (has_square(stack).all() for stack in stacks if isinstance(kernel, Dirac))
-    return masked(over_tiles(term, (stacks, kernel, measure), plans, size), *squares)
+    squares = (has_square(stack).all() for stack in stacks if kernel._is_pointwise)
+    return masked(over_tiles(term, (stacks, kernel, measure), plans, p.options.budget), *squares)

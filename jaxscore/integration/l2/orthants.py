@@ -14,45 +14,45 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
 
-from jaxscore.core.arrays import Point, epsilon, is_double
+from jaxscore.core.arrays import epsilon, is_double
 from jaxscore.core.batches import map_blocks
-from jaxscore.forecasts.blend import Blend
-from jaxscore.forecasts.ensemble import point_mass
+from jaxscore.core.points import Point
+from jaxscore.forecasts.discrete import point_mass
 from jaxscore.forecasts.law import Landmarks, Law
+from jaxscore.forecasts.mixture_law import MixtureLaw
 from jaxscore.integration.edges import Mesh, mesh
-from jaxscore.integration.frame import centred
-from jaxscore.integration.l2 import pairs
-from jaxscore.integration.l2.quadrature import squared_distance
+from jaxscore.integration.l2 import pairs, quadrature
 from jaxscore.integration.panels import plan_axis
+from jaxscore.integration.problem import Problem
 from jaxscore.kernels import Ramp
 from jaxscore.special.gauss import gauss_legendre
 from jaxscore.special.tables import entries
 from jaxscore.weights._measures import Product
 
-LEAST_OBSERVATIONS = 128  # below this, quadrature for each observation is as quick
+_LEAST_OBSERVATIONS = 128  # below this, quadrature for each observation is as quick
 # With the fixed panels these make even counts, which vectorise.
 _PANELS_IN_A_BOX = 27
 _PANELS_A_ZONE = 47
 
 
-def covers(law: Law, kernel: Any, measure: Any) -> bool:
+def covers(p: Problem) -> bool:
     """In the plane, an unbounded heavy tail or a staircase would need too large a table."""
-    if not (isinstance(kernel, Ramp) and isinstance(measure, Product)):
-        return False
-    unbounded = law.has_tails and not measure.has_finite_mass
-    return law.dim == 1 or not (unbounded or (law.has_atoms and law.size > 256))
+    many = p.options.observations >= _LEAST_OBSERVATIONS and p.options.budget is None
+    too_large = (p.law.has_tails and not p.measure.has_finite_mass) or (
+        p.law.has_atoms and p.law.size > 256
+    )
+    return many and p.kernel._is_monotone and p.is_separable and (p.dim == 1 or not too_large)
 
 
-def score(
-    law: Law, y: Float[Array, "T d"], kernel: Ramp, measure: Product, reduced: bool
-) -> Float[Array, " T"]:
+def score(p: Problem) -> Float[Array, " T"]:
     """S(y) = ∫ r² h − 2 ∫ r (w_y − w_c) h + ∫ (w_y − w_c)² h, with r = g − w_c and c central.
 
     Each term is then as small as the score, however sharp the forecast or wide the weight.
     S′ is the same with w_c = 0 and without the last term.
     """
-    law, measure, y = centred(law, measure, y)
-    centre = None if reduced else _reference_point(law)
+    p = p.tabulated().centred()
+    law, y, kernel, measure = p.law, p.y, p.kernel, p.measure
+    centre = None if p.options.reduced else _reference_point(law)
 
     def terms(part: Law) -> Array:
         meshes = [_mesh(part, kernel, measure, centre, j) for j in range(law.dim)]
@@ -73,10 +73,10 @@ def score(
 
         return map_blocks(on_block, y, 16)
 
-    if not isinstance(law, Blend):
+    if not isinstance(law, MixtureLaw):
         return terms(law)
     target = None if centre is None else point_mass(centre)
-    return law.average(terms) + squared_distance(law, target, kernel, measure, None)
+    return law.average(terms) + quadrature.distance(p.replace(truth=target))
 
 
 def _reference_point(law: Law) -> Array:

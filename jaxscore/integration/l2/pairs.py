@@ -14,15 +14,17 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float
 
-from jaxscore.core.arrays import Point, coordinates, product
 from jaxscore.core.batches import map_items
-from jaxscore.forecasts.ensemble import Atoms
+from jaxscore.core.points import Point, coordinates, fold_variables, map_variables, product
+from jaxscore.forecasts.discrete import DiscreteLaw
 from jaxscore.integration.ensembles.pair_sums import over_distinct_pairs
-from jaxscore.integration.frame import centred, is_step
-from jaxscore.integration.integrand import distinct_pairs
+from jaxscore.integration.integrand import crps_tilt, distinct_pairs
+from jaxscore.integration.problem import Problem
 from jaxscore.kernels import Gaussian, Ramp
+from jaxscore.special import normal
 from jaxscore.special.powers import scaled_power
-from jaxscore.weights._measures import Distribution, Measure, Product
+from jaxscore.weights._factors import Factor
+from jaxscore.weights._measures import Product
 
 
 class _Pairing(NamedTuple):
@@ -32,36 +34,37 @@ class _Pairing(NamedTuple):
     combine: Callable[[Any, Any], Array]
 
 
-def covers(kernel: Any, measure: Measure, dim: int) -> bool:
-    if isinstance(measure, Distribution):
-        return is_step(kernel) and dim <= 2
-    return isinstance(kernel, Ramp | Gaussian)
+def covers(p: Problem) -> bool:
+    """Whether k has a closed form."""
+    if not p.measure.is_separable:
+        return p.kernel._is_step and p.dim <= 2
+    return p.kernel._is_monotone or isinstance(p.kernel, Gaussian)
 
 
-def score(
-    law: Atoms, y: Float[Array, "T d"], kernel: Any, measure: Measure, reduced: bool, fair: bool
-) -> Float[Array, " T"]:
-    law, measure, y = centred(law, measure, y)
+def score(p: Problem) -> Float[Array, " T"]:
+    """E k(X, X′) − 2 E k(X, y) + k(y, y), without the last term if it is reduced."""
+    p, reduced = p.centred(), p.options.reduced
+    law: Any = p.law
     # In several variables k is least at the upper corner, so nothing is subtracted needlessly.
     corner = lax.stop_gradient(law.centre() if law.dim == 1 else law.points.max(0))
-    pairing = _pairing(corner, kernel, measure, reduced)
-    members, observed = (pairing.describe(coordinates(a)) for a in (law.points, y))
-    setting = corner, kernel, measure
-    pairs = over_distinct_pairs(partial(_paired, reduced), setting, members, law.shares)
-    if fair:
-        pairs /= distinct_pairs(law.shares)
-    else:
-        pairs += (law.shares**2 * pairing.combine(members, members)).sum()
-    value = pairs - 2 * _mean_against(observed, members, law.shares, pairing)
+    setting = corner, p.kernel, p.measure
+    pairing = _pairing(*setting, reduced)
+    members, observed = (pairing.describe(coordinates(a)) for a in (law.points, p.y))
+    pairs = over_distinct_pairs(partial(_paired, reduced), setting, members, law.probs)
+    own = crps_tilt(law.probs, p.kernel, p.options) if p.options.fair else law.probs**2
+    pairs /= distinct_pairs(law.probs) if p.options.fair else 1
+    pairs += (own * pairing.combine(members, members)).sum()
+    value = pairs - 2 * _mean_against(observed, members, law, pairing)
     return value if reduced else value + pairing.combine(observed, observed)
 
 
-def squared_norm(law: Atoms, kernel: Any, measure: Measure) -> Array:
+def squared_norm(p: Problem) -> Array:
     """∫ g² h."""
-    law, measure, _ = centred(law, measure, law.points)
-    pairing = plain_pairing(kernel, measure)
+    p = p.centred()
+    law: Any = p.law
+    pairing = plain_pairing(p.kernel, p.measure)
     members = pairing.describe(coordinates(law.points))
-    return (law.shares * _mean_against(members, members, law.shares, pairing)).sum()
+    return (law.probs * _mean_against(members, members, law, pairing)).sum()
 
 
 def between_points(a: Float[Array, " d"], y: Array, kernel: Ramp, measure: Product) -> Array:
@@ -77,25 +80,25 @@ def _paired(reduced: bool, setting: Any, a: Any, b: Any) -> Array:
     return _pairing(corner, kernel, measure, reduced).combine(a, b)
 
 
-def _mean_against(points: Any, members: Any, shares: Array, pairing: _Pairing) -> Array:
+def _mean_against(points: Any, members: Any, law: DiscreteLaw, pairing: _Pairing) -> Array:
     """E k(a, X) for each point a, in memory linear in the members."""
 
     def row(point: Any) -> Array:
-        return (shares * pairing.combine(point, members)).sum()
+        return (law.probs * pairing.combine(point, members)).sum()
 
-    return map_items(row, points, len(shares), recompute=True)
-
-
-def plain_pairing(kernel: Any, measure: Measure) -> _Pairing:
-    if isinstance(measure, Distribution):
-        return _Pairing(tuple, lambda a, b: measure.mass_above(jax.tree.map(jnp.maximum, a, b)))
-    if isinstance(kernel, Gaussian):
-        return _gaussian_pairing(kernel, measure)
-    return _ramp_pairing(kernel.order, measure)
+    return map_items(row, jax.tree.map(jnp.transpose, points), law.work(0), recompute=True)
 
 
-def _pairing(centre: Array, kernel: Any, measure: Measure, reduced: bool) -> _Pairing:
-    if is_step(kernel) and not reduced and isinstance(measure, Product):
+def plain_pairing(kernel: Any, measure: Any) -> _Pairing:
+    if not measure.is_separable:
+        return _Pairing(tuple, lambda a, b: measure.mass_above(map_variables(jnp.maximum, a, b)))
+    if kernel._is_monotone:
+        return _ramp_pairing(kernel.order, measure)
+    return _gaussian_pairing(kernel, measure)
+
+
+def _pairing(centre: Array, kernel: Any, measure: Any, reduced: bool) -> _Pairing:
+    if kernel._is_step and not reduced and measure.is_separable:
         return _centred_step_pairing(centre, measure)
     return plain_pairing(kernel, measure)
 
@@ -106,30 +109,25 @@ def _centred_step_pairing(centre: Array, measure: Product) -> _Pairing:
     The constant cancels in S. Without it, a sharp forecast's terms dwarf their sum, and
     under h = 1 they are infinite.
     """
-    axes = list(enumerate(measure.axes))
 
-    def describe(points: Point) -> list[Array]:
-        return [axis.mass(points[j], centre[j]) for j, axis in axes]
+    def with_variable(state: list[Array], variable: list[Array]) -> list[Array]:
+        (excess, base), (extra, own) = state, variable
+        return [excess * (own + extra) + base * extra, base * own]
 
-    def combine(a: list[Array], b: list[Array]) -> Array:
-        excess, base = jnp.minimum(a[0], b[0]), jnp.ones_like(centre[0])
-        for j, axis in axes[1:]:
-            base = base * measure.axes[j - 1].moments_above(centre[j - 1], 0)[0]
-            extra = jnp.minimum(a[j], b[j])
-            excess = excess * (axis.moments_above(centre[j], 0)[0] + extra) + base * extra
-        return excess
+    def combine(a: Point, b: Point) -> Array:
+        def of_variable(h: Factor, x: Array, a: Array, b: Array) -> list[Array]:
+            return [jnp.minimum(a, b), h.moments_above(x, 0)[0]]
 
-    return _Pairing(describe, combine)
+        return fold_variables(with_variable, measure.each(of_variable, centre, a, b))[0]
+
+    return _Pairing(lambda points: measure.masses(points, centre), combine)
 
 
 def _ramp_pairing(order: int, measure: Product) -> _Pairing:
     """Each factor expanded about max(a, b), where every term is positive."""
 
     def describe(points: Point) -> Any:
-        return [
-            (x, axis.moments_above(x, 2 * order)[order:])
-            for x, axis in zip(points, measure.axes, strict=True)
-        ]
+        return measure.each(lambda h, x: [x, h.moments_above(x, 2 * order)[order:]], points)
 
     def factor(first: Any, second: Any) -> Array:
         (a, at_a), (b, at_b) = first, second
@@ -144,16 +142,15 @@ def _ramp_pairing(order: int, measure: Product) -> _Pairing:
         ]
         return sum(terms[1:], terms[0])
 
-    return _Pairing(describe, lambda a, b: product(map(factor, a, b)))
+    return _Pairing(describe, lambda a, b: product(map_variables(factor, a, b)))
 
 
 def _gaussian_pairing(kernel: Gaussian, measure: Product) -> _Pairing:
     """Two normal bumps multiply to one, midway between them."""
 
-    def combine(a: Any, b: Any) -> Array:
-        value = kernel._at(tuple((x - other) / 2**0.5 for x, other in zip(a, b, strict=True)))
-        for j, axis in enumerate(measure.axes):
-            value *= axis.smoothed((a[j] + b[j]) / 2, kernel.bandwidth[j] / 2**0.5) / 2**0.5
-        return value
+    def factor(h: Factor, a: Array, b: Array, width: Array) -> Array:
+        return normal.product_pdf((a - b,), 2**0.5 * width[None]) * h.smoothed(
+            (a + b) / 2, width / 2**0.5
+        )
 
-    return _Pairing(tuple, combine)
+    return _Pairing(lambda x: x, lambda a, b: product(measure.each(factor, a, b, kernel.bandwidth)))

@@ -2,50 +2,50 @@
 
 from typing import Any
 
-from jaxtyping import Array
+from jaxtyping import Array, Float
 
-from jaxscore.core.arrays import Point, masked
+from jaxscore.core.arrays import masked
+from jaxscore.core.batches import map_items
+from jaxscore.core.points import Point
+from jaxscore.forecasts.discrete import point_mass
 from jaxscore.forecasts.law import Law
-from jaxscore.integration.frame import origin_of
 from jaxscore.integration.integrand import fair_excess, l2_integrand
 from jaxscore.integration.panels import NODES, from_first_zone, plans_for
+from jaxscore.integration.problem import Problem, origin_of
 from jaxscore.integration.tiles import integrate
-from jaxscore.kernels import Dirac
-from jaxscore.weights._measures import Measure
 
 
-def tile_work(law: Law, kernel: Any) -> int:
-    return int(NODES**law.dim * kernel._work(law))
+def tile_work(p: Problem) -> int:
+    return int(NODES**p.dim * sum(map(p.kernel._work, p.laws)))
 
 
-def squared_distance(
-    law: Law,
-    target: Law | None,
-    kernel: Any,
-    measure: Measure,
-    size: int | None,
-    *,
-    reduced: bool = False,
-    fair: bool = False,
-) -> Array:
-    """∫ (g − g*)² h, where g* belongs to `target`, or is zero without one.
+def score(p: Problem) -> Float[Array, " T"]:
+    """w(z − y) is the g of a point mass at y."""
+    p = p.tabulated()
+    return map_items(lambda y: _squared_distance(p, point_mass(y)), p.y, tile_work(p))
 
-    A point mass at y as the target gives S, or S′ if `reduced`.
-    """
-    origin = origin_of(law, measure)
-    laws = [one.shifted(origin) for one in (law, target) if one is not None]
-    measure = measure.shifted(origin)
+
+def distance(p: Problem) -> Array:
+    """∫ (g − g*)² h, or ∫ g² h without a truth."""
+    p = p.tabulated().replace(reduced=False, fair=False)
+    return _squared_distance(p, p.truth)
+
+
+def _squared_distance(p: Problem, target: Law | None) -> Array:
+    kernel, origin = p.kernel, origin_of(p.law, p.measure)
+    laws = [one.shifted(origin) for one in (p.law, target) if one is not None]
+    measure, (reduced, fair) = p.measure.shifted(origin), (p.options.reduced, p.options.fair)
 
     def integrand(inputs: Any, corner: Array, z: Point) -> Array:
         laws, kernel, measure = inputs
         g, *target = (kernel._convolve(one.shifted(corner), z) for one in laws)
         value = l2_integrand(g, target[0], reduced) if target else g**2
         if fair:
-            value -= fair_excess(laws[0].shifted(corner), kernel, z)
+            value -= fair_excess(laws[0].shifted(corner), kernel, z, p.options)
         return value * measure.shifted(corner).density(z)
 
     # The target's cuts come first, so y keeps its derivative when it lies on a bin's edge.
     plans = [from_first_zone(plan) for plan in plans_for(laws[::-1], kernel, measure)]
-    value = integrate(integrand, (laws, kernel, measure), plans, size)
-    squares = (one.has_square() for one in laws if isinstance(kernel, Dirac))
+    value = integrate(integrand, (laws, kernel, measure), plans, p.options.budget)
+    squares = (one.has_square() for one in laws if kernel._is_pointwise)
     return masked(value, *squares)

@@ -28,7 +28,7 @@ class Panels(NamedTuple):
 
 def refine(
     fn: Callable[[Array], tuple[Array, Array]],
-    edges: Float[Array, " P+1"],
+    edges: Float[Array, " edges"],
     splits: int,
     tolerance: float,
 ) -> Panels:

@@ -4,78 +4,67 @@ The integrand is continuous in g, with kinks where g crosses the band's two ends
 the last axis is cut there. The cuts need no derivative, since nothing jumps at them.
 """
 
-from functools import partial
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float
 
-from jaxscore.core.arrays import Point, epsilon
+from jaxscore.core.arrays import epsilon
 from jaxscore.core.batches import map_items
 from jaxscore.core.derivatives import with_slope_of
-from jaxscore.forecasts.ensemble import point_mass
+from jaxscore.core.points import Point, map_variables
+from jaxscore.forecasts.discrete import point_mass
 from jaxscore.forecasts.law import Law
 from jaxscore.integration.edges import only_cuts
-from jaxscore.integration.frame import centred, origin_of
 from jaxscore.integration.level_sets import scan
-from jaxscore.integration.level_sets.chords import crossings, samples_for, superlevel_set
-from jaxscore.integration.levels import Levels
+from jaxscore.integration.level_sets.adaptive import POINTS_AT_ONCE
+from jaxscore.integration.level_sets.chords import crossings, superlevel_set
 from jaxscore.integration.panels import Plan, plans_for
+from jaxscore.integration.problem import Problem
 from jaxscore.integration.tiles import integrate
-from jaxscore.kernels import Dirac
-from jaxscore.weights._measures import Measure
 
 
-class _Problem(NamedTuple):
-    laws: tuple[Law, ...]  # the forecast, and for a divergence the truth
-    y: Array | None
-    levels: Levels
-    kernel: Any
-    measure: Measure
-
-    def plans(self) -> list[Plan]:
-        observed = [] if self.y is None else [point_mass(self.y)]
-        return plans_for([*observed, *self.laws], self.kernel, self.measure)
+def _plans(p: Problem) -> list[Plan]:
+    """Here `y` is one observation, or None."""
+    observed = [] if p.y is None else [point_mass(p.y)]
+    return plans_for([*observed, *p.laws], p.kernel, p.measure)
 
 
-def _integrand(reduced: bool, problem: _Problem, z: Point) -> Array:
-    laws, y, levels, kernel, measure = problem
-    g = [kernel._convolve(law, z) for law in laws]
-    shares = [levels.share(law, value) for law, value in zip(laws, g, strict=True)]
-    if len(laws) == 2:
-        value = levels.divergence(shares[0], shares[1], g[1])
-    elif y is None:
-        value = levels.cost(shares[0])
+def _integrand(p: Problem, z: Point) -> Array:
+    g = [p.kernel._convolve(law, z) for law in p.laws]
+    inside = list(map(p.levels.fraction, p.laws, g))
+    if p.truth is not None:
+        value = p.levels.divergence(inside[0], inside[1], g[1])
+    elif p.y is None:
+        value = p.levels.cost(inside[0])
     else:
-        w = kernel._at(tuple(x - y[j] for j, x in enumerate(z)))
-        value = levels.integrand(shares[0], w, reduced)
-    return value * measure.density(z)
+        w = p.kernel._at(map_variables(jnp.subtract, z, p.y))
+        value = p.levels.integrand(inside[0], w, p.options.reduced)
+    return value * p.measure.density(z)
 
 
-def _kinks(problem: _Problem, lines: Point) -> Float[Array, "lines kinks"]:
-    laws, _, levels, kernel, measure = problem
-
+def _kinks(p: Problem, lines: Point) -> Float[Array, "lines kinks"]:
     def of_law(law: Law) -> Array:
-        plan = plans_for([law], kernel, measure)[-1] if len(laws) > 1 else problem.plans()[-1]
+        plan = _plans(p.replace(law=law, truth=None))[-1]
         most = 2 * min(law.size + 1, 8 if lines else 256)
 
         def at(level: Array) -> Array:
-            return crossings(superlevel_set(law, kernel, level), lines, plan, most)
+            return crossings(superlevel_set(law, p.kernel, level), lines, plan, most)
 
-        return jnp.concatenate(list(jax.vmap(at)(levels.ends)), 1)
+        return jnp.concatenate(list(jax.vmap(at)(p.levels.ends)), 1)
 
-    return jnp.concatenate([of_law(law) for law in laws], 1)
+    return jnp.concatenate([of_law(law) for law in p.laws], 1)
 
 
-def _on_lines(reduced: bool, problem: _Problem, lines: Point) -> Array:
-    plan = problem.plans()[-1]
+def _on_lines(problem: Problem, lines: Point) -> Array:
+    plan = _plans(problem)[-1]
     kinks, cuts = _kinks(*lax.stop_gradient((problem, lines))), lax.stop_gradient(plan.cuts)
 
     def at(inputs: Any, corner: Array, offsets: Point) -> Array:
         problem, line = inputs
-        return _integrand(reduced, problem, (*(x[None] for x in line), corner[0] + offsets[0]))
+        return _integrand(problem, (*(x[None] for x in line), corner[0] + offsets[0]))
 
     def on_line(line: Point, kinks: Array) -> Array:
         # A crossing at a jump is that jump's cut, which must stay the one that moves.
@@ -87,63 +76,43 @@ def _on_lines(reduced: bool, problem: _Problem, lines: Point) -> Array:
     return jax.vmap(on_line)(lines, kinks)
 
 
-def _on_panels(reduced: bool, edges: Array, problem: _Problem) -> Array:
+def _on_panels(edges: Array, problem: Problem) -> Array:
     """The integral on panels already found, which can be differentiated."""
 
-    def at(problem: _Problem, corner: Array, offsets: Point) -> Array:
-        return _on_lines(reduced, problem, (corner[0] + offsets[0],))
+    def at(problem: Problem, corner: Array, offsets: Point) -> Array:
+        return _on_lines(problem, (corner[0] + offsets[0],))
 
-    return integrate(at, problem, [only_cuts(problem.plans()[0], edges)], None)
+    return integrate(at, problem, [only_cuts(_plans(problem)[0], edges)], None)
 
 
-def _integral(problem: _Problem, reduced: bool, size: int | None) -> Array:
-    if problem.laws[0].dim == 1:
-        return _on_lines(reduced, problem, ())[0]
-    fixed = lax.stop_gradient(problem)
-    plans, kernel = fixed.plans(), fixed.kernel
-
-    def edges_for(law: Law) -> Array:
-        return scan.first_edges(superlevel_set(law, kernel, fixed.levels.level), plans, size)
+def _integral(problem: Problem) -> Array:
+    if problem.dim == 1:
+        return _on_lines(problem, ())[0]
+    fixed, budget = lax.stop_gradient(problem), problem.options.budget
+    plans, kernel = _plans(fixed), fixed.kernel
 
     def on_lines(lines: Point) -> tuple[Array, Array]:
-        value = _on_lines(reduced, fixed, lines)
+        value = _on_lines(fixed, lines)
         return value, jnp.abs(value)
 
-    edges = jnp.concatenate([edges_for(law) for law in fixed.laws])
-    samples = sum(samples_for(law, kernel) for law in fixed.laws)
-    panels = scan.refined(on_lines, edges, samples + 32, size)
-    value = scan.total(panels, plans, size)
-    return with_slope_of(value, partial(_on_panels, reduced), panels.left, problem)
+    shapes = [superlevel_set(law, kernel, fixed.level) for law in fixed.laws]
+    edges = jnp.concatenate([scan.first_edges(shape, plans, budget) for shape in shapes])
+    panels = scan.refined(on_lines, edges, sum(shape.samples for shape in shapes) + 32, budget)
+    return with_slope_of(scan.resolved_sum(panels, plans, budget), _on_panels, panels.left, problem)
 
 
-def score(
-    law: Law,
-    levels: Levels,
-    y: Float[Array, "T d"],
-    kernel: Any,
-    measure: Measure,
-    reduced: bool,
-    size: int | None,
-) -> Float[Array, " T"]:
-    """For the Dirac kernel, only the term in the level."""
-    law, measure, y = centred(law, measure, y)
-
-    def at(y: Array | None) -> Array:
-        return _integral(_Problem((law,), y, levels, kernel, measure), reduced, size)
-
-    if isinstance(kernel, Dirac):
-        return jnp.full(len(y), at(None))
-    return map_items(at, y, work(law, kernel))
+def score(p: Problem) -> Float[Array, " T"]:
+    """The mean score over one band's levels, as one integral of a continuous function of g."""
+    p = p.centred()
+    if p.kernel._is_pointwise:
+        return jnp.full(len(p.y), _integral(p.replace(y=None)))
+    return map_items(lambda y: _integral(p.replace(y=y)), p.y, work(p))
 
 
-def work(law: Law, kernel: Any) -> int:
-    on_a_line = max(samples_for(law, kernel), 12) * kernel._work(law)
-    return 16 * scan.work(on_a_line) if law.dim > 1 else on_a_line
+def divergence(p: Problem) -> Array:
+    return _integral(p.centred())
 
 
-def divergence(
-    law: Law, truth: Law, levels: Levels, kernel: Any, measure: Measure, size: int | None
-) -> Array:
-    origin = origin_of(truth, measure)
-    laws = law.shifted(origin), truth.shifted(origin)
-    return _integral(_Problem(laws, None, levels, kernel, measure.shifted(origin)), True, size)
+def work(p: Problem) -> int:
+    on_a_line = max(scan.line_work(p), 12 * p.kernel._work(p.law))
+    return 16 * POINTS_AT_ONCE * on_a_line if p.dim > 1 else on_a_line

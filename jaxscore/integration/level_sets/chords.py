@@ -8,12 +8,16 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float
 
-from jaxscore.core.arrays import Point
-from jaxscore.forecasts.law import Law
+from jaxscore.core.arrays import epsilon
+from jaxscore.core.points import Point, coordinates
+from jaxscore.forecasts.law import Landmarks, Law
 from jaxscore.integration.edges import spread
+from jaxscore.integration.nodes import fraction_inside
 from jaxscore.integration.panels import Plan
-from jaxscore.kernels import Ramp
+from jaxscore.integration.problem import Problem
 from jaxscore.special.roots import find_root, moving_root
+
+_REGION_SAMPLES = {1: 2**14, 2: 2**9}  # along a line, by the number of variables
 
 
 class Shape(NamedTuple):
@@ -28,7 +32,7 @@ class Shape(NamedTuple):
 
 
 def samples_for(law: Law, kernel: Any) -> int:
-    if isinstance(kernel, Ramp):
+    if kernel._is_monotone:
         return 1
     features = law.size if law.has_breaks else law.bumps
     return min(48 + 16 * features + 48 * law.has_tails, 1024 if law.dim > 1 else 2**16)
@@ -39,7 +43,7 @@ def superlevel_set(law: Law, kernel: Any, level: Array) -> Shape:
         return kernel._convolve(law, z) / law.threshold(level)
 
     samples, work = samples_for(law, kernel), kernel._work(law)
-    if isinstance(kernel, Ramp):
+    if kernel._is_monotone:
         jumps = law.landmarks(0).breaks if law.dim == 1 and law.has_atoms else None
         return Shape(lambda z: ratio(z) - 1, samples, work, rising=True, jumps=jumps)
     tiny = jnp.finfo(level.dtype).tiny
@@ -47,15 +51,31 @@ def superlevel_set(law: Law, kernel: Any, level: Array) -> Shape:
     return Shape(lambda z: jnp.log(jnp.maximum(ratio(z), tiny)), samples, work, smooth=True)
 
 
+def on_shape(method: Callable[[Problem, "Shape", list[Landmarks]], Array], p: Problem) -> Array:
+    """Run a method that needs to know only which points are in the set, and gives S′."""
+    if p.region is None:
+        p = p.centred()
+        shape = superlevel_set(p.law, p.kernel, p.level)
+        marks = [p.kernel._landmarks(p.law, j) for j in range(p.dim)]
+    elif p.measure.has_finite_mass:
+        shape = Shape(lambda z: fraction_inside(p, z)[..., 0] - 0.5, _REGION_SAMPLES[p.dim], 1)
+        marks = [Landmarks.of_breaks(p.y[:0, 0])] * p.dim
+    else:
+        raise ValueError(
+            "A Region could lie anywhere, so it needs a weight of finite mass. For h = 1, "
+            "pass weight=js.weights.Lebesgue(low, high) with a box that holds the region."
+        )
+    value = method(p, shape, marks)
+    if not p.options.reduced:
+        value += (1 - p.level) * p.measure.mass_above(coordinates(p.y))
+    return value
+
+
 def sample_points(shape: Shape, plan: Plan) -> Array:
     """Sorted points along the axis, with one on each side of every cut."""
     if shape.rising:
         return plan.cuts[:2]
-    margin = (
-        4
-        * jnp.finfo(plan.cuts.dtype).eps
-        * (jnp.abs(plan.cuts[2:]) + 1e-6 * (plan.high - plan.low))
-    )
+    margin = 4 * epsilon(plan.cuts) * (jnp.abs(plan.cuts[2:]) + 1e-6 * (plan.high - plan.low))
     cuts = jnp.concatenate([plan.cuts[:2], plan.cuts[2:] - margin, plan.cuts[2:] + margin])
     return spread(plan._replace(cuts=cuts), shape.samples)
 
@@ -115,13 +135,9 @@ def crossings(shape: Shape, lines: Point, plan: Plan, most: int) -> Float[Array,
     passed = jnp.cumsum(inside[:, 1:] != inside[:, :-1], 1, dtype=jnp.int32)
     index = (passed[:, None] <= jnp.arange(most, dtype=jnp.int32)[None, :, None]).sum(-1)
     leaving = jnp.take_along_axis(inside, index, 1)
-    ends = (
-        jnp.minimum(jnp.where(step, index + 1, index), len(samples) - 1)
-        for step in (leaving, ~leaving)
-    )
-    return find_root(
-        excess, *(jnp.take_along_axis(points, end, 1) for end in ends), rtol=1e-12 if lines else 0.0
-    )
+    after = jnp.minimum(index + 1, len(samples) - 1)
+    ends = (jnp.take_along_axis(points, jnp.where(a, after, index), 1) for a in (leaving, ~leaving))
+    return find_root(excess, *ends, rtol=1e-12 if lines else 0.0)
 
 
 def sum_over_chords(

@@ -8,16 +8,16 @@ Splitting there lands on corners, and treats the steep and the flat arm alike.
 from collections.abc import Callable
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
 from jaxtyping import Array
 
-from jaxscore.core.arrays import Point, epsilon, is_double, safe_divide
+from jaxscore.core.arrays import epsilon, is_double, safe_divide
+from jaxscore.core.points import Point
 from jaxscore.special.roots import find_root
 from jaxscore.special.tables import count_reached, entries
-from jaxscore.weights._axes import Bell
+from jaxscore.weights._factors import NormalFactor
 from jaxscore.weights._measures import Product
 
 SPLITS_AT_ONCE = 8
@@ -98,51 +98,33 @@ class Arcs(NamedTuple):
         return Arcs(*(entries(leaf, index) for leaf in self))
 
 
-class _Pieces(NamedTuple):
-    arcs: Arcs
-    middle: Point  # on the curve
-    error: Array
-
-
 def trace(excess: Callable[[Point], Array], box: Array, measure: Product, count: int) -> Arcs:
     """`count` arcs, unordered, where `excess` (g / level − 1) turns non-negative.
 
     `box` has a row of ends an axis. The arcs run from its left or top to its right side, and
-    the set lies above them.
+    the set lies above them. They are kept in one table, which is then read and written at once: a
+    row is an arc's fields, a point of the curve at its middle, and its error.
     """
     (left, top), (right, bottom) = _ends(excess, box)
     end = box[0, 1]
-
-    def slots(first: Array, second: Array, rest: Array) -> Array:
-        return jnp.full(count, rest).at[:2].set(jnp.stack([first, second]))
-
     # The first arc is split at its own start, which finds its real middle. The second runs
     # along the bottom of the box and is exact, as are the unused ones, which are points.
-    pieces = _Pieces(
-        Arcs(
-            slots(left, right, end),
-            slots(right, end, end),
-            slots(top, bottom, bottom),
-            jnp.full(count, bottom),
-            jnp.zeros(count, end.dtype),
-        ),
-        (jnp.full(count, left), jnp.full(count, top)),
-        jnp.full(count, -1.0, end.dtype).at[0].set(1.0),
-    )
+    rows = (left, right, top, 1), (right, end, bottom, -1), (end, end, bottom, -1)
+    first = jnp.array([[*row[:3], bottom, 0, left, top, row[3]] for row in rows], end.dtype)
 
-    def split_worst(state: tuple[_Pieces, Array]) -> tuple[_Pieces, Array]:
-        pieces, used = state
-        worst = lax.top_k(pieces.error, SPLITS_AT_ONCE)[1]
-        halves = _halves(jax.tree.map(lambda leaf: leaf[worst], pieces), excess, measure)
+    def split_worst(state: tuple[Array, Array]) -> tuple[Array, Array]:
+        table, used = state
+        worst = lax.top_k(table[:, -1], SPLITS_AT_ONCE)[1]
+        *whole, x, v, _ = jnp.unstack(entries(table, worst), axis=1)
+        halves = _halves(Arcs(*whole), x, v, excess, measure)
         rank = jnp.arange(SPLITS_AT_ONCE, dtype=worst.dtype)
         splits = jnp.minimum(jnp.minimum(used - 1, count - used), SPLITS_AT_ONCE)
         places = jnp.where((rank < splits)[None], jnp.stack([worst, used + rank]), count)
-        pieces = jax.tree.map(lambda old, new: old.at[places].set(new, mode="drop"), pieces, halves)
-        return pieces, used + splits
+        return table.at[places].set(halves, mode="drop"), used + splits
 
-    return lax.while_loop(lambda state: state[1] < count, split_worst, (pieces, jnp.int32(2)))[
-        0
-    ].arcs
+    start = jnp.concatenate([first, first[2:].repeat(count - 3, 0)]), jnp.int32(2)
+    table = lax.while_loop(lambda state: state[1] < count, split_worst, start)[0]
+    return Arcs(*jnp.unstack(table, axis=1)[:5])
 
 
 def _ends(excess: Callable[[Point], Array], box: Array) -> tuple[Point, Point]:
@@ -158,9 +140,10 @@ def _ends(excess: Callable[[Point], Array], box: Array) -> tuple[Point, Point]:
     return (left, top), (jnp.maximum(left, right), jnp.minimum(top, bottom))
 
 
-def _halves(parent: _Pieces, excess: Callable[[Point], Array], measure: Product) -> _Pieces:
-    """Each piece split at its middle; the two halves lie along a new first axis."""
-    whole, (x, v) = parent.arcs, parent.middle
+def _halves(
+    whole: Arcs, x: Array, v: Array, excess: Callable[[Point], Array], measure: Product
+) -> Array:
+    """The rows for each arc split at its middle (x, v). The halves lie along a new first axis."""
     left, right = jnp.stack([whole.left, x]), jnp.stack([x, whole.right])
     top, bottom = jnp.stack([whole.top, v]), jnp.stack([v, whole.bottom])
 
@@ -183,7 +166,7 @@ def _halves(parent: _Pieces, excess: Callable[[Point], Array], measure: Product)
     arcs = Arcs(left, right, top, bottom, jnp.clip(4 * fraction - 2, -1.0, 1.0))
     middle = on_diagonal(fraction)
     whole = Arcs(*(leaf[None] for leaf in whole))
-    return _Pieces(arcs, middle, _error(arcs, whole, middle, measure))
+    return jnp.stack([*arcs, *middle, _error(arcs, whole, middle, measure)], -1)
 
 
 def _error(arcs: Arcs, parent: Arcs, middle: Point, measure: Product) -> Array:
@@ -197,11 +180,11 @@ def _error(arcs: Arcs, parent: Arcs, middle: Point, measure: Product) -> Array:
     down = safe_divide(parent.top - middle[1], parent.top - parent.bottom)
     t = (across + down) / 2
     parent_miss = jnp.abs((across - down) / 2 - parent.bulge * t * (1 - t)) * box_mass(parent)
-    share = jnp.abs(arcs.bulge) ** 3 / 64 + 1e-5
+    fraction = jnp.abs(arcs.bulge) ** 3 / 64 + 1e-5
     for axis, length in zip(
         measure.axes, (arcs.right - arcs.left, arcs.top - arcs.bottom), strict=True
     ):
-        if isinstance(axis, Bell):  # a few nodes along the arc must also resolve h
-            share += jnp.minimum(length / (6 * axis.scale), 1.0) ** 6
+        if isinstance(axis, NormalFactor):  # a few nodes along the arc must also resolve h
+            fraction += jnp.minimum(length / (6 * axis.scale), 1.0) ** 6
     mass = box_mass(arcs)
-    return jnp.maximum(mass * share + jnp.minimum(mass, parent_miss / 16), 0.0)
+    return jnp.maximum(mass * fraction + jnp.minimum(mass, parent_miss / 16), 0.0)

@@ -1,52 +1,43 @@
 """Level sets of a bivariate normal density, whose boundary is known."""
 
-from typing import Any
-
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from jaxscore.core.arrays import coordinates
 from jaxscore.core.batches import map_items
+from jaxscore.core.points import coordinates
 from jaxscore.forecasts.normal import NormalLaw
-from jaxscore.integration.frame import centred
-from jaxscore.kernels import Gaussian
+from jaxscore.integration.problem import Problem
 from jaxscore.special import normal
 from jaxscore.special.bivariate_normal import conditional_scale
 from jaxscore.special.gauss import gauss_legendre
-from jaxscore.weights._axes import Axis, Bell
-from jaxscore.weights._measures import Product
+from jaxscore.weights._factors import Factor, NormalFactor
 
 _BUMP_KNOTS = (-8.0, -5.0, -2.5, 0.0, 2.5, 5.0, 8.0)
 _NODES = 20
 WORK = 32 * _NODES
 
 
-def score(
-    law: NormalLaw,
-    level: Array,
-    y: Float[Array, "T 2"],
-    kernel: Any,
-    measure: Product,
-    reduced: bool,
-    size: int | None,
-) -> Float[Array, " T"]:
-    """For the Dirac kernel, only the term in the level."""
-    law, measure, y = centred(law, measure, y)
-    if isinstance(kernel, Gaussian):
-        law = law.blurred(kernel.bandwidth)
+def score(p: Problem) -> Float[Array, " T"]:
+    """∫ (level − w(z − y)) h(z) over the ellipse, exactly along its vertical chords."""
+    p, budget = p.centred(), p.options.budget
+    assert isinstance(p.law, NormalLaw)
+    law = p.law if p.kernel._is_pointwise else p.law.blurred(p.kernel.bandwidth)
+    y, level, kernel, measure = p.y, p.level, p.kernel, p.measure
     squared_radius = 2 * jnp.log(law.density(coordinates(law.loc)) / level)
     radius = jnp.sqrt(jnp.clip(squared_radius, 0.0, normal.FAR**2))
-    order = _NODES if size is None else max(size // 4, 2)
+    order = _NODES if budget is None else max(budget // 4, 2)
     first, second = measure.axes
     knots = [_knots(axis) for axis in measure.axes]
     x, weights, bottom, top = _chords(law, radius, knots, order)
     mass = (weights * first.density(x) * second.mass(bottom, top)).sum()
-    if not isinstance(kernel, Gaussian):
+    if kernel._is_pointwise:
         return jnp.full(len(y), level * mass)
 
     def covered(y: Array) -> Array:
-        near = [jnp.append(knots[j], _knots(Bell(y[j], kernel.bandwidth[j]))) for j in range(2)]
+        near = [
+            jnp.append(knots[j], _knots(NormalFactor(y[j], kernel.bandwidth[j]))) for j in range(2)
+        ]
         x, weights, bottom, top = _chords(law, radius, near, order)
         across = weights * first.density(x) * kernel._factor(x - y[0], 0)
         return (across * kernel._between(second, bottom, top, y[1], 1)).sum()
@@ -54,8 +45,8 @@ def score(
     return level * mass - (map_items(covered, y, WORK))
 
 
-def _knots(axis: Axis) -> Array:
-    if isinstance(axis, Bell):
+def _knots(axis: Factor) -> Array:
+    if isinstance(axis, NormalFactor):
         return axis.loc + axis.scale * np.array(_BUMP_KNOTS, axis.loc.dtype)
     return jnp.stack([axis.low, axis.high])
 

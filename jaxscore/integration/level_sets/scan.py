@@ -9,12 +9,13 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float
 
-from jaxscore.core.arrays import Point, is_double
+from jaxscore.core.arrays import is_double
 from jaxscore.core.batches import map_blocks, map_items
-from jaxscore.forecasts.ensemble import point_mass
+from jaxscore.core.points import Point
+from jaxscore.core.pytree import form_of, stack_trees
+from jaxscore.forecasts.discrete import point_mass
 from jaxscore.forecasts.law import Landmarks, Law
 from jaxscore.integration.edges import spread
-from jaxscore.integration.frame import origin_of
 from jaxscore.integration.level_sets.adaptive import POINTS_AT_ONCE, Panels, refine
 from jaxscore.integration.level_sets.chords import (
     Shape,
@@ -26,20 +27,25 @@ from jaxscore.integration.level_sets.chords import (
     superlevel_set,
 )
 from jaxscore.integration.panels import NODES, Plan, plan_axis, plans_for
+from jaxscore.integration.problem import Problem
 from jaxscore.integration.tiles import integrate
-from jaxscore.kernels import Custom, Dirac, Ramp
 from jaxscore.weights._measures import Measure, Product
 
 _OnLines = Callable[[Point], tuple[Array, Array]]  # a value a line, and its terms' magnitude
 
 
-def work(on_a_line: int) -> int:
-    return POINTS_AT_ONCE * max(on_a_line, NODES)
+def line_work(p: Problem) -> int:
+    """The numbers in an intermediate for one line; a region has no law, and many samples."""
+    return sum(samples_for(law, p.kernel) * p.kernel._work(law) for law in p.laws) or 2**16
 
 
-def first_edges(shape: Shape, plans: list[Plan], size: int | None) -> Array:
+def work(p: Problem) -> int:
+    return POINTS_AT_ONCE * max(line_work(p), NODES)
+
+
+def first_edges(shape: Shape, plans: list[Plan], budget: int | None) -> Array:
     """The first panels, with an edge through the peak of every island, however small."""
-    edges = spread(plans[0], max(12, shape.samples // 4) if size is None else -(-size // 32))
+    edges = spread(plans[0], max(12, shape.samples // 4) if budget is None else -(-budget // 32))
     if not shape.smooth:
         return edges
     samples = sample_points(shape, plans[1])
@@ -52,19 +58,19 @@ def first_edges(shape: Shape, plans: list[Plan], size: int | None) -> Array:
     return jnp.concatenate([edges, onto_extrema(profile, edges)[0]])
 
 
-def outer_panels(fn: _OnLines, shape: Shape, plans: list[Plan], size: int | None) -> Panels:
-    return refined(fn, first_edges(shape, plans, size), shape.samples, size)
+def outer_panels(fn: _OnLines, shape: Shape, plans: list[Plan], budget: int | None) -> Panels:
+    return refined(fn, first_edges(shape, plans, budget), shape.samples, budget)
 
 
-def refined(fn: _OnLines, edges: Array, samples: int, size: int | None) -> Panels:
-    splits = 192 + 2 * samples if size is None else size
+def refined(fn: _OnLines, edges: Array, samples: int, budget: int | None) -> Panels:
+    splits = 192 + 2 * samples if budget is None else budget
     return refine(lambda x: fn((x,)), jnp.sort(edges), splits, 5e-8 if is_double(edges) else 2e-6)
 
 
-def total(panels: Panels, plans: list[Plan], size: int | None) -> Array:
+def resolved_sum(panels: Panels, plans: list[Plan], budget: int | None) -> Array:
     """The integral, or NaN if the default rule could not resolve it."""
     resolved = plans[0].resolved & plans[1].resolved
-    if size is None:
+    if budget is None:
         resolved &= panels.error.sum() <= 1e-3 * panels.magnitude.sum()
     return jnp.where(resolved, panels.value.sum(), jnp.nan)
 
@@ -104,27 +110,20 @@ def _weighted_kernel(inputs: Any, z: Point) -> Array:
     return kernel._at(tuple(x - y[j] for j, x in enumerate(z))) * measure.density(z)
 
 
-def score(
-    shape: Shape,
-    marks: list[Landmarks],
-    level: Array,
-    y: Float[Array, "T d"],
-    kernel: Any,
-    measure: Measure,
-    size: int | None,
-) -> Float[Array, " T"]:
-    """∫ (level − w(z − y)) h(z) over the set. For the Dirac kernel, only the term in the level."""
+def score(p: Problem, shape: Shape, marks: list[Landmarks]) -> Float[Array, " T"]:
+    """∫ (level − w(z − y)) h(z) over the set."""
+    level, kernel, measure, budget = p.level, p.kernel, p.measure, p.options.budget
     own_plans = [plan_axis(mark, kernel, measure, j) for j, mark in enumerate(marks)]
     samples = sample_points(shape, own_plans[-1])
 
     def terms(plan: Plan, y: Array | None, lines: Point, a: Array, b: Array) -> tuple[Array, Array]:
-        if isinstance(measure, Product):
+        if measure.is_separable:
             cost = level * chord_mass(measure, lines, a, b)
         else:
             cost = level * _along_chords(_weight, measure, plan, lines, a, b)
         if y is None:
             return cost, cost
-        if isinstance(measure, Product) and not isinstance(kernel, Custom):
+        if p.is_separable:
             gain = kernel._between(measure.axes[-1], a, b, y[-1], len(lines))
             for x in lines:
                 gain *= kernel._factor(x - y[0], 0) * measure.axes[0].density(x)
@@ -147,20 +146,18 @@ def score(
 
         if len(plans) == 1:
             return on_lines(())[0][0]
-        return total(outer_panels(on_lines, shape, plans, size), plans, size)
+        return resolved_sum(outer_panels(on_lines, shape, plans, budget), plans, budget)
 
-    if isinstance(kernel, Dirac):
-        return jnp.full(len(y), for_one(None))
-    return map_items(for_one, y, work(shape.samples * shape.work))
+    if kernel._is_pointwise:
+        return jnp.full(len(p.y), for_one(None))
+    return map_items(for_one, p.y, POINTS_AT_ONCE * max(shape.samples * shape.work, NODES))
 
 
-def divergence(
-    law: Law, truth: Law, level: Array, kernel: Any, measure: Measure, size: int | None
-) -> Array:
+def divergence(p: Problem) -> Array:
     """∫ (level − g*) h over the forecast's set, less the same over the truth's."""
-    origin = origin_of(truth, measure)
-    law, truth, measure = law.shifted(origin), truth.shifted(origin), measure.shifted(origin)
-    plans = plans_for([law, truth], kernel, measure)
+    p, budget = p.centred(), p.options.budget
+    law, truth, level, kernel, measure = p.law, p.truth, p.level, p.kernel, p.measure
+    plans = plans_for(p.laws, kernel, measure)
     both = partial(_for_both, law, truth)
 
     def shortfall(inputs: Any, z: Point) -> Array:
@@ -175,7 +172,7 @@ def divergence(
     def on_lines(lines: Point) -> tuple[Array, Array]:
         inputs = truth, kernel, measure, level
         between = partial(_along_chords, shortfall, inputs, plans[-1], lines)
-        if isinstance(kernel, Ramp):  # both chords run to the top, so only their gap counts
+        if kernel._is_monotone:  # both chords run to the top, so only their gap counts
             a, b = both(partial(chords, lambda start, _: start, lines))
             value = jnp.abs(between(jnp.minimum(a, b), jnp.maximum(a, b)))
             return value, value + level * jnp.abs(b - a) * measure.density((*lines, (a + b) / 2))
@@ -184,18 +181,14 @@ def divergence(
 
     if law.dim == 1:
         return on_lines(())[0][0]
-    edges = both(lambda one: first_edges(superlevel_set(one, kernel, level), plans, size))
+    edges = both(lambda one: first_edges(superlevel_set(one, kernel, level), plans, budget))
     samples = samples_for(law, kernel) + samples_for(truth, kernel)
-    return total(refined(on_lines, jnp.concatenate(edges), samples, size), plans, size)
+    return resolved_sum(refined(on_lines, jnp.concatenate(edges), samples, budget), plans, budget)
 
 
 def _for_both(law: Law, truth: Law, fn: Callable[[Law], Array]) -> tuple[Array, Array]:
     """`fn` of each, compiled once if the two have the same form."""
-    forms = [
-        (jax.tree.structure(one), list(map(jnp.shape, jax.tree.leaves(one))))
-        for one in (law, truth)
-    ]
-    if forms[0] != forms[1]:
+    if form_of(law) != form_of(truth):
         return fn(law), fn(truth)
-    first, second = lax.map(fn, jax.tree.map(lambda *pair: jnp.stack(pair), law, truth))
+    first, second = lax.map(fn, stack_trees([law, truth]))
     return first, second

@@ -6,14 +6,11 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float
 
-from jaxscore.core.arrays import product
 from jaxscore.core.batches import map_items
-from jaxscore.forecasts.ensemble import Atoms
-from jaxscore.forecasts.law import Law
-from jaxscore.integration.frame import centred
+from jaxscore.core.points import product
+from jaxscore.forecasts.discrete import DiscreteLaw
 from jaxscore.integration.level_sets.columns import box_bases, column_scores
-from jaxscore.kernels import Ramp
-from jaxscore.weights._measures import Product
+from jaxscore.integration.problem import Problem
 
 _MOST_CELLS = 2**20
 
@@ -23,43 +20,28 @@ def _pinball(axis: Any, start: Array, y: Array, level: Array) -> Array:
     return jnp.where(y < start, level - 1, level) * axis.mass(start, y)
 
 
-def quantile_score(
-    law: Law,
-    level: Array,
-    y: Array,
-    kernel: Ramp,
-    measure: Product,
-    reduced: bool,
-    size: int | None,
-) -> Float[Array, " T"]:
+def quantile_score(p: Problem) -> Float[Array, " T"]:
     """The CDF level set of one variable is the half-line above a quantile."""
-    law, measure, y = centred(law, measure, y)
-    (axis,), start = measure.axes, law.quantile(level[None])[0]
-    if reduced:
-        return level * kernel._above(axis, start, start) - kernel._above(axis, start, y[:, 0])
-    return _pinball(axis, start, y[:, 0], level)
+    p = p.centred()
+    (axis,), start, above = p.measure.axes, p.law.quantile(p.level[None])[0], p.kernel._above
+    if p.options.reduced:
+        return p.level * above(axis, start, start) - above(axis, start, p.y[:, 0])
+    return _pinball(axis, start, p.y[:, 0], p.level)
 
 
-def cell_count(law: Atoms) -> int:
-    return int((law.size + 1) ** (law.dim - 1))
+def cell_count(p: Problem) -> int:
+    return int((p.law.size + 1) ** (p.dim - 1))
 
 
-def is_affordable(law: Atoms) -> bool:
-    return law.dim <= 2 or cell_count(law) <= _MOST_CELLS
+def is_affordable(p: Problem) -> bool:
+    return p.dim <= 2 or cell_count(p) <= _MOST_CELLS
 
 
-def score(
-    law: Atoms,
-    level: Array,
-    y: Array,
-    kernel: Ramp,
-    measure: Product,
-    reduced: bool,
-    size: int | None,
-) -> Float[Array, " T"]:
+def score(p: Problem) -> Float[Array, " T"]:
     """The members' coordinates cut the other axes into cells, with one quantile above each."""
-    law, measure, y = centred(law, measure, y)
-    outer = range(law.dim - 1)
+    p, outer = p.centred(), range(p.dim - 1)
+    law: Any = p.law
+    y, level, measure = p.y, p.level, p.measure
     top = [axis.high for axis in measure.axes]
     lows, highs = [], []
     for j in outer:
@@ -71,9 +53,8 @@ def score(
     # The first cell of an axis is empty of the set, and matters only as far down as y.
     floor = jnp.minimum(y.min(0), law.points.min(0))
     lows = [jnp.maximum(low, floor[j]) for j, low in enumerate(lows)]
-    bases = box_bases(lows, highs, kernel, measure)
-    if reduced:
-        return column_scores(bases, level, y, kernel, measure, start, top[-1])
+    if p.options.reduced:
+        return column_scores(p, box_bases(p, lows, highs), start, top[-1])
     last = measure.axes[-1]
 
     def unreduced(y: Array) -> Array:
@@ -90,7 +71,7 @@ def score(
     return map_items(unreduced, y, start.size)
 
 
-def _stair_heights(law: Atoms, level: Array, lows: list[Array], top: Array) -> Array:
+def _stair_heights(law: DiscreteLaw, level: Array, lows: list[Array], top: Array) -> Array:
     """Above each cell, the lowest height at which the members below and behind reach the level."""
     order = jnp.argsort(law.points[:, -1])
     wanted = law.threshold(level) * law.weights.sum()

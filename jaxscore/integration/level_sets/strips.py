@@ -21,6 +21,7 @@ _STEP = Ramp(0)
 def score(
     arcs: Arcs, box: Array, level: Array, y: Array, kernel: Ramp, measure: Product, reduced: bool
 ) -> Float[Array, " T"]:
+    """∫ (level − w(z − y)) h(z) over the set above the arcs, or the unreduced CDF score."""
     count = len(arcs.left)
     if not reduced:
         y = jnp.clip(y, box[None, :, 0], box[None, :, 1])

@@ -1,8 +1,8 @@
-"""Coordinates around a parameter's value in which every real number is allowed.
+"""Maps from unconstrained steps to a parameter's allowed values, centred on its present one.
 
-A chart maps an array of zeros to the value, and a step of one to a large change whatever
-the units. Where a range includes its end, the chart is a square, so that an optimum at that
-end is an ordinary stationary point. No gradient leads away from the end itself, so the chart
+A bijector maps an array of zeros to the value, and a step of one to a large change whatever
+the units. Where a range includes its end, the bijector is a square, so that an optimum at that
+end is an ordinary stationary point. No gradient leads away from the end itself, so the bijector
 of a value that lies on it, or nearly, starts just inside.
 """
 
@@ -15,73 +15,80 @@ from jaxtyping import Array
 
 from jaxscore.core.arrays import epsilon
 
-Chart: TypeAlias = Callable[[Array], Array]
+Bijector: TypeAlias = Callable[[Array], Array]
 
 
 def _root(value: Array, usual: float = 1.0) -> Array:
     return jnp.sqrt(jnp.maximum(value, 4e-4 * usual))
 
 
-def real(value: Array, unit: Array) -> Chart:
+def real(value: Array, unit: Array) -> Bijector:
     fits = jnp.broadcast_shapes(value.shape, unit.shape) == value.shape
     unit = jnp.broadcast_to(unit if fits else unit.mean(), value.shape)
     return lambda step: value + unit * step
 
 
-def positive(value: Array) -> Chart:
+def positive(value: Array) -> Bijector:
     return lambda step: value * jnp.exp(step)
 
 
-def at_least(value: Array, bound: float) -> Chart:
+def at_least(value: Array, bound: float) -> Bijector:
     root = _root(value - bound)
     return lambda step: bound + (root + jnp.maximum(root / 2, 0.5) * step) ** 2
 
 
-def degrees_of_freedom(df: Array) -> Chart:
+def degrees_of_freedom(df: Array) -> Bijector:
     """The range includes infinity, where the t is a normal."""
     inverse = _root(1 / df)
     return lambda step: 1 / ((inverse + 0.25 * step) ** 2 + epsilon(df) ** 2)
 
 
-def correlation(rho: Array) -> Chart:
+def correlation(rho: Array) -> Bijector:
     return lambda step: jnp.tanh(jnp.arctanh(rho) + step)
 
 
-def simplex(shares: Array, used: Array | bool = True) -> Chart:
-    def chart(step: Array) -> Array:
-        root = _root(shares, 1 / shares.shape[-1]) + 0.5 * shares.shape[-1] ** -0.5 * step
+def simplex(probs: Array, used: Array | bool = True) -> Bijector:
+    def bijector(step: Array) -> Array:
+        root = _root(probs, 1 / probs.shape[-1]) + 0.5 * probs.shape[-1] ** -0.5 * step
         squares = jnp.where(used, root**2, 0.0)
         return squares / squares.sum(-1, keepdims=True)
 
-    return chart
+    return bijector
 
 
-def increasing(edges: Array) -> Chart:
-    def chart(step: Array) -> Array:
+def increasing(edges: Array) -> Bijector:
+    def bijector(step: Array) -> Array:
         widths = jnp.diff(edges)
         first = edges[..., :1] + widths.mean(-1, keepdims=True) * step[..., :1]
         return jnp.concatenate([first, widths * jnp.exp(step[..., 1:])], -1).cumsum(-1)
 
-    return chart
+    return bijector
 
 
-def covariance(matrix: Array) -> Chart:
-    def chart(step: Array) -> Array:
-        diagonal = jnp.broadcast_to(jnp.eye(matrix.shape[-1], dtype=bool), step.shape)
+def lower_triangular(factor: Array) -> Bijector:
+    def bijector(step: Array) -> Array:
+        diagonal = jnp.broadcast_to(jnp.eye(factor.shape[-1], dtype=bool), step.shape)
         change = jnp.where(diagonal, jnp.exp(jnp.where(diagonal, step, 0.0)), jnp.tril(step))
-        factor = jnp.matmul(jnp.linalg.cholesky(matrix), change, precision="highest")
+        return jnp.matmul(factor, change, precision="highest")
+
+    return bijector
+
+
+def covariance(matrix: Array) -> Bijector:
+    def bijector(step: Array) -> Array:
+        factor = lower_triangular(jnp.linalg.cholesky(matrix))(step)
         return jnp.matmul(factor, factor.mT, precision="highest")
 
-    return chart
+    return bijector
 
 
-def correlation_matrix(matrix: Array) -> Chart:
-    def chart(step: Array) -> Array:
+def correlation_matrix(matrix: Array) -> Bijector:
+    def bijector(step: Array) -> Array:
         moved = covariance(matrix)(jnp.tril(step, -1))
         scale = jnp.sqrt(moved.diagonal(axis1=-2, axis2=-1))
         return moved / (scale[..., :, None] * scale[..., None, :])
 
-    return chart
+    return bijector
 
 
 def dotted(keys: Any) -> str:
@@ -89,10 +96,10 @@ def dotted(keys: Any) -> str:
 
 
 def arrays_and_parts(family: Any) -> tuple[dict[str, Array], dict[str, Any]]:
-    """By dotted path, a family's own arrays, and the families it holds, which chart theirs."""
+    """By dotted path, a family's own arrays, and the families it holds, which have their own."""
 
     def is_part(node: Any) -> bool:
-        return node is not family and hasattr(node, "_charts")
+        return node is not family and hasattr(node, "_bijectors")
 
     nodes = {dotted(keys): node for keys, node in jax.tree.leaves_with_path(family, is_part)}
     parts = {path: node for path, node in nodes.items() if is_part(node)}

@@ -12,13 +12,13 @@ from jaxscore.special.powers import scaled_power, shifted_moment
 
 
 @pytree
-class Interval:
+class BoxFactor:
     """h = `height` from `low` to `high`."""
 
     low: Array
     high: Array
     height: Array
-    bounded: tuple[bool, bool] = static()
+    bounded: tuple[bool, bool] = static()  # below and above; for several variables, if any is
 
     def shifted(self, origin: Array) -> Self:
         return with_fields(self, low=self.low - origin, high=self.high - origin)
@@ -69,8 +69,8 @@ class Interval:
 
 
 @pytree
-class Bell:
-    """h is a normal density. The methods mean what `Interval`'s do."""
+class NormalFactor:
+    """h is a normal density. The methods mean what `BoxFactor`'s do."""
 
     loc: Array
     scale: Array
@@ -113,7 +113,7 @@ class Bell:
         return self.smoothed(centre, scale) * normal.mass(a, b, peak, scale * (self.scale / both))
 
     def smoothed(self, centre: Array, scale: Array) -> Array:
-        return Bell(self.loc, jnp.hypot(scale, self.scale)).density(centre)
+        return NormalFactor(self.loc, jnp.hypot(scale, self.scale)).density(centre)
 
     def draw(self, u: Array, a: Array, b: Array) -> Array:
         # In the upper tail, counting downwards keeps the probabilities exact.
@@ -125,4 +125,4 @@ class Bell:
         return self.loc + side * self.scale * normal.quantile(p)
 
 
-Axis: TypeAlias = Interval | Bell
+Factor: TypeAlias = BoxFactor | NormalFactor

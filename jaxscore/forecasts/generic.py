@@ -1,5 +1,6 @@
-"""The law of a user's own family, built from whichever methods it defines."""
+"""The law of any family, built-in or a user's, from whichever formulas it defines."""
 
+import functools
 import itertools
 import math
 from collections.abc import Callable
@@ -11,16 +12,18 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float
 
-from jaxscore.core.arrays import Point, coordinates, float_types, is_double, stacked
+from jaxscore.core.arrays import float_types, is_double
 from jaxscore.core.derivatives import once_differentiable
+from jaxscore.core.points import Point, as_point, coordinates, map_variables, stacked, unrolled
 from jaxscore.core.pytree import pytree, static, with_fields
 from jaxscore.forecasts import locating
-from jaxscore.forecasts.ensemble import Atoms
-from jaxscore.forecasts.law import TABLE_WORK, ContinuousLaw, Landmarks, Law
-from jaxscore.forecasts.subclasses import defines, with_batch_axes
+from jaxscore.forecasts.discrete import DiscreteLaw
+from jaxscore.forecasts.law import TABLE_WORK, ContinuousLaw, Landmarks, Law, Traits
+from jaxscore.forecasts.subclasses import formula, with_batch_axes
 from jaxscore.special.gauss import panel_nodes
 from jaxscore.special.roots import find_root, moving_root
 
+_MOST_DIFFERENCED = 10  # variables of a CDF, whose density or mirror image has 2^d terms
 _DRAWS = 2**12
 _DRAWS_A_MEMBER = 64  # in one variable, sorted draws are averaged into a quarter as many members
 
@@ -28,7 +31,7 @@ _DRAWS_A_MEMBER = 64  # in one variable, sorted draws are averaged into a quarte
 def _called(forecast: Any, event: tuple[int, ...], method: str, z: Point) -> Array:
     """The method of one case, on one point at a time."""
     points = stacked(z)
-    values = jax.vmap(getattr(forecast, method))(points.reshape(-1, *event))
+    values = jax.vmap(formula(forecast, method))(points.reshape(-1, *event))
     if values.ndim != 1:
         raise ValueError(
             f"{type(forecast).__name__}.{method} must give one value for a point of shape {event}, "
@@ -46,10 +49,11 @@ def _over_batch(fn: Callable[[Any], Any], tree: Any, sized: Array) -> Any:
     return one(tree, sized)
 
 
-def law_of(forecast: Any) -> tuple["UserLaw", Array]:
+def law_of(forecast: Any) -> tuple["GenericLaw", Array]:
+    """The law of a family that has only formulas, located by its quantiles; and its good cases."""
     event, batch = tuple(forecast.event_shape), tuple(forecast.batch_shape)
     dim, dtype = math.prod(event), float_types(forecast)[1]
-    if not any(defines(forecast, method) for method in ("cdf", "log_prob", "sample")):
+    if not any(formula(forecast, method) for method in ("cdf", "log_prob", "sample")):
         raise TypeError(f"{type(forecast).__name__} must define cdf, log_prob or sample.")
 
     def located(one: Any) -> tuple[Array, Array, Array, Array]:
@@ -58,13 +62,19 @@ def law_of(forecast: Any) -> tuple["UserLaw", Array]:
             jnp.linspace(-1, 1, len(locating.probabilities(dim, dtype)), dtype=dtype), (dim, 1)
         )
         guides, found = spare, jnp.array(True)
-        if defines(one, "cdf"):
+        if formula(one, "quantile"):
+            guides = _called(one, (), "quantile", (jnp.asarray(locating.probabilities(1, dtype)),))[
+                None
+            ]
+        elif formula(one, "cdf"):
             cdf = partial(_called, one, event, "cdf")
-            ends = cdf((jnp.array([-locating.FAR, locating.FAR], dtype),) * dim)
+            ends = cdf(
+                as_point(jnp.tile(jnp.array([-locating.FAR, locating.FAR], dtype), (dim, 1)))
+            )
             valid &= ~(ends[0] > 1e-3) & ~(ends[1] < 1 - 1e-3)
             guides = locating.from_cdf(cdf, dim, dtype)
             found = (guides[:, 0] < guides[:, -1]).all() & (jnp.abs(guides) < 1e25).all()
-        elif defines(one, "log_prob") and dim <= 2:
+        elif formula(one, "log_prob") and dim <= 2:
             log_density = partial(_called, one, event, "log_prob")
             guides = locating.from_density(log_density, dim, dtype)
             miss = jnp.abs(locating.total_mass(log_density, guides) - 1)
@@ -74,9 +84,9 @@ def law_of(forecast: Any) -> tuple["UserLaw", Array]:
         limits = guides[:, jnp.array([0, -1])] + jnp.outer(
             jnp.ptp(guides, 1), jnp.array([-0.5, 0.5], dtype)
         )
-        if defines(one, "cdf"):
+        if formula(one, "cdf"):
             corners = jnp.where(jnp.eye(dim, dtype=bool), limits[:, :1], limits[:, 1:])
-            undefined = jnp.isnan(_called(one, event, "cdf", tuple(corners)))
+            undefined = jnp.isnan(_called(one, event, "cdf", as_point(corners)))
             limits = limits.at[:, 0].set(jnp.where(undefined, guides[:, 0], limits[:, 0]))
         return guides, limits, jnp.where(found, 1.0, jnp.nan).astype(dtype), valid
 
@@ -88,11 +98,11 @@ def law_of(forecast: Any) -> tuple["UserLaw", Array]:
         return jnp.where(good, leaf, lax.stop_gradient(leaf))
 
     origin = jnp.zeros((*batch, dim), dtype)
-    return UserLaw(jax.tree.map(muted, cases), origin, guides, limits, trust, event, 1), valid
+    return GenericLaw(jax.tree.map(muted, cases), origin, guides, limits, trust, event, 1), valid
 
 
 @pytree
-class UserLaw(ContinuousLaw):
+class GenericLaw(ContinuousLaw):
     """The law of sign × (X − origin)."""
 
     forecast: Any
@@ -108,27 +118,28 @@ class UserLaw(ContinuousLaw):
         return math.prod(self.event)
 
     @property
-    def size(self) -> int:
-        return 4
+    def traits(self) -> Traits:
+        return Traits(size=4, bumps=2, has_tails=True, lacks_draws=self.dim > 2)
 
     @property
-    def bumps(self) -> int:
-        return 2
+    def crps(self) -> Callable[[Array], Array] | None:
+        def closed_form(y: Array) -> Array:
+            return _called(self.forecast, (), "crps", self._original((y,)))
 
-    @property
-    def has_tails(self) -> bool:
-        return True
-
-    @property
-    def has_draws(self) -> bool:
-        return self.dim <= 2
+        return closed_form if self._has("crps") else None
 
     @property
     def only_cdf(self) -> bool:
         return self.dim <= 2
 
     def _has(self, method: str) -> bool:
-        return defines(self.forecast, method)
+        return formula(self.forecast, method) is not None
+
+    @property
+    def _only_samples(self) -> bool:
+        """Whether its own `sample` is the one way to draw from it."""
+        inverted = self._has("cdf") or (self.dim == 1 and self._has("log_prob"))
+        return self._has("sample") and not (inverted and self.dim <= 2)
 
     def _lacks(self, what: str, fix: str) -> TypeError:
         return TypeError(f"{type(self.forecast).__name__} has no {what}. Define its {fix}.")
@@ -137,8 +148,7 @@ class UserLaw(ContinuousLaw):
         return self.size if order == 0 and self._has("cdf") else 2 * TABLE_WORK
 
     def for_smoothing(self, order: int | None) -> Law:
-        exact = self._has("cdf") and (self.dim <= 2 or order == 0)
-        if exact or not self._has("sample") or (self.dim == 1 and self._has("log_prob")):
+        if not self._only_samples or (self._has("cdf") and order == 0):
             return self
 
         def members(one: Any) -> Array:
@@ -151,7 +161,8 @@ class UserLaw(ContinuousLaw):
             _over_batch(members, self.forecast, self.trust).astype(self.trust.dtype),
             "A family that is scored by its draws has no second derivatives. Define its cdf.",
         )
-        return Atoms(points, jnp.ones_like(points[..., 0]))
+        points = self.sign * (points - self.origin[..., None, :])
+        return DiscreteLaw(points, jnp.ones_like(points[..., 0]))
 
     def centre(self) -> Array:
         return self.sign * (self.guides[:, self.guides.shape[1] // 2] - self.origin)
@@ -177,20 +188,17 @@ class UserLaw(ContinuousLaw):
         return with_fields(self, sign=-self.sign)
 
     def _original(self, z: Point) -> Point:
-        return tuple(self.sign * x + self.origin[j] for j, x in enumerate(z))
+        return map_variables(lambda x, origin: self.sign * x + origin, z, self.origin)
 
     def _cdf(self, x: Point) -> Array:
-        x = tuple(jnp.clip(a, *self.limits[j]) for j, a in enumerate(x))
+        x = map_variables(lambda a, limits: jnp.clip(a, *limits), x, self.limits)
         if self._has("cdf"):
             return self.trust * _called(self.forecast, self.event, "cdf", x)
         if self.dim > 1 or not self._has("log_prob"):
             raise self._lacks("CDF, which this needs", "cdf")
-        left, right = (
-            lax.expand_dims(a, range(x[0].ndim)) for a in (self.guides[0, :-1], self.guides[0, 1:])
-        )
-        stop = jnp.where(
-            x[0][..., None] < left, left, jnp.where(x[0][..., None] < right, x[0][..., None], right)
-        )
+        guides, end = lax.expand_dims(self.guides[0], range(x[0].ndim)), x[0][..., None]
+        left, right = guides[..., :-1], guides[..., 1:]
+        stop = jnp.where(end < left, left, jnp.where(end < right, end, right))
         nodes, weights = panel_nodes(jnp.broadcast_to(left, stop.shape), stop)
         density = jnp.exp(_called(self.forecast, self.event, "log_prob", (nodes,)))
         return self.trust * (weights * density).sum((-2, -1))
@@ -201,6 +209,8 @@ class UserLaw(ContinuousLaw):
         x = self._original(z)
         if self.sign > 0:
             return self._cdf(x)
+        if self.dim > _MOST_DIFFERENCED:
+            raise self._lacks("upper CDF in so many variables", "sample, and not its cdf")
         corners = itertools.product(*(((1, self.limits[j, 1]), (-1, a)) for j, a in enumerate(x)))
         terms = [math.prod(s for s, _ in c) * self._cdf(tuple(a for _, a in c)) for c in corners]
         return sum(terms[1:], terms[0])
@@ -215,12 +225,12 @@ class UserLaw(ContinuousLaw):
     def density(self, z: Point) -> Array:
         if self._has("log_prob"):
             return self.trust * jnp.exp(self.log_density(z))
-        if not self._has("cdf"):
+        if not self._has("cdf") or self.dim > _MOST_DIFFERENCED:
             raise self._lacks("density, which this needs", "log_prob")
         fn: Callable[[Point], Array] = self._cdf
         for axis in range(self.dim):
             fn = partial(self._slope, fn, axis)
-        return fn(self._original(z))
+        return fn(unrolled(self._original(z)))
 
     def log_density(self, z: Point) -> Array:
         if self._has("log_prob"):
@@ -235,14 +245,24 @@ class UserLaw(ContinuousLaw):
         return moving_root(partial(rising, self, data), root)
 
     def quantile(self, p: Array) -> Array:
+        if self._only_samples:
+            return self.for_smoothing(0).quantile(p)
         return self.from_uniform(p.reshape(-1, 1)).reshape(p.shape)
 
+    def _own_draw(self, u: Array) -> Array:
+        """A draw by the family's `sample`, with the bits of a uniform number as its key."""
+        bits = lax.bitcast_convert_type(u, jnp.uint32).ravel()
+        key = functools.reduce(jax.random.fold_in, bits, jax.random.key(0))
+        return self.forecast.sample(key, ()).reshape(self.dim).astype(u.dtype)
+
     def from_uniform(self, u: Array) -> Array:
+        if self._only_samples:
+            return self.sign * (jax.vmap(self._own_draw)(u[:, 0]) - self.origin[None])
         if self.dim > 2:
-            raise TypeError(
-                f"In more than two variables, {type(self.forecast).__name__} is drawn from only "
-                "by its own sample method. Use a js.MultivariateEnsemble of its draws here."
-            )
+            raise self._lacks("draws in more than two variables", "sample")
+        if self._has("quantile"):
+            x = _called(self.forecast, (), "quantile", (u[:, 0] if self.sign > 0 else 1 - u[:, 0],))
+            return self.sign * (x[:, None] - self.origin[None])
         p, rest = coordinates(u if self.sign > 0 else 1 - u), tuple(self.limits[1:, 1])
         columns = [self._inverse(lambda law, p, x: law._cdf((x, *rest)) - p, p[0], 0)]
 

@@ -1,0 +1,28 @@
+"""The ranges that a family's parameters are declared to lie in."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+from jaxtyping import Array
+
+from jaxscore.core import bijectors
+from jaxscore.core.arrays import is_finite, is_positive
+from jaxscore.core.bijectors import Bijector
+
+
+class Constraint(NamedTuple):
+    """An elementwise range, and how to keep within it."""
+
+    holds: Callable[[Any], Any]  # for NumPy and JAX arrays alike
+    demand: str  # ends the error "<name> must ..."
+    harmless: float  # stands in for a bad traced value, whose case is then masked
+    bijector: Callable[[Array, Array], Bijector]  # from a value, and the family's scale
+
+
+REAL = Constraint(is_finite, "be finite", 0.0, bijectors.real)
+POSITIVE = Constraint(
+    is_positive, "be positive and finite", 1.0, lambda value, _: bijectors.positive(value)
+)
+DEGREES_OF_FREEDOM = Constraint(
+    lambda df: df > 0, "be positive", 30.0, lambda df, _: bijectors.degrees_of_freedom(df)
+)

@@ -1,0 +1,100 @@
+"""The law of finitely many weighted points."""
+
+from collections.abc import Callable
+from typing import Self
+
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Float
+
+from jaxscore.core.arrays import safe_divide
+from jaxscore.core.derivatives import refuse_derivative
+from jaxscore.core.points import Point, coordinates, map_variables
+from jaxscore.core.pytree import pytree, with_fields
+from jaxscore.forecasts.law import Landmarks, Law, Traits
+from jaxscore.special import normal
+from jaxscore.special.correlated import Box
+from jaxscore.special.powers import product_ramp
+
+_STEP_IN_WEIGHTS = (
+    "A draw or quantile of an ensemble is a step function of its weights, so it has no useful "
+    "derivative in them. Wrap the weights in jax.lax.stop_gradient, or differentiate a score."
+)
+
+
+@pytree
+class DiscreteLaw(Law):
+    points: Float[Array, "N d"]
+    weights: Float[Array, " N"]  # not normalised: equal ones count exactly
+
+    @property
+    def dim(self) -> int:
+        return self.points.shape[-1]
+
+    @property
+    def traits(self) -> Traits:
+        return Traits(self.points.shape[-2], has_atoms=True, has_breaks=True)
+
+    @property
+    def uniforms(self) -> int:
+        return 1
+
+    @property
+    def probs(self) -> Array:
+        return self.weights / self.weights.sum(-1, keepdims=True)
+
+    def centre(self) -> Array:
+        return (self.probs[:, None] * self.points).sum(0)
+
+    def landmarks(self, axis: int) -> Landmarks:
+        return Landmarks.of_breaks(self.points[:, axis])
+
+    def shifted(self, origin: Array) -> Self:
+        return with_fields(self, points=self.points - origin[None])
+
+    def mirrored(self) -> Self:
+        return with_fields(self, points=-self.points)
+
+    def with_fixed_breaks(self, guard: Callable[[Array], Array]) -> Self:
+        return with_fields(self, points=guard(self.points))
+
+    def expect(self, fn: Callable[[Point], Array]) -> Array:
+        total = jnp.dot(fn(coordinates(self.points)), self.weights, precision="highest")
+        return total / self.weights.sum()
+
+    def lower_moment(self, z: Point, order: int) -> Array:
+        return self.expect(lambda x: product_ramp(offsets(z, x), order))
+
+    def blurred_density(self, z: Point, bandwidth: Array) -> Array:
+        return self.expect(lambda x: normal.product_pdf(offsets(z, x), bandwidth))
+
+    def quantile(self, p: Array) -> Array:
+        order = jnp.argsort(self.points[:, 0])
+        reached = jnp.cumsum(refuse_derivative(self.weights, _STEP_IN_WEIGHTS)[order])
+        wanted = self.threshold(refuse_derivative(p, _STEP_IN_WEIGHTS.replace("weights", "level")))
+        return self.points[order[first_reaching(reached, wanted)], 0]
+
+    def from_uniform(self, u: Array) -> Array:
+        reached = jnp.cumsum(refuse_derivative(self.weights, _STEP_IN_WEIGHTS))
+        return self.points[first_reaching(reached, u[:, 0])]
+
+    def weighted_draws(self, u: Array, box: Box | None) -> tuple[Point, Array]:
+        repeats = max(1, len(u) // self.size)
+        points, probs = (jnp.repeat(a, repeats, 0) for a in (self.points, self.probs))
+        return coordinates(points), probs / repeats
+
+
+def point_mass(y: Float[Array, " d"]) -> DiscreteLaw:
+    return DiscreteLaw(y[None], jnp.ones_like(y[:1]))
+
+
+def offsets(z: Point, x: Point) -> Point:
+    """z − x for every x, on a new last axis."""
+    return map_variables(lambda a, b: a[..., None] - lax.expand_dims(b, range(a.ndim)), z, x)
+
+
+def first_reaching(running_total: Array, fraction: Array) -> Array:
+    """The first index of positive weight at which a running total reaches a fraction of it."""
+    wanted = jnp.maximum(fraction, jnp.finfo(fraction.dtype).tiny)
+    index = jnp.searchsorted(safe_divide(running_total, running_total[-1]), wanted)
+    return jnp.minimum(index, lax.argmax(running_total, 0, index.dtype))

@@ -1,0 +1,67 @@
+"""The base of the built-in families that are given by a few parameters."""
+
+from typing import ClassVar, Self
+
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array
+
+from jaxscore.core.arrays import Numbers, Shape, as_floats, joint_shape
+from jaxscore.core.bijectors import Bijector
+from jaxscore.core.constraints import Constraint
+from jaxscore.core.pytree import set_fields, with_fields
+from jaxscore.forecasts import generic
+from jaxscore.forecasts.base import WithDensity
+from jaxscore.forecasts.law import Law
+
+
+class Parametric(WithDensity):
+    """A family that declares its parameters, and gets their checks, shapes and bijectors.
+
+    A subclass lists `_constraints`, calls `_set` in its constructor, and writes `_cdf` and
+    `_log_prob` for one case. `_quantile` and the closed form `_crps` are optional, and
+    `_heaviness` declares heavy tails. One with formulas for more overrides `_law` instead.
+    """
+
+    _axes: ClassVar[dict[str, tuple[str, ...]]] = {}
+    _constraints: ClassVar[dict[str, Constraint]]
+    _formula_prefix = "_"
+
+    def _set(self, **arguments: Numbers) -> None:
+        for name, value in arguments.items():
+            holds, demand, *_ = self._constraints[name]
+            set_fields(self, **{name: as_floats(value, name, holds, demand)})
+        joint_shape(**self._batch_shapes())
+
+    def _batch_shapes(self) -> dict[str, Shape]:
+        fields = {name: vars(self).get(name) for name in (*self._constraints, *self._axes)}
+        shapes = {name: jnp.shape(value) for name, value in fields.items() if value is not None}
+        return {name: a[: len(a) - len(self._axes.get(name, ()))] for name, a in shapes.items()}
+
+    @property
+    def batch_shape(self) -> Shape:
+        return joint_shape(**self._batch_shapes())
+
+    def _harmless(self) -> tuple[Self, Array]:
+        """The batch in full, with harmless parameters in each bad case; and which are good."""
+        batch, fields, valid = self.batch_shape, {}, jnp.ones(self.batch_shape, bool)
+        for name, constraint in self._constraints.items():
+            own = jnp.shape(vars(self)[name])[len(self._batch_shapes()[name]) :]
+            fields[name] = jnp.broadcast_to(vars(self)[name], batch + own)
+            valid &= constraint.holds(fields[name]).all(tuple(range(-len(own), 0)))
+        for name, value in fields.items():
+            good = lax.expand_dims(valid, range(valid.ndim, value.ndim))
+            fields[name] = jnp.where(good, value, self._constraints[name].harmless)
+        return with_fields(self, **fields), valid
+
+    def _law(self) -> tuple[Law, Array]:
+        family, valid = self._harmless()
+        return generic.law_of(family)[0], valid
+
+    def _unit(self) -> Array:
+        """The size of a large step in a parameter that has no constraint."""
+        return vars(self).get("scale", jnp.ones(()))
+
+    def _bijectors(self) -> dict[str, Bijector]:
+        pairs = self._constraints.items()
+        return {name: one.bijector(vars(self)[name], self._unit()) for name, one in pairs}

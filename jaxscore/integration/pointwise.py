@@ -1,0 +1,49 @@
+"""The scores that need no integral over z."""
+
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from jaxscore.core.batches import map_blocks
+from jaxscore.core.points import coordinates
+from jaxscore.forecasts.law import with_density
+from jaxscore.forecasts.projections import projected_quantiles, projection_work
+from jaxscore.integration import nodes
+from jaxscore.integration.problem import Problem
+
+
+def log_score(p: Problem) -> Float[Array, " T"]:
+    law = with_density(p.law)
+    each = p.kernel._work(law)
+    return -map_blocks(lambda y: law.log_density(coordinates(y)), p.y, each, recompute=law.size > 1)
+
+
+def pinball(quantile: Array, y: Array, level: Array) -> Array:
+    return jnp.where(y < quantile, level - 1, level) * (y - quantile)
+
+
+def work(p: Problem) -> int:
+    return len(p.extra) * projection_work(p.law)
+
+
+def projected_quantile_score(p: Problem) -> Float[Array, "T K L"]:
+    """The quantile score of θ·X against θ·y, for each direction θ and level."""
+    p, units = p.centred(), p.extra / jnp.abs(p.extra).max(1, keepdims=True)
+    units /= jnp.linalg.norm(units, axis=1, keepdims=True)
+    along = jnp.matmul(p.y, units.T, precision="highest")[..., None]
+    return pinball(projected_quantiles(p.law, units, p.level)[None], along, p.level[None, None])
+
+
+def term_at_y(p: Problem) -> Array:
+    """What the Dirac kernel's spike adds: −2 f(y) h(y), or for a level set −1{y is in it} h(y)."""
+    if p.measure is None:
+        raise ValueError(
+            "The Dirac kernel uses h(y), so pass the weight that the nodes were drawn from."
+        )
+
+    def at(y: Array) -> Array:
+        z = coordinates(y)
+        if p.levels is None:
+            return -2 * p.kernel._convolve(p.law, z) * p.measure.density(z)
+        return -nodes.fraction_inside(p, z) * p.measure.density(z)[:, None]
+
+    return map_blocks(at, p.y, nodes.work(p))

@@ -1,0 +1,119 @@
+"""What a problem may have, for the table of methods to choose by."""
+
+from jaxscore.forecasts.discrete import DiscreteLaw
+from jaxscore.forecasts.histogram import HistogramLaw
+from jaxscore.forecasts.normal import NormalLaw
+from jaxscore.integration import lattice as lattices
+from jaxscore.integration.composite import is_pool
+from jaxscore.integration.l2 import closed_forms, pairs
+from jaxscore.integration.level_sets import staircase as staircases
+from jaxscore.integration.problem import Problem
+from jaxscore.kernels import Dirac, Gaussian
+
+_MANY_OBSERVATIONS = 32  # from here a band's curves are traced once for them all
+
+
+def cases(p: Problem) -> bool:
+    return p.cases is not None
+
+
+def nodes(p: Problem) -> bool:
+    return p.nodes is not None
+
+
+def band(p: Problem) -> bool:
+    return p.is_banded
+
+
+def many_moments(p: Problem) -> bool:
+    return p.dim > 2 and bool(p.kernel._order)
+
+
+def many_variables(p: Problem) -> bool:
+    return p.dim > 2 and p.region is None
+
+
+def members(p: Problem) -> bool:
+    return isinstance(p.law, DiscreteLaw)
+
+
+def bins(p: Problem) -> bool:
+    return isinstance(p.law, HistogramLaw) and p.options.budget is None
+
+
+def lattice(p: Problem) -> bool:
+    return product_cdf(p) and lattices.covers(p.law)
+
+
+def product_cdf(p: Problem) -> bool:
+    """The Heaviside kernel and a product weight, with no nodes."""
+    return p.kernel._is_step and not nodes(p) and p.is_separable and p.region is None
+
+
+def plain_crps_form(p: Problem) -> bool:
+    return product_cdf(p) and not (p.options.event_shape or p.options.reduced)
+
+
+def _no_weight(p: Problem) -> bool:
+    return not nodes(p) and p.options.budget is None and p.measure.is_flat
+
+
+def own_crps(p: Problem) -> bool:
+    return p.kernel._is_step and _no_weight(p) and p.law.crps is not None
+
+
+def closed_form(p: Problem) -> bool:
+    """For a distance between two laws in the plane, quadrature cancels less."""
+    known = (p.kernel._is_step or _bump(p)) and (p.truth is None or p.dim > 2)
+    return known and _no_weight(p) and all(map(closed_forms.is_normal, p.laws))
+
+
+def _bump(p: Problem) -> bool:
+    return isinstance(p.kernel, Dirac | Gaussian)
+
+
+def pool(p: Problem) -> bool:
+    return (p.truth is None or p.dim > 2) and any(map(is_pool, p.laws))
+
+
+def members_to_compare(p: Problem) -> bool:
+    if p.levels is not None or p.truth is None:
+        return isinstance(p.truth, DiscreteLaw)
+    return (members(p) or isinstance(p.truth, DiscreteLaw)) and pairs.covers(p)
+
+
+def no_better_method(p: Problem) -> bool:
+    """A law in more than two variables with no exact method, and no draws that would serve."""
+
+    def of_law(one: Problem) -> bool:
+        if p.levels is not None and members(one) and p.is_separable:
+            return band(p) and p.kernel._is_monotone and not lattice(one)
+        drawn = _bump(p) if p.levels is not None else p.kernel._is_pointwise or pairs.covers(p)
+        return one.law.lacks_draws or not drawn
+
+    return not nodes(p) and p.dim > 2 and any(of_law(p.replace(law=law)) for law in p.laws)
+
+
+def quantile(p: Problem) -> bool:
+    return product_cdf(p) and p.dim == 1 and not band(p)
+
+
+def staircase(p: Problem) -> bool:
+    return product_cdf(p) and members(p) and staircases.is_affordable(p) and not band(p)
+
+
+def sampled_columns(p: Problem) -> bool:
+    return p.dim > 2 and members(p) and p.is_separable and not band(p)
+
+
+def curve(p: Problem) -> bool:
+    rising = p.dim == 2 and p.region is None and p.kernel._is_monotone and p.is_separable
+    return rising and (not band(p) or p.options.observations >= _MANY_OBSERVATIONS)
+
+
+def columns(p: Problem) -> bool:
+    return p.is_separable and p.dim <= (1 if p.region is None else 2)
+
+
+def ellipse(p: Problem) -> bool:
+    return isinstance(p.law, NormalLaw) and p.is_separable and _bump(p)
