@@ -3,7 +3,7 @@ VENV ?= .venv
 BIN := $(VENV)/bin
 PYTEST := $(BIN)/pytest -n auto --maxprocesses 4 --dist worksteal
 
-.PHONY: demo test quick release-check exhaustive docs lint bench accuracy clean
+.PHONY: demo test quick release-check cuda-check gpu exhaustive docs lint bench accuracy clean
 .PRECIOUS: $(VENV)/.has-%
 
 demo: $(VENV)/.has-demo
@@ -17,6 +17,21 @@ quick: lint
 
 release-check: $(VENV)/.has-dev
 	$(PYTEST) -m release
+
+# The CUDA compiler is large, so it has an environment of its own. It needs no GPU.
+cuda-check:
+	$(MAKE) VENV=$(VENV)-cuda $(VENV)-cuda/.has-cuda-compiler
+	JAX_PLATFORMS=cpu $(VENV)-cuda/bin/python -m bench.accelerators
+
+# On your own GPU. For CUDA 12, run `make gpu GPU=cuda`.
+GPU ?= cuda13
+gpu:
+	$(MAKE) VENV=$(VENV)-gpu $(VENV)-gpu/.has-dev $(VENV)-gpu/.has-bench $(VENV)-gpu/.has-$(GPU)
+	$(VENV)-gpu/bin/python -c 'import jax, sys; sys.exit("JAX finds no GPU." if jax.default_backend() == "cpu" else 0)'
+	$(VENV)-gpu/bin/pytest -m "not exhaustive" tests/scores/test_conformance.py \
+		tests/scores/test_reference.py tests/integration/test_training_losses.py
+	$(VENV)-gpu/bin/python -m bench.training
+	$(VENV)-gpu/bin/python -m bench.ensembles peers
 
 exhaustive: $(VENV)/.has-dev
 	$(PYTEST) -m exhaustive
@@ -36,6 +51,7 @@ bench: $(VENV)/.has-bench
 	$(BIN)/python -m bench.risk
 	$(BIN)/python -m bench.combine
 	$(BIN)/python -m bench.ensembles
+	$(BIN)/python -m bench.training
 	$(BIN)/python -m bench.files
 	$(BIN)/python -m bench.variables
 	$(BIN)/python -m bench.first_calls
@@ -44,7 +60,7 @@ accuracy: $(VENV)/.has-dev
 	$(BIN)/python -m bench.accuracy
 
 clean:
-	rm -rf $(VENV) site .mypy_cache .pytest_cache .ruff_cache .import_linter_cache .jax_cache
+	rm -rf $(VENV) $(VENV)-cuda $(VENV)-gpu site .mypy_cache .pytest_cache .ruff_cache .import_linter_cache .jax_cache
 
 $(BIN)/python:
 	$(PYTHON) -m venv $(VENV)

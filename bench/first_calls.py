@@ -20,7 +20,6 @@ import pandas as pd
 
 import jaxscore as js
 
-RELEASE = "5d03c21"
 ROOT = Path(__file__).parent.parent
 ROUNDS = 3
 
@@ -90,11 +89,12 @@ def _compare(name: str, seconds: Callable[[Path], float], release: Path) -> None
 
 
 def main(names: list[str]) -> None:
+    from bench.release import unpack  # which the timed processes cannot see
+
     with tempfile.TemporaryDirectory() as temporary:
         folder, release = Path(temporary), Path(temporary, "release")
         release.mkdir()
-        archive = subprocess.check_output(["git", "archive", RELEASE, "jaxscore"], cwd=ROOT)
-        subprocess.run(["tar", "x", "-C", release], input=archive, check=True)
+        unpack(release)
         for name in filter(WORK.__contains__, names):
             _compare(
                 name, lambda at, n=name: float(_run(at, folder, __file__, "--here", n)), release

@@ -19,7 +19,7 @@ from jaxscore.scores.distances import energy_score, variogram_score
 from jaxscore.scores.named import crps, lpm_score, mcrps
 from jaxscore.scores.support import support_warning
 
-_SCORES = ("crps", "energy", "variogram", "mcrps", "lpm")
+_SCORES = ("crps", "energy", "variogram", "mcrps", "lpm", "fair_variogram")
 _EXAMPLES = """examples:
   jaxscore score rain.csv --obs rain --members 'rainfc.*'
   jaxscore score wide.csv --obs T.obs --members 'T.*' --obs P.obs --members 'P.*'
@@ -83,9 +83,8 @@ def run(arguments: argparse.Namespace) -> None:
         arguments.obs, *(getattr(arguments, name) for name in Selection._fields[1:])
     )
     rows = read_rows(arguments.file, selection, options.dialect_of(arguments))
-    cases = cases_of(
-        rows, arguments.file, arguments.missing, arguments.omit_nan, 1 + arguments.fair
-    )
+    fewest = 2 if arguments.fair or "fair_variogram" in arguments.scores else 1
+    cases = cases_of(rows, arguments.file, arguments.missing, arguments.omit_nan, fewest)
     causes = Counter(cause for cause in cases.skipped if cause)
     skipped = [f"Skipped {count:,} case(s) with {cause}." for cause, count in causes.items()]
     if not len(cases.y):
@@ -119,7 +118,7 @@ def _ends(arguments: argparse.Namespace, dim: int, names: list[str]) -> np.ndarr
         raise ValueError("mcrps and lpm need a bounded weight: pass --high, above the data.")
     if arguments.uniform and not (arguments.low and arguments.high):
         raise ValueError("--uniform needs --low and --high.")
-    if "variogram" in names and dim == 1:
+    if {"variogram", "fair_variogram"} & set(names) and dim == 1:
         raise ValueError("The variogram score needs two or more variables.")
     ends = arguments.low or [-math.inf], arguments.high or [math.inf]
     return np.stack([np.broadcast_to(end, dim) for end in ends])
@@ -145,7 +144,7 @@ def _scored(name: str, cases: Any, ends: np.ndarray, arguments: argparse.Namespa
         "mcrps": mcrps,
         "lpm": lpm_score,
     }
-    score = partial(variogram_score, order=arguments.order)
+    score = partial(variogram_score, order=arguments.order, fair=name == "fair_variogram")
     if name in weighted:
         score = partial(weighted[name], weight=_weight(ends, arguments), fair=arguments.fair)
     return score_in_chunks(
@@ -158,6 +157,8 @@ def _remarks(
 ) -> Iterator[str]:
     if "variogram" in names and (arguments.fair or arguments.low or arguments.high):
         yield "--fair, --low and --high do not apply to the variogram score."
+    if "fair_variogram" in names and (arguments.low or arguments.high):
+        yield "--low and --high do not apply to the fair variogram score."
     if "crps" in names and y.shape[1] > 1:
         yield "crps is the mean of each variable's own."
     if warning := support_warning(y, _weight(ends, arguments), y.shape[1:]):

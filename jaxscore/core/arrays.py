@@ -9,12 +9,12 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
+from jaxscore.core.host import screened_copy
+
 Numbers: TypeAlias = Any
 """An array, a pandas object, a number, or nested lists of numbers."""
 
 Shape: TypeAlias = tuple[int, ...]
-
-_ALIGNMENT = 64  # bytes
 
 
 def known(value: Numbers, name: str) -> np.ndarray | None:
@@ -34,6 +34,11 @@ def known(value: Numbers, name: str) -> np.ndarray | None:
     if array.dtype.kind not in "biuf" and not jnp.issubdtype(array.dtype, jnp.floating):
         raise TypeError(f"{name} must hold real numbers, not {array.dtype}.")
     return array
+
+
+def known_in_place(value: Numbers, name: str) -> Any:
+    """`known`, except that an array on an accelerator stays there."""
+    return value if _is_remote(value) else known(value, name)
 
 
 def _unmasked(value: Numbers) -> Numbers:
@@ -62,27 +67,21 @@ def as_floats(
     if remote and value.dtype.kind in "biu":
         value = weakly_typed(value)
     host = None if remote else known(value, name)
-    if holds is not None and (remote or host is not None):
+    floating = host is not None and jnp.issubdtype(host.dtype, jnp.floating)
+    copy, finite = None, False
+    if host is not None and floating and not isinstance(value, jax.Array):
+        copy, finite = screened_copy(host)
+    settled = finite and holds in (is_finite, is_not_infinite)
+    if holds is not None and (remote or host is not None) and not settled:
         require(holds(value if remote else host), f"{name} must {demand}")
     if host is None or isinstance(value, jax.Array):
         array = value if isinstance(value, jax.Array) else jnp.asarray(value)
         if jnp.iscomplexobj(array):
             raise TypeError(f"{name} must hold real numbers, not {array.dtype}.")
         return array if jnp.issubdtype(array.dtype, jnp.floating) else weakly_typed(array)
-    floating = jnp.issubdtype(host.dtype, jnp.floating)
     if floating and (hasattr(value, "__array__") or host.dtype != np.float64):
-        return jax.device_put(aligned_copy(host))  # `jnp.asarray` compiles for each new shape
+        return jax.device_put(copy)  # `jnp.asarray` compiles for each new shape
     return jax.device_put(float(host)) if host.ndim == 0 else weakly_typed(host.astype(float))
-
-
-def aligned_copy(host: np.ndarray) -> np.ndarray:
-    """A copy that JAX adopts on a CPU. NumPy asks for huge pages, so it is several times faster."""
-    dtype = jax.dtypes.canonicalize_dtype(host.dtype)
-    size = host.size * dtype.itemsize
-    space = np.empty(size + _ALIGNMENT, np.uint8)
-    copy = space[-space.ctypes.data % _ALIGNMENT :][:size].view(dtype).reshape(host.shape)
-    copy[...] = host
-    return copy
 
 
 def is_on_host(array: Any) -> bool:
@@ -126,7 +125,12 @@ def as_setting(value: Numbers, name: str) -> Any:
 
 def per_variable(setting: Array, name: str, dim: int, dtype: Any) -> Float[Array, " d"]:
     """A setting made by `as_setting`, as one value for each of `dim` variables."""
-    if jnp.shape(setting) not in ((), (dim,)):
+    if jnp.ndim(setting) > 1:
+        raise ValueError(
+            f"{name} has shape {setting.shape}, a value a case, but this function takes one for "
+            "all cases. Give a scalar or one value a variable."
+        )
+    if jnp.shape(setting) not in ((), (1,), (dim,)):
         raise ValueError(
             f"{name} has {len(setting)} values, but there are {dim} variable(s). "
             "Give a scalar or one value a variable."

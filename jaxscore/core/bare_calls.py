@@ -15,6 +15,7 @@ from jaxtyping import Array
 from jaxscore.core.arrays import Shape, is_on_host, weakly_typed
 from jaxscore.core.cases import Batched, Family, ranks_of
 from jaxscore.core.effort import run_with_due_effort
+from jaxscore.core.host import aligned_empty
 from jaxscore.core.precision import is_traced
 
 _MOST_COPIED = 2**22  # bytes of a forecast
@@ -32,10 +33,16 @@ def is_bare(inputs: Any) -> bool:
 
 
 def padded_length(count: int) -> int:
-    """One of two lengths in each doubling; or of up to eight, where the waste would be felt."""
-    parts = 2 if count <= 2**11 else 4 if count <= 2**14 else 8
+    """One of two lengths in each doubling; or of up to sixteen, where the waste would be felt."""
+    parts = 2 if count <= 2**11 else 4 if count <= 2**14 else 8 if count <= 2**17 else 16
     step = max(1, _power_of_two_below(count) // parts)
     return count + -count % step
+
+
+def _chunk_length(count: int) -> int:
+    """A fifth to a tenth. Rows as long as a power of two would compete for the same cache lines."""
+    length = max(1, 25 * _power_of_two_below(count) // 128)
+    return length if length < 16 else length - length % 16  # which keeps each chunk aligned
 
 
 def _power_of_two_below(count: int) -> int:
@@ -55,19 +62,25 @@ def on_host(
     weak = tuple(i for i in places if jax.typeof(leaves[i]).weak_type)
     arrays = {i: np.asarray(leaves[i]) for i in places}
     large = sum(arrays[i].nbytes for i in places if i < len(jax.tree.leaves(cases[0])))
-    size = max(1, _power_of_two_below(count) // 8) if large > _MOST_COPIED else padded_length(count)
+    size = _chunk_length(count) if large > _MOST_COPIED else padded_length(count)
 
     def run(start: int) -> Array:
         for i, place in places.items():
             leaves[i] = _window(arrays[i], place, start, size)
-        return run_with_due_effort(
-            _program, _Static(fn, options, weak), structure.unflatten(leaves), shared
-        )
+        static = _Static(fn, options, weak)
+        return run_with_due_effort(_program, static, structure.unflatten(leaves), shared)
 
     parts = [run(start) for start in range(0, count, size)]
     if size == count:
         return parts[0]
-    return jax.device_put(_window(np.concatenate(parts, axis), axis, 0, count))
+    if size > count:
+        return jax.device_put(_window(np.asarray(parts[0]), axis, 0, count))
+    shape = parts[0].shape
+    result = aligned_empty((*shape[:axis], count, *shape[axis + 1 :]), parts[0].dtype)
+    for start, part in zip(range(0, count, size), parts, strict=True):
+        target = np.moveaxis(result, axis, 0)[start : start + size]
+        target[...] = np.moveaxis(np.asarray(part), axis, 0)[: len(target)]
+    return jax.device_put(result)
 
 
 def _axis_to_pad(cases: Sequence[Family | Batched]) -> tuple[int, int, dict[int, int]]:
@@ -109,8 +122,12 @@ def _is_built_in(family: Family) -> bool:
 def _window(array: np.ndarray, axis: int, start: int, size: int) -> np.ndarray:
     """`size` entries along an axis, with the last repeated if there are too few."""
     part = array[(slice(None),) * axis + (slice(start, start + size),)]
-    padding = [(0, size - n if k == axis else 0) for k, n in enumerate(part.shape)]
-    return part if part.shape[axis] == size else np.pad(part, padding, "edge")
+    if part.shape[axis] == size:
+        return part
+    padded = aligned_empty((*part.shape[:axis], size, *part.shape[axis + 1 :]), part.dtype)
+    source, target = (np.moveaxis(a, axis, 0) for a in (part, padded))
+    target[: len(source)], target[len(source) :] = source, source[-1]
+    return padded
 
 
 @partial(jax.jit, static_argnums=0)

@@ -13,19 +13,16 @@ from jaxtyping import Array
 
 from jaxscore.core.arrays import Shape
 from jaxscore.core.derivatives import is_zero, jvp_where_moving, moving_leaves, of_leaves
+from jaxscore.core.platforms import on_accelerator
 
 _CPU_BLOCK = 2**16  # numbers in one intermediate: a few of them fit the cache
 _LONG_ITEM = 16  # numbers, from which the loops within one item are vectorised
 _ACCELERATOR_BLOCK = 2**23  # enough to fill a device
 
 
-def on_accelerator() -> bool:
-    return jax.default_backend() != "cpu"
-
-
-def block_size(count: int, work: int) -> int:
+def block_size(count: int, work: float) -> int:
     """How many of `count` items to take at once, when each needs `work` numbers."""
-    most = max(1, (_ACCELERATOR_BLOCK if on_accelerator() else _CPU_BLOCK) // max(work, 1))
+    most = max(1, int((_ACCELERATOR_BLOCK if on_accelerator() else _CPU_BLOCK) / (work or 1)))
     # XLA's CPU loops are vectorised only when their length splits evenly between threads.
     lanes = 8 if min(count, most) >= 32 else 1
     fitting = range(min(count, most) // lanes * lanes, min(count, most) // 2, -lanes)
@@ -47,7 +44,9 @@ def in_blocks(items: Any, size: int) -> Any:
     return jax.tree.map(split, items)
 
 
-def map_blocks(fn: Callable[[Any], Any], items: Any, work: int, *, recompute: bool = False) -> Any:
+def map_blocks(
+    fn: Callable[[Any], Any], items: Any, work: float, *, recompute: bool = False
+) -> Any:
     """Apply `fn`, which takes a block of items, along the first axis.
 
     With `recompute`, reverse mode stores no block's intermediates.
@@ -68,7 +67,7 @@ def map_blocks(fn: Callable[[Any], Any], items: Any, work: int, *, recompute: bo
     return jax.tree.map(lambda leaf: leaf.reshape(-1, *leaf.shape[2:])[:count], blocks)
 
 
-def map_items(fn: Callable[[Any], Any], items: Any, work: int, *, recompute: bool = False) -> Any:
+def map_items(fn: Callable[[Any], Any], items: Any, work: float, *, recompute: bool = False) -> Any:
     """Apply `fn`, which takes one item, along the first axis."""
 
     def on_block(block: Any) -> Any:
@@ -83,7 +82,7 @@ def map_items(fn: Callable[[Any], Any], items: Any, work: int, *, recompute: boo
     return map_blocks(on_block, items, work, recompute=recompute)
 
 
-def sum_items(fn: Callable[[Any], Array], items: Any, work: int) -> Array:
+def sum_items(fn: Callable[[Any], Array], items: Any, work: float) -> Array:
     """The sum of `fn`, which takes one item, along the first axis, holding one block at a time."""
     count = len(jax.tree.leaves(items)[0])
     size = block_size(count, work)
@@ -112,7 +111,7 @@ def points_per_owner(batch: Shape, points: Array) -> int:
 
 
 def map_batch(
-    fn: Callable[[Any], Any], cases: Any, batch: Shape, work: int, *, recompute: bool = False
+    fn: Callable[[Any], Any], cases: Any, batch: Shape, work: float, *, recompute: bool = False
 ) -> Any:
     """Apply `fn`, which takes one case, to leaves that lead with the shape `batch`."""
     count = math.prod(batch)
@@ -126,7 +125,7 @@ def map_cases(
     owners: Any,
     batch: Shape,
     points: Array,
-    work: int,
+    work: float,
     *,
     recompute: bool = False,
 ) -> Array:
@@ -163,29 +162,8 @@ def _batch_max_rule(size: int, batched: Any, value: Array) -> tuple[Array, bool]
     return batch_max(value), False
 
 
-def by_platform(on_cpu: Callable[..., Any], elsewhere: Callable[..., Any], *inputs: Any) -> Any:
-    """The choice is made at lowering, so a program exported for an accelerator is its own."""
-    if on_accelerator():
-        return elsewhere(*inputs)
-    return lax.platform_dependent(*inputs, cpu=on_cpu, default=elsewhere)
-
-
 @partial(jax.custom_jvp, nondiff_argnums=(0, 1))
-def tuned_on_cpu(
-    tuned: Callable[[Any], Array], plain: Callable[[Any], Array], inputs: Any
-) -> Array:
-    """Two forms of one function. Derivatives and accelerators take the plain one."""
-    return by_platform(tuned, plain, inputs)
-
-
-tuned_on_cpu.defjvp(
-    lambda tuned, plain, primals, tangents: jvp_where_moving(plain, primals[0], tangents[0]),
-    symbolic_zeros=True,
-)
-
-
-@partial(jax.custom_jvp, nondiff_argnums=(0, 1))
-def map_scores(fn: Callable[[Any, Any], Array], work: int, cases: Any, setting: Any) -> Array:
+def map_scores(fn: Callable[[Any, Any], Array], work: float, cases: Any, setting: Any) -> Array:
     """`map_blocks` of `fn(block, setting)`, which gives a number a case.
 
     A block's slopes are taken while it is in the cache, and are all that reverse mode keeps.
@@ -193,7 +171,9 @@ def map_scores(fn: Callable[[Any, Any], Array], work: int, cases: Any, setting: 
     return map_blocks(lambda block: fn(block, setting), cases, work)
 
 
-def _map_scores_jvp(fn: Callable[[Any, Any], Array], work: int, primals: Any, tangents: Any) -> Any:
+def _map_scores_jvp(
+    fn: Callable[[Any, Any], Array], work: float, primals: Any, tangents: Any
+) -> Any:
     def whole(inputs: Any) -> Array:
         return map_blocks(lambda block: fn(block, inputs[1]), inputs[0], work, recompute=True)
 

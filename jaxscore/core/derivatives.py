@@ -39,6 +39,34 @@ def jvp_where_moving(fn: Callable[[Any], Array], point: Any, tangent: Any) -> tu
     return jax.jvp(of_changed, (changed,), (changes,))
 
 
+@partial(jax.custom_jvp, nondiff_argnums=(0, 1))
+def with_derivatives_of(
+    differentiated: Callable[[Any], Array], alone: Callable[[Any], Array], inputs: Any
+) -> Array:
+    """Two forms of one function: one for its value `alone`, and one that is `differentiated`."""
+    return alone(inputs)
+
+
+with_derivatives_of.defjvp(
+    lambda fn, _, primals, tangents: jvp_where_moving(fn, primals[0], tangents[0]),
+    symbolic_zeros=True,
+)
+
+
+@partial(jax.custom_jvp, nondiff_argnums=(0,))
+def with_itself(fn: Callable[..., Array], point: Any, *rest: Any) -> Array:
+    """`fn(point, point, *rest)` of a symmetric `fn`, differentiated in its first argument alone."""
+    return fn(point, point, *rest)
+
+
+def _with_itself_jvp(fn: Callable[..., Array], primals: Any, tangents: Any) -> tuple[Array, Array]:
+    twice = jax.tree.map(lambda t: t if is_zero(t) else 2 * t, tangents[0])
+    return jvp_where_moving(lambda a: fn(a[0], primals[0], *a[1:]), primals, (twice, *tangents[1:]))
+
+
+with_itself.defjvp(_with_itself_jvp, symbolic_zeros=True)
+
+
 def _identity(name: str, jvp: Callable[..., Any]) -> Primitive:
     """A primitive, because inside a `scan` JAX drops a `custom_jvp` rule after one derivative."""
     primitive = Primitive(name)

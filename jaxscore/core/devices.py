@@ -15,6 +15,7 @@ from jax.sharding import AxisType, NamedSharding, PartitionSpec
 from jaxscore.core.arrays import Shape
 from jaxscore.core.bare_calls import is_bare, on_host
 from jaxscore.core.cases import Batched, Family, ranks_of
+from jaxscore.core.platforms import for_each_platform
 
 
 def over_devices(
@@ -88,15 +89,17 @@ def _compiled(
     cases: Any,
     shared: Any,
 ) -> Any:
+    def on_one_device(cases: Any, shared: Any) -> Any:
+        return for_each_platform(lambda *inputs: fn(*inputs, *options), *cases, *shared)
+
     if layout is None:
-        return fn(*cases, *shared, *options)
+        return on_one_device(cases, shared)
     structure: Any
     leaves, structure = jax.tree.flatten((cases, shared))
     specs = [*layout.cases, *[PartitionSpec()] * (len(leaves) - len(layout.cases))]
 
     def local(*leaves: Any) -> Any:
-        cases, shared = structure.unflatten(leaves)
-        return fn(*cases, *shared, *options)
+        return on_one_device(*structure.unflatten(leaves))
 
     if layout.mesh.are_all_axes_explicit:
         leaves = jax.reshard(leaves, [NamedSharding(layout.mesh, spec) for spec in specs])

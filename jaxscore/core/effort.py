@@ -10,8 +10,8 @@ import jax
 from jax.extend.core import Jaxpr, jaxprs_in_params
 
 # Work is counted in operations on one number. Unoptimised code takes about 1 ns for each.
-_MOST_UNOPTIMISED, _MOST_UNOPTIMISED_IN_ALL = 3e8, 4e9  # in one call, and over all calls
-_MOST_LIGHTLY_OPTIMISED = 1e10
+_MOST_UNOPTIMISED, _MOST_LIGHTLY_OPTIMISED = 3e8, 1e10  # in one call
+_MOST_BEFORE_REPAID = 4e9  # over all calls
 _MOST_NUMBERS = 2**17  # in the input of a small job
 _TURNS_OF_A_LOOP = 8  # of one whose length is not known
 
@@ -25,9 +25,8 @@ def run_with_due_effort(program: Any, static: Hashable, *arrays: Any) -> Any:
     forms = tuple(map(jax.typeof, leaves))
     if sum(form.size for form in forms) <= _MOST_NUMBERS:
         work, calls = _record(program, static, structure, forms)
-        if work <= _MOST_LIGHTLY_OPTIMISED:
-            repaid = work > _MOST_UNOPTIMISED or next(calls) * work > _MOST_UNOPTIMISED_IN_ALL
-            program = _at_level(program, int(repaid))
+        if work <= _MOST_LIGHTLY_OPTIMISED and next(calls) * work <= _MOST_BEFORE_REPAID:
+            program = _at_level(program, int(work > _MOST_UNOPTIMISED))
     return program(static, *arrays)
 
 

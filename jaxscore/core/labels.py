@@ -56,6 +56,15 @@ def is_data_array(value: Any) -> bool:
     return hasattr(value, "dims") and hasattr(value, "coords")
 
 
+def with_axis_moved(array: Any, source: int, destination: int) -> Any:
+    """`moveaxis` of any kind of array, which keeps its labels."""
+    order = [axis for axis in range(array.ndim) if axis != source]
+    order.insert(destination, source)
+    if hasattr(array, "iloc"):
+        return array.T
+    return array.transpose(*([array.dims[i] for i in order] if is_data_array(array) else order))
+
+
 def _has_labels(value: Any) -> bool:
     if isinstance(value, list | tuple):
         return bool(value) and isinstance(value[0], Labelled) and any(id(a) in _KEPT for a in value)

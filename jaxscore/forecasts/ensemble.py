@@ -1,6 +1,7 @@
 """Ensembles: finitely many members, each with a weight."""
 
-from typing import ClassVar
+import numbers
+from typing import Any, ClassVar
 
 import jax
 import jax.numpy as jnp
@@ -18,8 +19,10 @@ from jaxscore.core.arrays import (
     flag,
     is_not_infinite,
     joint_shape,
-    known,
+    known_in_place,
+    namespace,
 )
+from jaxscore.core.labels import with_axis_moved
 from jaxscore.core.pytree import pytree, set_fields, static, unchecked
 from jaxscore.forecasts.base import Forecast, WithQuantile, with_variable_axis
 from jaxscore.forecasts.discrete import DiscreteLaw
@@ -33,7 +36,10 @@ class _Members(Forecast):
     weights: Float[Array, "... N"] | None
     omit_nan: bool = static()
 
-    def __init__(self, members: Numbers, weights: Numbers | None, omit_nan: bool) -> None:
+    def __init__(
+        self, members: Numbers, weights: Numbers | None, omit_nan: bool, axis: int
+    ) -> None:
+        members, weights = self._arranged(members, weights, axis)
         given, omit_nan = members, flag(omit_nan, "omit_nan")
         members = as_floats(given, "members", is_not_infinite, "not be infinite")
         own = members.shape[-1 - self._event_ndim :]
@@ -51,6 +57,35 @@ class _Members(Forecast):
                 weights = _without_omitted(weights, given, self._event_ndim)
             weights = as_probabilities(weights, "weights")
         set_fields(self, members=members, weights=weights, omit_nan=omit_nan)
+
+    @classmethod
+    def _arranged(cls, members: Numbers, weights: Numbers, axis: Any) -> tuple[Numbers, Numbers]:
+        """With the member axis in its stored place."""
+        place = -1 - cls._event_ndim
+        if isinstance(axis, bool) or not isinstance(axis, numbers.Integral):
+            raise TypeError(f"axis must be a Python integer, not {axis!r}.")
+        if axis == place:
+            return members, weights
+        members = _as_array(members, "members")
+        ndim, batch = members.ndim, members.ndim - cls._event_ndim
+        if not -ndim <= int(axis) < ndim or axis % ndim >= batch:
+            last = "; the last is the variables'" * cls._event_ndim
+            raise ValueError(f"members of shape {members.shape} have no member axis {axis}{last}.")
+        if axis % ndim == batch - 1:
+            return members, weights
+        if weights is not None and (weights := _as_array(weights, "weights")).ndim > 1:
+            if weights.ndim != batch or weights.shape[axis % ndim] != members.shape[axis]:
+                raise ValueError(
+                    f"With axis={axis}, weights must be ({members.shape[axis]},) or be laid out "
+                    f"as the members are, {members.shape[:batch]}, not {weights.shape}."
+                )
+            weights = with_axis_moved(weights, axis % ndim, batch - 1)
+        return with_axis_moved(members, axis % ndim, batch - 1), weights
+
+    def _keep_labels(self, arguments: dict[str, Any]) -> None:
+        axis = arguments.get("axis", -1 - self._event_ndim)
+        members, weights = self._arranged(arguments["members"], arguments.get("weights"), axis)
+        super()._keep_labels({"members": members, "weights": weights})
 
     @property
     def batch_shape(self) -> Shape:
@@ -96,12 +131,16 @@ class _Members(Forecast):
         return DiscreteLaw(jnp.where(usable, points, lax.stop_gradient(filler)), weights), valid
 
 
+def _as_array(value: Numbers, name: str) -> Any:
+    return value if hasattr(value, "ndim") else as_floats(value, name)
+
+
 def _without_omitted(weights: Numbers, members: Numbers, event_ndim: int) -> Numbers:
     """The weights, with zero for a NaN whose member is omitted in every case that it serves."""
-    host = known(weights, "weights")
-    if host is not None and not np.isnan(host).any():
-        return weights
     with jax.ensure_compile_time_eval():  # so that known weights are still checked under `jit`
+        array = known_in_place(weights, "weights")
+        if array is not None and not namespace(array).isnan(array).any():
+            return weights
         weights, missing = as_floats(weights, "weights"), jnp.isnan(as_floats(members, "members"))
         missing = missing.any(-1) if event_ndim else missing
         missing = jnp.broadcast_to(missing, np.broadcast_shapes(missing.shape, weights.shape))
@@ -116,7 +155,8 @@ class Ensemble(_Members, WithQuantile):
     """Univariate `members`, `(..., N)`, with optional `weights`, `(..., N)`.
 
     A NaN member makes its case NaN, unless `omit_nan` leaves that member out. Its
-    weight may then be NaN too.
+    weight may then be NaN too. `axis` says where the members lie in what is given, and in weights
+    of several axes; they are stored as above.
 
     >>> print(js.crps(js.Ensemble([1, 3]), 2))
     0.5
@@ -126,9 +166,14 @@ class Ensemble(_Members, WithQuantile):
     _axes: ClassVar = {"members": ("members",), "weights": ("members",)}
 
     def __init__(
-        self, members: Numbers, weights: Numbers | None = None, omit_nan: bool = False
+        self,
+        members: Numbers,
+        weights: Numbers | None = None,
+        omit_nan: bool = False,
+        *,
+        axis: int = -1,
     ) -> None:
-        super().__init__(members, weights, omit_nan)
+        super().__init__(members, weights, omit_nan, axis)
 
 
 @pytree
@@ -136,7 +181,8 @@ class MultivariateEnsemble(_Members):
     """Multivariate `members`, `(..., N, d)`, with optional `weights`, `(..., N)`.
 
     A NaN in a member makes its case NaN, unless `omit_nan` leaves that member out. Its
-    weight may then be NaN too.
+    weight may then be NaN too. `axis` says where the members lie in what is given, and in weights
+    of several axes; they are stored as above.
 
     >>> print(js.MultivariateEnsemble([[0, 0], [1, 2]]).cdf([1, 1]))
     0.5
@@ -146,6 +192,11 @@ class MultivariateEnsemble(_Members):
     _axes: ClassVar = {"members": ("members", "variables"), "weights": ("members",)}
 
     def __init__(
-        self, members: Numbers, weights: Numbers | None = None, omit_nan: bool = False
+        self,
+        members: Numbers,
+        weights: Numbers | None = None,
+        omit_nan: bool = False,
+        *,
+        axis: int = -2,
     ) -> None:
-        super().__init__(members, weights, omit_nan)
+        super().__init__(members, weights, omit_nan, axis)

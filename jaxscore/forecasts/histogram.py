@@ -16,7 +16,7 @@ from jaxscore.core.arrays import (
     as_floats,
     as_probabilities,
     joint_shape,
-    known,
+    known_in_place,
     normalised,
     require,
     safe_divide,
@@ -61,7 +61,7 @@ class Histogram(WithDensity, WithQuantile):
                 f"are {self.edges.shape} and {self.probs.shape}."
             )
         joint_shape(edges=self.edges.shape[:-1], probs=self.probs.shape[:-1])
-        known_edges, known_probs = known(edges, "edges"), known(probs, "probs")
+        known_edges, known_probs = known_in_place(edges, "edges"), known_in_place(probs, "probs")
         if known_edges is not None:
             require(
                 _are_bins(known_edges, 0 if known_probs is None else known_probs),

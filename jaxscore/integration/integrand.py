@@ -1,7 +1,9 @@
 """The paper's L² integrands, shared by quadrature and the node rules."""
 
+from collections.abc import Callable
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
@@ -17,19 +19,30 @@ def l2_integrand(g: Array, w: Array | float, reduced: bool) -> Array:
 
 
 def fair_excess(law: Law, kernel: Any, z: Point, options: Options) -> Array:
-    """By how much g² exceeds its fair estimate, which pairs no member with itself."""
+    """What the fair score, or a fraction of it, takes from g²."""
     assert isinstance(law, DiscreteLaw)
-    # Measured from the heaviest member's w, nothing cancels when that member has nearly all weight.
     w = kernel._at(offsets(z, coordinates(law.points)))
     heaviest = jnp.take(w, jnp.argmax(law.probs), axis=-1)
-    rest, squares = w - heaviest[..., None], law.probs**2
-    mean, own, own_square = (
-        jnp.dot(values, weights, precision="highest")
-        for values, weights in ((rest, law.probs), (rest, squares), (rest**2, squares))
-    )
-    excess = own_square + 2 * heaviest * own - squares.sum() * mean * (mean + 2 * heaviest)
+
+    def moment(power: int, weights: Array) -> Array:
+        return jnp.dot((w - heaviest[..., None]) ** power, weights, precision="highest")
+
     tilt = jnp.dot(w**2, crps_tilt(law.probs, kernel, options), precision="highest")
-    return excess / distinct_pairs(law.probs) - tilt
+    return options.fair * (bias_of_square(moment, heaviest, law.probs) - tilt)
+
+
+def bias_of_square(moment: Callable[[int, Array], Array], heaviest: Array, probs: Array) -> Array:
+    """By how much (Σ p a)² exceeds the mean of a a′ over pairs of different members.
+
+    `moment(k, weights)` is Σ weights (a − heaviest)^k. Measured from the heaviest member's a,
+    nothing cancels when that member has nearly all the weight.
+    """
+    squares = probs**2
+    mean, own, own_square = moment(1, probs), moment(1, squares), moment(2, squares)
+    weight, distinct = (
+        jax.lax.broadcast_to_rank(a, mean.ndim) for a in (squares.sum(0), distinct_pairs(probs))
+    )
+    return (own_square + 2 * heaviest * own - weight * mean * (mean + 2 * heaviest)) / distinct
 
 
 def crps_tilt(probs: Array, kernel: Any, options: Options) -> Array:
@@ -54,3 +67,16 @@ def distinct_pairs(probs: Float[Array, "N *cases"]) -> Array:
     """1 − Σ p², the weight of the pairs of two different members; 1 if there are none."""
     weight = _in_pairs(probs).sum(0)
     return jnp.where(weight > 0, weight, 1.0)
+
+
+def pair_divisor(probs: Float[Array, "N *cases"], fair: float) -> Array:
+    """What divides the sum over pairs of different members, in a score that is this part fair."""
+    if not fair:
+        return jnp.ones_like(probs[0])
+    distinct = distinct_pairs(probs)
+    return distinct / (fair + (1 - fair) * distinct)
+
+
+def equal_pair_divisor(count: int, fair: float) -> float:
+    """`pair_divisor` for members of equal weight."""
+    return (count - 1) / (count - 1 + fair) if fair else 1.0

@@ -1,10 +1,11 @@
 """The paper's estimator (its section 5.1): a mean over nodes drawn from h.
 
-Nodes and observations are both taken in blocks, and reverse mode recomputes each block, so
-no array of nodes × observations is ever held.
+No array of nodes × observations is ever held. A CPU takes both in blocks, which reverse mode
+recomputes, and an accelerator fuses the array into a reduction.
 """
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import jax
@@ -12,9 +13,10 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float
 
-from jaxscore.core import batches
 from jaxscore.core.arrays import safe_divide
 from jaxscore.core.batches import block_size, in_blocks, map_blocks
+from jaxscore.core.derivatives import jvp_where_moving, moving_leaves
+from jaxscore.core.platforms import on_accelerator
 from jaxscore.core.points import (
     Point,
     coordinates,
@@ -91,30 +93,63 @@ def scratch(p: Problem) -> int:
     return len(p.nodes.z) * max(work(p), p.options.observations)
 
 
-def _for_each_y(p: Problem, fn: Callable[[Array], Array], z: Point) -> Array:
-    """`fn` of w(z − y), which is (T, M), in blocks of observations."""
-    each = z[0].size * scratch_factor(p.dim)
+def _for_each_y(p: Problem, fn: Callable[[Array, Any], Array], z: Point, values: Any) -> Array:
+    """`fn(w(z − y), values)`, where w is (T, M), in blocks of observations."""
+    inputs = values, (p.kernel, z, p.y)
+    if on_accelerator() and is_unrolled(z) and p.kernel._is_separable:
+        return _in_one_reduction(fn, *inputs)
+    return _in_blocks(fn, inputs)
+
+
+def _in_blocks(fn: Callable[[Array, Any], Array], inputs: Any) -> Array:
+    values, (kernel, z, y) = inputs
+    each = z[0].size * scratch_factor(y.shape[1])
     return map_blocks(
-        lambda y: fn(_kernel_matrix(p.kernel, z, y)), p.y, each, recompute=len(p.y) > 1
+        lambda y: fn(_kernel_matrix(kernel, z, y), values), y, each, recompute=len(y) > 1
     )
+
+
+@partial(jax.custom_jvp, nondiff_argnums=(0,))
+def _in_one_reduction(fn: Callable[[Array, Any], Array], values: Any, matrix: Any) -> Array:
+    """XLA fuses the matrix into the reduction that uses it, and stores none of it."""
+    return fn(_kernel_matrix(*matrix), values)
+
+
+def _in_one_reduction_jvp(fn: Any, primals: Any, tangents: Any) -> tuple[Array, Array]:
+    """The slopes in the values are a second reduction. Others would make XLA store the matrix."""
+    values, matrix = primals
+    if moving_leaves(matrix, tangents[1]):
+        return jvp_where_moving(partial(_in_blocks, fn), primals, tangents)
+    again = jax.checkpoint(lambda values, matrix: fn(_kernel_matrix(*matrix), values))
+    return jvp_where_moving(lambda values: again(values, matrix), values, tangents[0])
+
+
+_in_one_reduction.defjvp(_in_one_reduction_jvp, symbolic_zeros=True)
+
+
+def _weighted_sums(table: Float[Array, "T M"], weights: Array) -> Array:
+    """`table @ weights`. An accelerator would store the table for a matrix product."""
+    if not on_accelerator():
+        return jnp.matmul(table, weights, precision="highest")
+    return (weights[None] * lax.expand_dims(table, range(2, weights.ndim + 1))).sum(1)
 
 
 def l2_score(p: Problem) -> Float[Array, " T"]:
     """The weighted sum over the nodes of (g(z) − w(z − y))², or of its reduced or fair form."""
     law, kernel, reduced = p.tabulated().law, p.kernel, p.options.reduced
-    masks = kernel._is_step and len(p.y) >= _MANY_OBSERVATIONS and not batches.on_accelerator()
+    masks = kernel._is_step and len(p.y) >= _MANY_OBSERVATIONS and not on_accelerator()
 
     def on_block(z: Point, weights: Array) -> Array:
         g = kernel._convolve(law, z)
 
-        def against(w: Array) -> Array:
-            return jnp.matmul(l2_integrand(g[None], w, reduced), weights, precision="highest")
+        def against(w: Array, values: tuple[Array, Array]) -> Array:
+            return _weighted_sums(l2_integrand(values[0][None], w, reduced), values[1])
 
         if masks and is_unrolled(z):
             below, above = (l2_integrand(g, jnp.full_like(g, w), reduced) for w in (0, 1))
             value = (weights * below).sum() + _sums_above(weights * (above - below), z, p.y)
         else:
-            value = _for_each_y(p, against, z)
+            value = _for_each_y(p, against, z, (g, weights))
         if p.options.fair:
             value -= (weights * fair_excess(law, kernel, z, p.options)).sum()
         return value
@@ -142,14 +177,11 @@ def level_set_score(p: Problem) -> Float[Array, "#T L"]:
         if p.kernel._is_pointwise:
             return where_w_is_zero.sum(0, keepdims=True)
 
-        def against(w: Array) -> Array:
-            if p.options.reduced:
-                covered = jnp.matmul(w, weights * reached, precision="highest")
-                return where_w_is_zero.sum(0)[None] - covered
-            missed = jnp.matmul(w, weights * levels.missed(reached), precision="highest")
-            return jnp.matmul(1 - w, where_w_is_zero, precision="highest") + missed
-
-        return _for_each_y(p, against, z)
+        if p.options.reduced:
+            covered = _for_each_y(p, _weighted_sums, z, weights * reached)
+            return where_w_is_zero.sum(0)[None] - covered
+        missed = _for_each_y(p, _weighted_sums, z, weights * levels.missed(reached))
+        return missed + _for_each_y(p, lambda w, a: _weighted_sums(1 - w, a), z, where_w_is_zero)
 
     return sum_over_nodes(on_block, p.nodes, work(p))
 

@@ -45,6 +45,7 @@ class Cases(NamedTuple):
     members: Float[Array, "T N d"]
     weights: Float[Array, "T N"] | None
     y: Float[Array, "T d"]
+    areas: Float[Array, "T d"] | None = None  # the energy score's variable weights
 
 
 class Options(NamedTuple):
@@ -53,21 +54,24 @@ class Options(NamedTuple):
     kind: Kind
     event_shape: Shape
     reduced: bool = False
-    fair: bool = False
+    fair: float = 0.0  # the fair score's part
     one_level: bool = False  # whether the result drops its axis of levels
     one_direction: bool = False  # and that of directions
     omit_nan: bool = False
+    is_sorted: bool = False  # whether each case's members are known to rise
     power: float = 1.0  # of the variogram
     budget: int | None = None  # the size of a Quadrature rule
     mirrored: bool = False  # the upper Heaviside kernel is the lower one with all else mirrored
     observations: int = 1  # of each forecast
+    forecasts: int = 1  # in the batch
 
 
 @pytree
 class Problem:
     """One forecast with all its observations, and how to score it. A part it lacks is None.
 
-    A method is chosen for the whole batch, whose axes then lead `law`, `truth` and `levels`.
+    A method is chosen for the whole batch, whose axes then lead `law`, `truth`, `levels`,
+    `areas` and `weights`.
     """
 
     law: Law
@@ -80,6 +84,8 @@ class Problem:
     nodes: Any  # a `NodeSet`
     rule: Any  # of the scores that draw from the forecast
     extra: Any  # the variogram's pair weights, or the directions to project on
+    areas: Any  # the energy score's variable weights, (d,)
+    weights: Any  # a weight for each case, in place of `measure`
     cases: Any  # `Cases`, if the batch is that
     options: Options = static()
 

@@ -17,6 +17,8 @@ _MOST_POINTS = 5000
 def draw_support(ax: Axes, weight: Weight | None, window: np.ndarray) -> list[tuple[Any, str]]:
     """A box round the part that the score sees, if the picture shows more."""
     ends = None if weight is None else weight._support()
+    if ends is not None and max(map(np.ndim, ends)) > 1:
+        raise ValueError("A picture takes one weight, not a weight for each case.")
     if ends is None or ((ends[0] <= window[0]) & (ends[1] >= window[1])).all():
         return []
     beyond = padded(window)

@@ -10,7 +10,7 @@ from jaxtyping import Array, Float
 
 from jaxscore import copulas
 from jaxscore.copulas._base import LogTails
-from jaxscore.core.batches import on_accelerator
+from jaxscore.core.platforms import on_accelerator
 from jaxscore.risk import _newton
 from jaxscore.risk._copula_ranges import Family
 from jaxscore.risk._garch_likelihood import Parameters, variances

@@ -6,7 +6,8 @@ import jax
 from jaxtyping import Array, Bool, Float
 
 from jaxscore.core.arrays import Numbers
-from jaxscore.core.precision import narrowed, widest
+from jaxscore.core.platforms import for_each_platform, on_accelerator
+from jaxscore.core.precision import is_traced, narrowed, widest
 from jaxscore.core.pytree import pytree, with_fields
 from jaxscore.core.series import series_type
 from jaxscore.forecasts.normal import Normal
@@ -17,6 +18,7 @@ from jaxscore.risk._windows import Progress, as_returns, checked_window, over_wi
 T = TypeVar("T")
 
 _CHUNK = 256
+_DAYS_AT_ONCE = 2**23  # in all the windows of an accelerator's chunk
 
 
 @pytree
@@ -93,7 +95,13 @@ def fitted_windows(
     def fit(segment: Array, _: None, wanted: Array) -> Fitted:
         return fit_windows(segment, wanted, heavy)
 
-    return over_windows(fit, returns, None, window, chunk, progress)
+    def in_chunks(returns: Any) -> Fitted:
+        count, size = len(returns) - window + 1, chunk
+        if on_accelerator():  # as many chunks at once as memory allows
+            size *= max(1, min(-(-count // chunk), _DAYS_AT_ONCE // (chunk * window)))
+        return over_windows(fit, returns, None, window, size, progress)
+
+    return for_each_platform(in_chunks, returns) if is_traced(returns) else in_chunks(returns)
 
 
 def entry(tree: T, index: int | slice) -> T:

@@ -5,6 +5,7 @@ h_t = ω + α e²_(t−1) + β h_(t−1), where e = z − μ and both e²_0 and 
 """
 
 import math
+from functools import partial
 from itertools import combinations_with_replacement
 from typing import NamedTuple
 
@@ -14,6 +15,7 @@ from jax import lax
 from jaxtyping import Array, Float
 
 from jaxscore.core.arrays import is_double
+from jaxscore.core.platforms import on_accelerator
 from jaxscore.core.points import product
 from jaxscore.risk._newton import Reading
 from jaxscore.special import student
@@ -37,10 +39,32 @@ class Parameters(NamedTuple):
 def _filtered(beta: Array, forcing: Array, first: Array, *, reverse: bool = False) -> Array:
     """y_t = forcing_t + β y_(t−1), from `first`: each day's y before that day's forcing."""
 
+    if on_accelerator():
+        flip = partial(jnp.flip, axis=0) if reverse else lambda days: days
+        return flip(_in_two_levels(beta, flip(forcing), first))
+
     def step(y: Array, force: Array) -> tuple[Array, Array]:
         return force + beta * y, y
 
     return lax.scan(step, first, forcing, reverse=reverse)[1]
+
+
+def _in_two_levels(beta: Array, forcing: Array, first: Array) -> Array:
+    """The recursion is linear, so it is a sum within runs of √days, and another over the runs."""
+    days, width = len(forcing), math.isqrt(len(forcing)) + 1
+    inputs = jnp.concatenate([first[None], forcing[:-1]])
+    runs = jnp.pad(inputs, ((0, width**2 - days), (0, 0))).reshape(width, width, -1)
+    steps = jnp.arange(width, dtype=beta.dtype)
+    lags = (steps[:, None] - steps[None])[..., None]
+
+    def powers(lags: Array) -> Array:
+        return jnp.where(lags >= 0, beta[None, None] ** jnp.maximum(lags, 0), 0.0)
+
+    within = jnp.einsum("ijs,rjs->ris", powers(lags), runs, precision="highest")
+    before = (powers(width * (lags - 1)) * within[None, :, -1]).sum(1)
+    return (within + before[:, None] * powers(steps[None, :, None] + 1)).reshape(width**2, -1)[
+        :days
+    ]
 
 
 def variances(e: Float[Array, "days series"], p: Parameters) -> tuple[Array, Array]:

@@ -15,7 +15,8 @@ from jax import lax
 from jaxtyping import Array
 
 from jaxscore.core.arrays import is_double
-from jaxscore.core.batches import map_blocks, on_accelerator
+from jaxscore.core.batches import map_blocks
+from jaxscore.core.platforms import on_accelerator
 from jaxscore.fitting.problem import choose
 from jaxscore.risk import _newton
 from jaxscore.risk._garch_likelihood import Parameters, mean_loss, reading, variances
@@ -90,7 +91,7 @@ def fit_windows(segment: Array, wanted: Array, heavy: bool) -> Fitted:
             jnp.where(stage == 1, warm, cold[None, :tries]).reshape(-1, size),
             (chosen & wanted[:, None]).ravel(),
             _bounds(size, is_double(sd)),
-            min(count * tries, 256 if on_accelerator() else 16),
+            min(count * tries, max(count, 16) if on_accelerator() else 16),
         )
         found = jax.tree.map(lambda leaf: leaf.reshape(count, tries, *leaf.shape[1:]), found)
         return jax.vmap(jax.vmap(choose))(_rank(found) < _rank(best), found, best), None

@@ -16,7 +16,7 @@ from jax import lax
 from jaxtyping import Array, Float
 
 from jaxscore.core.arrays import epsilon
-from jaxscore.core.batches import on_accelerator
+from jaxscore.core.platforms import on_accelerator
 from jaxscore.risk._level_curves import RAYS, STENCIL, Curve
 from jaxscore.special import normal, student, student_quantile
 from jaxscore.special.tables import count_reached, entries, materialised

@@ -16,6 +16,7 @@ from jaxtyping import Array, Float
 
 from jaxscore.core.arrays import Numbers, require, whole_number
 from jaxscore.core.derivatives import refuse_derivative
+from jaxscore.core.platforms import on_accelerator
 from jaxscore.core.precision import is_traced
 from jaxscore.core.series import as_series
 from jaxscore.special.tables import entries
@@ -98,6 +99,9 @@ def _in_threads(fn: Callable[[Any], Any], items: Any) -> Any:
         with jax.enable_x64(wide), jax.default_device(device):
             return jax.device_get(fn(item))
 
+    if on_accelerator():  # which one chunk fills
+        yield from (jax.device_get(fn(item)) for item in items)
+        return
     yield jax.device_get(fn(items[0]))  # alone, so that it is compiled once
     pool = ThreadPoolExecutor(min(os.cpu_count() or 1, _MOST_THREADS))
     try:

@@ -9,8 +9,9 @@ import jax
 import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
-from jaxscore.core.arrays import aligned_copy, flag, known, whole_number
+from jaxscore.core.arrays import flag, known, whole_number
 from jaxscore.core.functions import require_callable
+from jaxscore.core.host import aligned_copy
 from jaxscore.core.labels import require_same_cases
 from jaxscore.core.progress import progress_bar
 

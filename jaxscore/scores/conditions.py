@@ -1,11 +1,12 @@
 """What a problem may have, for the table of methods to choose by."""
 
+from jaxscore.core.platforms import on_accelerator
 from jaxscore.forecasts.discrete import DiscreteLaw
 from jaxscore.forecasts.histogram import HistogramLaw
 from jaxscore.forecasts.normal import NormalLaw
 from jaxscore.integration import lattice as lattices
 from jaxscore.integration.composite import is_pool
-from jaxscore.integration.l2 import closed_forms, pairs
+from jaxscore.integration.l2 import closed_forms, pairs, wide_box
 from jaxscore.integration.level_sets import staircase as staircases
 from jaxscore.integration.problem import Problem
 from jaxscore.kernels import Dirac, Gaussian
@@ -70,6 +71,13 @@ def closed_form(p: Problem) -> bool:
 
 def _bump(p: Problem) -> bool:
     return isinstance(p.kernel, Dirac | Gaussian)
+
+
+def normals_in_a_box(p: Problem) -> bool:
+    """Many bivariate ones, on a CPU: an accelerator's host would wait for the choice of form."""
+    many = p.options.forecasts >= wide_box.FEWEST_FORECASTS and p.options.budget is None
+    normal = isinstance(p.law, NormalLaw) and p.dim == 2
+    return many and normal and p.measure.is_box and not on_accelerator()
 
 
 def pool(p: Problem) -> bool:

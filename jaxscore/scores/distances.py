@@ -7,14 +7,14 @@ from typing import Any
 from jaxtyping import Array, Float
 
 from jaxscore import rules
-from jaxscore.core.arrays import Numbers, as_floats, flag
+from jaxscore.core.arrays import Numbers, as_floats
 from jaxscore.forecasts.base import Forecast
-from jaxscore.forecasts.ensemble import Ensemble, MultivariateEnsemble
 from jaxscore.integration.problem import Kind, Options
 from jaxscore.kernels import Heaviside
 from jaxscore.scores.driver import Call, evaluate
-from jaxscore.scores.inputs import check_fair, check_forecast, checked_options
+from jaxscore.scores.inputs import check_forecast, checked_options, fair_part
 from jaxscore.scores.l2 import l2_score
+from jaxscore.scores.members import is_ensemble
 from jaxscore.weights._families import Density, Weight
 
 Draws = rules.MonteCarlo | rules.Sobol
@@ -25,7 +25,8 @@ def energy_score(
     y: Numbers,
     *,
     weight: Weight | None = None,
-    fair: bool = False,
+    variable_weights: Numbers | None = None,
+    fair: bool | float = False,
     rule: Draws | None = None,
 ) -> Float[Array, "..."]:
     """E‖X − y‖ − E‖X − X′‖ / 2 for each case, which in one variable is the CRPS.
@@ -35,7 +36,10 @@ def energy_score(
         y: Observations, `(..., d)`.
         weight: Measure each variable by the mass of its factor of h. `Lebesgue(low=t)` gives the
             threshold-weighted score, in which x becomes max(x, t).
-        fair: For an ensemble, pair no member with itself.
+        variable_weights: v ≥ 0 in ‖x‖² = Σ v x², such as areas; it broadcasts as `y` does. A
+            variable with v = 0 is left out, of the derivatives too, and may be NaN.
+        fair: For an ensemble, pair no member with itself. A fraction such as 0.95 gives that much
+            of the fair score, and the rest of the plain.
         rule: `MonteCarlo` or `Sobol` draws from the forecast; by default 8,192 fixed Sobol pairs.
 
     >>> print(js.energy_score(js.MultivariateEnsemble([[0, 0], [3, 4]]), [0, 0]))
@@ -44,15 +48,14 @@ def energy_score(
     check_forecast(forecast)
     _check_draws(rule)
     weight = checked_options(Heaviside(), weight, None)
-    exact = rule is None or isinstance(forecast, Ensemble | MultivariateEnsemble)
+    exact = (rule is None or is_ensemble(forecast)) and variable_weights is None
+    fair = fair_part(fair, forecast)
     if exact and math.prod(forecast.event_shape) == 1 and not (fair and forecast.event_shape):
         return l2_score(forecast, y, kernel=Heaviside(), weight=weight, fair=fair)
     if isinstance(weight, Density):
         raise ValueError("The energy score takes a Lebesgue, Uniform or Normal weight.")
-    if flag(fair, "fair"):
-        check_fair(forecast)
-    options = Options(Kind.ENERGY, forecast.event_shape, fair=bool(fair))
-    return evaluate(options, forecast, y, Call(weight=weight, rule=rule))
+    options = Options(Kind.ENERGY, forecast.event_shape, fair=fair)
+    return evaluate(options, forecast, y, Call(weight=weight, rule=rule, areas=variable_weights))
 
 
 def _check_draws(rule: Any) -> None:
@@ -69,6 +72,7 @@ def variogram_score(
     *,
     order: float = 0.5,
     pair_weights: Numbers | None = None,
+    fair: bool | float = False,
     rule: Draws | None = None,
 ) -> Float[Array, "..."]:
     """Σ (E|X_i − X_j|^order − |y_i − y_j|^order)² over all ordered pairs of variables.
@@ -78,6 +82,8 @@ def variogram_score(
         y: Observations, `(..., d)`.
         order: A positive Python number.
         pair_weights: `(d, d)`, a weight for each term; by default 1.
+        fair: For an ensemble, square its mean without pairing a member with itself, which is
+            unbiased. A fraction gives that much of the fair score.
         rule: `MonteCarlo` or `Sobol` draws from the forecast; by default 8,192 fixed Sobol points,
             or for normals the exact value.
 
@@ -101,7 +107,8 @@ def variogram_score(
         if pair_weights.shape != (dim, dim):
             raise ValueError(f"pair_weights must be ({dim}, {dim}), not {pair_weights.shape}.")
         pair_weights = pair_weights, _are_weights(pair_weights)
-    options = Options(Kind.VARIOGRAM, forecast.event_shape, power=float(order))
+    fair = fair_part(fair, forecast)
+    options = Options(Kind.VARIOGRAM, forecast.event_shape, fair=fair, power=float(order))
     return evaluate(options, forecast, y, Call(rule=rule, extra=pair_weights))
 
 

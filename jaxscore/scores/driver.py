@@ -1,8 +1,10 @@
 """The one path that every score takes: check, choose a method, guard, batch and mask."""
 
 import math
+from functools import partial
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
@@ -12,15 +14,29 @@ from jaxscore.core.cases import Batched
 from jaxscore.core.derivatives import not_below_zero
 from jaxscore.core.devices import over_devices
 from jaxscore.core.labels import agreed, labels_of
-from jaxscore.forecasts.base import Forecast, batch_of, with_variable_axis
+from jaxscore.forecasts.base import Forecast, batch_of
 from jaxscore.forecasts.discrete import DiscreteLaw
-from jaxscore.forecasts.ensemble import Ensemble, MultivariateEnsemble
 from jaxscore.integration.levels import Levels
-from jaxscore.integration.problem import INTEGRALS, Cases, Kind, Options, Problem
+from jaxscore.integration.problem import INTEGRALS, Kind, Options, Problem
 from jaxscore.integration.tabulated import needs_table
 from jaxscore.kernels import Heaviside
 from jaxscore.scores import methods
-from jaxscore.scores.inputs import as_observations, case_shape, usable_levels
+from jaxscore.scores.inputs import (
+    EVERYWHERE,
+    are_areas,
+    as_areas,
+    as_observations,
+    case_shape,
+    usable_levels,
+)
+from jaxscore.scores.members import (
+    cases_of,
+    chained_by_case,
+    flattened,
+    is_ensemble,
+    sorted_on_host,
+    without_unweighted,
+)
 from jaxscore.scores.setting import law_for, points_for, pose
 from jaxscore.scores.support import warn_if_members_are_misplaced, warn_if_outside
 from jaxscore.scores.tails import has_finite_score
@@ -35,6 +51,7 @@ class Call(NamedTuple):
     levels: Levels | None = None  # from `as_levels`
     truth: Forecast | None = None
     extra: tuple[Array, Array] | None = None  # the problem's `extra`, and where that is valid
+    areas: Numbers = None  # the energy score's variable weights, as the user gave them
 
 
 def evaluate(
@@ -46,47 +63,70 @@ def evaluate(
     """
     forecasts = {"the forecast": forecast, "the truth": call.truth}
     forecasts = {name: one for name, one in forecasts.items() if isinstance(one, Forecast)}
-    shapes = {name: one.batch_shape for name, one in forecasts.items()}
-    points, own = None, ("variables",) * len(options.event_shape)
+    event_shape, own = options.event_shape, ("variables",) * len(options.event_shape)
+    shapes, points = {name: one.batch_shape for name, one in forecasts.items()}, None
     if call.truth is None:
         points = as_observations(y, keep_integers=True)
-        shapes["y"] = batch_of(points, options.event_shape, "y")
-    labelled = forecasts | {"level": level}
-    agreed(*map(labels_of, labelled.values(), labelled), labels_of(y, "y", own))
-    case_shape(**shapes, **{} if call.levels is None else {"level": call.levels.level.shape[:-1]})
+        shapes["y"] = batch_of(points, event_shape, "y")
+    as_y = {"y": y, "variable_weights": call.areas, "the weight": call.weight}
+    labels = [labels_of(one, name) for name, one in (forecasts | {"level": level}).items()]
+    agreed(*labels, *(labels_of(one, name, own) for name, one in as_y.items()))
+    areas = None if call.areas is None else as_areas(call.areas, event_shape)
+    weights = None if call.weight is None else call.weight._by_case(event_shape)
+    by_case = {"level": call.levels, "variable_weights": areas, "the weight": weights}
+    shapes |= {name: _batch_of(tree) for name, tree in by_case.items() if tree is not None}
+    batch = case_shape(**shapes)
     if points is not None:
         warn_if_members_are_misplaced(forecast, shapes["y"])
-        warn_if_outside(points, call.weight, options.event_shape)
+        warn_if_outside(points, call.weight, event_shape)
     finite = [has_finite_score(one, options, call) for one in forecasts.values()]
     cases: Any = [forecasts.get(name, Batched(None)) for name in ("the forecast", "the truth")]
-    cases += Batched(points, len(own)), Batched(call.levels, 1), Batched(finite)
-    call = call._replace(truth=None, levels=None)
+    cases += Batched(points, len(own)), Batched([*by_case.values()], 1), Batched(finite)
+    weight = call.weight if weights is None else None
+    call = call._replace(truth=None, levels=None, areas=None, weight=weight)
+    is_crps = options.kind is Kind.L2 and call.kernel._is_step and batch == forecast.batch_shape
+    if is_crps and (ordered := sorted_on_host(forecast, (points, weights, call))):
+        cases[0], options = ordered, options._replace(is_sorted=True)
     return over_devices(_evaluate, cases, (None if forecasts else forecast, call), (options,))
 
 
+def _batch_of(tree: Any) -> Shape:
+    """Of arrays that each have one axis after their batch's."""
+    return jnp.broadcast_shapes(*(leaf.shape[:-1] for leaf in jax.tree.leaves(tree)))
+
+
 def _evaluate(*inputs: Any) -> Array:
-    forecast, truth, y, levels, finite, region, call, options = inputs
+    forecast, truth, y, by_case, finite, region, call, options = inputs
     result_type, dtype = float_types(forecast, truth, y)
-    forecast, truth, y, levels = cast((forecast, truth, y, levels), dtype)
-    p, valid = pose(options, call.kernel, call.weight, call.rule, dtype)
+    forecast, truth, y, (levels, areas, weights) = cast((forecast, truth, y, by_case), dtype)
+    posed = partial(pose, options, call.kernel, rule=call.rule, dtype=dtype)
+    if weights is None:
+        p, valid = posed(call.weight)
+    else:  # any weight of their form serves to choose the method
+        p = posed(jax.tree.map(lambda a: jnp.ones(a.shape[-1], dtype), weights))[0]
+        valid = jnp.array(True)
     extra, valid_extra = call.extra or (None, True)
     p = p.replace(
         region=region,
         extra=None if extra is None else jnp.where(valid_extra, cast(extra, dtype), 1.0),
     )
     levels, valid_levels = (None, True) if levels is None else usable_levels(levels, p.kernel)
-    p, batch, masks = _with_batch(p, forecast, truth, levels, dtype)
+    if areas is not None:
+        forecast, y = without_unweighted(forecast, y, areas)
+        usable = are_areas(areas).all(-1)
+        areas, finite = jnp.where(usable[..., None], areas, 1.0), [*finite, usable]
+    p, batch, masks = _with_batch(p, forecast, truth, dtype, levels, areas, weights)
     if y is not None:
         points, observed = points_for(p, y)
         p = p.replace(y=points, observations=points_per_owner(batch, points))
         masks.append(observed)
-        if isinstance(forecast, Ensemble | MultivariateEnsemble) and p.options.observations == 1:
-            p = p.replace(cases=_cases(forecast, y), omit_nan=forecast.omit_nan)
-    method, shape = methods.choose(p), jnp.broadcast_shapes(*(mask.shape for mask in masks))
-    if method in methods.FOR_CASES:
-        value, masks = methods.solve(p, method).reshape(shape), []
+    shape = jnp.broadcast_shapes(batch, *(mask.shape for mask in masks))
+    if y is not None and is_ensemble(forecast) and p.options.observations == 1:
+        p = p.replace(cases=cases_of(forecast, y, p.areas, shape), omit_nan=forecast.omit_nan)
+    if (method := methods.choose(p)) in methods.FOR_CASES:
+        value, masks = _all_at_once(method, p, shape), []
     else:
-        value = _over_batch(method, method.derivatives(p.replace(cases=None)), batch)
+        value = _over_batch(method, p.replace(cases=None), batch, posed)
     if options.kind not in (Kind.LOG, Kind.PROJECTED) and not (options.reduced or options.fair):
         value = not_below_zero(value)
     own_axes = (..., *[None] * (value.ndim - len(shape)))
@@ -98,39 +138,44 @@ def _evaluate(*inputs: Any) -> Array:
     return (value[..., 0] if options.one_level else value).astype(result_type)
 
 
-def _with_batch(p: Problem, forecast: Any, truth: Any, levels: Any, dtype: Any) -> Any:
-    """The problem with its laws and levels, the batch shape that they lead with, and its masks."""
+def _with_batch(p: Problem, forecast: Any, truth: Any, dtype: Any, *by_case: Any) -> Any:
+    """The problem with the parts that differ by case, the shape that they lead with, and masks."""
     named = {"law": forecast, "truth": truth}
-    parts: Any = {name: law_for(p, one, dtype) for name, one in named.items() if one is not None}
-    if levels is not None:  # a fixed set's score is linear in the level, so a band changes nothing
-        levels = levels if p.region is None else Levels(levels.level, None)
-        parts["levels"] = levels, jnp.ones(levels.level.shape[:-1], bool)
-    masks = [valid for _, valid in parts.values()]
-    batch = jnp.broadcast_shapes(*(mask.shape for mask in masks))
-    parts = {name: broadcast_batch(a, valid.shape, batch) for name, (a, valid) in parts.items()}
-    return p.replace(**parts), batch, masks
+    laws = {name: law_for(p, one, dtype) for name, one in named.items() if one is not None}
+    levels, areas, weights = by_case
+    if levels is not None and p.region is not None:
+        levels = Levels(levels.level, None)  # a fixed set's score is linear in the level
+    others = {"levels": levels, "areas": areas, "weights": weights}
+    masks = [valid for _, valid in laws.values()]
+    batch = jnp.broadcast_shapes(_batch_of(others), *(mask.shape for mask in masks))
+    parts = {name: broadcast_batch(law, valid.shape, batch) for name, (law, valid) in laws.items()}
+    parts |= jax.tree.map(lambda a: jnp.broadcast_to(a, batch + a.shape[-1:]), others)
+    return p.replace(**parts, forecasts=math.prod(batch)), batch, masks
 
 
-def _cases(forecast: Any, y: Array) -> Cases:
-    members, y = (with_variable_axis(a, forecast.event_shape) for a in (forecast.members, y))
-    batch = jnp.broadcast_shapes(forecast.batch_shape, y.shape[:-1])
-
-    def flat(leaf: Array, rank: int) -> Array:
-        own = leaf.shape[-rank:]
-        return jnp.broadcast_to(leaf, batch + own).reshape(math.prod(batch), *own)
-
-    weights = None if forecast.weights is None else flat(forecast.weights, 1)
-    return Cases(flat(members, 2), weights, flat(y, 1))
+def _all_at_once(method: methods.Method, p: Problem, shape: Shape) -> Array:
+    if p.weights is None:
+        return methods.solve(p, method).reshape(shape)
+    cases, valid = chained_by_case(
+        p.cases, jax.tree.map(lambda a: flattened(a, 1, shape), p.weights)
+    )
+    p = p.replace(cases=cases, measure=EVERYWHERE._measure(p.dim, cases.y.dtype)[0])
+    return masked(methods.solve(p, method), valid).reshape(shape)
 
 
-def _over_batch(method: methods.Method, p: Problem, batch: Shape) -> Array:
+def _over_batch(method: methods.Method, p: Problem, batch: Shape, posed: Any) -> Array:
     """The method on each forecast with all its observations, in blocks of bounded memory."""
+    p = method.derivatives(p)
 
     def one(owners: Any, y: Array | None = None) -> Array:
-        law, truth, levels = owners
-        return methods.solve(p.replace(law=law, truth=truth, levels=levels, y=y), method)
+        case = p.replace(**owners, y=y)
+        if case.weights is None:
+            return methods.solve(case, method)
+        own, valid = posed(case.weights)
+        case = method.derivatives(case.replace(measure=own.measure, nodes=own.nodes))
+        return masked(methods.solve(case, method), valid)
 
-    owners = p.law, p.truth, p.levels
+    owners = {name: getattr(p, name) for name in ("law", "truth", "levels", "areas", "weights")}
     scratch = method.scratch(p) * (1 if p.levels is None else p.level.shape[-1])
     if p.y is None:
         return map_batch(one, owners, batch, scratch, recompute=_holds_much(p))

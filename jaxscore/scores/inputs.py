@@ -1,6 +1,7 @@
 """Checks that run before compilation, on shapes, options and known values."""
 
 import math
+import numbers
 from typing import Any
 
 import jax
@@ -19,7 +20,7 @@ from jaxscore.core.arrays import (
     is_on_host,
     is_positive,
     joint_shape,
-    known,
+    known_in_place,
     namespace,
     require,
 )
@@ -76,13 +77,38 @@ def observations_for(forecast: Forecast, y: Numbers) -> Array:
     return points
 
 
-def check_fair(forecast: Forecast) -> None:
+def are_areas(array: Any) -> Any:
+    return (array >= 0) & (array < np.inf)
+
+
+def as_areas(value: Numbers, event_shape: Shape) -> Array:
+    """Variable weights, which broadcast as `y` does, with a last axis of all the variables."""
+    areas = as_floats(value, "variable_weights", are_areas, "be finite and non-negative")
+    if event_shape and areas.shape[-1:] not in ((), (1,), event_shape):
+        raise ValueError(
+            f"variable_weights must broadcast with y, (..., {event_shape[0]}), not {areas.shape}."
+        )
+    if event_shape and areas.shape[-1:] == event_shape:
+        return areas
+    areas = areas if event_shape and areas.ndim else areas[..., None]
+    return jnp.broadcast_to(areas, (*areas.shape[:-1], math.prod(event_shape)))
+
+
+def fair_part(fair: Any, forecast: Forecast) -> float:
+    """How much of the score is the fair one, from 0 to 1."""
+    if not isinstance(fair, numbers.Real | np.bool_):
+        raise TypeError(f"fair must be True or False, or a Python number, not {fair!r}.")
+    if not 0 <= (part := float(fair)) <= 1:
+        raise ValueError(f"fair must be True or False, or lie between 0 and 1, not {fair}.")
+    if not part:
+        return 0.0
     if not isinstance(forecast, Ensemble | MultivariateEnsemble):
-        raise ValueError(f"fair=True is for ensembles, not {type(forecast).__name__}.")
-    message = "fair=True needs two or more members of positive weight"
+        raise ValueError(f"fair={fair} is for ensembles, not {type(forecast).__name__}.")
+    message = f"fair={fair} needs two or more members of positive weight"
     require(forecast.members.shape[-1 - len(forecast.event_shape)] > 1, message)
-    weights = None if forecast.weights is None else known(forecast.weights, "weights")
+    weights = None if forecast.weights is None else known_in_place(forecast.weights, "weights")
     require(weights is None or (weights != 0).sum(-1) > 1, message)
+    return part
 
 
 def case_shape(**shapes: Shape) -> Shape:
@@ -138,10 +164,13 @@ def as_levels(
         shape = case_shape(**{name: array.shape, "band": width.shape})
         if levels is not None and shape != array.shape:
             raise ValueError(f"Beside levels, band must be a scalar or (L,), not {width.shape}.")
-        middle, half = known(given, name), known(band, "band")
+        middle, half = known_in_place(given, name), known_in_place(band, "band")
         if middle is not None and half is not None:
             limits = "strictly between 0 and 1" if kernel._is_step else "positive"
-            holds = in_range(np.stack([middle - half, middle + half]), kernel._is_step).all(0)
+            if isinstance(middle, jax.Array) or isinstance(half, jax.Array):
+                middle, half = jnp.broadcast_arrays(middle, half)
+            holds = in_range(middle - half, kernel._is_step)
+            holds &= in_range(middle + half, kernel._is_step)
             require(holds, f"level - band and level + band must be {limits}: narrow the band")
     # On the host these steps need no compilation.
     parts: Any = [np.asarray(a) if is_on_host(a) else a for a in (array, width) if a is not None]

@@ -70,7 +70,7 @@ def _region_event_shape(region: Region, y: Array, weight: Any, rule: Any) -> Sha
     elif isinstance(weight, Density):
         event_shape = weight.forecast.event_shape
     else:
-        event_shape = max(jnp.shape(leaf) for leaf in jax.tree.leaves(weight))
+        event_shape = max(jnp.shape(leaf)[-1:] for leaf in jax.tree.leaves(weight))
         if not event_shape and y.ndim:
             probe = jax.ShapeDtypeStruct((1, 1, y.shape[-1]), y.dtype)
             elementwise = jnp.shape(jax.eval_shape(region.contains, probe)) == probe.shape

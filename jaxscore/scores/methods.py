@@ -11,8 +11,8 @@ from jaxscore.core.batches import map_items
 from jaxscore.core.points import scratch_factor
 from jaxscore.forecasts.sampled import SCORE_DRAWS
 from jaxscore.integration import composite, lattice, nodes, pointwise
-from jaxscore.integration.ensembles import crps, energy, pair_sums, variogram
-from jaxscore.integration.l2 import bins, closed_forms, draws, orthants, pairs, quadrature
+from jaxscore.integration.ensembles import crps, energy, variogram
+from jaxscore.integration.l2 import bins, closed_forms, draws, orthants, pairs, quadrature, wide_box
 from jaxscore.integration.level_sets import arcs, bands, columns, ellipse, scan, staircase
 from jaxscore.integration.level_sets import draws as from_g
 from jaxscore.integration.level_sets.chords import on_shape
@@ -112,21 +112,20 @@ _BANDS = {SET: bands.score, DIVERGENCE: bands.divergence}
 _COLUMNS = {SET: partial(on_shape, columns.score)}
 _SCANS: dict[Kind, Score] = {SET: partial(on_shape, scan.score), DIVERGENCE: scan.divergence}
 _SCANS = {kind: partial(arcs.with_shape_derivative, score) for kind, score in _SCANS.items()}
-_PAIRS = _each_y(lambda p: p.law.work(0), least=pair_sums.work(1))
 _SAMPLED = _each_y(lambda p: SCORE_DRAWS * p.law.size * scratch_factor(p.dim))
 _TILES, _LARGE = _each_y(quadrature.tile_work), _each_y(lambda p: 2**12, least=2**8)
 
 # A method that is given a problem's `cases` scores them all at once, and masks the bad ones.
 FOR_CASES = [
-    Method("sorted members", {L2: crps.score}, [has.cases, has.plain_crps_form], _PAIRS),
-    Method("blocks of ensembles", _OF_CASES, [has.cases], _PAIRS),
+    Method("ranks of members", {L2: crps.score}, [has.cases, has.plain_crps_form], pairs.work),
+    Method("blocks of ensembles", _OF_CASES, [has.cases], pairs.work),
 ]
 METHODS = [
     *FOR_CASES,
     # Scores with no integral over z
     Method("density", {LOG: pointwise.log_score}, [], _each_y(1)),
     Method("projections", {PROJECTED: pointwise.projected_quantile_score}, [], pointwise.work),
-    Method("distances of members", {ENERGY: energy.of_members}, [has.members], _PAIRS),
+    Method("distances of members", {ENERGY: energy.of_members}, [has.members], pairs.work),
     Method("distances of draws", {ENERGY: energy.of_draws}, [], _SAMPLED),
     Method("table of differences", {VARIOGRAM: variogram.against_many}, [], variogram.work),
     # The paper's estimator
@@ -139,11 +138,12 @@ METHODS = [
     Method("the family's CRPS", {L2: closed_forms.own_crps}, [has.own_crps], _each_y(1)),
     Method("closed forms", _CLOSED, [has.closed_form], closed_forms.work),
     Method("bins", {L2: bins.score}, [has.bins, has.product_cdf], _each_y(8)),
-    Method("pairs of members", _MEMBERS, [has.members, pairs.covers], _PAIRS),
+    Method("pairs of members", _MEMBERS, [has.members, pairs.covers], pairs.work),
     Method("moments of draws", _DRAWS, [has.many_moments], _LARGE, of_draws, _FOR_CORNERS),
     Method("pairs of draws", _DRAWS, [has.many_variables], _LARGE, of_draws, _FOR_DRAWS),
     Method("lattice", {L2: lattice.l2_score}, [has.lattice], _TILES),
     Method("orthants", {L2: orthants.score}, [orthants.covers], _TILES),
+    Method("wide box", {L2: wide_box.score}, [has.product_cdf, has.normals_in_a_box], _TILES),
     Method("tiles", {L2: quadrature.score, DISTANCE: quadrature.distance}, [], _TILES),
     # Level sets: exact, sampled, along the curve, and by scanning lines
     _by_level("quantile", {SET: staircase.quantile_score}, [has.quantile], _each_y(1)),

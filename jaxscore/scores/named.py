@@ -20,7 +20,7 @@ def quadratic_score(
     *,
     weight: Weight | None = None,
     reduced: bool | None = None,
-    fair: bool = False,
+    fair: bool | float = False,
     rule: Rule | None = None,
 ) -> Float[Array, "..."]:
     """∫ f² h − 2 f(y) h(y). The options are those of `l2_score`.
@@ -40,7 +40,7 @@ def crps(
     upper: bool = False,
     weight: Weight | None = None,
     reduced: bool | None = None,
-    fair: bool = False,
+    fair: bool | float = False,
     rule: Rule | None = None,
 ) -> Float[Array, "..."]:
     """∫ (F(z) − 1{z ≥ y})² h(z) dz in one variable. The options are those of `mcrps`.
@@ -66,7 +66,7 @@ def mcrps(
     upper: bool = False,
     weight: Weight | None = None,
     reduced: bool | None = None,
-    fair: bool = False,
+    fair: bool | float = False,
     rule: Rule | None = None,
 ) -> Float[Array, "..."]:
     """∫ (F(z) − 1{z ≥ y})² h(z) dz, or with `upper` the same for the joint survival function.
@@ -90,7 +90,7 @@ def lpm_score(
     order: int = 1,
     weight: Weight | None = None,
     reduced: bool | None = None,
-    fair: bool = False,
+    fair: bool | float = False,
     rule: Rule | None = None,
 ) -> Float[Array, "..."]:
     """The L² score of the lower partial moment E Π (z − X)₊^order / order!.

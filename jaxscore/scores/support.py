@@ -8,7 +8,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxscore.core.arrays import Numbers, Shape, known
+from jaxscore.core.arrays import Numbers, Shape, known_in_place
 from jaxscore.forecasts.ensemble import Ensemble, MultivariateEnsemble
 from jaxscore.weights._families import Weight
 
@@ -25,10 +25,12 @@ def support_warning(y: Numbers, weight: Any, event_shape: Shape) -> str | None:
     spread = isinstance(y, jax.Array) and not isinstance(y, jax.core.Tracer)
     if spread and _any_inside(y.addressable_data(0), ends, event_shape):  # spares a gather
         return None
-    if (host := known(y, "y")) is None or _any_inside(host, ends, event_shape):
+    if (array := known_in_place(y, "y")) is None or _any_inside(array, ends, event_shape):
         return None
-    points = host.reshape(-1, *(event_shape or (1,)))
-    if (count := (~np.isnan(points).any(1)).sum()) < _SEVERAL:
+    points = array.reshape(-1, *(event_shape or (1,)))
+    with jax.ensure_compile_time_eval():
+        count = int((points == points).all(1).sum())
+    if count < _SEVERAL:
         return None
     return (
         f"All {count:,} observations lie outside the weight's support, so a ranking by this score "
@@ -39,9 +41,11 @@ def support_warning(y: Numbers, weight: Any, event_shape: Shape) -> str | None:
 def _any_inside(y: Any, ends: Any, event_shape: Shape) -> bool:
     if np.shape(y)[np.ndim(y) - len(event_shape) :] != event_shape:
         return False
-    points = np.asarray(y).reshape(-1, *(event_shape or (1,)))
-    parts = points[:_GLANCE], points[_GLANCE:]
-    return any(((part >= ends[0]) & (part <= ends[1])).all(1).any() for part in parts)
+    with jax.ensure_compile_time_eval(), jax.numpy_dtype_promotion("standard"):
+        points = known_in_place(y, "y").reshape(-1, *(event_shape or (1,)))
+        low, high = (np.reshape(end, (1, -1)) for end in ends)
+        parts = points[:_GLANCE], points[_GLANCE:]
+        return any(((part >= low) & (part <= high)).all(1).any() for part in parts)
 
 
 def warn_if_outside(y: Numbers, weight: Any, event_shape: Shape) -> None:
@@ -59,8 +63,8 @@ def warn_if_members_are_misplaced(forecast: Any, cases: Shape) -> None:
         place = "second to last" if forecast.event_shape else "last"
         _warn(
             f"The member axis is the {place}, so members of shape {shape} are ensembles of one, "
-            f"and y has no axis for their leading {unobserved}. Move the members there with "
-            "moveaxis or, if that is what you mean, give y leading axes of length 1."
+            f"and y has no axis for their leading {unobserved}. Name their axis, as in "
+            "js.Ensemble(x, axis=0) or, if that is what you mean, give y leading axes of length 1."
         )
 
 

@@ -16,6 +16,7 @@ from jaxtyping import Array
 
 from jaxscore.core.arrays import is_double
 from jaxscore.core.batches import batch_max
+from jaxscore.core.platforms import on_accelerator
 from jaxscore.special import normal
 from jaxscore.special.gauss import gauss_legendre
 from jaxscore.special.tables import materialised
@@ -51,9 +52,11 @@ def _cdf(a: Array, b: Array, rho: Array) -> Array:
         second += _dependence(sign * b, -sign * cut, -small, 7 if is_double(a) else 4)
         return jnp.where(strong, below_a * below_cut + sign * second, below_a * below_b)
 
-    others = lax.cond(
-        batch_max(strong.astype(jnp.int32)) > 0, in_two_quadrants, lambda: below_a * below_b
-    )
+    if on_accelerator():  # where a branch makes the host wait
+        others = in_two_quadrants()
+    else:
+        any_strong = batch_max(strong.astype(jnp.int32)) > 0
+        others = lax.cond(any_strong, in_two_quadrants, lambda: below_a * below_b)
     first = jnp.where(strong, cut, b), jnp.where(strong, -sign * small, rho)
     return jnp.clip(others + _dependence(a, *first, 10 if is_double(a) else 6), 0.0, 1.0)
 
@@ -78,10 +81,9 @@ def _dependence(a: Array, b: Array, rho: Array, size: int) -> Array:
     t = end * nodes
     plus, minus = 1 + t * t, 1 - t * t
     # One division makes one small kernel, which the barrier keeps out of the loop over points.
-    cross, square, height = lax.optimization_barrier(
-        jnp.stack([2 * t * plus, plus**2 / 2, weights * end])
-        / jnp.stack([minus**2, minus**2, math.pi * plus])
-    )
+    factors = jnp.stack([2 * t * plus, plus**2 / 2, weights * end])
+    factors /= jnp.stack([minus**2, minus**2, math.pi * plus])
+    cross, square, height = factors if on_accelerator() else lax.optimization_barrier(factors)
     product, squares = a * b, a * a + b * b
     nodes = zip(*map(jnp.unstack, (height, cross, square)), strict=True)
     terms = [h * jnp.exp(c * product - s * squares) for h, c, s in nodes]

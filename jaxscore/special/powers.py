@@ -54,3 +54,8 @@ def magnitude_to(x: Array, power: float) -> Array:
     return jnp.where(
         x == 0, 0.0, jnp.abs(x) if power == 1 else jnp.abs(jnp.where(x == 0, 1.0, x)) ** power
     )
+
+
+def inverse_root(x: Array) -> Array:
+    """1 / √x, or zero where x is not positive."""
+    return jnp.where(x > 0, jax.lax.rsqrt(jnp.where(x > 0, x, 1.0)), 0.0)

@@ -1,15 +1,17 @@
-"""The one root finder: Chandrupatla's bracketing method, on arrays."""
+"""Roots of elementwise functions: Chandrupatla's bracketing method, and a fixed search."""
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jaxtyping import Array
 
-from jaxscore.core.arrays import epsilon, safe_divide
+from jaxscore.core.arrays import Shape, epsilon, safe_divide
 
 _MOST_STEPS = 200
+_BITS_A_STEP = 4
 
 
 class _Bracket(NamedTuple):
@@ -66,6 +68,22 @@ def find_root(
     first = inside if check_ends else outside + (inside - outside) / 2
     start = _Bracket(outside, inside, -unknown, unknown, first, outside == inside, jnp.int32(0))
     return lax.while_loop(lambda s: ~s.done.all() & (s.steps < _MOST_STEPS), step, start).trial
+
+
+def find_fraction(fn: Callable[[Array], Array], shape: Shape, dtype: Any, bits: int) -> Array:
+    """Where `fn` starts to be ≥ 0 between 0 and 1, in a fixed number of steps.
+
+    Each tries many points, on a new first axis. That suits an accelerator, whose host would
+    wait at every test of `find_root`'s loop.
+    """
+    parts = 2**_BITS_A_STEP
+    inner = lax.expand_dims(jnp.arange(1, parts, dtype=dtype), range(1, len(shape) + 1))
+
+    def narrow(low: Array, width: Any) -> tuple[Array, None]:
+        return low + width * (fn(low[None] + width * inner) < 0).sum(0, dtype), None
+
+    widths = (float(parts) ** -np.arange(1, -(-bits // _BITS_A_STEP) + 1)).astype(dtype)
+    return lax.scan(narrow, jnp.zeros(shape, dtype), widths)[0] + widths[-1]
 
 
 def moving_root(fn: Callable[[Array], Array], root: Array, jumps: Array | None = None) -> Array:

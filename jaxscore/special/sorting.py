@@ -9,6 +9,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
 
+from jaxscore.core.platforms import on_accelerator
 from jaxscore.special.tables import entries, materialised
 
 _LONGEST_NETWORK = 4096
@@ -40,8 +41,8 @@ def sorted_columns(columns: list[Array]) -> list[Array]:
 
 def sorted_rows(keys: Float[Array, "N T"], loads: Array | None) -> tuple[Array, Any]:
     """Each case's column sorted, and its loads in the same order. It suits T of 128 or more."""
-    if len(keys) > _LONGEST_NETWORK:
-        return natively_sorted(keys, loads)
+    if on_accelerator() or len(keys) > _LONGEST_NETWORK:
+        return _natively_sorted(keys, loads)
 
     def stage(rows: tuple[Array, Any], partners: Array) -> tuple[Array, Any]:
         low, own = (partners > jnp.arange(len(keys), dtype=partners.dtype))[:, None], rows[0]
@@ -56,7 +57,7 @@ def sorted_rows(keys: Float[Array, "N T"], loads: Array | None) -> tuple[Array, 
     return lax.scan(two_stages, (keys, loads), _partners(len(keys)).reshape(-1, 2, len(keys)))[0]
 
 
-def natively_sorted(keys: Float[Array, "N T"], loads: Array | None) -> tuple[Array, Any]:
+def _natively_sorted(keys: Float[Array, "N T"], loads: Array | None) -> tuple[Array, Any]:
     if loads is None:
         return lax.sort(keys, 0, is_stable=False), None
     return lax.sort_key_val(keys, loads, 0, is_stable=False)

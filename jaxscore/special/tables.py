@@ -8,6 +8,8 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, ArrayLike, Float, Int32, Real
 
+from jaxscore.core.platforms import on_accelerator
+
 T = TypeVar("T")
 
 _MOST_COMPARISONS = 160
@@ -18,6 +20,8 @@ def count_reached(knots: Real[Array, " K"], x: Array) -> Int32[Array, "..."]:
     """How many of the sorted knots are at most x."""
     if len(knots) > _MOST_COMPARISONS:
         return jnp.searchsorted(knots, x, side="right")
+    if on_accelerator():
+        return (x[..., None] >= lax.expand_dims(knots, range(x.ndim))).sum(-1, jnp.int32)
     if len(knots) <= _AT_ONCE:
         return _added(jnp.zeros(x.shape, jnp.int32), knots, x)
     # Vectorised comparisons beat a binary search, which gathers at every step. The loop stops
@@ -48,10 +52,40 @@ def entries(table: Array, *index: ArrayLike) -> Array:
     return table.at[index].get(mode="promise_in_bounds", wrap_negative_indices=False)
 
 
+def largest_rows(table: Float[Array, "N K"], count: int) -> tuple[Array, Array]:
+    """The places of the rows with the largest last entries, and those rows.
+
+    An accelerator compares and selects: a TPU takes minutes to compile a batch of look-ups.
+    """
+    keys = table[:, -1]
+    if not on_accelerator():
+        places = lax.top_k(keys, count)[1]
+        return places, entries(table, places)
+    order, keys = jnp.arange(len(keys), dtype=jnp.int32), jnp.nan_to_num(keys)
+    ahead = jnp.where(
+        order[:, None] < order[None], keys[:, None] >= keys[None], keys[:, None] > keys[None]
+    )
+    chosen = ahead.sum(0, jnp.int32)[:, None] == order[None, :count]
+    rows = jnp.where(chosen[..., None], table[:, None], 0.0).sum(0)
+    return jnp.where(chosen, order[:, None], 0).sum(0, jnp.int32), rows
+
+
+def with_rows(table: Float[Array, "N K"], places: Array, rows: Array) -> Array:
+    """The table with these rows at distinct places. Those past its end are dropped."""
+    if not on_accelerator():
+        return table.at[places].set(rows, mode="drop")
+    chosen = (places[:, None] == jnp.arange(len(table), dtype=places.dtype)[None])[..., None]
+    return jnp.where(chosen.any(0), jnp.where(chosen, rows[:, None], 0.0).sum(0), table)
+
+
 def materialised(tree: T, fn: Callable[[T], T] = lambda tree: tree) -> T:
     """The arrays, or `fn` of them, computed once. XLA would repeat their formulas in each look-up.
 
     It fuses across an `optimization_barrier` on a CPU, but not across a branch.
     """
+    if (
+        on_accelerator()
+    ):  # whose compiler weighs the cost of repeating, and whose host waits at a branch
+        return fn(tree)
     always = lax.optimization_barrier(jnp.array(True))
     return lax.cond(always, fn, lambda t: jax.tree.map(jnp.zeros_like, t), tree)

@@ -1,28 +1,41 @@
 """The weights users choose from."""
 
 import math
+import operator
 from abc import ABC, abstractmethod
-from typing import Any
+from typing import Any, ClassVar
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
 from jaxscore.core.arrays import (
     Numbers,
-    as_setting,
+    Shape,
+    as_floats,
     cast,
+    is_finite,
     is_positive,
     known,
+    known_in_place,
+    namespace,
     per_variable,
     require,
 )
-from jaxscore.core.pytree import pytree, set_fields, static
+from jaxscore.core.labels import Labelled
+from jaxscore.core.pytree import pytree, set_fields, static, with_fields
 from jaxscore.forecasts.base import Forecast
 from jaxscore.forecasts.histogram import Histogram
 from jaxscore.weights._measures import Distribution, Measure, Product
 
 Support = tuple[np.ndarray, np.ndarray] | None
+
+_MOST_LISTED = 64  # equal flags; they are part of a program's key, and may be one a case
+_DISORDERED = "low must be below high"
+_MIXED_ENDS = (
+    "A weight's end must be infinite for all cases or for none. Use a finite one beyond the data"
+)
 
 
 class Weight(ABC):
@@ -34,6 +47,27 @@ class Weight(ABC):
         """The ends of a box outside which h is as good as zero, if that is known."""
         return None
 
+    def _by_case(self, event_shape: Shape) -> "Weight | None":
+        """If it differs by case, itself with a last axis of variables on each array."""
+        return None
+
+
+class _Product(Weight, Labelled):
+    """A weight with a factor for each variable, whose two arguments broadcast as y does."""
+
+    _axes: ClassVar = {}
+
+    def _by_case(self, event_shape: Shape) -> "Weight | None":
+        shape = np.broadcast_shapes(*map(np.shape, jax.tree.leaves(self)))
+        if len(shape) <= len(event_shape) or (shape == (1,) and not event_shape):
+            return None
+        if event_shape and shape[-1] not in (1, *event_shape):
+            raise ValueError(
+                f"The weight's arguments must broadcast with y, (..., {event_shape[0]}), but "
+                f"have shape {shape}."
+            )
+        return jax.tree.map(lambda a: a if event_shape and a.ndim else a[..., None], self)
+
 
 def _if_known(low: Any, high: Any) -> Support:
     return (
@@ -42,20 +76,35 @@ def _if_known(low: Any, high: Any) -> Support:
 
 
 def _pair(**settings: Numbers) -> dict[str, Any]:
-    pair = {name: as_setting(value, name) for name, value in settings.items()}
-    if len({array.shape for array in pair.values()} - {()}) > 1:
-        raise ValueError(f"{' and '.join(pair)} must have the same number of values.")
+    """Known values stay where they are, even under `jit`, and on the host they are float64."""
+    pair = {}
+    for name, value in settings.items():
+        array = known_in_place(value, name)
+        pair[name] = array.astype(float) if type(array) is np.ndarray else as_floats(value, name)
+        if not pair[name].size:
+            raise ValueError(f"{name} is empty: it has shape {pair[name].shape}.")
+    try:
+        np.broadcast_shapes(*(array.shape for array in pair.values()))
+    except ValueError:
+        names = " and ".join(pair)
+        raise ValueError(f"{names} must have the same number of values, or broadcast.") from None
     return pair
 
 
 def _require_order(low: Any, high: Any) -> None:
-    if isinstance(low, np.ndarray) and isinstance(high, np.ndarray):
-        require(low < high, "low must be below high")
+    if not any(isinstance(end, jax.core.Tracer) for end in (low, high)):
+        require(operator.lt(*namespace(low, high).broadcast_arrays(low, high)), _DISORDERED)
 
 
 def _is_bounded(end: Any) -> tuple[bool, ...]:
-    """A traced end counts as finite, since the choice of method depends on it."""
-    return tuple(np.isfinite(end).ravel().tolist()) if isinstance(end, np.ndarray) else (True,)
+    """For each entry of the last axis, or all. A traced end counts as finite."""
+    if isinstance(end, jax.core.Tracer) or isinstance(finite := is_finite(end), jax.core.Tracer):
+        return (True,)
+    rows = finite.reshape(-1, end.shape[-1] if end.ndim else 1)
+    if rows.shape[1] > _MOST_LISTED and (rows == rows[:1, :1]).all():
+        return (bool(rows[0, 0]),)
+    require((rows == rows[:1]).all(), _MIXED_ENDS)
+    return tuple(rows[0].tolist())
 
 
 def _box(weight: Any, bounded: Any, dim: int, dtype: Any) -> tuple[Array, Array, Array]:
@@ -67,7 +116,7 @@ def _box(weight: Any, bounded: Any, dim: int, dtype: Any) -> tuple[Array, Array,
 
 
 @pytree
-class Uniform(Weight):
+class Uniform(_Product):
     """The uniform density on the box from `low` to `high`, as in the paper.
 
     >>> print(js.crps(js.Ensemble([1, 3]), 2, weight=js.weights.Uniform(0, 4)))
@@ -95,10 +144,11 @@ class Uniform(Weight):
 
 
 @pytree
-class Lebesgue(Weight):
+class Lebesgue(_Product):
     """h = 1 on the box from `low` to `high`, whose ends may be infinite.
 
-    `Lebesgue(low=t)` gives the threshold-weighted CRPS.
+    `Lebesgue(low=t)` gives the threshold-weighted CRPS. As for `Uniform` and `Normal`, the
+    arguments broadcast as y does, so each case may have its own threshold.
 
     >>> print(js.crps(js.Ensemble([1, 3]), 2, weight=js.weights.Lebesgue(low=2)))
     0.25
@@ -116,6 +166,13 @@ class Lebesgue(Weight):
     def _support(self) -> Support:
         return _if_known(self.low, self.high)
 
+    def _by_case(self, event_shape: Shape) -> "Weight | None":
+        by_case = super()._by_case(event_shape)
+        if by_case is None or event_shape:
+            return by_case
+        require(all(len(set(ends)) == 1 for ends in self._bounded), _MIXED_ENDS)
+        return with_fields(by_case, _bounded=tuple(ends[:1] for ends in self._bounded))
+
     def _measure(self, dim: int, dtype: Any) -> tuple[Measure, Array]:
         bounded = np.stack([np.resize(ends, dim) for ends in self._bounded])
         low, high, valid = _box(self, bounded, dim, dtype)
@@ -123,7 +180,7 @@ class Lebesgue(Weight):
 
 
 @pytree
-class Normal(Weight):
+class Normal(_Product):
     """The density of independent normal variables with standard deviations `scale`.
 
     >>> print(f"{js.crps(js.Ensemble([-1]), 1, weight=js.weights.Normal(0, 1)):.4f}")

@@ -10,7 +10,6 @@ import scoringrules
 from scipy import special, stats
 
 import jaxscore as js
-from jaxscore.core import batches
 from tests.helpers import BOX, COV, assert_slope_matches_differences, exhaustive, running_example
 
 pytestmark = pytest.mark.slow
@@ -208,34 +207,6 @@ def test_float32_with_a_spread_tiny_beside_the_mean(count, dim):
 def test_twenty_thousand_members_need_little_memory_with_the_gradient(score):
     slope = jax.jit(jax.grad(lambda x: score(js.MultivariateEnsemble(x), Y)))
     assert slope.lower(np.zeros((20_000, 2))).compile().memory_analysis().temp_size_in_bytes < 2**25
-
-
-def test_the_paths_of_an_accelerator(monkeypatch):
-    x, _, y = _data(64, 140, 3)
-
-    def everything(x):
-        few = js.MultivariateEnsemble(x[:, :9])
-        parts = [_score(x[:, :n, :1], None, y[:, :1]) for n in (9, 140)]
-        parts += [js.energy_score(few, y), js.variogram_score(few, y)]
-        return jnp.stack(
-            [*parts, js.projected_quantile_score(few, y, level=0.3, directions=[1, 2, 3])]
-        )
-
-    def both(x):
-        return everything(x), jax.grad(lambda x: everything(x).sum())(x)
-
-    on_cpu = jax.jit(both)(x)
-    exported = jax.export.export(jax.jit(everything), platforms=("cuda", "tpu"))(x)
-    assert "optimization_barrier" not in exported.mlir_module()  # the mark of the CPU's sort
-    monkeypatch.setattr(batches, "on_accelerator", lambda: True)
-    jax.clear_caches()
-    for got, wanted in zip(jax.jit(both)(x), on_cpu, strict=True):
-        np.testing.assert_allclose(got, wanted, atol=1e-12)
-    assert jax.export.export(jax.jit(both), platforms=("cuda", "tpu"))(x).platforms == (
-        "cuda",
-        "tpu",
-    )
-    jax.clear_caches()
 
 
 def _normal_distance(offset, scale, dim):

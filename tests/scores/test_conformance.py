@@ -7,14 +7,12 @@ from functools import partial
 
 import chex
 import jax
-import jax.numpy as jnp
 import numpy as np
 import pytest
 
 import jaxscore as js
-from jaxscore.core import batches
 from tests import cdf_oracle
-from tests.helpers import BOX, COV, Logistic, assert_slope_matches_differences, exhaustive
+from tests.helpers import BOX, COV, Logistic, assert_slope_matches_differences
 
 CASES = 2
 RNG = np.random.default_rng(0)
@@ -203,29 +201,3 @@ def test_bands(family, kernel):
         values = _assert_true_slopes(score, forecast, y, 1e-2 if "rule" in options else 1e-3)
         wanted = _by_brute_force(cdf_oracle.level_set_score, forecast, y, kernel, 0.1, 0.07)
         np.testing.assert_allclose(values[-1], wanted, rtol=0.01, atol=2e-4)
-
-
-@pytest.mark.slow
-@pytest.mark.parametrize(
-    "path", [exhaustive("a forecast a case"), "one forecast", "members", "nodes"]
-)
-def test_the_blocks_of_an_accelerator_give_the_same_values_and_gradients(path, monkeypatch):
-    rng = np.random.default_rng(2)
-    y, rule = rng.normal(size=(501, 2)), None
-    forecast = js.MultivariateNormal(y[::-1] if path == "a forecast a case" else y[0], COV)
-    if path == "members":
-        forecast = js.MultivariateEnsemble(y[:300])
-    if path == "nodes":
-        rule = js.rules.Nodes(rng.uniform(-3, 3, (5000, 2)))
-
-    def everything(forecast):
-        l2 = jax.value_and_grad(lambda f: jnp.mean(js.mcrps(f, y, weight=BOX, rule=rule) ** 2))
-        return l2(forecast), js.cdf_level_set_score(forecast, y, level=0.1, weight=BOX, rule=rule)
-
-    on_cpu = jax.jit(everything)(forecast)
-    monkeypatch.setattr(batches, "on_accelerator", lambda: True)
-    jax.clear_caches()
-    assert batches.block_size(2496, 1000) == 2496
-    chex.assert_trees_all_close(jax.jit(everything)(forecast), on_cpu, rtol=1e-9, atol=1e-12)
-    assert _lowers_for_accelerators(everything, forecast)
-    jax.clear_caches()

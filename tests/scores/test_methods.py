@@ -85,7 +85,7 @@ MANY_NODES = stats.qmc.Sobol(3, rng=1).random_base2(19) * 6 - 3
 THREE = js.MultivariateNormal(np.zeros(3), np.eye(3))
 POOL = js.Mixture([1, 2], [LINE, POINTS])
 CASES = {
-    "sorted members": _case(POINTS),
+    "ranks of members": _case(POINTS),
     "blocks of ensembles": (
         lambda: [
             score(js.MultivariateEnsemble(MEMBERS), Y)
@@ -161,6 +161,11 @@ CASES = {
     ),
     "lattice": _case(js.Joint(js.copulas.Clayton(2.0), [POINTS, js.Ensemble(MEMBERS[:, 1])])),
     "orthants": _case(LINE, count=200),
+    "wide box": (
+        lambda: js.mcrps(js.MultivariateNormal(np.zeros((1024, 2)), COV / 5), Y[:2], weight=BOX)[0],
+        lambda: cdf_oracle.l2_score(js.MultivariateNormal([0, 0], COV / 5), Y[:2], "Heaviside"),
+        1e-6,
+    ),
     "tiles": _case(LINE),
     "quantile": _case(LINE, level=0.3),
     "staircase": _case(CLOUD, level=0.3),

@@ -7,13 +7,14 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, Float
+from jaxtyping import Array, Bool, Float
 
 from jaxscore.core.arrays import masked
 from jaxscore.core.batches import map_scores
-from jaxscore.core.points import stacked
-from jaxscore.integration.integrand import distinct_pairs
+from jaxscore.core.points import coordinates, stacked
+from jaxscore.integration.integrand import equal_pair_divisor, pair_divisor
 from jaxscore.integration.problem import Cases, Options
+from jaxscore.special.tables import materialised
 from jaxscore.weights._measures import Product
 
 
@@ -23,52 +24,75 @@ class Block(NamedTuple):
     members: Float[Array, "d N B"]
     probs: Float[Array, "N B"]
     y: Float[Array, "d B"]
-    distinct: Float[Array, " B"]  # what the pair term is divided by
+    divisor: Float[Array, " B"]  # of the sum over pairs of different members
+    areas: Float[Array, "d B"] | None
 
     def centre(self) -> Float[Array, "d B"]:
         return lax.stop_gradient((self.probs[None] * self.members).sum(1))
 
-    def chained(self, measure: Product) -> "Block":
+    def chained(self, measure: Product | None) -> "Block":
         """With each variable measured by h's mass, which for h = 1 is its length."""
-        if measure.is_flat:
+        if measure is None or measure.is_flat:
             return self
         origin = self.centre()
         members, y = measure.masses(origin[:, None], self.members), measure.masses(origin, self.y)
         return self._replace(members=stacked(members, 0), y=stacked(y, 0))
 
 
+def chained(case: Cases, measure: Product) -> Cases:
+    """`Block.chained` for one case as it was given. What is not finite stays as it is."""
+    x, y = case.members, case.y
+    origin = lax.stop_gradient(jnp.where(jnp.isfinite(x[0]), x[0], jnp.nan_to_num(y)))
+
+    def mass(z: Array) -> Array:
+        safe = coordinates(jnp.where(jnp.isfinite(z), z, 0.0))
+        return jnp.where(jnp.isfinite(z), stacked(measure.masses(origin, safe)), z)
+
+    return case._replace(members=mass(x), y=mass(y))
+
+
 def over_blocks(
-    fn: Callable[[Block, Any], Array], options: Options, work: int, inputs: tuple[Cases, Any]
+    fn: Callable[[Block, Any], Array], options: Options, work: float, inputs: tuple[Cases, Any]
 ) -> Float[Array, " T"]:
     """`fn(block, setting)` for inputs `(cases, setting)`, and NaN for each bad case."""
-    cases, setting = inputs
-    # With a last axis of one, XLA would copy the members to change their layout.
-    cases = cases._replace(members=lax.collapse(cases.members, 1))
-    return map_scores(partial(_on_block, fn, options), work, cases, setting)
+    return map_scores(partial(_on_block, fn, options), work, in_rows(inputs[0]), inputs[1])
+
+
+def in_rows(cases: Cases) -> Cases:
+    """With a row of members a case. Around an axis of one, XLA would copy them to a new layout."""
+    return cases._replace(members=lax.collapse(cases.members, 1))
 
 
 def _on_block(
     fn: Callable[[Block, Any], Array], options: Options, cases: Cases, setting: Any
 ) -> Array:
-    x, weights, y = jax.tree.map(jnp.transpose, cases)
-    x = x.reshape(-1, *y.shape)
-    count, finite = len(x), jnp.isfinite(x)
+    x, weights, y, areas = jax.tree.map(jnp.transpose, cases)
+    x = materialised(x, lambda _: cases.members.T).reshape(-1, *y.shape)
+    finite = jnp.isfinite(x)
     # Sums of floats vectorise on a CPU, and those of booleans do not.
     faults = jnp.where(jnp.isinf(x) if options.omit_nan else ~finite, 1.0, 0.0).astype(x.dtype)
     valid = (faults.sum((0, 1)) == 0) & jnp.isfinite(y).all(0)
     x, y = jnp.where(finite, x, 0.0).swapaxes(0, 1), jnp.where(jnp.isfinite(y), y, 0.0)
+    probs, divisor, weighed = probabilities(weights, finite.all(1), options, x.dtype)
+    block = Block(x, probs, y, divisor, areas)
+    if options.omit_nan:
+        present = finite.all(1)[None]
+        block = block._replace(members=jnp.where(present, x, block.centre()[:, None]))
+    return masked(fn(block, setting), valid, weighed)
+
+
+def probabilities(
+    weights: Array | None, present: Bool[Array, "N B"], options: Options, dtype: Any
+) -> tuple[Float[Array, "N B"], Float[Array, " B"], Array | bool]:
+    """Those of the members that are present, their `pair_divisor`, and which cases have any."""
+    count, ones = len(present), jnp.ones_like(present, dtype)
     if weights is None and not options.omit_nan:
-        distinct = jnp.full_like(y[0], 1 - 1 / count if options.fair else 1)
-        return masked(fn(Block(x, jnp.full_like(x[0], 1 / count), y, distinct), setting), valid)
-    weights = jnp.ones_like(x[0]) if weights is None else weights
-    allowed, present = (weights >= 0) & (weights < jnp.inf), finite.all(1)
+        return ones / count, ones[0] * equal_pair_divisor(count, options.fair), True
+    weights = ones if weights is None else weights
+    allowed = (weights >= 0) & (weights < jnp.inf)
     weights = jnp.where(allowed & present, weights, 0.0)
     votes = jnp.where(allowed, jnp.sign(lax.stop_gradient(weights)), -count).sum(0)
-    valid &= votes > int(options.fair)
+    valid = votes > (1 if options.fair else 0)
     weights = jnp.where(valid[None], weights, 1.0)
     probs = weights / weights.sum(0, keepdims=True)
-    distinct = distinct_pairs(probs) if options.fair else jnp.ones_like(y[0])
-    block = Block(x, probs, y, distinct)
-    if options.omit_nan:
-        block = block._replace(members=jnp.where(present[None], x, block.centre()[:, None]))
-    return masked(fn(block, setting), valid)
+    return probs, pair_divisor(probs, options.fair), valid

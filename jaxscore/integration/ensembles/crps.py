@@ -1,4 +1,8 @@
-"""The CRPS of ensembles, E|X − y| − E|X − X′| / 2."""
+"""The CRPS of ensembles, E|X − y| − E|X − X′| / 2.
+
+While the members keep their order it is linear in them: Σ slope × (x − y), where a member's slope
+is its weight times sign(x − y) less its signed rank. So the value and the gradient are one job.
+"""
 
 import itertools
 from functools import partial
@@ -10,54 +14,117 @@ from jax import lax
 from jaxtyping import Array, Float
 
 from jaxscore.core.arrays import masked
-from jaxscore.core.batches import by_platform, tuned_on_cpu
+from jaxscore.core.batches import map_scores
+from jaxscore.core.derivatives import is_zero, with_derivatives_of
+from jaxscore.core.platforms import on_accelerator
+from jaxscore.core.points import total
+from jaxscore.integration.ensembles import ranks
 from jaxscore.integration.ensembles.blocks import Block, over_blocks
-from jaxscore.integration.ensembles.pair_sums import over_distinct_pairs, work
-from jaxscore.integration.problem import Cases, Problem
-from jaxscore.special.powers import magnitude_to
-from jaxscore.special.sorting import natively_sorted, sorted_columns, sorted_rows
+from jaxscore.integration.ensembles.ranks import MOST_UNROLLED, sign_of_difference, signed_ranks
+from jaxscore.integration.integrand import equal_pair_divisor
+from jaxscore.integration.problem import Cases, Options, Problem
+from jaxscore.special.sorting import sorted_columns, sorted_rows
+from jaxscore.special.tables import materialised
 from jaxscore.weights._measures import Product
 
-_MOST_UNROLLED = 64  # beyond this, one kernel for the whole network compiles for too long
+FEWEST_SORTED = 129  # members, from which a CPU finds the value alone sooner by sorting
 _FEWEST_FOR_A_NETWORK = 2048  # cases, below which its compilation would never be repaid
-_MOST_PAIRED = 128
+_FEW_PAIRS = 2**19  # in all, for which the plain form's quick compilation matters more
 
 
 def score(p: Problem) -> Float[Array, " T"]:
-    """E|X − y| − E|X − X′| / 2, by the quickest way for this many members and cases."""
+    """By the quickest way for this many members and cases, on this device."""
     cases, options = p.cases, p.options
-    measure = p.measure.mirrored() if options.mirrored else p.measure
+    inputs = cases, p.measure.mirrored() if options.mirrored else p.measure
     count, equal = cases.members.shape[1], cases.weights is None and not options.omit_nan
-    sorting = max(count // 4, 1)  # the network needs long rows more than a warm cache
-    if count > _MOST_PAIRED:
-        plain = partial(over_blocks, _by_ranks, options, sorting)
+    rows = max(count // 4, 1)  # sorting needs long rows more than a warm cache
+    if on_accelerator() and equal and ranks.are_from_pairs(count):
+        return map_scores(partial(_of_equals, options), count / 8, *inputs)
+    if on_accelerator():
+        return over_blocks(_of_block, options, count, inputs)
+    if options.is_sorted or (equal and count <= MOST_UNROLLED):
+        plain = partial(_of_equals, options)
+        if options.is_sorted or len(cases.y) < _FEWEST_FOR_A_NETWORK:
+            return plain(*inputs)
+        return with_derivatives_of(lambda a: plain(*a), partial(_in_one_pass, options), inputs)
+    plain = partial(over_blocks, _of_block, options, count if ranks.are_from_pairs(count) else rows)
+    if count < FEWEST_SORTED:
+        return plain(inputs)
+    by_gaps = partial(over_blocks, partial(_by_gaps, equal), options, rows)
+    return with_derivatives_of(plain, by_gaps, inputs)
+
+
+def _of_block(block: Block, measure: Product) -> Array:
+    (x,), probs, (y,), divisor, _ = block
+    gaps = measure.axes[0].mass(y[None], x)
+    signs = divisor[None] * sign_of_difference(x, y[None])
+    return _signed_sum(0, probs * gaps, signs, x, probs) / divisor
+
+
+def _of_equals(options: Options, cases: Cases, measure: Product) -> Array:
+    """With the members last, as they were given, so that nothing is copied."""
+    x, y = cases.members[..., 0], cases.y
+    count = x.shape[1]
+    divisor, gaps = count * equal_pair_divisor(count, options.fair), x - y
+    if not measure.is_flat:  # which must not hide a value that is not finite
+        ends = (jnp.where(jnp.isfinite(a), a, 0.0) for a in (y, x))
+        gaps = measure.axes[0].mass(*ends) + lax.stop_gradient(0 * gaps)
+    signs = divisor * sign_of_difference(x, y)
+    if options.is_sorted:
+        value = (gaps * (signs - jnp.arange(1 - count, count, 2, x.dtype)[None])).sum(1)
     else:
-        plain = partial(over_blocks, _by_pairs, options, work(count))
-    if equal and count <= _MOST_UNROLLED and len(cases.y) >= _FEWEST_FOR_A_NETWORK:
-        return tuned_on_cpu(partial(_in_one_pass, options.fair), plain, (cases, measure))
-    if count <= _MOST_PAIRED:
-        return plain((cases, measure))
-    tuned = partial(over_blocks, partial(_by_gaps, equal), options, sorting)
-    return tuned_on_cpu(tuned, plain, (cases, measure))
+        value = _signed_sum(1, gaps, signs, x, None)
+    return masked(value / (count * divisor), jnp.isfinite(value))
 
 
-def _in_one_pass(fair: bool, inputs: tuple[Cases, Product]) -> Array:
+@partial(jax.custom_jvp, nondiff_argnums=(0,))
+def _signed_sum(axis: int, gaps: Array, signs: Array, x: Array, weights: Array | None) -> Array:
+    """Σ gaps × (signs − signed ranks), over the members."""
+    if x.size * x.shape[axis] <= _FEW_PAIRS:
+        return (gaps * (signs - ranks.by_broadcasting(x, weights, axis))).sum(axis)
+    return _sum(gaps * (signs - signed_ranks(x, weights, axis)), axis)
+
+
+def _signed_sum_jvp(axis: int, primals: Any, tangents: Any) -> tuple[Array, Array]:
+    gaps, signs, x, weights = primals
+    slopes = materialised(signs, lambda signs: signs - signed_ranks(x, weights, axis))
+    value = _sum(gaps * slopes, axis)
+    factors = (lambda: slopes, lambda: gaps, None, lambda: signed_ranks(x, gaps, axis))
+    parts = (
+        (factor() * change).sum(axis)
+        for factor, change in zip(factors, tangents, strict=True)
+        if factor and change is not None and not is_zero(change)
+    )
+    return value, sum(parts, jnp.zeros_like(value))
+
+
+_signed_sum.defjvp(_signed_sum_jvp, symbolic_zeros=True)
+
+
+def _sum(terms: Array, axis: int) -> Array:
+    """A CPU is slow to reduce a short last axis."""
+    unrolled = axis == 1 and not on_accelerator()
+    return total(jnp.unstack(terms, axis=1)) if unrolled else terms.sum(axis)
+
+
+def _in_one_pass(options: Options, inputs: tuple[Cases, Product]) -> Array:
     """`_by_gaps`, elementwise in the cases, so that XLA makes one kernel of it."""
-    (members, _, y), measure = inputs
-    count, observed = members.shape[1], y[:, 0]
-    x = [members[:, i, 0] for i in range(count)]
+    cases, measure = inputs
+    count, observed = cases.members.shape[1], cases.y[:, 0]
+    x = [cases.members[:, i, 0] for i in range(count)]
     valid = jnp.isfinite(sum(jnp.abs(member - observed) for member in x))
     if not measure.is_flat:
         observed, *x = (measure.axes[0].mass(x[0], z) for z in (observed, *x))
     miss = sum(jnp.abs(member - observed) for member in x) / count
     gaps = enumerate((b - a for a, b in itertools.pairwise(sorted_columns(x))), start=1)
     spread = sum(gap * (rank * (count - rank)) for rank, gap in gaps)
-    return masked(jnp.asarray(miss - spread / (count * (count - fair))), valid)
+    divisor = count**2 * equal_pair_divisor(count, options.fair)
+    return masked(jnp.asarray(miss - spread / divisor), valid)
 
 
 def _by_gaps(equal: bool, block: Block, measure: Product) -> Array:
     """E|X − X′| / 2 is ∫ F (1 − F), a sum of positive terms over the gaps between members."""
-    (x,), w, (y,), distinct = block.chained(measure)
+    (x,), w, (y,), divisor, _ = block.chained(measure)
     count, miss = len(x), (w * jnp.abs(x - y[None])).sum(0)
     x, w = sorted_rows(x, None if equal else w)
     if equal:
@@ -65,42 +132,9 @@ def _by_gaps(equal: bool, block: Block, measure: Product) -> Array:
         across = rank * (count - rank) / count**2
     else:
         across = _running_sums(w[:-1]) * _running_sums(w[1:], reverse=True)
-    return miss - (across * (x[1:] - x[:-1])).sum(0) / distinct
+    return miss - (across * (x[1:] - x[:-1])).sum(0) / divisor
 
 
 def _running_sums(rows: Array, reverse: bool = False) -> Array:
     """A row at a time is several times faster on a CPU than `cumsum`."""
     return lax.scan(lambda a, b: (a + b,) * 2, jnp.zeros_like(rows[0]), rows, reverse=reverse)[1]
-
-
-def _distance(_: Any, a: Array, b: Array) -> Array:
-    return magnitude_to(a - b, 1)
-
-
-def _by_pairs(block: Block, measure: Product) -> Array:
-    (x,), w, (y,), distinct = block.chained(measure)
-    pairs = over_distinct_pairs(_distance, None, x, w)
-    return (w * _distance(None, x, y[None])).sum(0) - pairs / (2 * distinct)
-
-
-def _by_ranks(block: Block, measure: Product) -> Array:
-    """Linear in the members while their order holds, and tied members get equal slopes."""
-    block = block.chained(measure)
-    (x,), w, (y,), distinct = block
-    places = lax.broadcasted_iota(jnp.int32, x.shape, 0)
-    ordered, order = by_platform(sorted_rows, natively_sorted, lax.stop_gradient(x), places)
-    rises = ordered[1:] > ordered[:-1]
-    first, last = (
-        jnp.pad(rises, (ends, (0, 0)), constant_values=True) for ends in ((1, 0), (0, 1))
-    )
-    start = lax.cummax(jnp.where(first, places, 0), 0)
-    stop = lax.cummin(jnp.where(last, places + 1, len(x)), 0, reverse=True)
-
-    def lead(w: Array, order: Array, start: Array, stop: Array) -> Array:
-        """For each member, the weight below it less the weight above it."""
-        below = jnp.cumulative_sum(w[order], include_initial=True)
-        above = jnp.pad(lax.cumsum(w[order], reverse=True), (0, 1))
-        return jnp.zeros_like(w).at[order].set(below[start] - above[stop], unique_indices=True)
-
-    spread = jax.vmap(lead, 1, 1)(w, order, start, stop) * (x - block.centre())
-    return (w * (_distance(None, x, y[None]) - spread / distinct[None])).sum(0)

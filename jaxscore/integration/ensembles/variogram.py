@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -10,38 +10,62 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
 
-from jaxscore.core.arrays import epsilon, is_double, safe_divide
-from jaxscore.core.batches import map_items, sum_items, tuned_on_cpu
+from jaxscore.core.arrays import epsilon, is_double, masked, safe_divide
+from jaxscore.core.batches import map_blocks, map_items, sum_items
+from jaxscore.core.derivatives import jvp_where_moving, with_derivatives_of, with_itself
+from jaxscore.core.platforms import on_accelerator
 from jaxscore.core.points import stacked
 from jaxscore.forecasts.discrete import DiscreteLaw
 from jaxscore.forecasts.law import Law
 from jaxscore.forecasts.mixture_law import over_components
 from jaxscore.forecasts.normal import NormalLaw
 from jaxscore.forecasts.sampled import SCORE_DRAWS, uniforms
-from jaxscore.integration.ensembles.blocks import Block, over_blocks
-from jaxscore.integration.problem import Problem
+from jaxscore.integration.ensembles.blocks import Block, in_rows, over_blocks
+from jaxscore.integration.integrand import bias_of_square
+from jaxscore.integration.problem import Cases, Options, Problem
 from jaxscore.special import normal
 from jaxscore.special.powers import magnitude_to
 from jaxscore.special.tables import entries
 
 _MEMBERS_A_STEP = 25
-_MOST_IN_ROWS = 64
+_MOST_IN_ROWS, _MOST_IN_A_TABLE = 64, 4096  # variables
 _ROUNDED_MASS = 0.06  # of the draws, within the radius where the cusp is rounded
 
 
 def of_cases(p: Problem) -> Float[Array, " T"]:
-    (cases, count, dim), order = p.cases.members.shape, p.options.power
-    plain = partial(over_blocks, partial(_by_shifts, order), p.options, count * dim // 2)
-    if cases < 64 or dim > _MOST_IN_ROWS:
-        return plain((p.cases, p.extra))
-    tuned = partial(over_blocks, partial(_by_rows, order), p.options, min(dim**2 + 28, 128))
-    return tuned_on_cpu(tuned, plain, (p.cases, p.extra))
+    """By the quickest way for this many variables and cases, on this device."""
+    (cases, count, dim), options, inputs = p.cases.members.shape, p.options, (p.cases, p.extra)
+    if on_accelerator() and dim <= _MOST_IN_A_TABLE:
+        shared = options.fair or p.cases.weights is not None  # several sums, whose terms are stored
+        work = dim * (count * dim / 16 if shared else max(count / 2, dim))
+        return over_blocks(partial(_by_table, options), options, work, inputs)
+    plain = partial(over_blocks, partial(_by_shifts, options), options, count * dim // 2)
+    if cases < 64 or dim > _MOST_IN_ROWS or options.fair:
+        return plain(inputs)
+    work = min(dim**2 + 28, 128)
+
+    def by_rows(inputs: Any) -> Array:
+        if inputs[0].weights is not None or options.omit_nan:
+            return over_blocks(partial(_by_rows, options.power), options, work, inputs)
+        return map_blocks(partial(_of_equals, options.power, inputs[1]), in_rows(inputs[0]), work)
+
+    return with_derivatives_of(plain, by_rows, inputs)
+
+
+def _of_equals(order: float, pair_weights: Array | None, cases: Cases) -> Array:
+    """With no derivative to protect, a bad value can be left to spoil its own score."""
+    y = cases.y.T
+    x = cases.members.T.reshape(-1, *y.shape).swapaxes(0, 1)
+    block = Block(x, jnp.full_like(x[0], 1 / x.shape[1]), y, jnp.ones_like(y[0]), None)
+    value = _by_rows(order, block, pair_weights)
+    return masked(value, jnp.isfinite(value))
 
 
 def _both_ways(pair_weights: Array | None, i: Any, j: Any) -> Array | float:
     return 2.0 if pair_weights is None else pair_weights[i, j] + pair_weights[j, i]
 
 
+@partial(jax.custom_jvp, nondiff_argnums=(0,))
 def _excess(order: float, x: Array, other: Array, y: Array, y_other: Array) -> Array:
     """|x − other|^p − |y − y_other|^p. In float32 it is formed without cancellation."""
     a, b = x - other, y - y_other
@@ -60,20 +84,79 @@ def _excess(order: float, x: Array, other: Array, y: Array, y_other: Array) -> A
     return jnp.where(near, exact, own - observed)
 
 
-def _by_shifts(order: float, block: Block, pair_weights: Array | None) -> Array:
+def _excess_jvp(order: float, primals: Any, tangents: Any) -> tuple[Array, Array]:
+    """The slopes of the plain formula, which do not cancel."""
+
+    def plain(a: Any) -> Array:
+        return magnitude_to(a[0] - a[1], order) - magnitude_to(a[2] - a[3], order)
+
+    return _excess(order, *primals), jvp_where_moving(plain, primals, tangents)[1]
+
+
+_excess.defjvp(_excess_jvp, symbolic_zeros=True)
+
+
+class _Variables(NamedTuple):
+    """Some variables of a block, on the leading axes."""
+
+    members: Float[Array, "*variables N B"]
+    y: Float[Array, "*variables 1 B"]
+    heaviest: Float[Array, "*variables 1 B"]  # member
+
+    @classmethod
+    def of(cls, block: Block) -> "_Variables":
+        first = jax.nn.one_hot(block.probs.argmax(0), len(block.probs), dtype=bool, axis=0)
+        heaviest = jnp.where(first[None], block.members, 0.0).sum(1, keepdims=True)
+        return cls(block.members, block.y[:, None], heaviest)
+
+
+def _squares(options: Options, probs: Array, a: _Variables, b: _Variables) -> Array:
+    """The score's term for each pair of a variable of `a` and one of `b`, which broadcast."""
+    order = options.power
+
+    def moment(power: int, weights: Array, centre: tuple[Array, Array]) -> Array:
+        @partial(jax.checkpoint, prevent_cse=on_accelerator())
+        def mean(weights: Array, *points: Array) -> Array:
+            terms = _excess(order, *points) ** power
+            return (lax.broadcast_to_rank(weights, terms.ndim) * terms).sum(-2)
+
+        return mean(weights, a.members, b.members, *centre)
+
+    value = moment(1, probs, (a.y, b.y)) ** 2
+    if options.fair:
+        heaviest = magnitude_to(a.heaviest - b.heaviest, order)[..., 0, :]
+        from_heaviest = partial(moment, centre=(a.heaviest, b.heaviest))
+        value -= options.fair * bias_of_square(from_heaviest, heaviest, probs)
+    return value
+
+
+def _by_shifts(options: Options, block: Block, pair_weights: Array | None) -> Array:
     """Each variable against each cyclic shift of them, whose slopes need no sum over variables."""
-    (x, probs, y, _), dim = block, len(block.y)
-    twice, own = [jnp.concatenate([a, a[: dim // 2]]) for a in (x, y)], jnp.arange(dim)
+    variables, dim = _Variables.of(block), len(block.y)
+    twice, own = (
+        jax.tree.map(lambda a: jnp.concatenate([a, a[: dim // 2]]), variables),
+        jnp.arange(dim),
+    )
 
     @partial(jax.checkpoint, prevent_cse=False)
     def add(value: Array, shift: Array) -> tuple[Array, None]:
-        other, y_other = (lax.dynamic_slice_in_dim(a, shift, dim) for a in twice)
-        terms = _excess(order, x, other, y[:, None], y_other[:, None])
+        others = jax.tree.map(lambda a: lax.dynamic_slice_in_dim(a, shift, dim), twice)
         weights = _both_ways(pair_weights, own[:, None], (own[:, None] + shift) % dim)
         weights *= jnp.where(2 * shift == dim, 0.5, 1.0)  # that shift meets each pair twice
-        return value + (weights * (probs[None] * terms).sum(1) ** 2).sum(0), None
+        return value + (weights * _squares(options, block.probs, variables, others)).sum(0), None
 
-    return lax.scan(add, jnp.zeros_like(y[0]), own[1 : dim // 2 + 1])[0]
+    return lax.scan(add, jnp.zeros_like(block.y[0]), own[1 : dim // 2 + 1])[0]
+
+
+def _by_table(options: Options, block: Block, pair_weights: Array | None) -> Array:
+    """All pairs of variables in one reduction, and their slopes in a second."""
+
+    def between(a: _Variables, b: _Variables, probs: Array, pair_weights: Array | None) -> Array:
+        a, b = (jax.tree.map(partial(jnp.expand_dims, axis=k), v) for k, v in ((1, a), (0, b)))
+        weights = 1.0 if pair_weights is None else (pair_weights + pair_weights.T)[..., None] / 2
+        return (weights * _squares(options, probs, a, b)).sum((0, 1))
+
+    return with_itself(between, _Variables.of(block), block.probs, pair_weights)
 
 
 def _by_rows(order: float, block: Block, pair_weights: Array | None) -> Array:
@@ -123,11 +206,24 @@ def against_many(p: Problem) -> Float[Array, " T"]:
 
     mean = over_components(p.law, mean_of, SCORE_DRAWS * p.dim)
 
+    bias = p.options.fair * _bias(order, p.law) if p.options.fair else 0.0
+
     def score(y: Array) -> Array:
-        squares = (mean - _table(order, y, centre)) ** 2
+        squares = (mean - _table(order, y, centre)) ** 2 - bias
         return (squares if p.extra is None else p.extra * squares).sum()
 
     return map_items(score, p.y, mean.size, recompute=len(p.y) > 1)
+
+
+def _bias(order: float, law: Any) -> Float[Array, "d d"]:
+    """Of the square of an ensemble's mean, for each pair of variables."""
+    heaviest = law.points[law.probs.argmax()]
+
+    def moment(power: int, weights: Array) -> Array:
+        return _mean(lambda x: _table(order, x, heaviest) ** power, law.points, weights)
+
+    own = magnitude_to(heaviest[:, None] - heaviest[None], order)
+    return bias_of_square(moment, own, law.probs)
 
 
 def _table(order: float, x: Array, centre: Array) -> Float[Array, "d d"]:

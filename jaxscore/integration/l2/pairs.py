@@ -15,10 +15,17 @@ from jax import lax
 from jaxtyping import Array, Float
 
 from jaxscore.core.batches import map_items
-from jaxscore.core.points import Point, coordinates, fold_variables, map_variables, product
+from jaxscore.core.points import (
+    MOST_UNROLLED,
+    Point,
+    coordinates,
+    fold_variables,
+    map_variables,
+    product,
+)
 from jaxscore.forecasts.discrete import DiscreteLaw
-from jaxscore.integration.ensembles.pair_sums import over_distinct_pairs
-from jaxscore.integration.integrand import crps_tilt, distinct_pairs
+from jaxscore.integration.ensembles import pair_sums
+from jaxscore.integration.integrand import crps_tilt, pair_divisor
 from jaxscore.integration.problem import Problem
 from jaxscore.kernels import Gaussian, Ramp
 from jaxscore.special import normal
@@ -41,18 +48,24 @@ def covers(p: Problem) -> bool:
     return p.kernel._is_monotone or isinstance(p.kernel, Gaussian)
 
 
+def work(p: Problem) -> int:
+    """The numbers that one ensemble holds, with all its observations."""
+    pairs = pair_sums.work(p.law.size, p.dim, p.dim <= MOST_UNROLLED)
+    return max(pairs, p.law.work(0) * p.options.observations)
+
+
 def score(p: Problem) -> Float[Array, " T"]:
     """E k(X, X′) − 2 E k(X, y) + k(y, y), without the last term if it is reduced."""
-    p, reduced = p.centred(), p.options.reduced
+    p, reduced, fair = p.centred(), p.options.reduced, p.options.fair
     law: Any = p.law
     # In several variables k is least at the upper corner, so nothing is subtracted needlessly.
     corner = lax.stop_gradient(law.centre() if law.dim == 1 else law.points.max(0))
     setting = corner, p.kernel, p.measure
     pairing = _pairing(*setting, reduced)
     members, observed = (pairing.describe(coordinates(a)) for a in (law.points, p.y))
-    pairs = over_distinct_pairs(partial(_paired, reduced), setting, members, law.probs)
-    own = crps_tilt(law.probs, p.kernel, p.options) if p.options.fair else law.probs**2
-    pairs /= distinct_pairs(law.probs) if p.options.fair else 1
+    pairs = pair_sums.over_distinct_pairs(partial(_paired, reduced), setting, members, law.probs)
+    own = (1 - fair) * law.probs**2 + fair * crps_tilt(law.probs, p.kernel, p.options)
+    pairs /= pair_divisor(law.probs, fair)
     pairs += (own * pairing.combine(members, members)).sum()
     value = pairs - 2 * _mean_against(observed, members, law, pairing)
     return value if reduced else value + pairing.combine(observed, observed)

@@ -27,7 +27,7 @@ def score(p: Problem) -> Float[Array, " T"]:
 
 def distance(p: Problem) -> Array:
     """∫ (g − g*)² h, or ∫ g² h without a truth."""
-    p = p.tabulated().replace(reduced=False, fair=False)
+    p = p.tabulated().replace(reduced=False, fair=0.0)
     return _squared_distance(p, p.truth)
 
 

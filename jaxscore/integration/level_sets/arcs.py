@@ -9,6 +9,7 @@ from jaxtyping import Array, Float
 
 from jaxscore.core.batches import map_items
 from jaxscore.core.derivatives import with_slope_of
+from jaxscore.core.platforms import on_accelerator
 from jaxscore.forecasts.law import Law
 from jaxscore.integration.level_sets import shape_derivative, strips
 from jaxscore.integration.level_sets.curve import SPLITS_AT_ONCE, Arcs, trace
@@ -28,7 +29,7 @@ def work(p: Problem) -> int:
 
 
 def _tracing_work(p: Problem) -> int:
-    return 2 * SPLITS_AT_ONCE * p.kernel._work(p.law)
+    return 2 * SPLITS_AT_ONCE * p.kernel._work(p.law) * (16 if on_accelerator() else 1)
 
 
 def _arc_count(law: Law, measure: Product, reduced: bool, budget: int | None) -> int:

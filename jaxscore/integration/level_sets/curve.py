@@ -5,18 +5,20 @@ box. Each arc is a parabola through the point where the curve cuts that box's ri
 Splitting there lands on corners, and treats the steep and the flat arm alike.
 """
 
+import math
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
 from jaxtyping import Array
 
-from jaxscore.core.arrays import epsilon, is_double, safe_divide
+from jaxscore.core.arrays import safe_divide
+from jaxscore.core.platforms import on_accelerator
 from jaxscore.core.points import Point
-from jaxscore.special.roots import find_root
-from jaxscore.special.tables import count_reached, entries
+from jaxscore.special.roots import find_fraction, find_root
+from jaxscore.special.tables import count_reached, entries, largest_rows, with_rows
 from jaxscore.weights._factors import NormalFactor
 from jaxscore.weights._measures import Product
 
@@ -112,18 +114,20 @@ def trace(excess: Callable[[Point], Array], box: Array, measure: Product, count:
     rows = (left, right, top, 1), (right, end, bottom, -1), (end, end, bottom, -1)
     first = jnp.array([[*row[:3], bottom, 0, left, top, row[3]] for row in rows], end.dtype)
 
-    def split_worst(state: tuple[Array, Array]) -> tuple[Array, Array]:
+    def split_worst(_: Any, state: tuple[Array, Array]) -> tuple[Array, Array]:
         table, used = state
-        worst = lax.top_k(table[:, -1], SPLITS_AT_ONCE)[1]
-        *whole, x, v, _ = jnp.unstack(entries(table, worst), axis=1)
+        worst, rows = largest_rows(table, SPLITS_AT_ONCE)
+        *whole, x, v, _ = jnp.unstack(rows, axis=1)
         halves = _halves(Arcs(*whole), x, v, excess, measure)
         rank = jnp.arange(SPLITS_AT_ONCE, dtype=worst.dtype)
         splits = jnp.minimum(jnp.minimum(used - 1, count - used), SPLITS_AT_ONCE)
         places = jnp.where((rank < splits)[None], jnp.stack([worst, used + rank]), count)
-        return table.at[places].set(halves, mode="drop"), used + splits
+        return with_rows(table, places.ravel(), lax.collapse(halves, 0, 2)), used + splits
 
     start = jnp.concatenate([first, first[2:].repeat(count - 3, 0)]), jnp.int32(2)
-    table = lax.while_loop(lambda state: state[1] < count, split_worst, start)[0]
+    doublings = SPLITS_AT_ONCE.bit_length() - 1  # which give SPLITS_AT_ONCE + 1 arcs
+    rounds = doublings + -(-(count - 1) // SPLITS_AT_ONCE) - 1
+    table = lax.fori_loop(0, rounds, split_worst, start)[0]
     return Arcs(*jnp.unstack(table, axis=1)[:5])
 
 
@@ -148,25 +152,26 @@ def _halves(
     top, bottom = jnp.stack([whole.top, v]), jnp.stack([v, whole.bottom])
 
     def on_diagonal(s: Array) -> Point:
-        return (
-            jnp.minimum(left + s * (right - left), right),
-            jnp.minimum(bottom + s * (top - bottom), top),
-        )
+        x0, x1, v0, v1 = (lax.broadcast_to_rank(a, s.ndim) for a in (left, right, bottom, top))
+        return jnp.minimum(x0 + s * (x1 - x0), x1), jnp.minimum(v0 + s * (v1 - v0), v1)
 
-    has_area = (right > left) & (top > bottom)
-    tolerance = 1e-10 if is_double(left) else epsilon(left)
-    fraction = find_root(
-        lambda s: excess(on_diagonal(s)),
-        jnp.where(has_area, 0.0, 0.5).astype(left.dtype),
-        jnp.where(has_area, 1.0, 0.5).astype(left.dtype),
-        rtol=tolerance,
-        xtol=tolerance**1.5,
-        ftol=8 * epsilon(left) if is_double(left) else tolerance,
-    )
+    fraction = _crossing(lambda s: excess(on_diagonal(s)), (right > left) & (top > bottom), x.dtype)
     arcs = Arcs(left, right, top, bottom, jnp.clip(4 * fraction - 2, -1.0, 1.0))
     middle = on_diagonal(fraction)
     whole = Arcs(*(leaf[None] for leaf in whole))
     return jnp.stack([*arcs, *middle, _error(arcs, whole, middle, measure)], -1)
+
+
+def _crossing(excess: Callable[[Array], Array], has_area: Array, dtype: Any) -> Array:
+    """How far along each diagonal the curve lies; half where its box is a line."""
+    eps = float(jnp.finfo(dtype).eps)
+    tolerance = max(eps, 1e-10)
+    if on_accelerator():
+        bits = math.ceil(-1.5 * math.log2(tolerance))
+        return jnp.where(has_area, find_fraction(excess, has_area.shape, dtype, bits), 0.5)
+    low, high = (jnp.where(has_area, end, 0.5).astype(dtype) for end in (0.0, 1.0))
+    ftol = 8 * eps if tolerance > eps else eps
+    return find_root(excess, low, high, rtol=tolerance, xtol=tolerance**1.5, ftol=ftol)
 
 
 def _error(arcs: Arcs, parent: Arcs, middle: Point, measure: Product) -> Array:
