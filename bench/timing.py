@@ -67,7 +67,7 @@ def report(work: str, ours: Timing, theirs: list[float], note: str) -> None:
     """`theirs` has a time for each slice, the longest slice last."""
     longest = f" ({theirs[-1] / ours.best:,.1f}x on its longest slice)" if theirs[1:] else ""
     print(
-        f"{work}\n    {ours.best * 1e3:,.1f} ms against {min(theirs) * 1e3:,.0f} ms: "
+        f"{work}\n    {ours.best * 1e3:,.2f} ms against {min(theirs) * 1e3:,.2f} ms: "
         f"{min(theirs) / ours.best:,.1f}x{longest}; first call {ours.first:.1f} s; {note}",
         flush=True,
     )

@@ -8,22 +8,42 @@ from jaxscore._version import __version__ as __version__
 from jaxscore.comparison.compare import compare, compare_levels
 from jaxscore.comparison.diebold_mariano import diebold_mariano
 from jaxscore.comparison.murphy import murphy
+from jaxscore.families.beta import Beta
+from jaxscore.families.binomial import Binomial
+from jaxscore.families.censored import Censored
+from jaxscore.families.exponential import Exponential
+from jaxscore.families.extreme_value import GeneralizedExtremeValue
+from jaxscore.families.foreign import as_forecast
+from jaxscore.families.gamma import Gamma
+from jaxscore.families.laplace import Laplace
+from jaxscore.families.log_logistic import LogLogistic
+from jaxscore.families.log_normal import LogNormal
+from jaxscore.families.logistic import Logistic
+from jaxscore.families.negative_binomial import NegativeBinomial
+from jaxscore.families.pareto import GeneralizedPareto
+from jaxscore.families.poisson import Poisson
+from jaxscore.families.quantiles import Quantiles
+from jaxscore.families.skew_student import SkewStudentT
+from jaxscore.families.truncated import Truncated
+from jaxscore.families.uniform import Uniform
+from jaxscore.families.weibull import Weibull
 from jaxscore.fitting.combine import combine, rolling_combine
 from jaxscore.fitting.fit import fit
 from jaxscore.forecasts.base import Forecast
 from jaxscore.forecasts.ensemble import Ensemble, MultivariateEnsemble
-from jaxscore.forecasts.foreign import as_forecast
 from jaxscore.forecasts.histogram import Histogram
 from jaxscore.forecasts.joint import Joint
 from jaxscore.forecasts.marginal import marginal
 from jaxscore.forecasts.mixture import Mixture
 from jaxscore.forecasts.normal import MultivariateNormal, Normal
 from jaxscore.forecasts.student import MultivariateStudentT, StudentT
+from jaxscore.forecasts.univariate import Support
 from jaxscore.region import Region
 from jaxscore.scores.chunks import score_in_chunks
 from jaxscore.scores.convolve import convolve
 from jaxscore.scores.distances import energy_score, variogram_score
 from jaxscore.scores.divergence import divergence
+from jaxscore.scores.intervals import interval_score, weighted_interval_score
 from jaxscore.scores.l2 import l2_score
 from jaxscore.scores.level_set import level_set_score
 from jaxscore.scores.named import (
@@ -39,17 +59,36 @@ from jaxscore.scores.pointwise import log_score, quantile_score
 from jaxscore.scores.projected import projected_quantile_score
 
 __all__ = [
+    "Beta",
+    "Binomial",
+    "Censored",
     "Ensemble",
+    "Exponential",
     "Forecast",
+    "Gamma",
+    "GeneralizedExtremeValue",
+    "GeneralizedPareto",
     "Histogram",
     "Joint",
+    "Laplace",
+    "LogLogistic",
+    "LogNormal",
+    "Logistic",
     "Mixture",
     "MultivariateEnsemble",
     "MultivariateNormal",
     "MultivariateStudentT",
+    "NegativeBinomial",
     "Normal",
+    "Poisson",
+    "Quantiles",
     "Region",
+    "SkewStudentT",
     "StudentT",
+    "Support",
+    "Truncated",
+    "Uniform",
+    "Weibull",
     "as_forecast",
     "cdf_level_set_score",
     "combine",
@@ -63,6 +102,7 @@ __all__ = [
     "divergence",
     "energy_score",
     "fit",
+    "interval_score",
     "kernels",
     "l2_score",
     "level_set_score",
@@ -81,5 +121,6 @@ __all__ = [
     "rules",
     "score_in_chunks",
     "variogram_score",
+    "weighted_interval_score",
     "weights",
 ]

@@ -7,7 +7,8 @@ from typing import ClassVar, Self
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from jaxscore.copulas._base import Copula, CubePoint, Dependence, LogTails
+from jaxscore.copulas._base import Copula
+from jaxscore.copulas._dependence import CubePoint, Dependence, LogTails
 from jaxscore.core import bijectors
 from jaxscore.core.arrays import Numbers, Shape, as_floats
 from jaxscore.core.pytree import pytree, set_fields, static, with_fields
@@ -42,9 +43,9 @@ class OneTailed(OneParameter):
     @abstractmethod
     def _shortfall(self, u: CubePoint) -> Array: ...
 
-    @abstractmethod
     def _small_lift(self, u: CubePoint) -> Array:
-        """log(C / uv), accurate wherever it is less than the shortfall, and finite elsewhere."""
+        """log(C / uv) where it is below the shortfall. This plain form cancels as it nears 0."""
+        return -ordered(u)[1].lower - self._shortfall(u)
 
     def _bijectors(self) -> dict[str, bijectors.Bijector]:
         return {"theta": bijectors.at_least(self.theta, self._least)}
@@ -54,6 +55,12 @@ class OneTailed(OneParameter):
 
     def _reflected(self, first: bool, second: bool) -> Dependence:
         return Reflected(self, (first, second)) if first or second else self
+
+
+def log_depth(u: LogTails) -> Array:
+    """log(−log u), even where u rounds to one."""
+    near_one = u.upper < -40
+    return jnp.where(near_one, u.upper, jnp.log(-jnp.where(near_one, -1.0, u.lower)))
 
 
 def ordered(u: CubePoint) -> tuple[LogTails, LogTails]:

@@ -1,15 +1,18 @@
 """What every copula does."""
 
-from abc import ABC, abstractmethod
 from collections.abc import Callable
 from functools import partial
-from typing import Any, ClassVar, NamedTuple, Self, TypeAlias
+from typing import Any, ClassVar, NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
+from jaxscore.copulas._dependence import Dependence, LogTails
+from jaxscore.copulas._users import law_of
+from jaxscore.core import subclasses
 from jaxscore.core.arrays import (
     Numbers,
     Shape,
@@ -27,26 +30,7 @@ from jaxscore.core.bijectors import Bijector
 from jaxscore.core.cases import Batched
 from jaxscore.core.devices import over_devices
 from jaxscore.core.labels import Labelled, agreed, labels_of
-from jaxscore.core.points import Point, coordinates, map_variables
-from jaxscore.special.ratios import log_tails_of
-
-
-class LogTails(NamedTuple):
-    """A probability u as log u and log(1 − u), which keeps the digits of both tails."""
-
-    lower: Array
-    upper: Array
-
-    @classmethod
-    def of(cls, u: Array) -> Self:
-        return cls(*log_tails_of(u))
-
-    def flipped(self, really: bool = True) -> "LogTails":
-        return LogTails(self.upper, self.lower) if really else self
-
-
-CubePoint: TypeAlias = Any
-"""A point of the unit cube: `LogTails` for each variable, in either form of a `Point`."""
+from jaxscore.core.points import coordinates, map_variables
 
 
 class SearchRange(NamedTuple):
@@ -61,31 +45,58 @@ class SearchRange(NamedTuple):
     near: Callable[[Array], list[Array]]  # coordinates with about this Kendall's τ
 
 
-class Copula(Labelled, ABC):
-    """A batch of distributions on the unit cube with uniform margins: an immutable pytree."""
+class Copula(Labelled):
+    """A batch of distributions on the unit cube with uniform margins: an immutable pytree.
+
+    For a bivariate family of your own, subclass it and define `cdf(u)` in JAX, for `u` of shape
+    `(..., 2)`. The density and the draws follow, or `log_prob(u)` may give the first. Parameters
+    and `constraints` are as for `js.Forecast`.
+
+    >>> class Farlie(js.copulas.Copula):
+    ...     theta: float
+    ...     constraints = {"theta": "correlation"}
+    ...     def cdf(self, u):
+    ...         return u.prod(-1) * (1 + self.theta * (1 - u).prod(-1))
+    >>> print(f"{Farlie(0.5).log_prob([0.25, 0.25]):.4f}")
+    0.1178
+    """
 
     _axes: ClassVar = {}
     _names: ClassVar[tuple[str, ...]] = ()  # on the command line
     _search_range: ClassVar[SearchRange | None] = None
 
+    def __new__(cls, *args: Any, **kwargs: Any) -> Self:
+        if cls is Copula:
+            raise TypeError("js.copulas.Copula is a base class: subclass it, and define cdf.")
+        subclasses.register(cls)
+        return super().__new__(cls, *args, **kwargs)
+
+    def __init__(self, *args: Any, **kwargs: Any) -> None:
+        """Fill the annotated fields, as a dataclass would."""
+        if args or kwargs:
+            subclasses.fill_fields(self, args, kwargs)
+
     @property
-    @abstractmethod
     def batch_shape(self) -> Shape:
         """The leading axes, one entry a case."""
+        return subclasses.batch_shape(self)
 
     @property
     def event_shape(self) -> Shape:
         """`(d,)`."""
         return (2,)
 
+    @subclasses.derived
     def cdf(self, u: Numbers) -> Float[Array, "..."]:
         """P(U ≤ u). `u` is `(..., d)`, and broadcasts with the batch."""
         return _pointwise(_cdf, self, self._as_points(u))
 
+    @subclasses.derived
     def log_prob(self, u: Numbers) -> Float[Array, "..."]:
         """The log density at `u`. On the cube's boundary, it is the value just inside."""
         return _pointwise(_log_density, self, self._as_points(u))
 
+    @subclasses.derived
     def sample(self, key: Array, shape: int | Shape = ()) -> Float[Array, "... d"]:
         """Independent draws, of shape `shape + batch_shape + (d,)`."""
         return _sample(self, key, as_shape(shape))
@@ -106,15 +117,22 @@ class Copula(Labelled, ABC):
 
         This serves a family of two variables that is symmetric in them, and `Independence`.
         """
-        return jax.tree.map(lambda leaf: leaf[..., None], self) if variables.ndim > 1 else self
+        chosen = np.asarray(variables) if subclasses.formula(self, "cdf") else [0, 1]
+        if (np.mod(chosen, 2) != [0, 1]).any():
+            raise ValueError("A copula of your own may not be symmetric, so keep its order.")
+        return (
+            jax.tree.map(lambda leaf: jnp.asarray(leaf)[..., None], self)
+            if variables.ndim > 1
+            else self
+        )
 
-    @abstractmethod
-    def _checked(self) -> tuple["Dependence", Bool[Array, "*batch"]]:
+    def _checked(self) -> tuple[Dependence, Bool[Array, "*batch"]]:
         """Its law, with harmless parameters in place of bad ones, and which cases are good."""
+        return law_of(self)
 
     def _bijectors(self) -> dict[str, Bijector]:
         """How `fit` may move each field that is an array."""
-        return {}
+        return subclasses.declared_bijectors(self)
 
 
 def named_families(base: type[Copula] = Copula) -> dict[str, type[Copula]]:
@@ -123,51 +141,6 @@ def named_families(base: type[Copula] = Copula) -> dict[str, type[Copula]]:
     for family in base.__subclasses__():
         found |= named_families(family)
     return found
-
-
-class Dependence(ABC):
-    """A copula with valid parameters. Leaves lead with the batch; methods are for one case."""
-
-    @abstractmethod
-    def _cdf(self, u: CubePoint) -> Array: ...
-
-    def _tail_cdf(self, u: CubePoint) -> Array:
-        """The CDF to a small relative error, where that costs more than a score needs."""
-        return self._cdf(u)
-
-    @abstractmethod
-    def _log_density(self, u: CubePoint) -> Array: ...
-
-    @abstractmethod
-    def _from_uniform(self, u: Float[Array, "n d"]) -> Float[Array, "n d"]: ...
-
-    @abstractmethod
-    def _ridge(self) -> Array:
-        """How narrow its features are between normal margins, in standard deviations."""
-
-    @abstractmethod
-    def _reflected(self, first: bool, second: bool) -> "Dependence":
-        """The copula with 1 − U in place of these variables. It also works on a batch."""
-
-    def _weighted_draws(
-        self, u: Float[Array, "n columns"], box: tuple[LogTails, LogTails] | None
-    ) -> tuple[Point, Array]:
-        """Points, and weights for a mean over them. They may or may not keep to the box."""
-        return coordinates(self._from_uniform(u[:, 1:])), jnp.full(len(u), 1 / len(u), u.dtype)
-
-    def _has_square(self) -> Array | bool:
-        """Whether its squared density has an integral that quadrature can reach."""
-        raise ValueError(
-            "Between two bounded margins, such as histograms, this copula's squared density has "
-            "an infinite integral, and so has the quadratic score. Use js.mcrps or js.log_score."
-        )
-
-    def _work(self) -> int:
-        """The numbers held in an intermediate for each value of the CDF."""
-        return 1
-
-    def _coarse(self) -> Self:
-        return self
 
 
 def _cdf(copula: Dependence, u: Array) -> Array:

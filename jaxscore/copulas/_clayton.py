@@ -6,7 +6,8 @@ import jax.numpy as jnp
 from jaxtyping import Array
 
 from jaxscore.copulas._archimedean import OneTailed, ordered
-from jaxscore.copulas._base import CubePoint, SearchRange
+from jaxscore.copulas._base import SearchRange
+from jaxscore.copulas._dependence import CubePoint
 from jaxscore.core.arrays import Numbers
 from jaxscore.core.pytree import pytree
 from jaxscore.special.ratios import exprel, log_exprel, logrel

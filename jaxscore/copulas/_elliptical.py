@@ -8,7 +8,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from jaxscore.copulas._base import Copula, CubePoint, Dependence, LogTails
+from jaxscore.copulas._base import Copula
+from jaxscore.copulas._dependence import CubePoint, Dependence, LogTails
 from jaxscore.core import bijectors
 from jaxscore.core.arrays import Numbers, Shape, as_floats
 from jaxscore.core.covariance import ASYMMETRY, block, is_covariance, scale_and_correlation
@@ -124,7 +125,7 @@ class Correlated(Dependence):
     def _reflected(self, first: bool, second: bool) -> Self:
         if first == second:
             return self
-        signs = jnp.broadcast_to(2 * jnp.eye(2, dtype=int) - 1, self.correlation.shape)
+        signs = jnp.broadcast_to(2 * jnp.eye(2, dtype=self.correlation.dtype) - 1, self.correlation.shape)
         return with_fields(self, correlation=signs * self.correlation)
 
     def _work(self) -> int:

@@ -7,7 +7,8 @@ import jax.numpy as jnp
 from jaxtyping import Array
 
 from jaxscore.copulas._archimedean import OneParameter
-from jaxscore.copulas._base import CubePoint, SearchRange
+from jaxscore.copulas._base import SearchRange
+from jaxscore.copulas._dependence import CubePoint
 from jaxscore.core import bijectors
 from jaxscore.core.arrays import Numbers
 from jaxscore.core.pytree import pytree, with_fields

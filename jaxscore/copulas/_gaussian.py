@@ -5,7 +5,8 @@ from typing import Self
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from jaxscore.copulas._base import CubePoint, LogTails, SearchRange
+from jaxscore.copulas._base import SearchRange
+from jaxscore.copulas._dependence import CubePoint, LogTails
 from jaxscore.copulas._elliptical import STRONGEST, Correlated, Elliptical, fisher_z
 from jaxscore.core.arrays import Numbers
 from jaxscore.core.points import map_variables, total

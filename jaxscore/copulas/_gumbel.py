@@ -6,8 +6,9 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array
 
-from jaxscore.copulas._archimedean import OneTailed, ordered
-from jaxscore.copulas._base import CubePoint, LogTails, SearchRange
+from jaxscore.copulas._archimedean import OneTailed, log_depth, ordered
+from jaxscore.copulas._base import SearchRange
+from jaxscore.copulas._dependence import CubePoint
 from jaxscore.core.arrays import Numbers
 from jaxscore.core.pytree import pytree
 from jaxscore.special.ratios import log_exprel
@@ -34,7 +35,7 @@ class Gumbel(OneTailed):
 
     def _logs(self, u: CubePoint) -> tuple[Array, Array, Array]:
         """With x ≥ y the two values of −log u: log x, log(y / x), and log(−log C / x)."""
-        larger, smaller = map(_log_depth, ordered(u))
+        larger, smaller = map(log_depth, ordered(u))
         ratio = smaller - larger
         return larger, ratio, jnp.log1p(jnp.exp(self.theta * ratio)) / self.theta
 
@@ -76,9 +77,3 @@ class Gumbel(OneTailed):
 
     def _ridge(self) -> Array:
         return 1 / (1 + 1.6 * (self.theta - 1))
-
-
-def _log_depth(u: LogTails) -> Array:
-    """log(−log u), even where u rounds to one."""
-    near_one = u.upper < -40
-    return jnp.where(near_one, u.upper, jnp.log(-jnp.where(near_one, -1.0, u.lower)))

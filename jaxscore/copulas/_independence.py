@@ -5,7 +5,8 @@ from typing import Self
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from jaxscore.copulas._base import Copula, CubePoint, Dependence, LogTails
+from jaxscore.copulas._base import Copula
+from jaxscore.copulas._dependence import CubePoint, Dependence, LogTails
 from jaxscore.core.arrays import Shape
 from jaxscore.core.points import Point, coordinates, map_variables, product, total
 from jaxscore.core.pytree import pytree

@@ -3,7 +3,8 @@
 import numpy as np
 from jaxtyping import Array
 
-from jaxscore.copulas._base import Copula, Dependence
+from jaxscore.copulas._base import Copula
+from jaxscore.copulas._dependence import Dependence
 from jaxscore.core.arrays import Shape, known
 from jaxscore.core.pytree import pytree, set_fields, static
 

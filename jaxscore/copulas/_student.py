@@ -7,7 +7,8 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float
 
-from jaxscore.copulas._base import CubePoint, LogTails, SearchRange
+from jaxscore.copulas._base import SearchRange
+from jaxscore.copulas._dependence import CubePoint, LogTails
 from jaxscore.copulas._elliptical import STRONGEST, Correlated, Elliptical, fisher_z
 from jaxscore.core import bijectors
 from jaxscore.core.arrays import Numbers, Shape, is_double, joint_shape

@@ -148,6 +148,14 @@ def require(holds: Any, message: str) -> None:
     raise ValueError(message + ".")
 
 
+def require_below(low: Numbers, high: Numbers) -> None:
+    ends = known_in_place(low, "low"), known_in_place(high, "high")
+    if all(end is not None for end in ends):
+        with jax.numpy_dtype_promotion("standard"):
+            low, high = namespace(*ends).broadcast_arrays(*ends)
+            require(low < high, "low must be below high")
+
+
 def whole_number(value: Any, name: str, least: int) -> int:
     if isinstance(value, bool) or not isinstance(value, numbers.Integral):
         raise TypeError(f"{name} must be a Python integer, not {value!r}.")
@@ -248,6 +256,17 @@ def is_double(array: Array) -> bool:
 
 def epsilon(array: Array) -> float:
     return float(jnp.finfo(array.dtype).eps)
+
+
+def just_below(x: Array) -> Array:
+    """The float before x, or the one before that, with the derivative of x."""
+    step = jnp.maximum(epsilon(x) * jnp.abs(x), jnp.finfo(x.dtype).tiny)
+    return x - jax.lax.stop_gradient(jnp.where(jnp.isinf(x), 0.0, step))
+
+
+def above_zero(x: Array) -> Array:
+    """x, or a tiny number in place of zero, with the derivative of x."""
+    return x + jax.lax.stop_gradient(jnp.where(x > 0, 0.0, 2.0**20 * jnp.finfo(x.dtype).tiny - x))
 
 
 def open_uniform(key: Array, shape: Shape, dtype: Any) -> Array:

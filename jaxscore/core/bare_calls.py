@@ -13,7 +13,7 @@ import numpy as np
 from jaxtyping import Array
 
 from jaxscore.core.arrays import Shape, is_on_host, weakly_typed
-from jaxscore.core.cases import Batched, Family, ranks_of
+from jaxscore.core.cases import Batched, Family, is_built_in, ranks_of
 from jaxscore.core.effort import run_with_due_effort
 from jaxscore.core.host import aligned_empty
 from jaxscore.core.precision import is_traced
@@ -93,7 +93,7 @@ def _axis_to_pad(cases: Sequence[Family | Batched]) -> tuple[int, int, dict[int,
     fixed: list[Shape] = []
     for case in cases:
         leaves = jax.tree.leaves(case.tree if isinstance(case, Batched) else case)
-        if isinstance(case, Batched) or _is_built_in(case):
+        if isinstance(case, Batched) or is_built_in(case):
             own = [np.shape(a)[:rank] for a, rank in zip(leaves, ranks_of(case), strict=True)]
             observed += own if isinstance(case, Batched) else []
         else:  # a user's family may keep its batch in more than its arrays
@@ -109,14 +109,6 @@ def _axis_to_pad(cases: Sequence[Family | Batched]) -> tuple[int, int, dict[int,
         return 0, 1, {}
     places = {i: len(shape) + axis for i, shape in enumerate(shapes) if axis in varying([shape])}
     return len(batch) + axis, batch[axis], places
-
-
-def _is_built_in(family: Family) -> bool:
-    def is_a_users(node: Any) -> bool:
-        cls = type(node)
-        return hasattr(cls, "batch_shape") and not cls.__module__.startswith("jaxscore.")
-
-    return not any(map(is_a_users, jax.tree.leaves(family, is_a_users)))
 
 
 def _window(array: np.ndarray, axis: int, start: int, size: int) -> np.ndarray:

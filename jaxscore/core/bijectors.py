@@ -47,6 +47,23 @@ def correlation(rho: Array) -> Bijector:
     return lambda step: jnp.tanh(jnp.arctanh(rho) + step)
 
 
+def probability(p: Array) -> Bijector:
+    angle = jnp.arcsin(jnp.sqrt(jnp.clip(p, 4e-4, 1 - 4e-4)))
+    return lambda step: jnp.sin(angle + step / 4) ** 2
+
+
+def never_falling(values: Array) -> Bijector:
+    span = jnp.ptp(values, -1, keepdims=True) / values.shape[-1]
+    unit = jnp.where(span > 0, span, jnp.maximum(jnp.abs(values[..., :1]), 1.0))
+    roots = _root(jnp.diff(values) / unit)
+
+    def bijector(step: Array) -> Array:
+        rises = unit * (roots + step[..., 1:] / 2) ** 2
+        return jnp.concatenate([values[..., :1] + unit * step[..., :1], rises], -1).cumsum(-1)
+
+    return bijector
+
+
 def simplex(probs: Array, used: Array | bool = True) -> Bijector:
     def bijector(step: Array) -> Array:
         root = _root(probs, 1 / probs.shape[-1]) + 0.5 * probs.shape[-1] ** -0.5 * step

@@ -36,8 +36,21 @@ def ranks_of(case: Family | Batched) -> list[int]:
     return batch_ranks(case)
 
 
+def is_built_in(family: Family) -> bool:
+    def is_a_users(node: Any) -> bool:
+        cls = type(node)
+        return hasattr(cls, "batch_shape") and not cls.__module__.startswith("jaxscore.")
+
+    return not any(map(is_a_users, jax.tree.leaves(family, is_a_users)))
+
+
 def batch_ranks(family: Family) -> list[int]:
-    """How many batch axes each leaf leads with: it is given more, to see how many result."""
+    """How many batch axes each leaf leads with."""
+    return [max(rank, 0) for rank in unclipped_ranks(family)]
+
+
+def unclipped_ranks(family: Family) -> list[int]:
+    """Negative for a leaf that lacks axes of its own. It is given more, to see how many result."""
     structure: Any
     leaves, structure = jax.tree.flatten(family)
     forms = [jax.ShapeDtypeStruct(jnp.shape(leaf), jnp.result_type(leaf)) for leaf in leaves]
@@ -46,7 +59,7 @@ def batch_ranks(family: Family) -> list[int]:
     def rank(i: int) -> int:
         taller = jax.ShapeDtypeStruct((1,) * extra + forms[i].shape, forms[i].dtype)
         probe = structure.unflatten([*forms[:i], taller, *forms[i + 1 :]])
-        return max(len(probe.batch_shape) - extra, 0)
+        return len(probe.batch_shape) - extra
 
     return [rank(i) for i in range(len(leaves))]
 

@@ -1,5 +1,6 @@
 """The ranges that a family's parameters are declared to lie in."""
 
+import math
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -16,7 +17,7 @@ class Constraint(NamedTuple):
     holds: Callable[[Any], Any]  # for NumPy and JAX arrays alike
     demand: str  # ends the error "<name> must ..."
     harmless: float  # stands in for a bad traced value, whose case is then masked
-    bijector: Callable[[Array, Array], Bijector]  # from a value, and the family's scale
+    bijector: Callable[[Array, Array], Bijector] | None  # from a value and the family's scale
 
 
 REAL = Constraint(is_finite, "be finite", 0.0, bijectors.real)
@@ -25,4 +26,11 @@ POSITIVE = Constraint(
 )
 DEGREES_OF_FREEDOM = Constraint(
     lambda df: df > 0, "be positive", 30.0, lambda df, _: bijectors.degrees_of_freedom(df)
+)
+SHAPE = Constraint(is_finite, "be finite", 0.0, lambda xi, _: bijectors.real(xi, 0 * xi + 0.2))
+PROBABILITY = Constraint(
+    lambda p: (p >= 0) & (p <= 1), "lie between 0 and 1", 0.5, lambda p, _: bijectors.probability(p)
+)
+COUNT = Constraint(
+    lambda n: (n >= 0) & (n < math.inf) & (n.round() == n), "be a whole number", 1.0, None
 )

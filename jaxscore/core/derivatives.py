@@ -6,6 +6,7 @@ from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
+from jax import lax
 from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
 from jaxtyping import Array
@@ -67,6 +68,32 @@ def _with_itself_jvp(fn: Callable[..., Array], primals: Any, tangents: Any) -> t
 with_itself.defjvp(_with_itself_jvp, symbolic_zeros=True)
 
 
+def by_forward_mode(fn: Callable[..., T]) -> Callable[..., T]:
+    """An elementwise function of a few arrays, whose slope in each is taken in forward mode.
+
+    That passes through loops of unknown length, and drops the NaN of a branch that is not taken.
+    """
+    traced = jax.jit(fn, inline=True)
+    wrapped = jax.custom_jvp(traced)
+
+    def rule(primals: Any, tangents: Any) -> Any:
+        changes = moving_leaves(primals, tangents)
+        if not changes:
+            value = traced(*primals)
+            return value, jax.tree.map(jnp.zeros_like, value)
+        changed = []
+        for i, change in changes.items():
+            of_one, one = of_leaves(lambda a: traced(*a), primals, [i])
+            value, slope = jax.jvp(of_one, (one,), ({i: jnp.ones_like(one[i])},))
+            changed.append(
+                jax.tree.map(lambda a, t=change: a * jnp.broadcast_to(t, a.shape), slope)
+            )
+        return value, jax.tree.map(lambda *parts: sum(parts[1:], parts[0]), *changed)
+
+    wrapped.defjvp(rule, symbolic_zeros=True)
+    return wrapped
+
+
 def _identity(name: str, jvp: Callable[..., Any]) -> Primitive:
     """A primitive, because inside a `scan` JAX drops a `custom_jvp` rule after one derivative."""
     primitive = Primitive(name)
@@ -96,6 +123,11 @@ _ONCE = _identity("once_differentiable", _refuse_the_next)
 def refuse_derivative(tree: T, message: str) -> T:
     """The tree unchanged; differentiating through it raises `TypeError(message)`."""
     return jax.tree.map(partial(_REFUSE.bind, message=message), tree)
+
+
+def refuse_derivative_of(value: Array, sources: Any, message: str) -> Array:
+    """The value unchanged; it raises if any of the sources, which it ignores, is differentiated."""
+    return lax.optimization_barrier((value, refuse_derivative(sources, message)))[0]
 
 
 def once_differentiable(tree: T, message: str) -> T:

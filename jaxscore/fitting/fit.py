@@ -12,11 +12,12 @@ from jaxtyping import Array, Bool, Float, Int
 
 from jaxscore.copulas._base import Copula
 from jaxscore.core.arrays import Numbers, cast, flag, float_types, known, require, whole_number
+from jaxscore.core.batches import map_items
 from jaxscore.core.derivatives import refuse_derivative
 from jaxscore.core.functions import ByIdentity, require_callable
 from jaxscore.core.precision import widened
-from jaxscore.core.pytree import pytree
-from jaxscore.fitting import parameters, saddles
+from jaxscore.core.pytree import pytree, with_fields
+from jaxscore.fitting import bootstrap, parameters, saddles
 from jaxscore.fitting.problem import Problem
 from jaxscore.forecasts.base import Forecast, require_aligned
 from jaxscore.forecasts.joint import Joint
@@ -30,13 +31,18 @@ Score = Callable[[Any, Array], Array]
 class Fit:
     """The fitted `forecast`, its mean score, and how many gradients were taken.
 
-    If `converged` is false, `forecast` is the last point reached.
+    If `converged` is false, `forecast` is the last point reached. The rest are None without
+    `resamples`: the batch of refits `resampled`, the `standard_error` of each array from those
+    that converged, shaped as the forecast, and the number of `failures` to converge.
     """
 
     forecast: Any
     loss: Float[Array, ""]
     converged: Bool[Array, ""]
     steps: Int[Array, ""]
+    resampled: Any = None
+    standard_error: Any = None
+    failures: Int[Array, ""] | None = None
 
 
 def fit(
@@ -48,6 +54,9 @@ def fit(
     optimizer: Any = None,
     omit_nan: bool = False,
     max_steps: int = 1000,
+    resamples: int = 0,
+    block: int = 1,
+    key: Array | None = None,
 ) -> Fit:
     """Minimise the mean of `score(forecast, y)`, within each family's constraints.
 
@@ -58,11 +67,15 @@ def fit(
         score: Any differentiable score. It is compiled once for each function object, with
             whatever it closes over.
         free: The fields that may move, by dotted path, such as `["copula", "margins.0.scale"]`.
-            By default all do.
+            By default all do but the ends of a support, such as a censoring point.
         optimizer: An optax optimiser, in place of L-BFGS. Its parameters and loss are free of
             units, so a learning rate near 0.05 suits Adam.
         omit_nan: Leave out the observations that hold a NaN.
         max_steps: The most gradients to take.
+        resamples: How many bootstrap refits to run, as one batch, for standard errors. They
+            weight the scores' first axis, so covariates stay aligned.
+        block: The length of the runs that are resampled, for data that depend on their past.
+        key: A JAX random key, which `resamples` needs.
 
     >>> result = js.fit(js.Normal(0, 1), [1, 2, 6], score=js.log_score)
     >>> print(f"{result.forecast.loc:.3f} {result.forecast.scale:.3f} {result.converged}")
@@ -80,14 +93,18 @@ def fit(
         paths,
         flag(omit_nan, "omit_nan"),
         whole_number(max_steps, "max_steps", 1),
+        whole_number(resamples, "resamples", 0),
+        whole_number(block, "block", 1),
     )
+    if resamples and (key is None or resamples < 2):
+        raise ValueError("The bootstrap needs two or more resamples, and key=jax.random.key(0).")
     require_aligned(start, y, "y")
     warn_if_outside(y, getattr(score, "keywords", {}).get("weight"), start.event_shape)
     points, host = as_observations(y), known(y, "y")
     if host is not None:
         _check_present(host, start.event_shape, omit_nan)
     result_type = float_types(start, points)[0]
-    arrays = start, points if host is None else host.astype(float)
+    arrays = start, points if host is None else host.astype(float), key if resamples else None
     check_ends = isinstance(start, Copula) if host is None else _reaches_ends(start, host)
     result = widened(_fit, arrays, (*options, check_ends, result_type), result_type)
     if check_ends and host is not None:
@@ -98,7 +115,12 @@ def fit(
             "the ranks by T + 1",
         )
     fitted = parameters.replaced(start, result.forecast)
-    return Fit(fitted, result.loss, result.converged, result.steps)
+    if not resamples:
+        return with_fields(result, forecast=fitted)
+    stretched = jax.tree.map(lambda a: jnp.broadcast_to(a, (resamples, *jnp.shape(a))), fitted)
+    refits = bootstrap.as_batch(fitted, parameters.replaced(stretched, result.resampled))
+    errors = parameters.replaced(jax.tree.map(jnp.zeros_like, fitted), result.standard_error)
+    return with_fields(result, forecast=fitted, resampled=refits, standard_error=errors)
 
 
 def _check_present(y: np.ndarray, event_shape: Any, omit_nan: bool) -> None:
@@ -121,14 +143,20 @@ def _is_singular_at_ends(score: Score, forecast: Any, y: Array) -> Array:
     return (jnp.abs(at - near) > 0.1 * (1 + jnp.abs(near))).any()
 
 
-def _mean_score(scores: Array, y: Array, event_shape: Any, omit_nan: bool) -> tuple[Array, Array]:
-    """The mean and the mean size. A NaN that no missing observation explains makes both NaN."""
+def _mean_score(
+    scores: Array, y: Array, event_shape: Any, omit_nan: bool, counts: Array | None
+) -> tuple[Array, Array]:
+    """The mean and the mean size. It is NaN for a NaN that no missing observation explains."""
+    weights = jnp.ones_like(scores)
+    if counts is not None:
+        weights *= jnp.expand_dims(counts, range(1, scores.ndim))
+    unexplained = jnp.array(False)
     if omit_nan:
         missing = jnp.isnan(y).any(-1) if event_shape else jnp.isnan(y)
         unexplained = jnp.isnan(scores).sum() > missing.sum() * -(-scores.size // missing.size)
-        mean = jnp.where(unexplained, jnp.nan, jnp.nanmean(scores))
-        return mean, jnp.nanmean(jnp.abs(scores))
-    return scores.mean(), jnp.abs(scores).mean()
+        weights = jnp.where(jnp.isnan(scores), 0.0, weights)
+    terms = weights * jnp.where(weights > 0, scores, 0.0) / weights.sum()
+    return jnp.where(unexplained, jnp.nan, terms.sum()), jnp.abs(terms).sum()
 
 
 def _survives_rounding(forecast: Any, result_type: Any) -> Array:
@@ -136,17 +164,22 @@ def _survives_rounding(forecast: Any, result_type: Any) -> Array:
     rounded = cast(jax.lax.stop_gradient(forecast), result_type)
     if result_type == float_types(forecast)[0] or float_types(rounded)[1] != result_type:
         return jnp.array(True)
-    return (rounded._checked() if isinstance(rounded, Copula) else rounded._law())[1].all()
+    return (rounded._checked() if isinstance(rounded, Copula) else rounded._quantile_function())[
+        1
+    ].all()
 
 
 def _fit(
     start: Any,
     y: Array,
+    key: Array | None,
     score: ByIdentity,
     optimizer: ByIdentity,
     paths: tuple[str, ...],
     omit_nan: bool,
     max_steps: int,
+    resamples: int,
+    block: int,
     check_ends: bool,
     result_type: Any,
     dtype: Any,
@@ -163,10 +196,10 @@ def _fit(
     def forecast(base: Any, x: Array) -> Any:
         return parameters.moved(base, unravel(x))
 
-    def loss(base: Any, x: Array) -> tuple[Array, Array]:
+    def loss(base: Any, x: Array, counts: Array | None = None) -> tuple[Array, Array]:
         moved = forecast(base, x)
         scores = jnp.asarray(score.value(moved, y), dtype)
-        mean, size = _mean_score(scores, y, start.event_shape, omit_nan)
+        mean, size = _mean_score(scores, y, start.event_shape, omit_nan, counts)
         return jnp.where(_survives_rounding(moved, result_type), mean, jnp.nan), size
 
     problem = Problem(loss, forecast, partial(parameters.values_at, paths=paths), start, origin)
@@ -180,4 +213,20 @@ def _fit(
             loss=jnp.where(refused, jnp.nan, outcome.loss), converged=outcome.converged & ~refused
         )
     values, least = cast((parameters.values_at(outcome.forecast, paths), outcome.loss), result_type)
-    return Fit(values, least, outcome.converged, outcome.steps)
+    if key is None:
+        return Fit(values, least, outcome.converged, outcome.steps)
+    length = next(iter(jax.eval_shape(score.value, start, y).shape), 1)
+    if block >= length:
+        raise ValueError(f"block must be shorter than the scores' first axis, of length {length}.")
+
+    def refit(key: Array) -> tuple[dict[str, Array], Array]:
+        weighted = partial(loss, counts=bootstrap.counts(key, length, block, dtype))
+        again = search(
+            problem._replace(loss=weighted, start=outcome.forecast), jnp.int32(max_steps)
+        )
+        return parameters.values_at(again.forecast, paths), again.converged
+
+    refits, converged = map_items(refit, jax.random.split(key, resamples), y.size / 4)
+    errors = {path: bootstrap.standard_error(a, converged) for path, a in refits.items()}
+    extras = *cast((refits, errors), result_type), (~converged).sum(dtype=jnp.int32)
+    return Fit(values, least, outcome.converged, outcome.steps, *extras)

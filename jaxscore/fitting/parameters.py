@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
+from jaxscore.core.arrays import cast, float_types
 from jaxscore.core.bijectors import Bijector, arrays_and_parts, dotted
 
 
@@ -22,9 +23,18 @@ def _bijectors(family: Any, prefix: str = "") -> dict[str, Bijector]:
     return bijectors
 
 
+def _held(family: Any, prefix: str = "") -> set[str]:
+    """The ends of supports and the like, which move only if they are named in full."""
+    parts = arrays_and_parts(family)[1].items()
+    own = {prefix + name for name in getattr(type(family), "_held", ())}
+    return own.union(*(_held(part, f"{prefix}{path}.") for path, part in parts))
+
+
 def free_paths(start: Any, free: Sequence[str] | str | None) -> tuple[str, ...]:
     """The path of each array that may move."""
-    paths = list(_arrays(start))
+    movable: list[str] = []
+    jax.eval_shape(lambda tree: movable.extend(_bijectors(cast(tree, float_types(tree)[1]))), start)
+    paths, held = [path for path in _arrays(start) if path in movable], _held(start)
     names = [free] if isinstance(free, str) else free
 
     def under(name: str) -> list[str]:
@@ -34,9 +44,10 @@ def free_paths(start: Any, free: Sequence[str] | str | None) -> tuple[str, ...]:
         found = [path for path in paths if f"{path}.".startswith(f"{stem}.")]
         if not found:
             raise ValueError(f"free names {name!r}, but the parameters are {', '.join(paths)}.")
-        return found
+        return [path for path in found if path == stem or path not in held]
 
-    chosen = paths if names is None else [path for name in names for path in under(name)]
+    usual = [path for path in paths if path not in held]
+    chosen = usual if names is None else [path for name in names for path in under(name)]
     if not chosen:
         raise ValueError("There is nothing to fit: no parameter is free.")
     return tuple(dict.fromkeys(chosen))

@@ -1,5 +1,6 @@
 """One period's L² score of a pool of forecasts, as the quadratic η′ gram η + linear′ η."""
 
+import math
 from collections.abc import Callable
 from functools import partial
 from operator import itemgetter
@@ -43,7 +44,7 @@ def _point_work(p: Problem, stacks: list[Law]) -> int:
 
 def _scratch(p: Problem, stack: Law) -> int:
     p = p.replace(law=stack, observations=stack.size)
-    return methods.choose(p).scratch(p)
+    return math.ceil(methods.choose(p).scratch(p))
 
 
 def work(p: Problem, stacks: list[Law]) -> int:

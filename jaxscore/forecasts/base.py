@@ -2,13 +2,13 @@
 
 from collections.abc import Callable
 from functools import partial
-from inspect import Parameter, Signature
-from typing import TYPE_CHECKING, Any, Self, TypeVar
+from typing import TYPE_CHECKING, Any, Self
 
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
+from jaxscore.core import subclasses
 from jaxscore.core.arrays import (
     Numbers,
     Shape,
@@ -27,11 +27,8 @@ from jaxscore.core.cases import Batched
 from jaxscore.core.devices import over_devices
 from jaxscore.core.labels import Labelled, agreed, labels_of
 from jaxscore.core.points import coordinates
-from jaxscore.core.pytree import set_fields
-from jaxscore.forecasts import generic, subclasses
-from jaxscore.forecasts.law import Law, for_cdf, with_density
-
-F = TypeVar("F", bound=Callable[..., Any])
+from jaxscore.forecasts import generic, users_law
+from jaxscore.forecasts.law import Law, for_cdf, with_log_prob
 
 
 class _Default:
@@ -50,19 +47,14 @@ else:
     overridable = _Default
 
 
-def _derived(method: F) -> F:
-    """Marks a method that is computed from a family's law, and so cannot be its source."""
-    vars(method)["derived"] = True
-    return method
-
-
 class Forecast(Labelled):
     """A batch of predictive distributions: an immutable pytree.
 
     For a family of your own, subclass it and define any of `cdf(z)`, `log_prob(z)` and
     `sample(key, shape)` in JAX. Its numeric attributes are its parameters, and broadcast with
     their batch axes first. A multivariate family also defines `event_shape`. `constraints` tells
-    `js.fit` which parameters are "positive", a "correlation", a "simplex" or a "covariance".
+    `js.fit` which parameters are "positive", a "correlation", a "simplex" or a "covariance". In one
+    variable, `get_support()` may return a `js.Support`, and `quantile(p)` is used or supplied.
 
     >>> import jax
     >>> class Logistic(js.Forecast):
@@ -86,12 +78,15 @@ class Forecast(Labelled):
     def __init__(self, *args: Any, **kwargs: Any) -> None:
         """Fill the annotated fields, as a dataclass would."""
         if args or kwargs:
-            kind, empty = Parameter.POSITIONAL_OR_KEYWORD, Parameter.empty
-            names = subclasses.annotations(type(self))
-            fields = [Parameter(name, kind, default=getattr(self, name, empty)) for name in names]
-            bound = Signature(fields).bind(*args, **kwargs)
-            bound.apply_defaults()
-            set_fields(self, **bound.arguments)
+            subclasses.fill_fields(self, args, kwargs)
+
+    if not TYPE_CHECKING:
+
+        def __getattr__(self, name: str) -> Any:
+            """A user's family gets `quantile` here, where it cannot become a field's default."""
+            if name == "quantile":
+                return partial(WithQuantile.quantile, self)
+            return object.__getattribute__(self, name)
 
     @overridable
     def batch_shape(self) -> Shape:
@@ -105,7 +100,15 @@ class Forecast(Labelled):
 
     def _law(self) -> tuple[Law, Bool[Array, "*batch"]]:
         """The law, with harmless parameters in place of bad ones, and which cases are good."""
-        return generic.law_of(self)
+        on_the_line = not self.event_shape and subclasses.formula(self, "cdf")
+        return users_law.law_of(self) if on_the_line else generic.law_of(self)
+
+    def _quantile_function(self) -> tuple[Any, Array]:
+        """As `_law`, for what needs only a `quantile` method."""
+        return self._law()
+
+    def _require_levels(self, levels: Numbers) -> None:
+        """Raise if it is known to have no quantile at one of them."""
 
     def _marginal(self, variables: Array) -> "Forecast":
         """The forecast of variables (), (k,) or (P, k), as `js.marginal` describes."""
@@ -125,12 +128,12 @@ class Forecast(Labelled):
         """How `fit` may move each field that is an array."""
         return subclasses.declared_bijectors(self)
 
-    @_derived
+    @subclasses.derived
     def cdf(self, z: Numbers) -> Float[Array, "..."]:
         """P(X ≤ z). `z` broadcasts with the batch, and may be infinite."""
         return _pointwise(_cdf, self, self._as_points(z, "z"))
 
-    @_derived
+    @subclasses.derived
     def sample(self, key: Array, shape: int | Shape = ()) -> Float[Array, "..."]:
         """Independent draws, of shape `shape + batch_shape + event_shape`."""
         return _sample(self, key, as_shape(shape))
@@ -146,17 +149,19 @@ class Forecast(Labelled):
 
 class WithDensity(Forecast):
     def log_prob(self, z: Numbers) -> Float[Array, "..."]:
-        """The log density at `z`, which broadcasts with the batch."""
+        """The log density at `z`, or at a point mass the log of that mass. It broadcasts."""
         return _pointwise(_log_density, self, self._as_points(z, "z"))
 
 
 class WithQuantile(Forecast):
+    @subclasses.derived
     def quantile(self, p: Numbers) -> Float[Array, "..."]:
         """The least z whose CDF is at least `p`, which broadcasts with the batch."""
         if self.event_shape:
             raise TypeError("Only a univariate forecast has quantiles.")
         require_aligned(self, p, "p")
         p = as_floats(p, "p", lambda host: (host >= 0) & (host <= 1), "lie between 0 and 1")
+        self._require_levels(p)
         return _pointwise(_quantile, self, self._as_points(p, "p"))
 
 
@@ -196,7 +201,7 @@ def _cdf(law: Law, z: Array) -> Array:
 
 def _log_density(law: Law, z: Array) -> Array:
     finite = jnp.isfinite(z)
-    value = with_density(law).log_density(coordinates(jnp.where(finite, z, 0.0)))
+    value = with_log_prob(law).log_density(coordinates(jnp.where(finite, z, 0.0)))
     return jnp.where(finite.all(-1), value, -jnp.inf)
 
 
@@ -211,7 +216,8 @@ def _pointwise(fn: Callable[[Law, Array], Array], forecast: Forecast, z: Array) 
 
 def _at_points(forecast: Forecast, z: Array, fn: Callable[[Law, Array], Array]) -> Array:
     result_type, dtype = float_types(forecast, z)
-    law, valid = cast(forecast, dtype)._law()
+    forecast = cast(forecast, dtype)
+    law, valid = forecast._quantile_function() if fn is _quantile else forecast._law()
     z = with_variable_axis(cast(z, dtype), forecast.event_shape)
     present = ~jnp.isnan(z)
 

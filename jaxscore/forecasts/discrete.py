@@ -65,6 +65,10 @@ class DiscreteLaw(Law):
     def lower_moment(self, z: Point, order: int) -> Array:
         return self.expect(lambda x: product_ramp(offsets(z, x), order))
 
+    def log_mass(self, z: Array) -> Array:
+        mass = self.expect(lambda x: (offsets((z,), x)[0] == 0).astype(z.dtype))
+        return jnp.where(mass > 0, jnp.log(jnp.where(mass > 0, mass, 1.0)), -jnp.inf)
+
     def blurred_density(self, z: Point, bandwidth: Array) -> Array:
         return self.expect(lambda x: normal.product_pdf(offsets(z, x), bandwidth))
 

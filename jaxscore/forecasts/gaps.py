@@ -15,11 +15,11 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float
 
-from jaxscore.copulas._base import Dependence, LogTails
+from jaxscore.copulas._dependence import Dependence, LogTails
 from jaxscore.core.arrays import safe_divide
 from jaxscore.core.points import Point, as_point
 from jaxscore.core.pytree import stack_trees
-from jaxscore.forecasts.law import Law, with_density
+from jaxscore.forecasts.law import ContinuousLaw, Law, with_density
 from jaxscore.forecasts.mixture_law import MixtureLaw
 
 Parts: TypeAlias = tuple[Dependence, tuple[Law, ...]]
@@ -121,12 +121,9 @@ def _density_and_cdf(margin: Law, x: Array, p: Array, source: Law) -> tuple[Arra
     if not margin.has_atoms:
         return with_density(margin).density((x,)), LogTails(*margin.log_tails(x))
 
-    def mass_at(law: Any) -> Array:
-        hits = x[:, None] == law.atoms.points.T
-        return jnp.where(hits, law.atoms.weights[None], 0.0).sum(1)
-
-    assert isinstance(margin, MixtureLaw)
-    within = safe_divide(source.lower_moment((x,), 0) - p, mass_at(source))
-    mass, (rest, continuous) = mass_at(margin), margin.continuous_part()
+    within = safe_divide(source.lower_moment((x,), 0) - p, jnp.exp(source.log_mass(x)))
+    mass = jnp.exp(margin.log_mass(x))
+    rest, continuous = margin.continuous_part() if isinstance(margin, MixtureLaw) else (1.0, margin)
+    assert isinstance(continuous, ContinuousLaw)
     density = jnp.where(mass > 0, mass, rest * continuous.density((x,)))
     return density, LogTails.of(margin.lower_moment((x,), 0) - within * mass)

@@ -1,4 +1,4 @@
-"""The law of any family, built-in or a user's, from whichever formulas it defines."""
+"""The law of a user's family of several variables, or with no CDF, from the formulas it has."""
 
 import functools
 import itertools
@@ -14,30 +14,18 @@ from jaxtyping import Array, Float
 
 from jaxscore.core.arrays import float_types, is_double
 from jaxscore.core.derivatives import once_differentiable
-from jaxscore.core.points import Point, as_point, coordinates, map_variables, stacked, unrolled
+from jaxscore.core.points import Point, as_point, coordinates, map_variables, unrolled
 from jaxscore.core.pytree import pytree, static, with_fields
+from jaxscore.core.subclasses import called, formula, muted, with_batch_axes
 from jaxscore.forecasts import locating
 from jaxscore.forecasts.discrete import DiscreteLaw
 from jaxscore.forecasts.law import TABLE_WORK, ContinuousLaw, Landmarks, Law, Traits
-from jaxscore.forecasts.subclasses import formula, with_batch_axes
 from jaxscore.special.gauss import panel_nodes
 from jaxscore.special.roots import find_root, moving_root
 
 _MOST_DIFFERENCED = 10  # variables of a CDF, whose density or mirror image has 2^d terms
 _DRAWS = 2**12
 _DRAWS_A_MEMBER = 64  # in one variable, sorted draws are averaged into a quarter as many members
-
-
-def _called(forecast: Any, event: tuple[int, ...], method: str, z: Point) -> Array:
-    """The method of one case, on one point at a time."""
-    points = stacked(z)
-    values = jax.vmap(formula(forecast, method))(points.reshape(-1, *event))
-    if values.ndim != 1:
-        raise ValueError(
-            f"{type(forecast).__name__}.{method} must give one value for a point of shape {event}, "
-            f"not {values.shape[1:]}. A multivariate family must define event_shape."
-        )
-    return values.reshape(points.shape[:-1]).astype(points.dtype)
 
 
 def _over_batch(fn: Callable[[Any], Any], tree: Any, sized: Array) -> Any:
@@ -53,6 +41,8 @@ def law_of(forecast: Any) -> tuple["GenericLaw", Array]:
     """The law of a family that has only formulas, located by its quantiles; and its good cases."""
     event, batch = tuple(forecast.event_shape), tuple(forecast.batch_shape)
     dim, dtype = math.prod(event), float_types(forecast)[1]
+    if formula(forecast, "get_support"):
+        raise TypeError("get_support is for a univariate family that defines cdf.")
     if not any(formula(forecast, method) for method in ("cdf", "log_prob", "sample")):
         raise TypeError(f"{type(forecast).__name__} must define cdf, log_prob or sample.")
 
@@ -62,12 +52,12 @@ def law_of(forecast: Any) -> tuple["GenericLaw", Array]:
             jnp.linspace(-1, 1, len(locating.probabilities(dim, dtype)), dtype=dtype), (dim, 1)
         )
         guides, found = spare, jnp.array(True)
-        if formula(one, "quantile"):
-            guides = _called(one, (), "quantile", (jnp.asarray(locating.probabilities(1, dtype)),))[
+        if formula(one, "quantile") and not event:
+            guides = called(one, (), "quantile", (jnp.asarray(locating.probabilities(1, dtype)),))[
                 None
             ]
         elif formula(one, "cdf"):
-            cdf = partial(_called, one, event, "cdf")
+            cdf = partial(called, one, event, "cdf")
             ends = cdf(
                 as_point(jnp.tile(jnp.array([-locating.FAR, locating.FAR], dtype), (dim, 1)))
             )
@@ -75,7 +65,7 @@ def law_of(forecast: Any) -> tuple["GenericLaw", Array]:
             guides = locating.from_cdf(cdf, dim, dtype)
             found = (guides[:, 0] < guides[:, -1]).all() & (jnp.abs(guides) < 1e25).all()
         elif formula(one, "log_prob") and dim <= 2:
-            log_density = partial(_called, one, event, "log_prob")
+            log_density = partial(called, one, event, "log_prob")
             guides = locating.from_density(log_density, dim, dtype)
             miss = jnp.abs(locating.total_mass(log_density, guides) - 1)
             found = miss < (1e-5 if is_double(guides) else 1e-3)
@@ -86,19 +76,15 @@ def law_of(forecast: Any) -> tuple["GenericLaw", Array]:
         )
         if formula(one, "cdf"):
             corners = jnp.where(jnp.eye(dim, dtype=bool), limits[:, :1], limits[:, 1:])
-            undefined = jnp.isnan(_called(one, event, "cdf", as_point(corners)))
+            undefined = jnp.isnan(called(one, event, "cdf", as_point(corners)))
             limits = limits.at[:, 0].set(jnp.where(undefined, guides[:, 0], limits[:, 0]))
         return guides, limits, jnp.where(found, 1.0, jnp.nan).astype(dtype), valid
 
     cases = with_batch_axes(forecast)
     guides, limits, trust, valid = _over_batch(located, lax.stop_gradient(cases), jnp.zeros(batch))
 
-    def muted(leaf: Array) -> Array:
-        good = lax.expand_dims(valid, range(valid.ndim, leaf.ndim))
-        return jnp.where(good, leaf, lax.stop_gradient(leaf))
-
     origin = jnp.zeros((*batch, dim), dtype)
-    return GenericLaw(jax.tree.map(muted, cases), origin, guides, limits, trust, event, 1), valid
+    return GenericLaw(muted(cases, valid), origin, guides, limits, trust, event, 1), valid
 
 
 @pytree
@@ -120,13 +106,6 @@ class GenericLaw(ContinuousLaw):
     @property
     def traits(self) -> Traits:
         return Traits(size=4, bumps=2, has_tails=True, lacks_draws=self.dim > 2)
-
-    @property
-    def crps(self) -> Callable[[Array], Array] | None:
-        def closed_form(y: Array) -> Array:
-            return _called(self.forecast, (), "crps", self._original((y,)))
-
-        return closed_form if self._has("crps") else None
 
     @property
     def only_cdf(self) -> bool:
@@ -168,18 +147,7 @@ class GenericLaw(ContinuousLaw):
         return self.sign * (self.guides[:, self.guides.shape[1] // 2] - self.origin)
 
     def landmarks(self, axis: int) -> Landmarks:
-        guides = self.sign * (self.guides[axis] - self.origin[axis])
-        middle, near = len(guides) // 2, len(guides) // 10
-        scale = jnp.maximum(jnp.abs(guides[middle + near] - guides[middle - near]) / 2, 1e-30)
-        p = locating.probabilities(self.dim, guides.dtype)
-        distances = jnp.abs(guides - guides[middle])
-        growth = jnp.maximum(distances[0] / distances[1], distances[-1] / distances[-2])
-        power = math.log(p[1] / p[0]) / jnp.log(jnp.fmax(growth, 1.01))
-        return Landmarks.joined(
-            Landmarks.of_breaks(lax.stop_gradient(guides)),
-            Landmarks.of_bumps(guides[middle], scale, scale / self.dim),
-            Landmarks.of_tails(guides[middle], scale * jnp.sqrt(jnp.minimum(power, 25.0)), power),
-        )
+        return locating.landmarks(self.sign * (self.guides[axis] - self.origin[axis]), self.dim)
 
     def shifted(self, origin: Array) -> Self:
         return with_fields(self, origin=self.origin + self.sign * origin)
@@ -193,14 +161,14 @@ class GenericLaw(ContinuousLaw):
     def _cdf(self, x: Point) -> Array:
         x = map_variables(lambda a, limits: jnp.clip(a, *limits), x, self.limits)
         if self._has("cdf"):
-            return self.trust * _called(self.forecast, self.event, "cdf", x)
+            return self.trust * called(self.forecast, self.event, "cdf", x)
         if self.dim > 1 or not self._has("log_prob"):
             raise self._lacks("CDF, which this needs", "cdf")
         guides, end = lax.expand_dims(self.guides[0], range(x[0].ndim)), x[0][..., None]
         left, right = guides[..., :-1], guides[..., 1:]
         stop = jnp.where(end < left, left, jnp.where(end < right, end, right))
         nodes, weights = panel_nodes(jnp.broadcast_to(left, stop.shape), stop)
-        density = jnp.exp(_called(self.forecast, self.event, "log_prob", (nodes,)))
+        density = jnp.exp(called(self.forecast, self.event, "log_prob", (nodes,)))
         return self.trust * (weights * density).sum((-2, -1))
 
     def lower_moment(self, z: Point, order: int) -> Array:
@@ -234,7 +202,7 @@ class GenericLaw(ContinuousLaw):
 
     def log_density(self, z: Point) -> Array:
         if self._has("log_prob"):
-            return _called(self.forecast, self.event, "log_prob", self._original(z))
+            return called(self.forecast, self.event, "log_prob", self._original(z))
         density = self.density(z)
         return jnp.where(density <= 0, -jnp.inf, jnp.log(jnp.where(density <= 0, 1.0, density)))
 
@@ -260,8 +228,8 @@ class GenericLaw(ContinuousLaw):
             return self.sign * (jax.vmap(self._own_draw)(u[:, 0]) - self.origin[None])
         if self.dim > 2:
             raise self._lacks("draws in more than two variables", "sample")
-        if self._has("quantile"):
-            x = _called(self.forecast, (), "quantile", (u[:, 0] if self.sign > 0 else 1 - u[:, 0],))
+        if self._has("quantile") and not self.event:
+            x = called(self.forecast, (), "quantile", (u[:, 0] if self.sign > 0 else 1 - u[:, 0],))
             return self.sign * (x[:, None] - self.origin[None])
         p, rest = coordinates(u if self.sign > 0 else 1 - u), tuple(self.limits[1:, 1])
         columns = [self._inverse(lambda law, p, x: law._cdf((x, *rest)) - p, p[0], 0)]

@@ -10,7 +10,8 @@ from jax import lax
 from jaxtyping import Array
 
 from jaxscore.copulas import Independence
-from jaxscore.copulas._base import Copula, CubePoint, Dependence, LogTails
+from jaxscore.copulas._base import Copula
+from jaxscore.copulas._dependence import CubePoint, Dependence, LogTails
 from jaxscore.copulas._gaussian import NormalDependence
 from jaxscore.core.arrays import Shape, joint_shape, known, open_interval
 from jaxscore.core.batches import broadcast_batch

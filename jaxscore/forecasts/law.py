@@ -17,6 +17,10 @@ from jaxscore.special.gauss import normal_rule
 from jaxscore.special.ratios import log_tails_of
 
 TABLE_WORK = 512  # about the nodes along one axis of a table of the CDF
+STEPS_OF_COUNTS = (
+    "A count's draws and quantiles are step functions of its parameters, so they have no useful "
+    "derivative. Wrap them in jax.lax.stop_gradient, or differentiate js.crps or js.log_score."
+)
 
 
 class Landmarks(NamedTuple):
@@ -83,6 +87,8 @@ class Traits(NamedTuple):
     has_tails: bool = False  # among its landmarks
     may_have_gaps: bool = False  # in a margin of bins or components, which a draw can jump across
     lacks_draws: bool = False
+    has_integers: bool = False  # atoms at whole numbers, too many to list as breaks
+    may_have_masses: bool = False  # that are not declared, and show only as steps of its CDF
 
     @classmethod
     def of_parts(cls, parts: Iterable["Traits"], combine: Callable[..., int]) -> Self:
@@ -103,8 +109,9 @@ class Law(ABC):
     """
 
     size, bumps, has_atoms, has_breaks, has_tails, may_have_gaps, lacks_draws = map(
-        _trait, Traits._fields
+        _trait, Traits._fields[:7]
     )
+    has_integers, may_have_masses = map(_trait, Traits._fields[7:])
 
     @property
     @abstractmethod
@@ -119,6 +126,11 @@ class Law(ABC):
     def only_cdf(self) -> bool:
         """Whether its partial moments and blurred density must come from a table of its CDF."""
         return False
+
+    @property
+    def has_log_prob(self) -> bool:
+        """Whether it has a density, or masses that a log score can take. Members' are not."""
+        return isinstance(self, ContinuousLaw) and not self.has_atoms
 
     @property
     def uniforms(self) -> int:
@@ -184,6 +196,10 @@ class Law(ABC):
         """The least z whose CDF is at least p, in one variable."""
         raise TypeError("Only a univariate forecast has quantiles.")
 
+    def log_mass(self, z: Array) -> Array:
+        """log P(X = z), in one variable."""
+        return jnp.full_like(z, -jnp.inf)
+
     def log_tails(self, z: Array) -> tuple[Array, Array]:
         """log F(z) and log(1 − F(z)), in one variable."""
         return log_tails_of(self.lower_moment((z,), 0))
@@ -232,7 +248,7 @@ def for_cdf(law: Law, z: Array) -> tuple[Law, Array]:
         message="An ensemble's CDF is a step function of its members and of z, so it has no useful "
         "derivative in them. Differentiate a score such as js.crps instead.",
     )
-    if not law.has_atoms:
+    if law.has_log_prob or not law.has_atoms:
         return law, z
     return law.with_fixed_breaks(guard), (z if isinstance(law, ContinuousLaw) else guard(z))
 
@@ -240,7 +256,13 @@ def for_cdf(law: Law, z: Array) -> tuple[Law, Array]:
 def with_density(law: Law) -> ContinuousLaw:
     if law.has_atoms or not isinstance(law, ContinuousLaw):
         raise TypeError(
-            "An ensemble has no density, so the Dirac kernel and the log score do not apply. "
-            "Smooth it with kernel=js.kernels.Gaussian(bandwidth), or use js.crps or js.mcrps."
+            "An ensemble has no density, and nor has a point mass, so the Dirac kernel does not "
+            "apply; nor does the log score, except to one variable of a family. Smooth it with "
+            "kernel=js.kernels.Gaussian(bandwidth), or use js.crps or js.mcrps."
         )
     return law
+
+
+def with_log_prob(law: Any) -> ContinuousLaw:
+    """The law, whose `log_density` at a point mass is the logarithm of that mass."""
+    return law if law.has_log_prob else with_density(law)

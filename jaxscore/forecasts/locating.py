@@ -4,6 +4,7 @@ The answer is a row of quantiles a variable, at evenly spaced normal scores. The
 edges of panels: they crowd towards the end of a support, and spread through a heavy tail.
 """
 
+import math
 from collections.abc import Callable
 from typing import Any
 
@@ -14,6 +15,7 @@ from jax import lax
 from jaxtyping import Array, Float
 
 from jaxscore.core.points import Point, as_point
+from jaxscore.forecasts.law import Landmarks
 from jaxscore.special.gauss import panel_nodes
 from jaxscore.special.roots import find_root
 
@@ -24,6 +26,24 @@ _OfPoints = Callable[[Point], Array]
 def probabilities(dim: int, dtype: Any) -> np.ndarray:
     deepest = 7.0 if dtype == np.float64 else 4.75
     return scipy.special.ndtr(np.linspace(-deepest, deepest, 43 if dim == 1 else 15)).astype(dtype)
+
+
+def landmarks(guides: Float[Array, " Q"], dim: int) -> Landmarks:
+    """Each quantile as a break, a bump at the median, and tails that fall as the outermost do."""
+    middle, near = len(guides) // 2, len(guides) // 10
+    scale = jnp.abs(guides[middle + near] - guides[middle - near]) / 2
+    scale = jnp.maximum(jnp.where(scale > 0, scale, jnp.ptp(guides) / 16), 1e-30)
+    p, distances = probabilities(dim, guides.dtype), jnp.abs(guides - guides[middle])
+    # A side that is still at the median next to its end has only just left a point mass.
+    sides = (
+        jnp.where(distances[b] > 0, distances[a] / distances[b], 1.0) for a, b in ((0, 1), (-1, -2))
+    )
+    power = math.log(p[1] / p[0]) / jnp.log(jnp.maximum(jnp.maximum(*sides), 1.01))
+    return Landmarks.joined(
+        Landmarks.of_breaks(lax.stop_gradient(guides)),
+        Landmarks.of_bumps(guides[middle], scale, scale / dim),
+        Landmarks.of_tails(guides[middle], scale * jnp.sqrt(jnp.minimum(power, 25.0)), power),
+    )
 
 
 def from_cdf(cdf: _OfPoints, dim: int, dtype: Any) -> Float[Array, "d Q"]:

@@ -11,14 +11,14 @@ from jaxtyping import Array, Float
 
 from jaxscore.core.arrays import epsilon
 from jaxscore.core.batches import map_items
-from jaxscore.core.derivatives import refuse_derivative
+from jaxscore.core.derivatives import refuse_derivative, refuse_derivative_of
 from jaxscore.core.points import Point, coordinates, stacked
 from jaxscore.core.pytree import form_of, pytree, with_fields
 from jaxscore.forecasts.discrete import DiscreteLaw, first_reaching
-from jaxscore.forecasts.law import ContinuousLaw, Landmarks, Law, Traits
+from jaxscore.forecasts.law import STEPS_OF_COUNTS, ContinuousLaw, Landmarks, Law, Traits
 from jaxscore.special.correlated import Box
 from jaxscore.special.ratios import log_complement
-from jaxscore.special.roots import find_root, moving_root
+from jaxscore.special.roots import find_root, least_reaching, moving_root
 
 _Group = tuple[Array, Any]  # probabilities (*batch, K), and a law with the same batch shape
 
@@ -133,7 +133,7 @@ class MixtureLaw(ContinuousLaw):
 
     def with_fixed_breaks(self, guard: Callable[[Array], Array]) -> Self:
         def fix(law: Law) -> Law:
-            return law.with_fixed_breaks(guard)
+            return law.with_fixed_breaks(guard) if law.has_breaks else law
 
         return self.mapped(fix, fix)
 
@@ -141,7 +141,18 @@ class MixtureLaw(ContinuousLaw):
         return self.average(lambda law: law.density(z))
 
     def log_density(self, z: Point) -> Array:
-        return self._log_average(self._each(lambda law: law.log_density(z)))
+        density = self._log_average(self._each(lambda law: law.log_density(z)))
+        if self.dim > 1 or not (self.has_atoms or self.may_have_masses):
+            return density
+        mass = self.log_mass(z[0])
+        return jnp.where(mass > -jnp.inf, mass, density)
+
+    @property
+    def has_log_prob(self) -> bool:
+        return self.atoms is None and all(group.has_log_prob for group in self.groups)
+
+    def log_mass(self, z: Array) -> Array:
+        return self._log_average(self._each(lambda law: law.log_mass(z)))
 
     def log_tails(self, z: Array) -> tuple[Array, Array]:
         lower, upper = self._log_average(self._each(lambda law: jnp.stack(law.log_tails(z))))
@@ -151,12 +162,12 @@ class MixtureLaw(ContinuousLaw):
 
     def _log_average(self, logs: Array) -> Array:
         probs = lax.expand_dims(self._all_probs(), range(1, logs.ndim))
-        peak = lax.stop_gradient(jnp.where(probs > 0, logs, -jnp.inf).max(0))
-        possible = jnp.isfinite(peak)
-        peak = jnp.where(possible, peak, 0.0)
+        highest = lax.stop_gradient(jnp.where(probs > 0, logs, -jnp.inf).max(0))
+        possible = jnp.isfinite(highest)
+        peak = jnp.where(possible, highest, 0.0)
         # Only a component of weight zero can exceed the peak; the cap keeps 0 × it finite.
         total = (probs * jnp.exp(jnp.minimum(logs - peak[None], 80.0))).sum(0)
-        return jnp.where(possible, peak + jnp.log(jnp.where(possible, total, 1.0)), -jnp.inf)
+        return jnp.where(possible, peak + jnp.log(jnp.where(possible, total, 1.0)), highest)
 
     def lower_moment(self, z: Point, order: int) -> Array:
         return self.average(lambda law: law.lower_moment(z, order))
@@ -182,6 +193,10 @@ class MixtureLaw(ContinuousLaw):
                 return below
             return jnp.where(p > 0.5, (1 - p) - law.mirrored().lower_moment((-z,), 0), below)
 
+        if self.has_integers:
+            root = least_reaching(lambda z: excess(fixed, fixed_p, z) >= 0, *ends)
+            root = refuse_derivative_of(root, (self, p), STEPS_OF_COUNTS)
+            return jnp.where(inside, root, jnp.where(p > 0, high, low))
         root = find_root(partial(excess, fixed, fixed_p), *ends)
         jumps = self.landmarks(0).breaks if self.has_atoms else None
         root = moving_root(partial(excess, self, p), root, jumps)

@@ -11,7 +11,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float
 
-from jaxscore.copulas._base import LogTails
+from jaxscore.copulas._dependence import LogTails
 from jaxscore.core.batches import map_blocks, map_items
 from jaxscore.forecasts.discrete import DiscreteLaw
 from jaxscore.forecasts.joint import JointLaw

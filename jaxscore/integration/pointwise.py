@@ -4,21 +4,31 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from jaxscore.core.batches import map_blocks
-from jaxscore.core.points import coordinates
-from jaxscore.forecasts.law import with_density
+from jaxscore.core.points import coordinates, scratch_factor
+from jaxscore.forecasts.law import with_log_prob
 from jaxscore.forecasts.projections import projected_quantiles, projection_work
 from jaxscore.integration import nodes
 from jaxscore.integration.problem import Problem
 
 
 def log_score(p: Problem) -> Float[Array, " T"]:
-    law = with_density(p.law)
-    each = p.kernel._work(law)
+    law = with_log_prob(p.law)
+    each = law.size * scratch_factor(p.dim)
     return -map_blocks(lambda y: law.log_density(coordinates(y)), p.y, each, recompute=law.size > 1)
 
 
 def pinball(quantile: Array, y: Array, level: Array) -> Array:
     return jnp.where(y < quantile, level - 1, level) * (y - quantile)
+
+
+def quantile_scores(p: Problem) -> Float[Array, "T L"]:
+    """Twice the quantile score at each level."""
+    return 2 * pinball(p.law.quantile(p.level)[None], p.y, p.level[None])
+
+
+def interval_terms(p: Problem) -> Float[Array, "T 2"]:
+    """For the two ends' levels. Their mean is the interval score."""
+    return quantile_scores(p) / p.level[0]
 
 
 def work(p: Problem) -> int:

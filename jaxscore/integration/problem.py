@@ -26,10 +26,14 @@ class Kind(Enum):
     VARIOGRAM = "variogram score"  # (T,)
     PROJECTED = "projected quantile score"  # (T, K, L)
     LOG = "log score"  # (T,)
+    INTERVAL = "interval score"  # (T, 2), whose mean the driver takes
+    QUANTILES = "weighted interval score"  # (T, L), likewise
 
 
 INTEGRALS = Kind.L2, Kind.L2_DISTANCE, Kind.LEVEL_SET, Kind.LEVEL_SET_DIVERGENCE
 """The kinds that are integrals over z."""
+
+OF_QUANTILES = Kind.INTERVAL, Kind.QUANTILES
 
 
 class NodeSet(NamedTuple):

@@ -73,11 +73,7 @@ class Surface:
 
     def bulk(self) -> np.ndarray:
         """The window that holds most of the probability."""
-        spans = [
-            np.concatenate([m.centre - 3.5 * m.scale, m.centre + 3.5 * m.scale, _jumps(self, m)])
-            for m in self.marks
-        ]
-        return padded(np.array([[np.min(span), np.max(span)] for span in spans], float).T)
+        return padded(np.array([_bulk(marks) for marks in self.marks], float).T)
 
     def window(self, levels: np.ndarray) -> np.ndarray:
         """It holds every bounded set whole, and the bend of every unbounded one."""
@@ -97,10 +93,13 @@ class Surface:
         raise ValueError("The level set lies too far out to be found: pass low and high.")
 
 
-def _jumps(surface: Surface, marks: Landmarks) -> np.ndarray:
-    """A user's family lists its remote quantiles as breaks, and they would swamp the picture."""
-    guided = type(surface.forecast)._law is Forecast._law and marks.centre.size
-    return np.asarray(marks.breaks)[: 0 if guided else None]
+def _bulk(marks: Landmarks) -> tuple[float, float]:
+    bumps = np.concatenate([marks.centre + side * 3.5 * marks.scale for side in (-1, 1)])
+    if not (marks.tail_centre.size and marks.breaks.size):
+        every = np.append(bumps, marks.breaks)
+        return float(every.min()), float(every.max())
+    # The breaks are then quantiles, whose remotest would swamp the picture.
+    return float(max(bumps.min(), marks.breaks.min())), float(min(bumps.max(), marks.breaks.max()))
 
 
 def _around(grid: Grid, inside: np.ndarray) -> np.ndarray:

@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from jaxscore.core.text import level_text
 from jaxscore.kernels import Dirac, Gaussian
 from jaxscore.level_sets._grid import Grid, Surface, padded
 from jaxscore.plot._style import RED, Axes, name_axes
@@ -41,7 +42,7 @@ def label_curve(ax: Axes, lines: Any, grid: Grid, level: float, kernel: Kernel) 
         curve = lines.get_paths()[0].vertices
         height = np.interp(0.3 if getattr(kernel, "upper", False) else 0.8, [0, 1], grid.y[[0, -1]])
         places = [curve[np.abs(curve[:, 1] - height).argmin()]]
-    words = {lines.levels[0]: f"{level:.3g}"}
+    words = {lines.levels[0]: level_text(level)}
     for text in ax.clabel(lines, fmt=words, fontsize="small", manual=places, inline=False):
         text.set_bbox({"facecolor": "white", "pad": 1, "linewidth": 0})
 

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from jaxscore.core.arrays import Numbers, known
+from jaxscore.core.text import level_text
 from jaxscore.forecasts.base import Forecast
 from jaxscore.forecasts.ensemble import MultivariateEnsemble
 from jaxscore.kernels import Dirac
@@ -126,7 +127,7 @@ def overlay(
         title_fontsize="small",
         loc=legend_corner(kernel, inside=True),
     )
-    return finished(ax, grid, f"{surface_name(kernel)} level set at {level:.3g}", labels, y)
+    return finished(ax, grid, f"{surface_name(kernel)} level set at {level_text(level)}", labels, y)
 
 
 def surface(
@@ -158,7 +159,7 @@ def surface(
     ax.set_box_aspect(None, zoom=0.85)
     ax.zaxis.set_rotate_label(False)
     ax.set_zlabel(surface_name(kernel), rotation=90, labelpad=6)
-    listed = ", ".join(f"{level:.3g}" for level in levels)
+    listed = ", ".join(level_text(level) for level in levels)
     listed = listed if len(levels) <= 4 else f"{len(levels)} levels"
     return finished(ax, grid, f"{surface_name(kernel)}, cut at {listed}", labels, None)
 
@@ -193,7 +194,7 @@ def score_geometry(
     window, ax = _window([shape], np.array([level]), point, low, high), axes(ax)
     grid = shape.on(window, through=point[0])
     fill(ax, shape, grid, level, colors=[BLUE], alpha=0.35)
-    entries = [(Patch(color=BLUE, alpha=0.35), f"Adds {level:.3g} × h")]
+    entries = [(Patch(color=BLUE, alpha=0.35), f"Adds {level_text(level)} × h")]
     if isinstance(kernel, Dirac):
         inside = contains(forecast, point[0], level=level, kernel=kernel)
         remark = "Inside, y subtracts h(y)" if inside else "Outside, y has no effect"
@@ -206,8 +207,8 @@ def score_geometry(
         ax.contourf(grid.x, grid.y, gaining.astype(float), **look)
         gain = f"Subtracts {1 - level:.3g} × h"
         if not kernel._is_step:
-            entries[0] = entries[0][0], f"Adds ({level:.3g} − w) × h"
-            gain = f"Subtracts (w − {level:.3g}) × h"
+            entries[0] = entries[0][0], f"Adds ({level_text(level)} − w) × h"
+            gain = f"Subtracts (w − {level_text(level)}) × h"
         entries.append((Patch(facecolor=ORANGE, hatch="//"), gain))
     outline(ax, shape, grid, level, colors="black", linewidths=1.2)
     ax.plot(*point.T, "o", color="black", markeredgecolor="white")

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from jaxscore import copulas
-from jaxscore.copulas._base import LogTails
+from jaxscore.copulas._dependence import LogTails
 from jaxscore.core.platforms import on_accelerator
 from jaxscore.risk import _newton
 from jaxscore.risk._copula_ranges import Family

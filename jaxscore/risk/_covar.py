@@ -7,7 +7,7 @@ from jax import lax
 from jaxtyping import Array, Float
 
 from jaxscore import copulas
-from jaxscore.copulas._base import Dependence, LogTails
+from jaxscore.copulas._dependence import Dependence, LogTails
 from jaxscore.core.arrays import Numbers, cast, float_types, masked, open_interval
 from jaxscore.core.batches import broadcast_batch, map_batch
 from jaxscore.core.covariance import deviations

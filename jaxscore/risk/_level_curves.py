@@ -15,7 +15,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
 
-from jaxscore.copulas._base import LogTails
+from jaxscore.copulas._dependence import LogTails
 from jaxscore.core.arrays import epsilon, is_double
 from jaxscore.risk._copula_ranges import Family
 from jaxscore.risk._newton import Bounds

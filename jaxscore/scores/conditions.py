@@ -4,6 +4,7 @@ from jaxscore.core.platforms import on_accelerator
 from jaxscore.forecasts.discrete import DiscreteLaw
 from jaxscore.forecasts.histogram import HistogramLaw
 from jaxscore.forecasts.normal import NormalLaw
+from jaxscore.forecasts.univariate import UnivariateLaw
 from jaxscore.integration import lattice as lattices
 from jaxscore.integration.composite import is_pool
 from jaxscore.integration.l2 import closed_forms, pairs, wide_box
@@ -61,6 +62,11 @@ def _no_weight(p: Problem) -> bool:
 
 def own_crps(p: Problem) -> bool:
     return p.kernel._is_step and _no_weight(p) and p.law.crps is not None
+
+
+def only_a_cdf(p: Problem) -> bool:
+    smooth = isinstance(p.law, UnivariateLaw) and not p.law.has_breaks
+    return smooth and p.kernel._is_step and _no_weight(p)
 
 
 def closed_form(p: Problem) -> bool:

@@ -17,7 +17,7 @@ from jaxscore.core.labels import agreed, labels_of
 from jaxscore.forecasts.base import Forecast, batch_of
 from jaxscore.forecasts.discrete import DiscreteLaw
 from jaxscore.integration.levels import Levels
-from jaxscore.integration.problem import INTEGRALS, Kind, Options, Problem
+from jaxscore.integration.problem import INTEGRALS, OF_QUANTILES, Kind, Options, Problem
 from jaxscore.integration.tabulated import needs_table
 from jaxscore.kernels import Heaviside
 from jaxscore.scores import methods
@@ -134,6 +134,7 @@ def _evaluate(*inputs: Any) -> Array:
     if options.kind is Kind.PROJECTED:
         valid_levels = jnp.expand_dims(valid_levels, -2)
     value = masked(value, *masks, valid, valid_extra, valid_levels)
+    value = value.mean(-1) if options.kind in OF_QUANTILES else value
     value = value[..., 0, :] if options.one_direction else value
     return (value[..., 0] if options.one_level else value).astype(result_type)
 
@@ -185,6 +186,6 @@ def _over_batch(method: methods.Method, p: Problem, batch: Shape, posed: Any) ->
 def _holds_much(p: Problem) -> bool:
     """Whether a case's draws or table are too large to keep for reverse mode."""
     if p.options.kind not in INTEGRALS:
-        return p.options.kind is not Kind.LOG
+        return p.options.kind not in (Kind.LOG, *OF_QUANTILES)
     drawn = p.nodes is None and p.dim > 2 and not all(isinstance(a, DiscreteLaw) for a in p.laws)
     return drawn or any(needs_table(law, p.kernel) for law in p.laws)

@@ -12,7 +12,16 @@ from jaxscore.core.points import scratch_factor
 from jaxscore.forecasts.sampled import SCORE_DRAWS
 from jaxscore.integration import composite, lattice, nodes, pointwise
 from jaxscore.integration.ensembles import crps, energy, variogram
-from jaxscore.integration.l2 import bins, closed_forms, draws, orthants, pairs, quadrature, wide_box
+from jaxscore.integration.l2 import (
+    bins,
+    closed_forms,
+    draws,
+    orthants,
+    pairs,
+    quadrature,
+    quantile_panels,
+    wide_box,
+)
 from jaxscore.integration.level_sets import arcs, bands, columns, ellipse, scan, staircase
 from jaxscore.integration.level_sets import draws as from_g
 from jaxscore.integration.level_sets.chords import on_shape
@@ -24,7 +33,7 @@ from jaxscore.scores.setting import with_default_nodes
 
 Score: TypeAlias = Callable[[Problem], Array]
 
-L2, DISTANCE, SET, DIVERGENCE, ENERGY, VARIOGRAM, PROJECTED, LOG = Kind
+L2, DISTANCE, SET, DIVERGENCE, ENERGY, VARIOGRAM, PROJECTED, LOG, INTERVAL, QUANTILES = Kind
 
 # The most variables in which sampling is of any use; docs/accuracy.md has the errors.
 _FOR_DRAWS = 48
@@ -37,7 +46,7 @@ class Method(NamedTuple):
     name: str
     scores: Mapping[Kind, Score]
     covers: Sequence[Callable[[Problem], Any]]  # conditions, which must all hold
-    scratch: Callable[[Problem], int]  # the numbers that it holds in an intermediate
+    scratch: Callable[[Problem], float]  # the numbers that it holds in an intermediate
     derivatives: Callable[[Problem], Problem] = derivatives.all_of_them  # refuses the others
     most_variables: float = math.inf
 
@@ -104,6 +113,7 @@ _DEFAULT = {kind: partial(_on_default_nodes, score) for kind, score in _NODES.it
 _MEANS = dict.fromkeys((DISTANCE, DIVERGENCE), partial(composite.mean_over_members, solve))
 _POOLS = dict.fromkeys((L2, DISTANCE), partial(composite.of_pool, solve))
 _OF_CASES = {ENERGY: energy.of_cases, VARIOGRAM: variogram.of_cases}
+_OF_QUANTILES = {INTERVAL: pointwise.interval_terms, QUANTILES: pointwise.quantile_scores}
 _CLOSED = {L2: closed_forms.score, DISTANCE: closed_forms.distance}
 _MEMBERS = {L2: pairs.score, DISTANCE: pairs.squared_norm}
 _DRAWS = {L2: draws.score, DISTANCE: draws.distance}
@@ -124,6 +134,7 @@ METHODS = [
     *FOR_CASES,
     # Scores with no integral over z
     Method("density", {LOG: pointwise.log_score}, [], _each_y(1)),
+    Method("quantiles", _OF_QUANTILES, [], _each_y(1)),
     Method("projections", {PROJECTED: pointwise.projected_quantile_score}, [], pointwise.work),
     Method("distances of members", {ENERGY: energy.of_members}, [has.members], pairs.work),
     Method("distances of draws", {ENERGY: energy.of_draws}, [], _SAMPLED),
@@ -135,7 +146,7 @@ METHODS = [
     Method("mean over members", _MEANS, [has.members_to_compare], _LARGE, _as_a_score),
     Method("parts of a pool", _POOLS, [has.pool, pairs.covers], _LARGE, of_draws),
     # L² scores
-    Method("the family's CRPS", {L2: closed_forms.own_crps}, [has.own_crps], _each_y(1)),
+    Method("the family's CRPS", {L2: closed_forms.own_crps}, [has.own_crps], closed_forms.own_work),
     Method("closed forms", _CLOSED, [has.closed_form], closed_forms.work),
     Method("bins", {L2: bins.score}, [has.bins, has.product_cdf], _each_y(8)),
     Method("pairs of members", _MEMBERS, [has.members, pairs.covers], pairs.work),
@@ -143,6 +154,9 @@ METHODS = [
     Method("pairs of draws", _DRAWS, [has.many_variables], _LARGE, of_draws, _FOR_DRAWS),
     Method("lattice", {L2: lattice.l2_score}, [has.lattice], _TILES),
     Method("orthants", {L2: orthants.score}, [orthants.covers], _TILES),
+    Method(
+        "between quantiles", {L2: quantile_panels.score}, [has.only_a_cdf], quantile_panels.work
+    ),
     Method("wide box", {L2: wide_box.score}, [has.product_cdf, has.normals_in_a_box], _TILES),
     Method("tiles", {L2: quadrature.score, DISTANCE: quadrature.distance}, [], _TILES),
     # Level sets: exact, sampled, along the curve, and by scanning lines

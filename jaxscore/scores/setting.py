@@ -11,9 +11,10 @@ from jaxscore import rules
 from jaxscore.core.arrays import Shape, cast, float_types
 from jaxscore.forecasts.base import Forecast, with_variable_axis
 from jaxscore.forecasts.discrete import DiscreteLaw
-from jaxscore.forecasts.law import Law, with_density
-from jaxscore.integration.problem import INTEGRALS, Kind, NodeSet, Options, Problem
+from jaxscore.forecasts.law import Law, with_density, with_log_prob
+from jaxscore.integration.problem import INTEGRALS, OF_QUANTILES, Kind, NodeSet, Options, Problem
 from jaxscore.kernels import Heaviside, Ramp
+from jaxscore.scores import conditions
 from jaxscore.weights._measures import Distribution
 
 _DEFAULT_NODES = 2**16
@@ -100,13 +101,24 @@ def _require_finite(p: Problem) -> None:
 def law_of(forecast: Forecast, kernel: Any, dtype: Any) -> tuple[Law, Array]:
     """The forecast's law in the form this kernel needs, and which cases are good."""
     law, valid = cast(forecast, dtype)._law()
-    return with_density(law) if kernel._is_pointwise else law.for_smoothing(kernel._order), valid
+    return _for_kernel(law, kernel), valid
+
+
+def _for_kernel(law: Law, kernel: Any) -> Law:
+    return with_density(law) if kernel._is_pointwise else law.for_smoothing(kernel._order)
 
 
 def law_for(p: Problem, forecast: Forecast, dtype: Any) -> tuple[Law, Array]:
     """`law_of`, as the problem sees it."""
-    law, valid = law_of(forecast, p.kernel, dtype)
-    if p.options.kind not in (*INTEGRALS, Kind.LOG):  # it needs draws, which a CDF may not give
+    kind = p.options.kind
+    if kind in OF_QUANTILES:
+        return cast(forecast, dtype)._quantile_function()
+    law, valid = cast(forecast, dtype)._law()
+    if kind is Kind.LOG:
+        return with_log_prob(law), valid
+    if not (kind is Kind.L2 and conditions.own_crps(p.replace(law=law))):
+        law = _for_kernel(law, p.kernel)
+    if kind not in INTEGRALS:  # it needs draws, which a CDF may not give
         law = law.for_smoothing(None)
     if p.options.fair and isinstance(law, DiscreteLaw):
         valid &= (law.weights > 0).sum(-1) > 1

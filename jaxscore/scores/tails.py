@@ -13,6 +13,7 @@ from jaxscore.integration.problem import INTEGRALS, Kind, Options
 from jaxscore.weights._families import Density, Lebesgue
 
 _MARGIN = 0.8  # in several variables, a moment nearer to diverging cannot be integrated
+_TAIL_INDEX = "In other families, 1 / xi or 1 / log_scale stands for df"
 
 
 def _heaviness(forecast: Forecast, summed: bool) -> Any:
@@ -32,8 +33,8 @@ def _holds(forecast: Forecast, power: float, name: str) -> Array | bool:
     require(
         holds,
         f"The tails of {name} are too heavy for this score to be finite: it needs "
-        f"{most if several else f'df > {power:g}'}. Raise df, or use a lower order or a "
-        "bounded weight",
+        f"{most if several else f'df > {power:g}'}. {_TAIL_INDEX}. Use a lighter tail, a lower "
+        "order or a bounded weight",
     )
     return holds
 
@@ -59,5 +60,6 @@ def has_finite_score(forecast: Forecast, options: Options, call: Any) -> Array |
     if not power or type(heaviest := _heaviness(forecast, False)) is float:
         return True
     message = f"The tails of the forecast are too heavy for this score: it needs df > {power:g}"
+    message += f". {_TAIL_INDEX}"
     require(holds := power * heaviest < 1, message)
     return holds

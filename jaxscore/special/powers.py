@@ -59,3 +59,8 @@ def magnitude_to(x: Array, power: float) -> Array:
 def inverse_root(x: Array) -> Array:
     """1 / √x, or zero where x is not positive."""
     return jnp.where(x > 0, jax.lax.rsqrt(jnp.where(x > 0, x, 1.0)), 0.0)
+
+
+def magnitude(x: Array) -> Array:
+    """|x|, with the slope of the side x ≤ 0 at zero, for a formula whose kinks there cancel."""
+    return jnp.where(x > 0, x, -x)

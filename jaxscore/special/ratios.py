@@ -4,6 +4,7 @@ import math
 from collections.abc import Sequence
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array
@@ -43,6 +44,16 @@ def logrel(x: Array) -> Array:
     return jnp.where(small, series, jnp.log1p(far) / far)
 
 
+@jax.custom_jvp
+def log1p_of_odds(x: Array) -> Array:
+    """log(1 + x) for x from 0 to 1, by the series of artanh. XLA's logarithm is not vectorised."""
+    s = x / (2 + x)
+    return s * polynomial([2 / (2 * k + 1) for k in range(16 if is_double(x) else 7)], s * s)
+
+
+log1p_of_odds.defjvps(lambda change, _, x: change / (1 + x))
+
+
 def log_complement(log_p: Array) -> Array:
     """log(1 − p), for p up to about a half."""
     return jnp.log1p(-jnp.exp(log_p))
@@ -55,3 +66,17 @@ def log_tails_of(p: Array) -> tuple[Array, Array]:
     near = jnp.where(near < least, (near - lax.stop_gradient(near)) + least, near)
     less, more = jnp.log(near), jnp.log1p(-near)
     return jnp.where(p < 0.5, less, more), jnp.where(p < 0.5, more, less)
+
+
+def log_one_minus_exp(x: Array) -> Array:
+    """log(1 − eˣ) for x ≤ 0, by the two forms of Mächler (2012)."""
+    near = x > -math.log(2)
+    forms = jnp.log(-jnp.expm1(jnp.where(near, x, -1.0))), log_complement(jnp.where(near, -1.0, x))
+    return jnp.where(near, *forms)
+
+
+def log_failure(log_hazard: Array) -> Array:
+    """log(1 − exp(−hazard)), for a hazard that may underflow."""
+    hazard, small = jnp.exp(jnp.minimum(log_hazard, 10.0)), log_hazard < 0
+    large = log_complement(-jnp.where(small, 1.0, hazard))
+    return jnp.where(small, log_hazard + log_exprel(-hazard), large)

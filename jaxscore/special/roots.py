@@ -9,9 +9,12 @@ from jax import lax
 from jaxtyping import Array
 
 from jaxscore.core.arrays import Shape, epsilon, safe_divide
+from jaxscore.core.batches import batch_max
+from jaxscore.core.platforms import on_accelerator
 
 _MOST_STEPS = 200
 _BITS_A_STEP = 4
+_HALVINGS = 14  # between tests of a bracket
 
 
 class _Bracket(NamedTuple):
@@ -84,6 +87,48 @@ def find_fraction(fn: Callable[[Array], Array], shape: Shape, dtype: Any, bits: 
 
     widths = (float(parts) ** -np.arange(1, -(-bits // _BITS_A_STEP) + 1)).astype(dtype)
     return lax.scan(narrow, jnp.zeros(shape, dtype), widths)[0] + widths[-1]
+
+
+def least_reaching(
+    reaches: Callable[[Array], Array],
+    low: Array,
+    high: Array,
+    is_close: Callable[[Array, Array], Array] | None = None,
+) -> Array:
+    """The least float from `low` to `high` at which `reaches` is true, by bisecting their bits.
+
+    So it needs no scale, and lands exactly on a jump. It stops sooner if `is_close` holds of
+    every bracket.
+    """
+    bits = jnp.finfo(low.dtype).bits
+    whole = jnp.dtype(f"int{bits}")
+
+    def ordered(raw: Array) -> Array:
+        return jnp.where(raw < 0, jnp.iinfo(whole).min - raw, raw)
+
+    def as_float(place: Array) -> Array:
+        x = lax.bitcast_convert_type(ordered(place), low.dtype)
+        # Some devices take a subnormal number for zero, and some only in arithmetic.
+        return jnp.where(jnp.abs(x) < jnp.finfo(low.dtype).tiny, 0.0, x)
+
+    def halve(_: int, ends: tuple[Array, Array]) -> tuple[Array, Array]:
+        middle = (ends[0] & ends[1]) + ((ends[0] ^ ends[1]) >> 1)
+        reached = reaches(as_float(middle)) | (middle == ends[1])
+        return jnp.where(reached, ends[0], middle + 1), jnp.where(reached, middle, ends[1])
+
+    first, last = (ordered(lax.bitcast_convert_type(end, whole)) for end in (low, high))
+    if is_close is None or on_accelerator():
+        return as_float(lax.fori_loop(0, bits, halve, (first, last))[1])
+
+    def goes_on(state: tuple[Array, Any]) -> Array:
+        steps, (left, right) = state
+        is_open = (left < right) & ~is_close(as_float(left - 1), as_float(right))
+        return (batch_max(is_open.sum()) > 0) & (steps < bits)
+
+    def narrow(state: tuple[Array, Any]) -> tuple[Array, Any]:
+        return state[0] + _HALVINGS, lax.fori_loop(0, _HALVINGS, halve, state[1])
+
+    return as_float(lax.while_loop(goes_on, narrow, (jnp.int32(0), (first, last)))[1][1])
 
 
 def moving_root(fn: Callable[[Array], Array], root: Array, jumps: Array | None = None) -> Array:

@@ -1,7 +1,6 @@
 """The weights users choose from."""
 
 import math
-import operator
 from abc import ABC, abstractmethod
 from typing import Any, ClassVar
 
@@ -19,9 +18,9 @@ from jaxscore.core.arrays import (
     is_positive,
     known,
     known_in_place,
-    namespace,
     per_variable,
     require,
+    require_below,
 )
 from jaxscore.core.labels import Labelled
 from jaxscore.core.pytree import pytree, set_fields, static, with_fields
@@ -29,10 +28,9 @@ from jaxscore.forecasts.base import Forecast
 from jaxscore.forecasts.histogram import Histogram
 from jaxscore.weights._measures import Distribution, Measure, Product
 
-Support = tuple[np.ndarray, np.ndarray] | None
+_Ends = tuple[np.ndarray, np.ndarray] | None
 
 _MOST_LISTED = 64  # equal flags; they are part of a program's key, and may be one a case
-_DISORDERED = "low must be below high"
 _MIXED_ENDS = (
     "A weight's end must be infinite for all cases or for none. Use a finite one beyond the data"
 )
@@ -43,7 +41,7 @@ class Weight(ABC):
     def _measure(self, dim: int, dtype: Any) -> tuple[Measure, Array]:
         """The measure, with harmless parameters in place of bad ones, and whether it is good."""
 
-    def _support(self) -> Support:
+    def _support(self) -> _Ends:
         """The ends of a box outside which h is as good as zero, if that is known."""
         return None
 
@@ -69,7 +67,7 @@ class _Product(Weight, Labelled):
         return jax.tree.map(lambda a: a if event_shape and a.ndim else a[..., None], self)
 
 
-def _if_known(low: Any, high: Any) -> Support:
+def _if_known(low: Any, high: Any) -> _Ends:
     return (
         (low, high) if all(isinstance(a, np.ndarray | np.floating) for a in (low, high)) else None
     )
@@ -89,11 +87,6 @@ def _pair(**settings: Numbers) -> dict[str, Any]:
         names = " and ".join(pair)
         raise ValueError(f"{names} must have the same number of values, or broadcast.") from None
     return pair
-
-
-def _require_order(low: Any, high: Any) -> None:
-    if not any(isinstance(end, jax.core.Tracer) for end in (low, high)):
-        require(operator.lt(*namespace(low, high).broadcast_arrays(low, high)), _DISORDERED)
 
 
 def _is_bounded(end: Any) -> tuple[bool, ...]:
@@ -128,13 +121,13 @@ class Uniform(_Product):
 
     def __init__(self, low: Numbers, high: Numbers) -> None:
         set_fields(self, **_pair(low=low, high=high))
-        _require_order(self.low, self.high)
+        require_below(self.low, self.high)
         require(
             all(_is_bounded(self.low) + _is_bounded(self.high)),
             "A uniform density needs finite ends; js.weights.Lebesgue allows infinite ones",
         )
 
-    def _support(self) -> Support:
+    def _support(self) -> _Ends:
         return _if_known(self.low, self.high)
 
     def _measure(self, dim: int, dtype: Any) -> tuple[Measure, Array]:
@@ -160,10 +153,10 @@ class Lebesgue(_Product):
 
     def __init__(self, low: Numbers = -math.inf, high: Numbers = math.inf) -> None:
         set_fields(self, **_pair(low=low, high=high))
-        _require_order(self.low, self.high)
+        require_below(self.low, self.high)
         set_fields(self, _bounded=(_is_bounded(self.low), _is_bounded(self.high)))
 
-    def _support(self) -> Support:
+    def _support(self) -> _Ends:
         return _if_known(self.low, self.high)
 
     def _by_case(self, event_shape: Shape) -> "Weight | None":
@@ -195,7 +188,7 @@ class Normal(_Product):
         require(abs(self.loc) < math.inf, "loc must be finite")
         require(is_positive(self.scale), "scale must be positive and finite")
 
-    def _support(self) -> Support:
+    def _support(self) -> _Ends:
         return _if_known(self.loc - 8 * self.scale, self.loc + 8 * self.scale)
 
     def _measure(self, dim: int, dtype: Any) -> tuple[Measure, Array]:
@@ -227,7 +220,7 @@ class Density(Weight):
             )
         set_fields(self, forecast=forecast)
 
-    def _support(self) -> Support:
+    def _support(self) -> _Ends:
         edges = (
             known(self.forecast.edges, "edges") if isinstance(self.forecast, Histogram) else None
         )

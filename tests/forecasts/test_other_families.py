@@ -185,8 +185,8 @@ def test_as_forecast_is_differentiable_and_refuses_the_rest():
     np.testing.assert_allclose(slope, 2 * stats.norm.cdf(-0.3) - 1)
     forecast = running_example()
     assert js.as_forecast(forecast) is forecast
-    with pytest.raises(TypeError, match=r"not Gamma.*subclass js\.Forecast"):
-        js.as_forecast(distributions.Gamma(1.0))
+    with pytest.raises(TypeError, match=r"not VonMises.*subclass js\.Forecast"):
+        js.as_forecast(distributions.VonMises(0.0, 1.0))
     with pytest.raises(TypeError, match=r"js\.as_forecast"):
         js.crps(distributions.Normal(0.0, 1.0), 0)
 

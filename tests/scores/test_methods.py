@@ -80,6 +80,13 @@ def _lpm_set_of_one_member(level):
     return (level - t) * np.log(t) ** 2 / 2 @ dt
 
 
+class _Gumbel(js.Forecast):
+    loc: jax.Array
+
+    def cdf(self, z):
+        return jax.numpy.exp(-jax.numpy.exp(self.loc - z))
+
+
 NODES = RNG.uniform(-3, 3, (50, 7))
 MANY_NODES = stats.qmc.Sobol(3, rng=1).random_base2(19) * 6 - 3
 THREE = js.MultivariateNormal(np.zeros(3), np.eye(3))
@@ -95,6 +102,11 @@ CASES = {
         1e-12,
     ),
     "density": (lambda: js.log_score(SEVEN, Y), lambda: -stats.norm.logpdf(Y).sum(), 1e-12),
+    "quantiles": (
+        lambda: js.interval_score(LINE, 0.3, probability=0.8),
+        lambda: np.ptp(stats.norm(0.2, 1.1).interval(0.8)),
+        1e-12,
+    ),
     "projections": (
         lambda: js.projected_quantile_score(SEVEN, Y, level=0.9, directions=np.ones(7)),
         lambda: 0.1 * (stats.norm.ppf(0.9) - Y.sum() / 7**0.5),
@@ -161,6 +173,11 @@ CASES = {
     ),
     "lattice": _case(js.Joint(js.copulas.Clayton(2.0), [POINTS, js.Ensemble(MEMBERS[:, 1])])),
     "orthants": _case(LINE, count=200),
+    "between quantiles": (
+        lambda: js.crps(_Gumbel(0.2), 0.7),
+        lambda: _crps_by_its_integral(stats.gumbel_r(0.2), 0.7),
+        1e-7,
+    ),
     "wide box": (
         lambda: js.mcrps(js.MultivariateNormal(np.zeros((1024, 2)), COV / 5), Y[:2], weight=BOX)[0],
         lambda: cdf_oracle.l2_score(js.MultivariateNormal([0, 0], COV / 5), Y[:2], "Heaviside"),

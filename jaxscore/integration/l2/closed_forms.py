@@ -23,6 +23,11 @@ def work(p: Problem) -> int:
     return p.law.size * (p.law.size * p.dim + p.options.observations) * scratch_factor(p.dim)
 
 
+def own_work(p: Problem) -> float:
+    """A formula with no loop fuses into one pass, which blocks would only add copies to."""
+    return p.options.observations * (p.law.size if p.law.size > 1 else 1 / 64)
+
+
 def own_crps(p: Problem) -> Float[Array, " T"]:
     assert p.law.crps is not None
     return p.law.crps(p.y[:, 0])

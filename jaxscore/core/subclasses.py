@@ -1,25 +1,30 @@
-"""Reading a user's subclass of `Forecast`: its parameters, its shapes and its constraints."""
+"""Reading a user's subclass of `Forecast` or `Copula`: its parameters, shapes and methods."""
 
 import dataclasses
 import inspect
 import itertools
 import numbers
 from collections.abc import Callable
-from typing import Any
+from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import lax
 from jaxtyping import Array
 
 from jaxscore.core import bijectors
 from jaxscore.core.arrays import Shape, cast, float_types
+from jaxscore.core.points import Point, stacked
 from jaxscore.core.pytree import set_fields
+
+F = TypeVar("F", bound=Callable[..., Any])
 
 _PARAMETERS = "_parameter_names"
 _UNUSUAL_LENGTH = 7919
 _CONSTRAINTS: dict[str, Callable[[Array], bijectors.Bijector]] = {
     "positive": bijectors.positive,
+    "at least 1": lambda value: bijectors.at_least(value, 1.0),
     "correlation": bijectors.correlation,
     "simplex": bijectors.simplex,
     "covariance": bijectors.covariance,
@@ -90,13 +95,49 @@ def register(cls: type) -> None:
     jax.tree_util.register_pytree_with_keys(cls, flatten, unflatten)
 
 
+def derived(method: F) -> F:
+    """Marks a method that is computed from a family's law, and so cannot be its source."""
+    vars(method)["derived"] = True
+    return method
+
+
 def formula(forecast: Any, name: str) -> Any:
-    """The method that a family has written itself, or None. Built-in ones keep theirs private."""
-    prefix = getattr(forecast, "_formula_prefix", "")
-    found = getattr(type(forecast), prefix + name, None)
-    if not (prefix or name in ("cdf", "log_prob", "sample")) or getattr(found, "derived", False):
-        return None
-    return getattr(forecast, prefix + name) if callable(found) else None
+    """The method that a user's class has written itself, or None. A field does not count."""
+    found = getattr(type(forecast), name, None)
+    own = callable(found) and not getattr(found, "derived", False) and name not in vars(forecast)
+    return getattr(forecast, name) if own else None
+
+
+def called(forecast: Any, event: Shape, method: str, z: Point) -> Array:
+    """The method of one case, on one point at a time."""
+    points = stacked(z)
+    values = jax.vmap(formula(forecast, method))(points.reshape(-1, *event))
+    if values.ndim != 1:
+        raise ValueError(
+            f"{type(forecast).__name__}.{method} must give one value for a point of shape {event}, "
+            f"not {values.shape[1:]}. A multivariate family must define event_shape."
+        )
+    return values.reshape(points.shape[:-1]).astype(points.dtype)
+
+
+def muted(cases: Any, valid: Array) -> Any:
+    """With no derivative in the cases that are not valid."""
+
+    def of_leaf(leaf: Array) -> Array:
+        good = lax.expand_dims(valid, range(valid.ndim, leaf.ndim))
+        return jnp.where(good, leaf, lax.stop_gradient(leaf))
+
+    return jax.tree.map(of_leaf, cases)
+
+
+def fill_fields(instance: Any, args: Any, kwargs: Any) -> None:
+    """Set the annotated fields, as a dataclass would."""
+    kind, empty = inspect.Parameter.POSITIONAL_OR_KEYWORD, inspect.Parameter.empty
+    cls = type(instance)
+    fields = [inspect.Parameter(a, kind, default=getattr(cls, a, empty)) for a in annotations(cls)]
+    bound = inspect.Signature(fields).bind(*args, **kwargs)
+    bound.apply_defaults()
+    set_fields(instance, **bound.arguments)
 
 
 def _evaluated_shape(forecast: Any, event_shape: Shape) -> Shape:

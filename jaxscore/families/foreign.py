@@ -1,5 +1,6 @@
 """Distributions of numpyro and distrax as forecasts. Neither library is imported."""
 
+import math
 from collections.abc import Callable
 from typing import Any
 
@@ -8,7 +9,23 @@ from jaxtyping import Array
 
 from jaxscore.copulas import Independence
 from jaxscore.core.arrays import Shape
-from jaxscore.core.cases import with_batch_shape
+from jaxscore.core.cases import map_batch_axes, with_batch_shape
+from jaxscore.families.beta import Beta
+from jaxscore.families.binomial import Binomial
+from jaxscore.families.censored import Censored
+from jaxscore.families.exponential import Exponential
+from jaxscore.families.extreme_value import GeneralizedExtremeValue
+from jaxscore.families.gamma import Gamma
+from jaxscore.families.laplace import Laplace
+from jaxscore.families.log_logistic import LogLogistic
+from jaxscore.families.log_normal import LogNormal
+from jaxscore.families.logistic import Logistic
+from jaxscore.families.negative_binomial import NegativeBinomial
+from jaxscore.families.pareto import GeneralizedPareto
+from jaxscore.families.poisson import Poisson
+from jaxscore.families.truncated import Truncated
+from jaxscore.families.uniform import Uniform
+from jaxscore.families.weibull import Weibull
 from jaxscore.forecasts.base import Forecast
 from jaxscore.forecasts.joint import Joint
 from jaxscore.forecasts.mixture import Mixture
@@ -19,9 +36,10 @@ _LIBRARIES = ("numpyro", "distrax", "tensorflow_probability")
 
 
 def as_forecast(distribution: Any) -> Forecast:
-    """A numpyro or distrax normal, t or mixture as a forecast, differentiable in its parameters.
+    """A numpyro or distrax distribution as the same family here, differentiable in its parameters.
 
-    Independent and expanded forms of these are taken too. A forecast is returned as it is.
+    Mixtures, and truncated, clipped, independent and expanded forms are taken too.
+    A forecast is returned as it is.
 
     >>> from numpyro.distributions import Normal
     >>> print(f"{js.crps(js.as_forecast(Normal(0.0, 1.0)), -3):.4f}")
@@ -33,7 +51,7 @@ def as_forecast(distribution: Any) -> Forecast:
         if cls.__module__.startswith(_LIBRARIES) and cls.__name__ in _CONVERTERS:
             return _CONVERTERS[cls.__name__](distribution)
     raise TypeError(
-        f"as_forecast takes a numpyro or distrax normal, t or mixture, not "
+        f"as_forecast takes numpyro's and distrax's versions of this library's families, not "
         f"{type(distribution).__name__}. For another family, subclass js.Forecast, or score a "
         "js.Ensemble of its draws."
     )
@@ -85,13 +103,47 @@ def _independent(source: Any) -> Forecast:
     if isinstance(inner, Normal):
         loc, scale = jnp.broadcast_arrays(inner.loc, inner.scale)
         return MultivariateNormal.from_cholesky(loc, _diagonal(scale))
-    if not isinstance(inner, StudentT):
-        raise TypeError("as_forecast takes independent normal or t variables; use js.Joint.")
-    df, loc, scale = jnp.broadcast_arrays(inner.df, inner.loc, inner.scale)
-    if loc.shape[-1] == 1:
+    if inner.event_shape:
+        raise TypeError("as_forecast takes independent univariate variables; use js.Joint.")
+    if isinstance(inner, StudentT) and source.event_shape[0] == 1:
+        df, loc, scale = jnp.broadcast_arrays(inner.df, inner.loc, inner.scale)
         return MultivariateStudentT.from_cholesky(df[..., 0], loc, scale[..., None])
-    margins = [StudentT(df[..., j], loc[..., j], scale[..., j]) for j in range(loc.shape[-1])]
-    return Joint(Independence(), margins)
+    shape = *source.batch_shape, *source.event_shape
+
+    def margin(j: int) -> Forecast:
+        def entry(leaf: Array, rank: int) -> Array:
+            return jnp.take(jnp.broadcast_to(leaf, shape + leaf.shape[rank:]), j, len(shape) - 1)
+
+        return map_batch_axes(entry, inner)
+
+    return Joint(Independence(), [*map(margin, range(shape[-1]))])
+
+
+def _truncated(source: Any) -> Forecast:
+    ends = getattr(source, "low", -math.inf), getattr(source, "high", math.inf)
+    return Truncated(as_forecast(source.base_dist), *ends)
+
+
+def _clipped(source: Any) -> Forecast:
+    return Censored(as_forecast(source._distribution), source.minimum, source.maximum)
+
+
+def _beta(source: Any) -> Forecast:
+    return Beta(_first(source, "concentration1", "alpha"), _first(source, "concentration0", "beta"))
+
+
+def _pareto(source: Any) -> Forecast:
+    alpha, scale = jnp.broadcast_arrays(_first(source, "alpha", "concentration"), source.scale)
+    return GeneralizedPareto(1 / alpha, scale, scale / alpha)
+
+
+def _gamma_poisson(source: Any) -> Forecast:
+    concentration, rate = jnp.broadcast_arrays(source.concentration, source.rate)
+    return NegativeBinomial(concentration / rate, concentration)
+
+
+def _probs(source: Any) -> Array:
+    return source.probs_parameter() if hasattr(source, "probs_parameter") else source.probs
 
 
 def _expanded(source: Any) -> Forecast:
@@ -99,8 +151,7 @@ def _expanded(source: Any) -> Forecast:
 
 
 def _mixing_probs(source: Any) -> Array:
-    mixing = _first(source, "mixing_distribution", "mixture_distribution")
-    return mixing.probs_parameter() if hasattr(mixing, "probs_parameter") else mixing.probs
+    return _probs(_first(source, "mixing_distribution", "mixture_distribution"))
 
 
 def _same_family(source: Any) -> Forecast:
@@ -118,6 +169,31 @@ _CONVERTERS: dict[str, Callable[[Any], Forecast]] = {
     "Normal": lambda d: Normal(_stretched(d.loc, d), d.scale),
     "StudentT": lambda d: StudentT(d.df, _stretched(d.loc, d), d.scale),
     "Cauchy": lambda d: StudentT(1, _stretched(d.loc, d), d.scale),
+    "Logistic": lambda d: Logistic(_stretched(d.loc, d), d.scale),
+    "Laplace": lambda d: Laplace(_stretched(d.loc, d), d.scale),
+    "Exponential": lambda d: Exponential(1 / jnp.asarray(d.rate)),
+    "Gamma": lambda d: Gamma(d.concentration, 1 / jnp.asarray(d.rate)),
+    "Weibull": lambda d: Weibull(d.concentration, d.scale),
+    "LogNormal": lambda d: LogNormal(d.loc, d.scale),
+    "LogLogistic": lambda d: LogLogistic(d.loc, d.scale),
+    "Uniform": lambda d: Uniform(d.low, d.high),
+    "Beta": _beta,
+    "Gumbel": lambda d: GeneralizedExtremeValue(0, _stretched(d.loc, d), d.scale),
+    "GeneralizedExtremeValue": lambda d: GeneralizedExtremeValue(d.concentration, d.loc, d.scale),
+    "GeneralizedPareto": lambda d: GeneralizedPareto(d.concentration, d.loc, d.scale),
+    "Pareto": _pareto,
+    "Poisson": lambda d: Poisson(d.rate),
+    "GammaPoisson": _gamma_poisson,
+    **dict.fromkeys(
+        ("BinomialProbs", "BinomialLogits"), lambda d: Binomial(d.total_count, d.probs)
+    ),
+    **dict.fromkeys(
+        ("Bernoulli", "BernoulliProbs", "BernoulliLogits"), lambda d: Binomial(1, _probs(d))
+    ),
+    "HalfNormal": lambda d: Truncated(Normal(0, d.scale), low=0),
+    "HalfCauchy": lambda d: Truncated(StudentT(1, 0, d.scale), low=0),
+    **{f"{side}TruncatedDistribution": _truncated for side in ("Left", "Right", "TwoSided")},
+    "Clipped": _clipped,
     "MultivariateNormal": _multivariate_normal,
     "LowRankMultivariateNormal": _multivariate_normal,
     "MultivariateNormalFromBijector": _multivariate_normal,

@@ -1,0 +1,83 @@
+"""The law of a copula that a user defines by its CDF."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array
+
+from jaxscore.copulas._dependence import CubePoint, Dependence, LogTails
+from jaxscore.core import subclasses
+from jaxscore.core.arrays import float_types
+from jaxscore.core.batches import map_batch
+from jaxscore.core.points import Point
+from jaxscore.core.pytree import pytree, static, with_fields
+from jaxscore.core.subclasses import called, formula
+from jaxscore.special import normal
+
+
+def law_of(copula: Any) -> tuple["UsersDependence", Array]:
+    """The law of a user's copula, and the cases in which its CDF lies within a copula's bounds."""
+    if not formula(copula, "cdf"):
+        raise TypeError(f"{type(copula).__name__} must define cdf.")
+    batch, dtype = tuple(copula.batch_shape), float_types(copula)[1]
+    law = UsersDependence(
+        subclasses.with_batch_axes(copula), jnp.zeros(batch, dtype), (False, False)
+    )
+
+    def is_valid(one: UsersDependence) -> Array:
+        u, v = jnp.array([[0.3, 0.5, 0.9999, 0.6], [0.6, 0.5, 0.4, 0.9999]], dtype)
+        value = one._formula((u, v))
+        return (
+            (value > jnp.maximum(u + v - 1, 0) - 1e-4) & (value < jnp.minimum(u, v) + 1e-4)
+        ).all()
+
+    valid = map_batch(is_valid, lax.stop_gradient(law), batch, 16)
+    return with_fields(law, copula=subclasses.muted(law.copula, valid)), valid
+
+
+@pytree
+class UsersDependence(Dependence):
+    """With 1 − U in place of the variables that are flipped."""
+
+    copula: Any
+    zero: Array  # gives a copula with no parameters its batch and type
+    flips: tuple[bool, bool] = static()
+
+    def _formula(self, u: Point) -> Array:
+        return called(self.copula, (2,), "cdf", u)
+
+    def _original(self, u: CubePoint) -> Point:
+        """Far enough from the edges that a formula with powers and logarithms stays finite."""
+        least = float(jnp.finfo(self.zero.dtype).eps)
+        p = (jnp.exp(tails.flipped(flip).lower) for tails, flip in zip(u, self.flips, strict=True))
+        return tuple(jnp.broadcast_arrays(*(jnp.clip(a, least, 1 - least) for a in p)))
+
+    def _cdf(self, u: CubePoint) -> Array:
+        first, second = self._original(u)
+        value = self._formula((first, second))
+        if self.flips[0]:
+            value, first = second - value, 1 - first
+        return first - value if self.flips[1] else value
+
+    def _log_density(self, u: CubePoint) -> Array:
+        first, second = self._original(u)
+        if formula(self.copula, "log_prob"):
+            return called(self.copula, (2,), "log_prob", (first, second))
+        one = jnp.ones_like(first)
+
+        def given_first(v: Array) -> Array:
+            return jax.jvp(lambda a: self._formula((a, v)), (first,), (one,))[1]
+
+        density = jax.jvp(given_first, (second,), (one,))[1]
+        return jnp.where(density <= 0, -jnp.inf, jnp.log(jnp.where(density <= 0, 1.0, density)))
+
+    def _ridge(self) -> Array:
+        """From the peak of one normal score's density given the other's, along both diagonals."""
+        z = jnp.array([[-2, 0, 2, -2, 2], [-2, 0, 2, 2, -2]], self.zero.dtype)
+        logs = self._log_density([LogTails(*normal.log_tails(row)) for row in z]) - z[1] ** 2 / 2
+        return lax.stop_gradient(0.8 * jnp.exp(-jnp.nanmax(logs, initial=0.0)))
+
+    def _reflected(self, first: bool, second: bool) -> Dependence:
+        return with_fields(self, flips=(first != self.flips[0], second != self.flips[1]))

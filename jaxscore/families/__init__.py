@@ -1,0 +1,1 @@
+"""Families of one variable, each from its formulas; and wrappers of any of them."""

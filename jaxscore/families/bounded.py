@@ -1,0 +1,129 @@
+"""What `Censored` and `Truncated` share: a forecast of one variable, and two ends."""
+
+import math
+from abc import abstractmethod
+from collections.abc import Callable
+from typing import Any, ClassVar
+
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Float
+
+from jaxscore.core import bijectors
+from jaxscore.core.arrays import Numbers, Shape, as_floats, joint_shape, namespace, require_below
+from jaxscore.core.batches import broadcast_batch
+from jaxscore.core.pytree import pytree, set_fields
+from jaxscore.families.logistic import Logistic
+from jaxscore.forecasts import locating
+from jaxscore.forecasts.base import Forecast, WithDensity, WithQuantile
+from jaxscore.forecasts.law import Law, Traits
+from jaxscore.forecasts.normal import NormalLaw
+from jaxscore.forecasts.univariate import Support, UnivariateLaw
+
+
+@pytree
+class Bounded(WithDensity, WithQuantile):
+    _axes: ClassVar = {}
+    _held: ClassVar = ("low", "high")
+
+    forecast: Forecast
+    low: Float[Array, "..."]
+    high: Float[Array, "..."]
+
+    def __init__(
+        self, forecast: Forecast, low: Numbers = -math.inf, high: Numbers = math.inf
+    ) -> None:
+        name = type(self).__name__
+        if not isinstance(forecast, Forecast):
+            raise TypeError(f"{name} takes a forecast, not {type(forecast).__name__}.")
+        if forecast.event_shape:
+            raise ValueError(f"{name} takes a univariate forecast. Apply it to a Joint's margins.")
+        set_fields(self, forecast=forecast, low=as_floats(low, "low"), high=as_floats(high, "high"))
+        joint_shape(**self._batch_shapes())
+        require_below(self.low, self.high)
+
+    def _batch_shapes(self) -> dict[str, Shape]:
+        ends = {"low": jnp.shape(self.low), "high": jnp.shape(self.high)}
+        return {"the forecast": self.forecast.batch_shape, **ends}
+
+    @property
+    def batch_shape(self) -> Shape:
+        return joint_shape(**self._batch_shapes())
+
+    def _bijectors(self) -> dict[str, bijectors.Bijector]:
+        unit = jnp.asarray(vars(self.forecast).get("scale", 1.0), self.low.dtype)
+        return {name: bijectors.real(vars(self)[name], unit) for name in self._held}
+
+    def _heaviness(self, summed: bool = True) -> Any:
+        if type(heaviness := self.forecast._heaviness(summed)) is float:
+            return heaviness
+        xp = namespace(heaviness, self.low, self.high)
+        heaviness, low, high = xp.broadcast_arrays(heaviness, self.low, self.high)
+        heavy_below = getattr(self.forecast, "_heavy_below", True)
+        return xp.where(xp.isinf(high) | (xp.isinf(low) & heavy_below), heaviness, 0.0)
+
+    def _law(self) -> tuple[Law, Array]:
+        batch = self.batch_shape
+        inner, valid = broadcast_batch(self.forecast._law(), self.forecast.batch_shape, batch)
+        low, high = (jnp.broadcast_to(end, batch) for end in (self.low, self.high))
+        ordered = low < high
+        ends = jnp.where(ordered, low, -jnp.inf), jnp.where(ordered, high, jnp.inf)
+        law, possible = self._between(inner, *ends)
+        return law, valid & ordered & possible
+
+    @abstractmethod
+    def _between(self, inner: Law, low: Array, high: Array) -> tuple[Law, Array | bool]:
+        """The law, and where it exists."""
+
+
+@pytree
+class BoundedLaw(UnivariateLaw):
+    inner: Any
+    low: Array
+    high: Array
+
+    @classmethod
+    def around(cls, inner: Law, low: Array, high: Array, atoms: bool, **fields: Any) -> Any:
+        own = Traits(bumps=2, has_atoms=atoms, has_breaks=True, has_tails=True)
+        form = Traits.of_parts([own, inner.traits], max)._replace(may_have_gaps=False)
+        return cls.of(low.shape, low.dtype, form, inner=inner, low=low, high=high, **fields)
+
+    @property
+    def has_log_prob(self) -> bool:
+        return self.inner.has_log_prob
+
+    def _support(self) -> Support:
+        if not self.inner.has_breaks:
+            return Support(self.low, self.high)
+        if isinstance(self.inner, UnivariateLaw):
+            ends = self._array(self.inner._support()[:2])
+        else:
+            ends = lax.stop_gradient(self.inner).quantile(jnp.array([0, 1], self.low.dtype))
+        return Support(*self._between_ends(ends))
+
+    def _between_ends(self, x: Array) -> Array:
+        """At an end, it moves with that end."""
+        return jnp.where(x <= self.low, self.low, jnp.where(x >= self.high, self.high, x))
+
+    def _breaks(self) -> Array:
+        """A mixture's include points around each component, which show where its modes are."""
+        own = jnp.stack([self.low, self.high])
+        if isinstance(self.inner, UnivariateLaw):
+            return jnp.concatenate([own, self.inner._breaks()])
+        marks = self.inner.landmarks(0)
+        around = [marks.centre + k * marks.scale for k in range(-6, 7, 3) if self.inner.bumps > 1]
+        return jnp.concatenate([own, marks.breaks, *lax.stop_gradient(around)])
+
+    def _clipped(self, x: Array) -> Array:
+        """Between the ends, and finite."""
+        x = self._between_ends(x)
+        return jnp.where(jnp.abs(x) < locating.FAR, x, jnp.sign(x) * locating.FAR)
+
+    def _closed_form(self, of_normal: Any, of_logistic: Any) -> Callable[[Array], Array] | None:
+        """The CRPS, if one of these functions of (loc, scale, low, high, y) applies."""
+        inner, ends = self.inner, (self.low, self.high)
+        if isinstance(inner, NormalLaw):
+            return lambda y: of_normal(inner.loc[0], inner.scale[0], *ends, self._original(y))
+        if isinstance(family := getattr(inner, "family", None), Logistic):
+            return lambda y: of_logistic(family.loc, family.scale, *ends, self._original(y))
+        return None

@@ -1,0 +1,47 @@
+"""The Laplace distribution."""
+
+import math
+from typing import ClassVar
+
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from jaxscore.core.arrays import Numbers
+from jaxscore.core.constraints import POSITIVE, REAL
+from jaxscore.core.pytree import pytree
+from jaxscore.forecasts.base import WithQuantile
+from jaxscore.forecasts.parametric import Parametric
+from jaxscore.special.powers import magnitude, magnitude_to
+from jaxscore.special.ratios import log_complement
+
+
+@pytree
+class Laplace(Parametric, WithQuantile):
+    """The density exp(−|z − `loc`| / `scale`) / (2 `scale`).
+
+    >>> print(f"{js.crps(js.Laplace(0, 1), 0):.4f}")
+    0.2500
+    """
+
+    _constraints: ClassVar = {"loc": REAL, "scale": POSITIVE}
+
+    loc: Float[Array, "..."]
+    scale: Float[Array, "..."]
+
+    def __init__(self, loc: Numbers, scale: Numbers) -> None:
+        self._set(loc=loc, scale=scale)
+
+    def _log_tails(self, z: Array) -> tuple[Array, Array]:
+        less = -magnitude(z - self.loc) / self.scale - math.log(2)
+        more, above = log_complement(less), z > self.loc
+        return jnp.where(above, more, less), jnp.where(above, less, more)
+
+    def _log_prob(self, z: Array) -> Array:
+        return -magnitude_to(z - self.loc, 1) / self.scale - jnp.log(2 * self.scale)
+
+    def _quantile(self, p: Array) -> Array:
+        return self.loc + self.scale * jnp.where(p < 0.5, jnp.log(2 * p), -jnp.log(2 - 2 * p))
+
+    def _crps(self, y: Array) -> Array:
+        distance = magnitude(y - self.loc)
+        return distance + self.scale * (jnp.exp(-distance / self.scale) - 0.75)

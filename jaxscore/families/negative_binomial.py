@@ -1,0 +1,54 @@
+"""The negative binomial distribution."""
+
+from typing import ClassVar
+
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from jaxscore.core.arrays import Numbers
+from jaxscore.core.constraints import POSITIVE
+from jaxscore.core.pytree import pytree
+from jaxscore.families import counts
+from jaxscore.forecasts.base import WithQuantile
+from jaxscore.forecasts.parametric import Parametric
+from jaxscore.forecasts.univariate import Support
+from jaxscore.special import beta
+
+
+@pytree
+class NegativeBinomial(Parametric, WithQuantile):
+    """Counts with this `mean`, and the variance mean + mean² / `concentration`.
+
+    >>> print(f"{js.crps(js.NegativeBinomial(1, 1), 0):.4f}")
+    0.3333
+    """
+
+    _constraints: ClassVar = {"mean": POSITIVE, "concentration": POSITIVE}
+    _work = 16
+
+    mean: Float[Array, "..."]
+    concentration: Float[Array, "..."]
+
+    def __init__(self, mean: Numbers, concentration: Numbers) -> None:
+        self._set(mean=mean, concentration=concentration)
+
+    def _support(self) -> Support:
+        return Support(low=0.0, integers=True)
+
+    def _as_beta(self, z: Array) -> tuple[Array, Array, Array, Array]:
+        both = self.mean + self.concentration
+        return self.concentration, z + 1, self.concentration / both, self.mean / both
+
+    def _log_tails(self, z: Array) -> tuple[Array, Array]:
+        return beta.log_tails(*self._as_beta(z))
+
+    def _log_prob(self, z: Array) -> Array:
+        r, _, _, failure = arguments = self._as_beta(z)
+        value = beta.log_front(*arguments) - jnp.log(failure) - jnp.log(r + z)
+        return jnp.where(z == 0, -r * jnp.log1p(self.mean / r), value)
+
+    def _crps(self, y: Array) -> Array:
+        r, _, success, _ = arguments = self._as_beta(jnp.floor(y))
+        below, front = beta.cdf_and_front(*arguments)
+        spread = counts.spread(self.mean / success, r)
+        return counts.crps(y, self.mean, below, front / success, spread)

@@ -1,0 +1,49 @@
+"""The Poisson distribution."""
+
+from typing import ClassVar
+
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Float
+
+from jaxscore.core.arrays import Numbers
+from jaxscore.core.constraints import POSITIVE
+from jaxscore.core.pytree import pytree
+from jaxscore.families import counts
+from jaxscore.forecasts.base import WithQuantile
+from jaxscore.forecasts.parametric import Parametric
+from jaxscore.forecasts.univariate import Support
+from jaxscore.special import gamma
+
+
+@pytree
+class Poisson(Parametric, WithQuantile):
+    """Counts with mean `rate`.
+
+    >>> print(f"{js.crps(js.Poisson(1), 1):.4f}")
+    0.2120
+    """
+
+    _constraints: ClassVar = {"rate": POSITIVE}
+    _work = 16
+
+    rate: Float[Array, "..."]
+
+    def __init__(self, rate: Numbers) -> None:
+        self._set(rate=rate)
+
+    def _support(self) -> Support:
+        return Support(low=0.0, integers=True)
+
+    def _log_tails(self, z: Array) -> tuple[Array, Array]:
+        return gamma.log_tails(z + 1, self.rate)[::-1]
+
+    def _log_prob(self, z: Array) -> Array:
+        value = gamma.log_front(z + 1, self.rate) - jnp.log(self.rate)
+        return jnp.where(z == 0, -self.rate, value)
+
+    def _crps(self, y: Array) -> Array:
+        count, twice = jnp.floor(y), 2 * self.rate
+        above, shortfall = gamma.cdf_and_front(count + 1, self.rate)
+        spread = self.rate * (lax.bessel_i0e(twice) + lax.bessel_i1e(twice))
+        return counts.crps(y, self.rate, 1 - above, shortfall, spread)

@@ -1,0 +1,136 @@
+"""A forecast conditioned to lie between two ends."""
+
+import math
+from collections.abc import Callable
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array
+
+from jaxscore.core.arrays import Numbers, cast, float_types, just_below, require
+from jaxscore.core.batches import map_batch
+from jaxscore.core.precision import is_traced
+from jaxscore.core.pytree import pytree, with_fields
+from jaxscore.families import truncated_crps
+from jaxscore.families.bounded import Bounded, BoundedLaw
+from jaxscore.families.logistic import Logistic
+from jaxscore.forecasts.base import Forecast
+from jaxscore.forecasts.discrete import DiscreteLaw
+from jaxscore.forecasts.law import Law, Traits
+from jaxscore.forecasts.normal import Normal
+from jaxscore.forecasts.student import StudentT
+from jaxscore.forecasts.univariate import IMPOSSIBLE, UnivariateLaw
+from jaxscore.special.ratios import log_one_minus_exp
+
+_Tails = tuple[Array, Array]
+
+
+@pytree
+class Truncated(Bounded):
+    """Any univariate `forecast`, given that it lies from `low` to `high`, both ends included.
+
+    >>> wind = js.Truncated(js.Normal(0, 1), low=0)
+    >>> print(f"{wind.quantile(0.5):.4f} {js.crps(wind, 1):.4f}")
+    0.6745 0.2049
+    """
+
+    def __init__(
+        self, forecast: Forecast, low: Numbers = -math.inf, high: Numbers = math.inf
+    ) -> None:
+        super().__init__(forecast, low, high)
+        if not (isinstance(forecast, Normal | StudentT | Logistic) or is_traced(self)):
+            require(_has_mass(self), "The forecast must have probability between low and high")
+
+    def _between(self, inner: Law, low: Array, high: Array) -> tuple[Law, Array]:
+        if isinstance(inner, DiscreteLaw):
+            return _of_members(inner, low, high)
+        law = TruncatedLaw.around(inner, low, high, atoms=False, outer=None)
+        outer = map_batch(TruncatedLaw._outer, law, low.shape, 2 * inner.size)
+        possible = _log_mass_between(*outer) > IMPOSSIBLE / 2
+        whole = (jnp.full_like(low, IMPOSSIBLE), jnp.zeros_like(low))
+        outer = jax.tree.map(lambda a, b: jnp.where(possible, a, b), outer, (whole, whole[::-1]))
+        low, high = jnp.where(possible, low, -jnp.inf), jnp.where(possible, high, jnp.inf)
+        return with_fields(law, outer=outer, low=low, high=high), possible
+
+
+@jax.jit
+def _has_mass(forecast: Truncated) -> Array:
+    """Or is bad for another reason, which its score then shows."""
+    forecast = cast(forecast, float_types(forecast)[1])
+    return forecast._law()[1] | ~jnp.broadcast_to(forecast.forecast._law()[1], forecast.batch_shape)
+
+
+def _of_members(law: DiscreteLaw, low: Array, high: Array) -> tuple[DiscreteLaw, Array]:
+    x = law.points[..., 0]
+    weights = jnp.where((x >= low[..., None]) & (x <= high[..., None]), law.weights, 0.0)
+    possible = (weights > 0).any(-1)
+    return with_fields(law, weights=jnp.where(possible[..., None], weights, 1.0)), possible
+
+
+def _log_mass_between(start: _Tails, stop: _Tails) -> Array:
+    """From the smaller tails, so that a stretch far out keeps its digits."""
+    lower = stop[0] < start[1]
+    larger, smaller = jnp.where(lower, stop[0], start[1]), jnp.where(lower, start[0], stop[1])
+    some = (smaller < larger) & (larger > IMPOSSIBLE)
+    return jnp.where(
+        some, larger + log_one_minus_exp(jnp.where(some, smaller - larger, -1.0)), IMPOSSIBLE
+    )
+
+
+@pytree
+class TruncatedLaw(BoundedLaw):
+    outer: tuple[_Tails, _Tails]  # the inner law's log tails just below `low`, and at `high`
+
+    def _outer(self) -> tuple[_Tails, _Tails]:
+        ends = jnp.stack([self.low, self.high])
+        low, high = jnp.where(jnp.isinf(ends), 0.0, ends)
+        low = just_below(low) if self.inner.has_atoms else low
+        lower, upper = self.inner.log_tails(jnp.stack([low, high]))
+        beyond = jnp.array([IMPOSSIBLE, 0.0], ends.dtype)
+        lower, upper = (
+            jnp.where(jnp.isinf(ends), beyond, lower),
+            jnp.where(jnp.isinf(ends), beyond[::-1], upper),
+        )
+        return (lower[0], upper[0]), (lower[1], upper[1])
+
+    def for_smoothing(self, order: int | None) -> Law:
+        if isinstance(self.inner, UnivariateLaw):
+            return super().for_smoothing(order)
+        inner = self.inner.for_smoothing(0)
+        if not isinstance(inner, DiscreteLaw):
+            form = self.form._replace(has_integers=False)
+            return super(TruncatedLaw, with_fields(self, inner=inner, form=form)).for_smoothing(
+                order
+            )
+        law = _of_members(inner, self.low, self.high)[0]
+        return with_fields(law, points=self.sign * (law.points - self.origin[..., None]))
+
+    def _log_tails(self, x: Array) -> _Tails:
+        (start, stop), whole = self.outer, _log_mass_between(*self.outer)
+        here = self.inner.log_tails(self._clipped(x))
+        lower, upper = _log_mass_between(start, here), _log_mass_between(here, stop)
+        below = (x < self.low) | (lower <= IMPOSSIBLE)
+        above = (x >= self.high) | (upper <= IMPOSSIBLE)
+        lower, upper = (jnp.where(a > whole, 0.0, a - whole) for a in (lower, upper))
+        return (
+            jnp.where(below, IMPOSSIBLE, jnp.where(above, 0.0, lower)),
+            jnp.where(below, 0.0, jnp.where(above, IMPOSSIBLE, upper)),
+        )
+
+    def _rescaled(self, x: Array, logs: Array) -> Array:
+        outside = (x < self.low) | (x > self.high)
+        return jnp.where(outside, -jnp.inf, logs - _log_mass_between(*self.outer))
+
+    def _log_prob(self, x: Array) -> Array:
+        return self._rescaled(x, self.inner.log_density((self._clipped(x),)))
+
+    def _log_mass(self, x: Array) -> Array:
+        return self._rescaled(x, self.inner.log_mass(self._clipped(x)))
+
+    @property
+    def traits(self) -> Traits:
+        return self.form._replace(size=max(self.form.size, 4))
+
+    @property
+    def crps(self) -> Callable[[Array], Array] | None:
+        return self._closed_form(truncated_crps.of_normal, truncated_crps.of_logistic)

@@ -1,0 +1,95 @@
+"""The law of a built-in family of one variable, from the formulas that it declares."""
+
+import math
+from collections.abc import Callable
+from typing import Any
+
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array
+
+from jaxscore.core.derivatives import by_forward_mode
+from jaxscore.core.pytree import pytree
+from jaxscore.forecasts import locating
+from jaxscore.forecasts.univariate import IMPOSSIBLE, Support, UnivariateLaw
+from jaxscore.special.powers import magnitude
+from jaxscore.special.ratios import log_tails_of
+
+
+@pytree
+class FamilyLaw(UnivariateLaw):
+    """Formulas are differentiated in forward mode, where a branch not taken cannot give NaN."""
+
+    family: Any
+
+    def _support(self) -> Support:
+        return self.family._support()
+
+    def _log_tails(self, x: Array) -> tuple[Array, Array]:
+        return _log_tails(self.family, x)
+
+    def _log_prob(self, x: Array) -> Array:
+        return _log_prob(self.family, x)
+
+    def _quantile(self, p: Array) -> Array:
+        if not hasattr(self.family, "_quantile"):
+            return super()._quantile(p)
+        return _quantile(self.family, p)
+
+    @property
+    def crps(self) -> Callable[[Array], Array] | None:
+        if not hasattr(self.family, "_crps"):
+            return None
+        return lambda y: _crps(self.family, self._original(y))
+
+
+def _within(family: Any, x: Array) -> tuple[Array, Array, Array]:
+    """x moved into the support, and where it lay below and above."""
+    low, high = (jnp.clip(end, -locating.FAR, locating.FAR) for end in family._support()[:2])
+    below, above = x < low, x > high
+    return jnp.where(below, low, jnp.where(above, high, x)).astype(x.dtype), below, above
+
+
+@by_forward_mode
+def _log_tails(family: Any, x: Array) -> tuple[Array, Array]:
+    support = family._support()
+    x, below, above = _within(family, x)
+    x = jnp.floor(lax.stop_gradient(x)) if support.integers else x
+    below, above = (
+        below | ((x <= support.low) & (not support.integers)),
+        above | (x >= support.high),
+    )
+    has_logs = hasattr(family, "_log_tails")
+    lower, upper = family._log_tails(x) if has_logs else log_tails_of(family._cdf(x))
+    below, above = below | (~above & (lower < IMPOSSIBLE)), above | (~below & (upper < IMPOSSIBLE))
+    return (
+        jnp.where(below, IMPOSSIBLE, jnp.where(above, 0.0, lower)),
+        jnp.where(below, 0.0, jnp.where(above, IMPOSSIBLE, upper)),
+    )
+
+
+@by_forward_mode
+def _log_prob(family: Any, x: Array) -> Array:
+    x, below, above = _within(family, x)
+    outside = below | above
+    if family._support().integers:
+        x = lax.stop_gradient(x)
+        outside |= x != jnp.floor(x)
+    value = family._log_prob(x)
+    infinite = jnp.where(outside, -jnp.inf, lax.stop_gradient(value))
+    return jnp.where(outside | jnp.isinf(value), infinite, value)
+
+
+@by_forward_mode
+def _quantile(family: Any, p: Array) -> Array:
+    return family._quantile(p)
+
+
+@by_forward_mode
+def _crps(family: Any, y: Array) -> Array:
+    """Outside the support it is the score at the nearest end, and the distance to that."""
+    inside = y
+    for end, is_past in zip(family._support()[:2], (jnp.less, jnp.greater), strict=True):
+        if not (isinstance(end, float) and math.isinf(end)):
+            inside = jnp.where(is_past(y, end), end, inside)
+    return family._crps(inside) + magnitude(y - inside)
