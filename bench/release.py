@@ -20,12 +20,17 @@ def unpack(folder: Path) -> None:
     subprocess.run(["tar", "x", "-C", folder], input=archive, check=True)
 
 
-@cache
-def imported() -> ModuleType:
-    """Under another name, so that both versions can take turns in one process."""
+def temporary_copy() -> Path:
     folder = Path(tempfile.mkdtemp())
     atexit.register(shutil.rmtree, folder)
     unpack(folder)
+    return folder
+
+
+@cache
+def imported() -> ModuleType:
+    """Under another name, so that both versions can take turns in one process."""
+    folder = temporary_copy()
     for path in (folder / "jaxscore").rename(folder / "released").rglob("*.py"):
         path.write_text(re.sub(r"\bjaxscore\b", "released", path.read_text()))
     sys.path.append(str(folder))

@@ -10,6 +10,7 @@ import subprocess
 import sys
 import tempfile
 import time
+from functools import partial
 from pathlib import Path
 
 import jax
@@ -18,22 +19,23 @@ import pandas as pd
 from arch import arch_model
 
 import jaxscore as js
+from bench import release
 from bench.timing import main, peak_memory, race, report
 from jaxscore.io import read_prices
 
 WINDOW, WINDOWS, SAMPLE = 2000, 3000, 30
 
 
-def _simulated(days: int) -> pd.DataFrame:
+def _simulated(days: int, stocks: int = 3) -> pd.DataFrame:
     rng = np.random.default_rng(0)
-    normal = rng.normal(size=(days, 4)) + 1.2 * rng.normal(size=(days, 1))
+    normal = rng.normal(size=(days, 1 + stocks)) + 1.2 * rng.normal(size=(days, 1))
     shocks = normal / np.sqrt(2.44 * rng.chisquare(6, (days, 1)) / 4)
-    h, returns = np.ones(4), np.empty((days, 4))
+    h, returns = np.ones(1 + stocks), np.empty(shocks.shape)
     for day in range(days):
         returns[day] = np.sqrt(h) * shocks[day]
         h = 0.02 + 0.08 * returns[day] ** 2 + 0.9 * h
     dates = pd.bdate_range("1900-01-01", periods=days, name="Date")
-    return pd.DataFrame(np.exp(returns.cumsum(0) / 100), dates, ["Market", "A", "B", "C"])
+    return pd.DataFrame(np.exp(returns.cumsum(0) / 100), dates).add_prefix("S")
 
 
 def _prices() -> pd.DataFrame:
@@ -45,36 +47,34 @@ def _percent_returns(prices: pd.Series) -> np.ndarray:
     return 100 * np.diff(np.log(prices.to_numpy()))[-WINDOW - WINDOWS :]
 
 
-def _arch_logliks(returns: np.ndarray) -> list[float]:
+def _arch_logliks(returns: np.ndarray, volatility: str, errors: str) -> list[float]:
     """An even sample of the windows, each started as here."""
+    model = partial(arch_model, o=int(volatility == "gjr"), dist=errors.replace("_", ""))
     windows = (returns[i : i + WINDOW] for i in range(0, WINDOWS, WINDOWS // SAMPLE))
-    return [
-        arch_model(one, dist="t").fit(disp="off", backcast=one.var()).loglikelihood
-        for one in windows
-    ]
+    return [model(one).fit(disp="off", backcast=one.var()).loglikelihood for one in windows]
 
 
-def rolling_garch() -> None:
+def rolling_garch(volatility: str, errors: str) -> None:
     for name, prices in _prices().items():
-        returns = _percent_returns(prices)
-        ours, theirs = race(
-            lambda r=returns: js.risk.rolling_garch(r, window=WINDOW),
-            lambda r=returns: _arch_logliks(r),
-            seconds=10,
+        returns, model = _percent_returns(prices), {"volatility": volatility, "errors": errors}
+        calls = (
+            partial(js.risk.rolling_garch, returns, window=WINDOW, **model),
+            partial(_arch_logliks, returns, **model),
         )
-        fits = js.risk.rolling_garch(returns, window=WINDOW)
-        gain = np.asarray(fits.loglik)[:: WINDOWS // SAMPLE] - _arch_logliks(returns)
+        (ours, theirs), (fits, peers) = race(*calls, seconds=2), (call() for call in calls)
+        gain = np.asarray(fits.loglik)[:: WINDOWS // SAMPLE] - peers
         note = f"log-likelihood {gain.min():+.3f} at worst; {fits.converged.mean():.0%} converged"
-        report(f"rolling_garch, {name}", ours, [theirs.best * WINDOWS / SAMPLE], note)
+        report(f"{volatility}, {errors}, {name}", ours, [theirs.best * WINDOWS / SAMPLE], note)
 
 
-def _command_seconds(prices: pd.DataFrame) -> float:
+def _command_seconds(prices: pd.DataFrame, *options: str, source: Path | None = None) -> float:
+    """Start to exit. `source` is a folder that holds another version of the package."""
     with tempfile.TemporaryDirectory() as folder:
         prices.to_csv(path := Path(folder) / "prices.csv")
-        options = ["--market", prices.columns[0], "--window", str(WINDOW), "--box", "0.3"]
-        start = time.perf_counter()
         command = [sys.executable, "-m", "jaxscore", "covar", str(path), *options]
-        subprocess.run(command, check=True, capture_output=True)
+        command += ["--market", prices.columns[0], "--window", str(WINDOW)]
+        start = time.perf_counter()
+        subprocess.run(command, cwd=source, check=True, capture_output=True)
         return time.perf_counter() - start
 
 
@@ -84,25 +84,21 @@ def _peak() -> str:
 
 def command() -> None:
     prices = _prices()
-
-    def arch_seconds() -> float:
-        timing = race(lambda: _arch_logliks(_percent_returns(prices.iloc[:, 0])), seconds=4)[0]
-        return timing.best * WINDOWS / SAMPLE
-
-    before, ours, after = arch_seconds(), _command_seconds(prices), arch_seconds()
+    first, again = (_command_seconds(prices, "--model=tail") for _ in range(2))
+    peak, released = _peak(), _command_seconds(prices, source=release.temporary_copy())
     print(
-        f"jaxscore covar, start to exit\n    {ours:.0f} s against {before:.0f} s before it and "
-        f"{after:.0f} s after: {min(before, after) / ours:.2f}x; peak {_peak()}"
+        f"jaxscore covar --model tail\n    {first:.0f} s, and {again:.0f} s with its code cached; "
+        f"peak {peak}. The release's default model: {released:.0f} s"
     )
 
 
 def scaling() -> None:
-    short, long = (
-        _command_seconds(_simulated(WINDOW + days + 1).iloc[:, :2]) for days in (3000, 30000)
-    )
-    print(f"One stock, 3,000 and 30,000 days\n    {short:.0f} s and {long:.0f} s; peak {_peak()}")
+    prices = _simulated(WINDOW + 512, 30)
+    _, few, many = (_command_seconds(prices.iloc[:, : n + 1], "--model=tail") for n in (1, 3, 30))
+    print(f"3 and 30 stocks, 511 days\n    {few:.0f} s and {many:.0f} s; peak {_peak()}")
 
 
 if __name__ == "__main__":
     jax.config.update("jax_enable_x64", True)
-    main({"garch": [rolling_garch], "command": [command], "scaling": [scaling]})
+    models = [partial(rolling_garch, "garch", "t"), partial(rolling_garch, "gjr", "skew_t")]
+    main({"garch": models, "command": [command], "scaling": [scaling]})

@@ -57,3 +57,33 @@ def arch_loglik(returns, errors):
     mu, omega, alpha, beta, *df = model.fit(disp="off", backcast=1.0, show_warning=False).params
     beta = min(beta, 1 - alpha)
     return loglik(returns, mu * unit, omega * unit**2, alpha, beta, df[0] if df else np.inf)
+
+
+class SkewT:
+    """Fernández and Steel's with mean 0 and variance 1, which is Hansen's in arch."""
+
+    def __init__(self, df, skew):
+        from arch.univariate import SkewStudent
+
+        self.law, self.parameters = SkewStudent(), [df, (skew**2 - 1) / (skew**2 + 1)]
+
+    def logpdf(self, x):
+        return self.law.loglikelihood(self.parameters, x, np.ones_like(x), individual=True)
+
+    def ppf(self, p):
+        return self.law.ppf(p, self.parameters)
+
+
+def gjr_returns(days, mu, omega, alpha, beta, df, gamma, skew):
+    shocks, h = SkewT(df, skew).ppf(np.random.default_rng(0).uniform(size=days)), 1.0
+    for day in range(days):
+        shocks[day] *= np.sqrt(h)
+        h = omega + (alpha + gamma * (shocks[day] < 0)) * shocks[day] ** 2 + beta * h
+    return mu + shocks
+
+
+def gjr_deviations(returns, mu, omega, alpha, beta, gamma, **_):
+    """One for each day, and for the next."""
+    e = returns - mu
+    forcing = omega + np.r_[(alpha + gamma / 2) * np.mean(e**2), (alpha + gamma * (e < 0)) * e**2]
+    return np.sqrt(signal.lfilter([1], [1, -beta], forcing, zi=[beta * np.mean(e**2)])[0])

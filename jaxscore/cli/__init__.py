@@ -3,8 +3,8 @@
 import argparse
 import os
 import sys
-from collections.abc import Sequence
-from typing import NoReturn
+from collections.abc import Mapping, Sequence
+from typing import Any, NoReturn
 
 import jax
 
@@ -15,6 +15,14 @@ from jaxscore.core.text import printable
 
 
 class _Parser(argparse.ArgumentParser):
+    # Abbreviations that a newer option would make ambiguous keep their meaning.
+    abbreviations: Mapping[str, str] = {}
+
+    def parse_known_args(self, args: Any = None, namespace: Any = None) -> Any:
+        parts = (word.partition("=") for word in (sys.argv[1:] if args is None else args))
+        words = [self.abbreviations.get(flag, flag) + sign + value for flag, sign, value in parts]
+        return super().parse_known_args(words, namespace)
+
     def error(self, message: str) -> NoReturn:
         self.exit(2, f"{self.prog}: error: {printable(message)}. See {self.prog} --help.\n")
 

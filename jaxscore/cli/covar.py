@@ -2,23 +2,27 @@
 
 import argparse
 import re
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from typing import Any
 
 import numpy as np
 
 from jaxscore.cli import options, pictures
-from jaxscore.cli.covar_report import daily_series, day_name, doubts, report
+from jaxscore.cli.covar_report import daily_series, doubts, report
 from jaxscore.cli.terminal import notify
 from jaxscore.copulas._base import named_families
 from jaxscore.core.progress import progress_bar
+from jaxscore.core.text import day_name
 from jaxscore.risk._copula_ranges import Family
+from jaxscore.risk._garch_model import ERRORS, VOLATILITIES, Model
 from jaxscore.risk._rolling_covar import Design
 from jaxscore.risk._windows import FEWEST_DAYS
 from jaxscore.studies.covar import Stock, study, total_steps
 from jaxscore.weights import Uniform
 
 _LONG_HALT = 20
+_ADVICE = "Try --model tail: GJR volatility, empirical errors, and a copula with a dependent tail."
+_MODELS = {"paper": ("garch", "t", "gaussian"), "tail": ("gjr", "empirical", "gumbel-180")}
 
 
 def _copula_names() -> str:
@@ -50,13 +54,26 @@ def register(commands: Any) -> None:
     add("--level", type=options.probability, default=0.1, metavar="P", help="default: 0.1")
     add("--distress", type=options.probability, metavar="P", help="default: the level")
     add(
+        "--model",
+        choices=list(_MODELS),
+        default="paper",
+        help="paper, the default, is GARCH, t errors and a Gaussian copula; tail is GJR, empirical "
+        "errors and gumbel-180. The next three options override its parts",
+    )
+    add("--volatility", choices=VOLATILITIES)
+    add("--errors", type=lambda text: text.replace("-", "_"), choices=ERRORS)
+    add(
         "--copula",
         type=_family,
-        default="gaussian",
         metavar="FAMILY",
-        help=f"{_copula_names()}, or a rotation such as gumbel-180; default: gaussian",
+        help=f"{_copula_names()}, or a rotation such as gumbel-180",
     )
-    add("--errors", choices=["t", "normal"], default="t", help="of the GARCH models; default: t")
+    add(
+        "--direction",
+        choices=["market", "stock"],
+        default="market",
+        help="whose risk to forecast, given the other's distress; default: market",
+    )
     add(
         "--box",
         type=options.positive,
@@ -65,9 +82,10 @@ def register(commands: Any) -> None:
     )
     add("--returns", action="store_true", help="the files hold returns, not prices")
     add("--out", metavar="FILE", help="write the daily series as CSV")
-    pictures.add_option(parser, "each CoVaR over time, with its breaches")
+    pictures.add_option(parser, "the ranking, and each CoVaR with its breaches")
     options.add_computing(parser)
     options.add_dialect(parser)
+    parser.abbreviations = {"--m": "--market", "--di": "--distress"}
     parser.set_defaults(run=run)
 
 
@@ -78,40 +96,59 @@ def run(arguments: argparse.Namespace) -> None:
     if arguments.out is not None:
         check_output(arguments.out, arguments.prices)
     pictures.check(arguments, arguments.prices)
-    returns, notices = read_returns(
+    pairs, notices = read_returns(
         arguments.prices,
         arguments.market,
         arguments.stocks,
         options.dialect_of(arguments),
         given=arguments.returns,
     )
-    _check(returns, arguments.window, arguments.box)
-    notify([*notices, *_oddities(returns, arguments.box)])
+    pairs, short = _long_enough(pairs, arguments.window)
+    for pair in pairs.values():
+        _check(pair, arguments.window, arguments.box)
+        notices += _oddities(pair, arguments.box)
+    notify(dict.fromkeys([*notices, *short]))
+    volatility, errors, copula = _MODELS[arguments.model]
     design = Design(
         arguments.window,
         arguments.level,
         arguments.distress or arguments.level,
         "level_set",
-        arguments.copula,
-        arguments.errors == "t",
-        arguments.box is None,
+        arguments.copula or _family(copula),
+        default_weight=arguments.box is None,
+        **Model.named(arguments.volatility or volatility, arguments.errors or errors)._asdict(),
     )
-    stocks = analyse(returns, design, arguments.box, arguments.dtype)
+    of_stock = arguments.direction == "stock"
+    stocks = analyse(pairs, design, arguments.box, of_stock)
     if arguments.out is not None:
-        write_csv(daily_series(returns, stocks), arguments.out)
+        write_csv(daily_series(stocks, of_stock, arguments.dtype), arguments.out)
     units = "the file's returns" if arguments.returns else "log returns"
-    report(returns, stocks, design, units)
-    notify(doubts(stocks))
+    is_tail = (design.model, design.family) == (
+        Model.named(*_MODELS["tail"][:2]),
+        _family(_MODELS["tail"][2]),
+    )
+    report(stocks, design, of_stock, units, "" if is_tail else _ADVICE)
+    notify(doubts(stocks, design))
     if arguments.plot is not None:
-        notify(pictures.draw_covar(arguments.plot, returns, stocks, units))
+        notify(pictures.draw_covar(arguments.plot, stocks, design, of_stock, units))
+
+
+def _long_enough(pairs: Mapping[str, Any], window: int) -> tuple[dict[str, Any], list[str]]:
+    """The stocks that can be tested, and a notice for each of the others."""
+    kept = {name: pair for name, pair in pairs.items() if len(pair) > window}
+    if not kept:
+        raise ValueError(
+            f"Too few rows: a window of {window} days needs more returns than that, but the series "
+            f"share {max(map(len, pairs.values()))}. Lower --window, or give more days."
+        )
+    return kept, [
+        f"{name} is left out: it shares {len(pair):,} returns with the market, too few."
+        for name, pair in pairs.items()
+        if name not in kept
+    ]
 
 
 def _check(returns: Any, window: int, box: float | None) -> None:
-    if len(returns) <= window:
-        raise ValueError(
-            f"Too few rows: a window of {window} days needs more returns than that, but the series "
-            f"share {len(returns)}. Lower --window, or give more days."
-        )
     for name, series in returns.items():
         # Prices that grow at a constant rate give returns that differ by rounding alone.
         if np.ptp(series.iloc[:window]) <= 1e-9 * series.iloc[:window].abs().max():
@@ -136,10 +173,9 @@ def _oddities(returns: Any, box: float | None) -> Iterator[str]:
             yield f"{outside:.0%} of the returns of {name} lie outside --box {box:g}."
 
 
-def analyse(returns: Any, design: Design, box: float | None, dtype: str) -> list[Stock]:
-    """The market is the first column."""
-    (_, market), *stocks = ((name, series.to_numpy()) for name, series in returns.items())
+def analyse(
+    pairs: Mapping[str, Any], design: Design, box: float | None, of_stock: bool = False
+) -> list[Stock]:
     weight = None if box is None else Uniform(-box, box)
-    steps = total_steps(len(returns), design.window, len(stocks))
-    with progress_bar("Fitting and backtesting", steps) as advance:
-        return list(study(market, dict(stocks), design, weight, dtype, advance))
+    with progress_bar("Fitting and backtesting", total_steps(pairs, design.window)) as advance:
+        return list(study(pairs, design, weight, of_stock, advance))

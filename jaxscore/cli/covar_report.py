@@ -1,94 +1,136 @@
 """What `jaxscore covar` prints and writes."""
 
 from collections.abc import Iterator, Sequence
-from dataclasses import replace
 from typing import Any
 
-import jax
 import numpy as np
 
 from jaxscore.cli.terminal import print_table
-from jaxscore.core.text import printable
-from jaxscore.risk._rolling_covar import Design
-from jaxscore.studies.covar import Stock
+from jaxscore.core.text import day_name
+from jaxscore.risk._backtest_table import is_rejected, table_of
+from jaxscore.risk._rolling_covar import METHODS, Design
+from jaxscore.studies.covar import REFERENCE, Stock
 
 
-def day_name(label: Any) -> str:
-    return f"{label:%Y-%m-%d}" if hasattr(label, "year") else f"row {label}"
+def ranked(stocks: Sequence[Stock]) -> list[Stock]:
+    """By the next day's ΔCoVaR, from the most negative."""
+    values = [stock.risks[REFERENCE]["delta_covar"][-1] for stock in stocks]
+    return [stocks[i] for i in np.argsort(values, kind="stable")]
 
 
-def _parameters(copula: Any) -> dict[str, np.ndarray]:
-    return {path[-1].name: np.asarray(leaf) for path, leaf in jax.tree.leaves_with_path(copula)}
-
-
-def report(returns: Any, stocks: Sequence[Stock], design: Design, units: str) -> None:
-    market, first, last = returns.columns[0], returns.index[design.window], returns.index[-1]
-    rows = {(s.name, *key): row for s in stocks for key, row in s.backtest._rows.items()}
-    print(
-        f"{printable(market)} given each stock's distress, {day_name(first)} to {day_name(last)}, "
-        f"with a window of {design.window:,} days."
+def report(
+    stocks: Sequence[Stock], design: Design, of_stock: bool, units: str, advice: str = ""
+) -> None:
+    """`advice` is for when the coverage is rejected."""
+    market = stocks[0].returns.columns[0]
+    first = day_name(min(stock.returns.index[0] for stock in stocks))
+    last = day_name(max(stock.returns.index[-1] for stock in stocks))
+    rows = {(s.name, *key): row for s in stocks for key, row in s.backtest.items()}
+    what = (
+        f"Each stock given the distress of {market}"
+        if of_stock
+        else f"{market} given each stock's distress"
     )
-    title = stocks[0].backtest._title.partition("\n")[0]
-    print(replace(stocks[0].backtest, _title=title, _index=("stock", "method"), _rows=rows), "\n")
-    names = list(_parameters(stocks[0].results["level_set"].copula))
+    notes = [
+        advice * any(map(is_rejected, rows.values())),
+        f"\n{what}, {first} to {last}, in {units}. The model has {design.model} and a "
+        f"{design.family} copula, refitted daily on {design.window:,} days.",
+        design.caution,
+    ]
+    print(
+        table_of(rows, ("stock", "method"), REFERENCE, design.level, design.distress, *notes),
+        end="\n\n",
+    )
+    _print_next_day(stocks, design, of_stock)
     print_table(
-        f"The next day, after {day_name(last)}, in {units}: the stock's "
-        f"{100 * design.distress:g}% VaR and the market's {100 * design.level:g}% CoVaR",
-        [
-            "Stock",
-            "Method",
-            "VaR",
-            "CoVaR",
-            *names,
-            *(f"Mean {name}" for name in names),
-            "Converged",
-        ],
+        f"Ranked by the next day's ΔCoVaR, from the fit by {REFERENCE}. MES is the stock's mean "
+        "return given the market's distress.",
+        ["Rank", "Stock", "After", "ΔCoVaR", "Mean ΔCoVaR", "CoES", "MES"],
         (
             [
+                str(rank),
                 stock.name,
-                method,
-                f"{result.next.var:#.4g}",
-                f"{result.next.covar:#.4g}",
-                *(f"{value:.3f}" for value in _parameters(result.next.copula).values()),
-                *(f"{np.nanmean(value):.3f}" for value in _parameters(result.copula).values()),
-                "yes" if result.next.converged else "no",
+                day_name(stock.returns.index[-1]),
+                f"{risks['delta_covar'][-1]:#.4g}",
+                f"{np.nanmean(risks['delta_covar'][:-1]):#.4g}",
+                f"{risks['coes'][-1]:#.4g}",
+                f"{risks['mes'][-1]:#.4g}",
             ]
-            for stock in stocks
-            for method, result in stock.results.items()
+            for rank, stock in enumerate(ranked(stocks), 1)
+            for risks in [stock.risks[REFERENCE]]
         ),
         labels=2,
     )
 
 
-def doubts(stocks: Sequence[Stock]) -> Iterator[str]:
+def _print_next_day(stocks: Sequence[Stock], design: Design, of_stock: bool) -> None:
+    names = list(stocks[0].copulas[REFERENCE])
+    distressed, exposed = ("market", "stock") if of_stock else ("stock", "market")
+    print_table(
+        f"The next day: the {distressed}'s {100 * design.distress:g}% VaR and the {exposed}'s "
+        f"{100 * design.level:g}% CoVaR",
+        ["Stock", "Method", "VaR", "CoVaR", *names, *(f"Mean {name}" for name in names), "Fit"],
+        (
+            [
+                stock.name,
+                method,
+                f"{risks['var'][-1]:#.4g}",
+                f"{risks['covar'][-1]:#.4g}",
+                *(f"{value[-1]:.3f}" for value in stock.copulas[method].values()),
+                *(f"{np.nanmean(value[:-1]):.3f}" for value in stock.copulas[method].values()),
+                "failed"
+                if not risks["converged"][-1]
+                else "at bound"
+                if risks["at_bound"][-1]
+                else "converged",
+            ]
+            for stock in stocks
+            for method, risks in stock.risks.items()
+        ),
+        labels=2,
+    )
+
+
+def doubts(stocks: Sequence[Stock], design: Design) -> Iterator[str]:
+    unsteady = False
     for stock in stocks:
-        for method, result in stock.results.items():
-            if failed := int((~np.asarray(result.converged)).sum()):
+        for method, risks in stock.risks.items():
+            if failed := int((~risks["converged"][:-1]).sum()):
                 yield f"{stock.name}, {method}: the fits of {failed:,} day(s) did not converge."
-        if missing := int(np.isnan(stock.results["level_set"].covar).sum()):
+            if count := int(risks["at_bound"][:-1].sum()):
+                unsteady |= method == "level_set"
+                yield f"{stock.name}, {method}: the copula is at a bound on {count:,} day(s)."
+        if missing := int(np.isnan(stock.risks[REFERENCE]["covar"][:-1]).sum()):
             yield f"{stock.name}: {missing:,} day(s) after a constant window have no forecast."
+    if unsteady and design.caution:
+        yield design.caution
 
 
-def daily_series(returns: Any, stocks: Sequence[Stock]) -> Any:
+def daily_series(stocks: Sequence[Stock], of_stock: bool, dtype: str) -> Any:
     import pandas as pd
 
-    def of_stock(stock: Stock) -> Any:
-        var = np.asarray(stock.results["level_set"].var)
-        days = returns.iloc[len(returns) - len(var) :]
-        columns = {
-            "date": days.index,
-            "stock": stock.name,
-            "market_return": days.iloc[:, 0].to_numpy(),
-            "stock_return": days[stock.name].to_numpy(),
-            "var": var,
-        }
-        for method, result in stock.results.items():
-            own = {
-                "covar": result.covar,
-                **_parameters(result.copula),
-                "converged": result.converged,
+    def of_one(stock: Stock) -> Any:
+        market, own = stock.returns.to_numpy().T
+        exposed, distressed = (own, market) if of_stock else (market, own)
+        days = {"var": stock.risks[REFERENCE]["var"]}
+        for method, risks in stock.risks.items():
+            fit = {
+                "covar": risks["covar"],
+                **stock.copulas[method],
+                "converged": risks["converged"],
             }
-            columns |= {f"{name}_{method}": np.asarray(value) for name, value in own.items()}
-        return pd.DataFrame(columns)
+            days |= {f"{name}_{method}": value for name, value in fit.items()}
+        for name in ("at_bound", "delta_covar", "coes", "mes"):
+            days |= {f"{name}_{method}": stock.risks[method][name] for method in METHODS}
+        columns = {
+            name: value[:-1].astype(dtype if value.dtype.kind == "f" else bool)
+            for name, value in (days | stock.margins).items()
+        }
+        columns["distress"] = distressed < days["var"][:-1]
+        for method in METHODS:
+            below = exposed < days[f"covar_{method}"][:-1]
+            columns[f"breach_{method}"] = columns["distress"] & below
+        labels = {"date": stock.returns.index, "stock": stock.name}
+        return pd.DataFrame(labels | {"market_return": market, "stock_return": own} | columns)
 
-    return pd.concat(map(of_stock, stocks), ignore_index=True)
+    return pd.concat(map(of_one, stocks), ignore_index=True)

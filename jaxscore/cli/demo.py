@@ -94,7 +94,7 @@ def _copula_fits(past: Any, future: Any, weight: weights.Uniform) -> None:
 def _covar_backtest(returns: Any) -> None:
     print("CoVaR from GARCH-t margins and a Gaussian copula, all refitted daily.\n", flush=True)
     design = Design(_COVAR_WINDOW, 0.1, 0.1, "level_set", Family.of(None), True, True)
-    report(returns, covar.analyse(returns, design, None, "float32"), design, "per cent")
+    report(covar.analyse({"NASDAQ": returns}, design, None), design, False, "per cent")
 
 
 if __name__ == "__main__":

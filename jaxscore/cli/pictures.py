@@ -8,7 +8,10 @@ from typing import Any
 
 import numpy as np
 
+from jaxscore.cli.covar_report import ranked
 from jaxscore.core.extras import imported
+from jaxscore.risk._rolling_covar import Design
+from jaxscore.studies.covar import REFERENCE, Stock
 from jaxscore.studies.survey import KERNELS, Gaps
 
 _FORMATS = (".png", ".pdf", ".svg")
@@ -45,18 +48,27 @@ def _panels(path: str, rows: int, columns: int, width: float = 6.5) -> Iterator[
         figure.savefig(draft, format=Path(path).suffix[1:].lower(), dpi=130)
 
 
-def draw_covar(path: str, returns: Any, stocks: Sequence[Any], units: str) -> list[str]:
-    """A row a stock and a column a method. It returns its notices."""
-    from jaxscore.plot import covar
+def draw_covar(
+    path: str, stocks: Sequence[Stock], design: Design, of_stock: bool, units: str
+) -> list[str]:
+    """The ranking, and a panel a stock with both methods. It returns its notices."""
+    from jaxscore.plot._risk import covar_lines, ranking
     from jaxscore.plot._style import plain
 
-    shown, market = stocks[:_MOST_STOCKS], returns.iloc[:, 0]
-    with _panels(path, len(shown), 2) as grid:
-        for row, stock in zip(grid, shown, strict=True):
-            row[1].sharey(row[0])
-            for ax, result in zip(row, stock.results.values(), strict=True):
-                covar(result, market, returns[stock.name], label=f"{market.name}, {units}", ax=ax)
-                plain(ax.title, f"{stock.name}: {ax.get_title()}")
+    order = ranked(stocks)
+    shown = order[:_MOST_STOCKS]
+    with _panels(path, 1 + len(shown), 1, width=11) as grid:
+        deltas = {stock.name: stock.risks[REFERENCE]["delta_covar"] for stock in order}
+        ranking(grid[0, 0], deltas, units)
+        for (ax,), stock in zip(grid[1:], shown, strict=True):
+            pair = stock.returns.iloc[:, :: -1 if of_stock else 1]
+            limits = {
+                method.replace("_", " "): (risks["covar"][:-1], risks["var"][:-1])
+                for method, risks in stock.risks.items()
+            }
+            covar_lines(ax, pair.index, pair.to_numpy(), limits, design)
+            plain(ax.yaxis.label, f"{pair.columns[0]}, {units}")
+            plain(ax.title, f"{stock.name}: CoVaR of {pair.columns[0]} given {pair.columns[1]}")
     cut = f"{path} shows the first {len(shown)} stocks; choose others with --stocks."
     return [cut] if len(shown) < len(stocks) else []
 

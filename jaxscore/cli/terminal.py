@@ -5,7 +5,7 @@ from collections.abc import Iterable, Iterator, Sequence
 from typing import TypeVar
 
 from jaxscore.core.progress import progress_bar
-from jaxscore.core.text import aligned, printable
+from jaxscore.core.text import aligned, printable, wrapped
 
 T = TypeVar("T")
 
@@ -13,7 +13,7 @@ T = TypeVar("T")
 def print_table(
     title: str, header: Sequence[str], rows: Iterable[Sequence[str]], labels: int = 1
 ) -> None:
-    print(f"{title}\n{aligned(header, list(rows), labels)}\n", flush=True)
+    print(f"{wrapped(title)}\n{aligned(header, list(rows), labels)}\n", flush=True)
 
 
 def notify(notices: Iterable[str]) -> None:

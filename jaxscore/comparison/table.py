@@ -6,13 +6,21 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
-from jaxscore.core.text import aligned
+from jaxscore.core.text import aligned, wrapped
 
 
 class Column(NamedTuple):
     name: str
     heading: str
     form: str  # a format specification
+
+
+class Section(NamedTuple):
+    """Some of a table's columns, printed under their own title."""
+
+    title: str
+    columns: Sequence[Column]
+    rows: Sequence[Any] | None = None  # their labels, if not all
 
 
 @dataclass(frozen=True, repr=False)
@@ -24,6 +32,7 @@ class Table:
     _columns: Sequence[Column]
     _rows: Mapping[Any, Mapping[str, Any]]  # by a tuple of labels
     _reference: Any = None
+    _sections: Sequence[Section] = ()  # by default all the columns are printed together
 
     def to_pandas(self) -> Any:
         """A DataFrame with the same rows and columns."""
@@ -37,16 +46,25 @@ class Table:
         )
 
     def __repr__(self) -> str:
-        header = [*(name.capitalize() for name in self._index), *(c.heading for c in self._columns)]
+        if not self._sections:
+            return self._printed(Section(self._title, self._columns))
+        return "\n\n".join([wrapped(self._title), *map(self._printed, self._sections)])
+
+    def _printed(self, section: Section) -> str:
+        header = [*map(str.capitalize, self._index), *(c.heading for c in section.columns)]
         rows = [
-            [*map(str, labels), *(_figure(row[c.name], c.form) for c in self._columns)]
-            for labels, row in self._rows.items()
+            [*map(str, labels), *(_figure(self._rows[labels][c.name], c) for c in section.columns)]
+            for labels in section.rows or self._rows
         ]
-        return f"{self._title}\n{aligned(header, rows, len(self._index))}"
+        return f"{wrapped(section.title)}\n{aligned(header, rows, len(self._index))}"
 
     def _repr_html_(self) -> str:
         return f"<pre>{html.escape(repr(self))}</pre>"
 
 
-def _figure(value: float, form: str) -> str:
-    return "-" if math.isnan(value) else format(value, form)
+def _figure(value: Any, column: Column) -> str:
+    if isinstance(value, str):
+        return value
+    if column.name.endswith("pvalue") and value < 1e-4:
+        return "<0.0001"
+    return "-" if math.isnan(value) else format(value, column.form)

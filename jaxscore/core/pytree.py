@@ -40,7 +40,7 @@ def _unshared(value: Any) -> Any:
     return value.view() if type(value) is np.ndarray else value
 
 
-@dataclass_transform(frozen_default=True, field_specifiers=(static,))
+@dataclass_transform(frozen_default=True, field_specifiers=(static, dataclasses.field))
 def pytree(cls: type[T]) -> type[T]:
     """Make a frozen dataclass and register it.
 

@@ -1,12 +1,33 @@
 """Plain text that is safe to print."""
 
 import math
+import textwrap
 from collections.abc import Sequence
+
+WIDTH = 80
+
+
+def wrapped(text: str) -> str:
+    """Each line as a paragraph that fits the width."""
+    lines = map(printable, text.split("\n"))
+    return "\n".join(textwrap.fill(line, WIDTH, break_on_hyphens=False) for line in lines)
 
 
 def aligned(header: Sequence[str], rows: Sequence[Sequence[str]], labels: int = 1) -> str:
-    """Plain text, with the first `labels` columns to the left and the figures to the right."""
+    """Plain text, with the first `labels` columns to the left and the figures to the right.
+
+    Columns that do not fit the width go on in a further block, beside the same labels.
+    """
     lines = [[printable(cell) for cell in row] for row in (header, *rows)]
+    for end in range(len(header), labels, -1):
+        text = _block([line[:end] for line in lines], labels)
+        if end == labels + 1 or max(map(len, text.split("\n"))) <= WIDTH:
+            rest = [line[:labels] + line[end:] for line in lines]
+            return text if end == len(header) else f"{text}\n\n{aligned(rest[0], rest[1:], labels)}"
+    return _block(lines, labels)
+
+
+def _block(lines: list[list[str]], labels: int) -> str:
     widths = [max(map(len, column)) for column in zip(*lines, strict=True)]
     lines.insert(1, ["-" * width for width in widths])
     return "\n".join(
@@ -27,3 +48,7 @@ def level_text(level: float) -> str:
     """Three digits; and near 1, where return periods lie, two of the distance from it."""
     digits = 1 + math.ceil(-math.log10(1 - level) - 1e-3) if 0.99 < level < 1 else 3
     return f"{level:.{max(digits, 3)}g}"
+
+
+def day_name(label: object) -> str:
+    return f"{label:%Y-%m-%d}" if hasattr(label, "year") else f"row {label}"

@@ -8,7 +8,9 @@ from jax import lax
 from jaxtyping import Array, Float
 
 from jaxscore.core.arrays import safe_divide
+from jaxscore.core.batches import batch_max
 from jaxscore.core.derivatives import refuse_derivative
+from jaxscore.core.platforms import on_accelerator
 from jaxscore.core.points import Point, coordinates, map_variables
 from jaxscore.core.pytree import pytree, with_fields
 from jaxscore.forecasts.law import Landmarks, Law, Traits
@@ -72,8 +74,26 @@ class DiscreteLaw(Law):
     def blurred_density(self, z: Point, bandwidth: Array) -> Array:
         return self.expect(lambda x: normal.product_pdf(offsets(z, x), bandwidth))
 
+    def _order(self) -> Array:
+        """By the first variable. A CPU skips its slow sort if the whole batch is in order."""
+        x = lax.stop_gradient(self.points[:, 0])
+
+        def sort() -> Array:
+            return jnp.argsort(x).astype(jnp.int32)
+
+        if on_accelerator():
+            return sort()
+        places = jnp.zeros_like(x, jnp.int32) + jnp.arange(len(x), dtype=jnp.int32)
+        return lax.cond(batch_max((x[1:] < x[:-1]).sum()) > 0, sort, lambda: places)
+
+    def steps(self) -> tuple[Array, Array]:
+        """In one variable: the sorted members, and the CDF at each."""
+        order = self._order()
+        reached = jnp.cumsum(self.weights[order])
+        return self.points[order, 0], reached / reached[-1]
+
     def quantile(self, p: Array) -> Array:
-        order = jnp.argsort(self.points[:, 0])
+        order = self._order()
         reached = jnp.cumsum(refuse_derivative(self.weights, _STEP_IN_WEIGHTS)[order])
         wanted = self.threshold(refuse_derivative(p, _STEP_IN_WEIGHTS.replace("weights", "level")))
         return self.points[order[first_reaching(reached, wanted)], 0]

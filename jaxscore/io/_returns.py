@@ -1,13 +1,17 @@
-"""From price files to returns on common dates."""
+"""From price files to returns, for each stock on the dates that it shares with the market."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 
 import numpy as np
 import pandas as pd
 
+from jaxscore.core.text import day_name
 from jaxscore.io._prices import Asset, assets_in, split_warning
 from jaxscore.io._source import Dialect, fault
 from jaxscore.io._table import find_name, read_table
+
+_LONGEST_HOLIDAY = 3  # trading days that one of two series may lack, and a return still span
+_LONGEST_PAUSE = pd.Timedelta(days=10)  # between daily returns, before it is announced
 
 
 def read_returns(
@@ -17,10 +21,10 @@ def read_returns(
     dialect: Dialect,
     *,
     given: bool,
-) -> tuple[pd.DataFrame, list[str]]:
-    """The market's returns and then the stocks', with notices. `given` if the files hold returns.
+) -> tuple[dict[str, pd.DataFrame], list[str]]:
+    """By stock, the market's returns and its own; with notices. `given` if the files hold returns.
 
-    Prices are joined before they are differenced, so that every return spans the same days.
+    No stock's dates depend on another's.
     """
     assets, notices = [], []
     for path in paths:
@@ -36,15 +40,51 @@ def read_returns(
         elif not given:
             _require_positive(asset)
             notices += filter(None, [split_warning(asset)])
-    every = pd.concat({asset.name: asset.values for asset in chosen}, axis=1, sort=True)
-    common = every.dropna()
-    if len(common) < len(every):
-        gaps = ", ".join(f"{name} {n:,}" for name, n in every.isna().sum().items() if n)
+    pairs = {}
+    for stock in chosen[1:]:
+        both = pd.concat({a.name: a.values for a in (chosen[0], stock)}, axis=1, sort=True)
+        pairs[stock.name] = _shared_returns(both, given, notices)
+    return pairs, list(dict.fromkeys(notices))
+
+
+def _shared_returns(both: pd.DataFrame, given: bool, notices: list[str]) -> pd.DataFrame:
+    """Prices are joined before they are differenced, so that both returns span the same days."""
+    common, name = both.dropna(), both.columns[1]
+    places = np.flatnonzero(both.notna().all(axis=1))
+    skipped = np.diff(places) - 1
+    if len(common) < len(both):
+        gaps = ", ".join(f"{column} {n:,}" for column, n in both.isna().sum().items() if n)
+        spanning = int(((skipped > 0) & (skipped <= _LONGEST_HOLIDAY)).sum()) * (not given)
         notices.append(
-            f"Dropped {len(every) - len(common):,} of {len(every):,} dates that some series lack "
-            f"(missing: {gaps})."
+            f"Dropped {len(both) - len(common):,} of {len(both):,} dates for {name}, since it or "
+            f"the market lacks them (missing: {gaps})."
+            + f" {spanning:,} pair(s) of returns span up to {_LONGEST_HOLIDAY} of them."
+            * (spanning > 0)
         )
-    return (common if given else np.log(common).diff().iloc[1:]), notices
+    halted = skipped > _LONGEST_HOLIDAY
+    if halted.any():
+        i = skipped.argmax()
+        first, last = (day_name(both.index[k]) for k in (places[i] + 1, places[i + 1] - 1))
+        notices.append(
+            f"{name} or the market is halted {halted.sum():,} time(s), longest from {first} to "
+            f"{last}. "
+            + (
+                "Check that no return spans a halt."
+                if given
+                else "Returns across a halt are left out."
+            )
+        )
+    notices += _pauses(common.index, ~halted)
+    return common if given else np.log(common).diff().iloc[1:][~halted]
+
+
+def _pauses(days: pd.Index, kept: np.ndarray) -> Iterator[str]:
+    """Of stretches for which neither series has a date."""
+    if not isinstance(days, pd.DatetimeIndex) or len(days) < 2:
+        return
+    steps = days[1:] - days[:-1]
+    for i in np.flatnonzero(kept & (steps > max(_LONGEST_PAUSE, 3 * steps.median())))[:3]:
+        yield f"The returns of {day_name(days[i + 1])} span the {steps[i].days:,} days before it."
 
 
 def _chosen(assets: list[Asset], market: str, stocks: Sequence[str] | None) -> list[Asset]:

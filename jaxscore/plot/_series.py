@@ -6,65 +6,10 @@ from typing import Any
 
 import numpy as np
 
-from jaxscore.core.arrays import Numbers
 from jaxscore.fitting.combine import RollingCombination
-from jaxscore.plot._style import BLUE, COLOURS, ORANGE, RED, Axes, axes, legend, plain
-from jaxscore.risk._backtest import observed_days
-from jaxscore.risk._rolling_covar import RollingCovar
+from jaxscore.plot._style import COLOURS, Axes, axes, legend
 
 _HATCHES = ("", "//", "..", "xx")
-
-
-def covar(
-    result: RollingCovar,
-    market: Numbers,
-    stock: Numbers,
-    *,
-    dates: Sequence[Any] | None = None,
-    label: str = "Market return",
-    ax: Axes | None = None,
-) -> Axes:
-    """The market's returns and CoVaR over time, with the days of distress and the breaches.
-
-    Args:
-        result: A result of `js.risk.rolling_covar`.
-        market: The returns that it was given, or just the days that it forecasts.
-        stock: Likewise.
-        dates: Their dates; by default the index of `market`.
-        label: The vertical axis's name, with its units.
-        ax: The axes to draw on.
-
-    >>> import numpy as np
-    >>> market, noise = np.random.default_rng(0).normal(size=(2, 305))
-    >>> result = js.risk.rolling_covar(market, market + noise, window=300)
-    >>> print(covar(result, market, market + noise).get_xlabel())
-    Day
-    """
-    if not isinstance(result, RollingCovar):
-        raise TypeError("result must be one result of js.risk.rolling_covar.")
-    y, design = observed_days({"result": result}, market, stock), result._design
-    if dates is None and hasattr(market, "iloc"):
-        dates = market.index
-    limit, ax = np.asarray(result.covar), axes(ax)
-    days = _times(ax, dates, len(y), design.window, "Day")
-    distress = y[:, 1] < np.asarray(result.var)
-    breach = distress & (y[:, 0] < limit)
-    spared, counted = distress & ~breach, (~np.isnan(limit + y.sum(1))).sum()
-    rate = (
-        f"{breach.sum() / max(counted, 1):.2%} of days; target {design.level * design.distress:.2%}"
-    )
-    lines = [
-        *ax.plot(days, y[:, 0], color="0.75", linewidth=0.5),
-        *ax.plot(days, limit, color=BLUE, linewidth=1),
-        *ax.plot(days[spared], y[spared, 0], ".", color=ORANGE, markersize=3),
-        *ax.plot(days[breach], y[breach, 0], "X", color=RED, markeredgecolor="black", mew=0.5),
-    ]
-    names = "Return", f"{100 * design.level:g}% CoVaR", "Stock in distress", f"Breach: {rate}"
-    ax.set_ymargin(0.15)
-    legend(ax, list(zip(lines, names, strict=True)), ncols=2, loc="upper left")
-    plain(ax.yaxis.label, label)
-    ax.set_title(f"CoVaR, with the copula fitted by {design.method.replace('_', ' ')}")
-    return ax
 
 
 def pool_weights(
@@ -93,7 +38,7 @@ def pool_weights(
     if names is None:
         names = result._names or [f"Expert {i}" for i in range(weights.shape[1])]
     return stacked_weights(
-        ax, _times(ax, dates, len(weights), result._first, "Period"), weights, names
+        ax, time_axis(ax, dates, len(weights), result._first, "Period"), weights, names
     )
 
 
@@ -109,7 +54,7 @@ def stacked_weights(ax: Axes, times: Any, weights: np.ndarray, names: Sequence[A
     return ax
 
 
-def _times(ax: Axes, dates: Any, count: int, first: int, unit: str) -> np.ndarray:
+def time_axis(ax: Axes, dates: Any, count: int, first: int, unit: str) -> np.ndarray:
     """The last `count` dates, or else the positions from `first` on."""
     from matplotlib.dates import ConciseDateFormatter
 

@@ -3,6 +3,7 @@
 import math
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
@@ -30,6 +31,9 @@ class Family(NamedTuple):
             raise ValueError("copula must be a single copula of two variables.")
         return cls(type(copula))
 
+    def __str__(self) -> str:
+        return " ".join([*(f"{degrees}-degree" for degrees in self.turns), self.kind.__name__])
+
     @property
     def is_fixed(self) -> bool:
         return self.kind._search_range is None
@@ -54,3 +58,18 @@ class Family(NamedTuple):
         tau = 2 / math.pi * jnp.arcsin(jnp.clip(correlation, -0.99, 0.99))
         reverses = sum(self.turns) % 180 != 0
         return jnp.stack(self._range.near(-tau if reverses else tau), -1)
+
+
+@jax.jit
+def at_bound(copula: Copula) -> Array:
+    """Where a fitted copula has a parameter at an end of the range that is searched."""
+    while isinstance(copula, copulas.Rotated):
+        copula = copula.copula
+    found, box = jnp.zeros(copula.batch_shape, bool), copula._search_range
+    if box is None:
+        return found
+    values = jax.tree.leaves(copula)
+    limits = box.arguments(jnp.array([box.low, box.high], values[0].dtype))
+    for value, ends in zip(values, limits, strict=True):
+        found |= jnp.isclose(value, ends[0], 1e-6, 1e-9) | jnp.isclose(value, ends[1], 1e-6, 1e-9)
+    return found

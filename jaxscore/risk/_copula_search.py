@@ -6,6 +6,8 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
+import scipy
 from jaxtyping import Array, Float
 
 from jaxscore import copulas
@@ -13,25 +15,41 @@ from jaxscore.copulas._dependence import LogTails
 from jaxscore.core.platforms import on_accelerator
 from jaxscore.risk import _newton
 from jaxscore.risk._copula_ranges import Family
-from jaxscore.risk._garch_likelihood import Parameters, variances
+from jaxscore.risk._errors import Errors
+from jaxscore.risk._garch_likelihood import variances
+from jaxscore.risk._garch_model import Parameters, location_and_scale
 from jaxscore.risk._level_curves import Curve, curve_at
 from jaxscore.risk._level_set_slope import Days, level_set_slopes
+from jaxscore.risk._ranked_days import by_ranks
 from jaxscore.risk._windows import columns
 from jaxscore.special import normal, student
-from jaxscore.special.tables import materialised
+from jaxscore.special.tables import entries, materialised
 from jaxscore.weights._families import Weight
 
 Slope = Callable[[Array, Any], Array]
 
 
-def _scales(y: Float[Array, "days windows"], p: Parameters) -> Array:
-    """The scale of each day's t, or normal, under its window's fit."""
-    return jnp.sqrt(variances(y - p.mu[None], p)[0] * (1 - 2 / p.df)[None])
+def _standardising(y: Float[Array, "days windows"], p: Parameters) -> tuple[Array, Array]:
+    """Each day's location and scale under its window's fit, with the days last."""
+    loc, scale = location_and_scale(p, jnp.sqrt(variances(y - p.mu[None], p)[0]))
+    return loc.T, scale.T
 
 
-def _likelihood(family: Family, residuals: Array, df: Array) -> tuple[Slope, Any]:
+def _chances(ranks: Array) -> np.ndarray:
+    """The pseudo-observation of each rank."""
+    return np.arange(1, ranks.shape[-1] + 1) / (ranks.shape[-1] + 1)
+
+
+def _likelihood(family: Family, residuals: Array, errors: Errors, ranks: Any) -> tuple[Slope, Any]:
+    def by_rank(values: np.ndarray) -> Array:
+        return entries(jnp.asarray(values, residuals.dtype), ranks)
+
     if family == Family(copulas.Gaussian):  # two sums hold all that its likelihood needs
-        first, second = jnp.unstack(jax.vmap(jax.vmap(_normal_scores))(residuals, df), axis=1)
+        if ranks is None:
+            scores = jax.vmap(jax.vmap(_normal_scores))(errors, residuals)
+        else:
+            scores = by_rank(scipy.special.ndtri(_chances(ranks)))
+        first, second = jnp.unstack(scores, axis=1)
         sums = ((first + second) ** 2).mean(1) / 2, ((first - second) ** 2).mean(1) / 2
         return _gaussian_slope, sums
 
@@ -39,13 +57,21 @@ def _likelihood(family: Family, residuals: Array, df: Array) -> tuple[Slope, Any
         u = tuple(LogTails(logs[0][j], logs[1][j]) for j in (0, 1))
         return -family.at(x)._checked()[0]._log_density(u).mean()
 
-    return jax.jacfwd(loss), jax.vmap(jax.vmap(student.log_tails))(residuals, df)
+    if ranks is None:
+        return jax.jacfwd(loss), jax.vmap(jax.vmap(Errors.log_tails))(errors, residuals)
+    logs = np.log(_chances(ranks))
+    return jax.jacfwd(loss), (by_rank(logs), by_rank(logs[::-1]))
 
 
-def _normal_scores(x: Array, df: Array) -> Array:
-    tail = materialised(student.cdf(-jnp.abs(x), df))
+def _normal_scores(errors: Errors, x: Array) -> Array:
+    if errors.skew is None:
+        tail, side = student.cdf(-jnp.abs(x), errors.df), jnp.sign(x)
+    else:
+        lower, upper = errors.log_tails(x)
+        tail, side = jnp.exp(jnp.minimum(lower, upper)), jnp.sign(lower - upper)
+    tail, side = materialised((tail, side))
     # Only a t that is all but normal can underflow.
-    return jnp.where(tail > jnp.finfo(x.dtype).tiny, -jnp.sign(x) * normal.quantile(tail), x)
+    return jnp.where(tail > jnp.finfo(x.dtype).tiny, -side * normal.quantile(tail), x)
 
 
 def _gaussian_slope(x: Array, sums: tuple[Array, Array]) -> Array:
@@ -60,6 +86,10 @@ def _correlation(residuals: Array) -> Array:
     return (first * second).mean(1) / jnp.sqrt((first**2).mean(1) * (second**2).mean(1))
 
 
+def _side_by_side(*margins: Any) -> Any:
+    return jax.tree.map(lambda *pair: jnp.stack(pair, 1), *margins)
+
+
 class LevelSet(NamedTuple):
     level: Array
     weight: Weight
@@ -71,23 +101,26 @@ def fit_copulas(
     family: Family,
     segments: tuple[Array, Array],
     margins: tuple[Parameters, Parameters],
+    ranks: Array | None,
     wanted: Array,
     level_set: LevelSet | None,
 ) -> tuple[Array, Array]:
     """Each window's coordinates, and whether they converged.
 
-    The fit is by the score of `level_set`, or else by likelihood.
+    The fit is by the score of `level_set`, or else by likelihood. Given the residuals' `ranks`,
+    (windows, 2, days), it is to those in place of the returns.
     """
     count, index = len(wanted), jnp.arange(len(wanted), dtype=jnp.int32)
     days = [columns(segment, index, len(segment) - count + 1) for segment in segments]
     y = jnp.stack([series.T for series in days], 1)
-    scale = jnp.stack([_scales(*pair).T for pair in zip(days, margins, strict=True)], 1)
-    loc, df = jnp.stack([p.mu for p in margins], 1), jnp.stack([p.df for p in margins], 1)
-    valid = jnp.isfinite(loc).all(1)
-    residuals = jnp.where(valid[:, None, None], (y - loc[..., None]) / scale, 1.0)
-    df = student.usable(df, valid[:, None])
+    loc, scale = _side_by_side(*map(_standardising, days, margins))
+    df, skew = _side_by_side(*((p.df, p.skew) for p in margins))
+    valid = jnp.isfinite(loc[..., 0]).all(1)
+    skew = None if skew is None else jnp.where(valid[:, None], skew, 1.0)
+    errors = Errors(student.usable(df, valid[:, None]), skew)
+    residuals = jnp.where(valid[:, None, None], (y - loc) / scale, 1.0)
     if level_set is None:
-        slope, data = _likelihood(family, residuals, df)
+        slope, data = _likelihood(family, residuals, errors, ranks)
 
         def slopes(some: Array, x: Array) -> Array:
             return jax.vmap(slope)(x, jax.tree.map(lambda leaf: leaf[some], data))
@@ -95,7 +128,10 @@ def fit_copulas(
     else:
         level, (h, valid_weight) = level_set.level, level_set.weight._measure(2, y.dtype)
         valid &= valid_weight
-        windows = jax.vmap(partial(Days.of, level=level, h=h))(y, df, loc, scale)
+        shares = jnp.ones_like(y[:, 0])
+        if ranks is not None:
+            y, loc, scale, shares = jax.vmap(partial(by_ranks, level))(errors, ranks, loc, scale)
+        windows = jax.vmap(partial(Days.of, level=level, h=h))(y, errors, loc, scale, shares)
 
         def slopes(some: Array, x: Array) -> Array:
             curves = jax.vmap(partial(curve_at, level_set.curves, family.bounds))(x)

@@ -1,25 +1,41 @@
-"""CoVaR of a bivariate forecast."""
+"""CoVaR and the other measures of systemic risk, of a bivariate forecast."""
 
+from collections.abc import Callable
 from typing import Any
 
 import jax.numpy as jnp
-from jax import lax
 from jaxtyping import Array, Float
 
 from jaxscore import copulas
-from jaxscore.copulas._dependence import Dependence, LogTails
-from jaxscore.core.arrays import Numbers, cast, float_types, masked, open_interval
+from jaxscore.copulas._dependence import Dependence
+from jaxscore.core.arrays import Numbers, cast, float_types, masked, require
 from jaxscore.core.batches import broadcast_batch, map_batch
 from jaxscore.core.covariance import deviations
 from jaxscore.core.precision import widened
+from jaxscore.core.pytree import pytree
 from jaxscore.core.series import as_series
 from jaxscore.forecasts.base import Forecast
 from jaxscore.forecasts.joint import Joint
 from jaxscore.forecasts.law import Law
 from jaxscore.forecasts.normal import MultivariateNormal, Normal
 from jaxscore.forecasts.student import MultivariateStudentT, StudentT
+from jaxscore.risk._distress import Distress
 from jaxscore.scores.inputs import as_level, case_shape, in_range
-from jaxscore.special.roots import find_root, moving_root
+
+
+@pytree
+class Measures:
+    """Variable 1's `var`, and the risk of variable 0 given that variable 1 is at most that.
+
+    `delta_covar` is the `covar` less its value at `distress=0.5`. `coes` is the mean below the
+    `covar`, and `mes` the whole mean.
+    """
+
+    var: Float[Array, "..."]
+    covar: Float[Array, "..."]
+    delta_covar: Float[Array, "..."]
+    coes: Float[Array, "..."]
+    mes: Float[Array, "..."]
 
 
 def covar(
@@ -38,6 +54,35 @@ def covar(
     >>> print(f"{js.risk.covar(joint, level=0.1):.4f}")
     -2.0194
     """
+    return widened(_covar, _checked(joint, level, distress), (), float_types(joint)[0])
+
+
+def measures(joint: Forecast, *, level: Numbers, distress: Numbers | None = None) -> Measures:
+    """VaR, CoVaR, ΔCoVaR, CoES and MES, each differentiable. The arguments are those of `covar`.
+
+    Distress is variable 1 at or below its quantile, as in Girardi and Ergün (2013); the ΔCoVaR of
+    Adrian and Brunnermeier conditions on the quantile itself. CoES is the mean of the CoVaRs at
+    the levels below `level`, so a point mass at the CoVaR counts in part.
+
+    >>> joint = js.MultivariateNormal([0, 0], [[1, 0.5], [0.5, 1]])
+    >>> result = js.risk.measures(joint, level=0.1)
+    >>> print(f"{result.covar:.4f} {result.mes:.4f}")
+    -2.0194 -0.8775
+    """
+    inputs = _checked(joint, level, distress)
+    require(
+        _has_mean(joint),
+        "The tails of variable 0 are too heavy for CoES and MES to be finite: they need df > 1. "
+        "js.risk.covar has no such limit",
+    )
+    return widened(_measures, inputs, (), float_types(joint)[0])
+
+
+def _has_mean(joint: Any) -> Any:
+    return (joint.margins[0] if isinstance(joint, Joint) else joint)._heaviness(False) < 1
+
+
+def checked_joint(joint: Any) -> Forecast:
     if not isinstance(joint, Joint | MultivariateNormal | MultivariateStudentT):
         raise TypeError(
             "joint must be a js.Joint, js.MultivariateNormal or js.MultivariateStudentT, not "
@@ -45,16 +90,24 @@ def covar(
         )
     if joint.event_shape != (2,):
         raise ValueError(f"CoVaR needs two variables, but joint has {joint.event_shape[0]}.")
+    return joint
+
+
+def _checked(joint: Forecast, level: Numbers, distress: Numbers | None) -> tuple[Any, ...]:
+    checked_joint(joint)
     levels = {"level": level, "distress": level if distress is None else distress}
     case_shape(
         joint=joint.batch_shape, **{k: as_level(v, True, k).shape for k, v in levels.items()}
     )
-    inputs = joint, *(as_series(value, name) for name, value in levels.items())
-    return widened(_covar, inputs, (), float_types(joint)[0])
+    return joint, *(as_series(value, name) for name, value in levels.items())
 
 
 def _covar(joint: Forecast, level: Array, distress: Array, dtype: Any) -> Array:
     return covar_and_var(*cast((joint, level, distress), dtype))[0]
+
+
+def _measures(joint: Forecast, level: Array, distress: Array, dtype: Any) -> Measures:
+    return all_measures(*cast((joint, level, distress), dtype))
 
 
 def _as_joint(forecast: Any) -> Joint:
@@ -73,6 +126,32 @@ def _as_joint(forecast: Any) -> Joint:
 
 def covar_and_var(forecast: Forecast, level: Array, distress: Array) -> tuple[Array, Array]:
     """CoVaR, and variable 1's `distress` quantile."""
+
+    def one(copula: Dependence, first: Law, second: Law, level: Array, distress: Array) -> Any:
+        given, var = Distress.of(copula, first, second, distress)
+        return var, given.quantile(level)
+
+    var, value = _over_cases(one, forecast, level, distress, 16)
+    return value, var
+
+
+def all_measures(forecast: Forecast, level: Array, distress: Array) -> Measures:
+    def one(copula: Dependence, first: Law, second: Law, level: Array, distress: Array) -> Any:
+        given, var = Distress.of(copula, first, second, distress)
+        usual = Distress.of(copula, first, second, jnp.full_like(distress, 0.5))[0]
+        value = given.quantile(level)
+        below, above = given.partial_moments(value)
+        delta = value - usual.quantile(level)
+        return var, value, delta, value - below / level, value - below + above
+
+    *quantiles, coes, mes = _over_cases(one, forecast, level, distress, 256)
+    return Measures(*quantiles, *(masked(a, _has_mean(forecast)) for a in (coes, mes)))
+
+
+def _over_cases(
+    fn: Callable[..., Any], forecast: Forecast, level: Array, distress: Array, work: int
+) -> list[Array]:
+    """`fn` of each case's three laws and two levels. Its first result is variable 1's VaR."""
     joint = _as_joint(forecast)
     batch = jnp.broadcast_shapes(joint.batch_shape, level.shape, distress.shape)
     parts: Any = [(joint.copula, joint.copula._checked()), *((m, m._law()) for m in joint.margins)]
@@ -82,19 +161,6 @@ def covar_and_var(forecast: Forecast, level: Array, distress: Array) -> tuple[Ar
     levels = [jnp.broadcast_to(value, batch) for value in (level, distress)]
     sensible = [in_range(value, probability=True) for value in levels]
     levels = [jnp.where(good, value, 0.5) for good, value in zip(sensible, levels, strict=True)]
-    both = map_batch(lambda case: _one_case(*case), (*laws, *levels), batch, 16)
-    return masked(both[..., 0], *valid, *sensible), masked(both[..., 1], valid[2], sensible[1])
-
-
-def _one_case(copula: Dependence, loser: Law, cause: Law, level: Array, distress: Array) -> Array:
-    var = cause.quantile(distress[None])
-    # A margin with atoms can hold more than `distress` at or below its quantile.
-    chance = cause.lower_moment((lax.stop_gradient(var),), 0) if cause.has_atoms else distress[None]
-
-    def excess(u: Array, copula: Dependence = copula, v: Array = chance, p: Array = level) -> Array:
-        return copula._tail_cdf((LogTails.of(u), LogTails.of(v))) / (p * v) - 1
-
-    fixed, v, p = lax.stop_gradient((copula, chance, level))
-    u = find_root(lambda u: excess(u, fixed, v, p), p * v, 1 - v * (1 - p))
-    u = open_interval(moving_root(excess, u))
-    return jnp.concatenate([loser.quantile(u), var])
+    work = max(work, laws[1].size, laws[2].size)
+    var, *others = map_batch(lambda case: fn(*case), (*laws, *levels), batch, work)
+    return [masked(var, valid[2], sensible[1]), *(masked(a, *valid, *sensible) for a in others)]

@@ -1,8 +1,11 @@
-"""GARCH(1,1) with a constant mean, fitted by maximum likelihood."""
+"""GARCH(1,1) or GJR with a constant mean, fitted by maximum likelihood."""
 
+from dataclasses import field
 from typing import Any, TypeVar
 
 import jax
+import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from jaxscore.core.arrays import Numbers
@@ -10,8 +13,7 @@ from jaxscore.core.platforms import for_each_platform, on_accelerator
 from jaxscore.core.precision import is_traced, narrowed, widest
 from jaxscore.core.pytree import pytree, with_fields
 from jaxscore.core.series import series_type
-from jaxscore.forecasts.normal import Normal
-from jaxscore.forecasts.student import StudentT
+from jaxscore.risk._garch_model import Model
 from jaxscore.risk._garch_search import Fitted, fit_windows
 from jaxscore.risk._windows import Progress, as_returns, checked_window, over_windows
 
@@ -25,7 +27,9 @@ _DAYS_AT_ONCE = 2**23  # in all the windows of an accelerator's chunk
 class Garch:
     """The variance is `omega` + `alpha` (r − `mu`)² + `beta` × the day before's variance.
 
-    `forecast` is the distribution of the return that follows the fitted days.
+    GJR adds `gamma` to `alpha` after a return below `mu`. `gamma` and the errors' `skew` are None
+    in a model without them. `forecast` is the distribution of the return that follows the fitted
+    days: a `Normal`, `StudentT`, `SkewStudentT`, or for empirical errors a sorted `Ensemble`.
     """
 
     mu: Float[Array, "..."]
@@ -35,7 +39,9 @@ class Garch:
     df: Float[Array, "..."]
     loglik: Float[Array, "..."]
     converged: Bool[Array, "..."]
-    forecast: StudentT | Normal
+    forecast: Any
+    gamma: Float[Array, "..."] | None = field(default=None, kw_only=True)
+    skew: Float[Array, "..."] | None = field(default=None, kw_only=True)
 
 
 @pytree
@@ -45,12 +51,16 @@ class RollingGarch(Garch):
     next: Garch
 
 
-def fit_garch(returns: Numbers, *, errors: str = "t") -> Garch:
-    """Fit GARCH(1,1) with α + β ≤ 1, starting the recursion from the mean squared residual.
+def fit_garch(returns: Numbers, *, volatility: str = "garch", errors: str = "t") -> Garch:
+    """Fit GARCH(1,1) with α + γ / 2 + β ≤ 1, starting the recursion from the mean squared residual.
 
     Args:
         returns: One series, in any units. The results are in the same.
-        errors: "t", scaled to unit variance, or "normal", for which `df` is infinite.
+        volatility: "garch", or "gjr" (Glosten, Jagannathan and Runkle, 1993), in which a fall
+            may raise the variance more than a rise does.
+        errors: "t", "skew_t", or "normal", for which `df` is infinite; each has mean 0 and
+            variance 1. "empirical" fits a skew t, and takes the standardised residuals as the
+            errors: filtered historical simulation.
 
     >>> import numpy as np
     >>> returns = np.random.default_rng(0).normal(size=300) * np.repeat([1, 3, 1], 100)
@@ -58,13 +68,15 @@ def fit_garch(returns: Numbers, *, errors: str = "t") -> Garch:
     >>> print(result.converged, 0.9 < result.alpha + result.beta <= 1)
     True True
     """
-    heavy, series = is_heavy(errors), as_returns(returns, "returns")
+    model, series = Model.named(volatility, errors), as_returns(returns, "returns")
     with widest(series) as dtype:
-        fitted = fitted_windows(series.astype(dtype), len(series), heavy, chunk=1)
-    return narrowed(_result(entry(fitted, 0), heavy), series_type(returns=returns))
+        fitted = fitted_windows(series.astype(dtype), len(series), model, chunk=1)
+    return narrowed(_result(entry(fitted, 0)), series_type(returns=returns))
 
 
-def rolling_garch(returns: Numbers, *, window: int, errors: str = "t") -> RollingGarch:
+def rolling_garch(
+    returns: Numbers, *, window: int, volatility: str = "garch", errors: str = "t"
+) -> RollingGarch:
     """`fit_garch` on every run of `window` days.
 
     With n returns there are n − `window` entries. Entry i uses days i to `window + i − 1`, and
@@ -75,25 +87,20 @@ def rolling_garch(returns: Numbers, *, window: int, errors: str = "t") -> Rollin
     >>> print(result.forecast.batch_shape, result.next.forecast.batch_shape)
     (5,) ()
     """
-    heavy, series = is_heavy(errors), as_returns(returns, "returns")
+    model, series = Model.named(volatility, errors), as_returns(returns, "returns")
     window = checked_window(window, len(series))
     with widest(series) as dtype:
-        every = _result(fitted_windows(series.astype(dtype), window, heavy), heavy)
+        every = _result(fitted_windows(series.astype(dtype), window, model))
     result = RollingGarch(**vars(entry(every, slice(-1))), next=entry(every, -1))
     return narrowed(result, series_type(returns=returns))
 
 
-def is_heavy(errors: str) -> bool:
-    if errors not in ("t", "normal"):
-        raise ValueError(f'errors must be "t" or "normal", not {errors!r}.')
-    return errors == "t"
-
-
 def fitted_windows(
-    returns: Any, window: int, heavy: bool, chunk: int = _CHUNK, progress: Progress | None = None
+    returns: Any, window: int, model: Model, chunk: int = _CHUNK, progress: Progress | None = None
 ) -> Fitted:
     def fit(segment: Array, _: None, wanted: Array) -> Fitted:
-        return fit_windows(segment, wanted, heavy)
+        fitted = fit_windows(segment, wanted, model)
+        return _ranked(fitted) if model.empirical else fitted
 
     def in_chunks(returns: Any) -> Fitted:
         count, size = len(returns) - window + 1, chunk
@@ -108,14 +115,19 @@ def entry(tree: T, index: int | slice) -> T:
     return jax.tree.map(lambda leaf: leaf[index], tree)
 
 
-def forecast_of(fitted: Fitted, heavy: bool) -> StudentT | Normal:
-    """Unvalidated, since a window without a fit holds NaN."""
-    p = fitted.parameters
-    if not heavy:
-        return with_fields(object.__new__(Normal), loc=p.mu, scale=fitted.deviation)
-    scale = fitted.deviation * (1 - 2 / p.df) ** 0.5
-    return with_fields(object.__new__(StudentT), df=p.df, loc=p.mu, scale=scale)
+def _ranked(fitted: Fitted) -> Fitted:
+    """With each day's rank, and the members sorted. NumPy sorts far faster than XLA on a CPU."""
+    members = fitted.forecast.members
+    ranks: Any
+    if is_traced(members) or on_accelerator():
+        ranks, members = jnp.argsort(jnp.argsort(members)).astype(jnp.int32), jnp.sort(members)
+    else:
+        members, ranks = np.asarray(members), np.empty(members.shape, np.int32)
+        np.put_along_axis(ranks, members.argsort(), np.arange(members.shape[1])[None], 1)
+        members = np.sort(members)
+    return fitted._replace(forecast=with_fields(fitted.forecast, members=members), ranks=ranks)
 
 
-def _result(fitted: Fitted, heavy: bool) -> Garch:
-    return Garch(*fitted.parameters, fitted.loglik, fitted.converged, forecast_of(fitted, heavy))
+def _result(fitted: Fitted) -> Garch:
+    p = fitted.parameters._asdict()
+    return Garch(**p, loglik=fitted.loglik, converged=fitted.converged, forecast=fitted.forecast)

@@ -6,7 +6,7 @@ changed much since. So no window's result depends on a later day.
 """
 
 from functools import partial
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -17,33 +17,29 @@ from jaxtyping import Array
 from jaxscore.core.arrays import is_double
 from jaxscore.core.batches import map_blocks
 from jaxscore.core.platforms import on_accelerator
+from jaxscore.core.pytree import unchecked
 from jaxscore.fitting.problem import choose
+from jaxscore.forecasts.ensemble import Ensemble
 from jaxscore.risk import _newton
-from jaxscore.risk._garch_likelihood import Parameters, mean_loss, reading, variances
+from jaxscore.risk._garch_likelihood import mean_loss, reading, variances
+from jaxscore.risk._garch_model import Model, Parameters, parametric_forecast
 from jaxscore.risk._windows import columns
 
 # α and β, each chosen to find the most peaks that those before it miss in real stock returns.
 _STARTS = ((0.08, 0.88), (0.5, 0.0), (0.015, 0.98), (0.25, 0.35), (0.0, 0.995), (0.1, 0.0))
 # In log-likelihood: the climb that calls for a fresh search, and how far down a peak is followed.
 _SURPRISE, _RIVAL = 0.5, 10.0
-# Through a long run of equal returns the likelihood rises without limit as the variance falls.
-# So ω has a floor, and a forecast that is near it counts as failed. Both are in standard units.
-_LEAST_OMEGA, _COLLAPSED = 1e-9, 1e-5
+_COLLAPSED = 1e-5  # in standard units: a forecast variance so near ω's floor counts as failed
 
 
 class Fitted(NamedTuple):
     """In the units of the returns."""
 
     parameters: Parameters
-    deviation: Array  # of the next day's return
+    forecast: Any  # of the next day's return
     loglik: Array
     converged: Array
-
-
-def _bounds(size: int, double: bool) -> _newton.Bounds:
-    low = (-10.0, _LEAST_OMEGA, 0.0, 0.0, 1e-3 if double else 1e-2)
-    high = (10.0, 1e3, 1.0, 1.0, 1 / 2.05)
-    return _newton.Bounds(low[:size], high[:size], (0.2, 1.0, 0.2, 0.2, 0.15)[:size])
+    ranks: Array | None = None  # from 0, of each window's residuals, if they are the errors
 
 
 def _effort(window: int, heavy: bool, count: int) -> tuple[int, int]:
@@ -61,18 +57,18 @@ def _moments(days: Array) -> tuple[Array, Array]:
 
 
 @partial(jax.jit, static_argnums=2)
-def fit_windows(segment: Array, wanted: Array, heavy: bool) -> Fitted:
+def fit_windows(segment: Array, wanted: Array, model: Model) -> Fitted:
     """A fit for each of the `len(wanted)` windows that fill `segment`."""
-    count, size = len(wanted), 4 + heavy
+    count, bounds = len(wanted), model.bounds(is_double(segment))
     window, index = len(segment) - count + 1, jnp.arange(count, dtype=jnp.int32)
-    tries, spacing = _effort(window, heavy, count)
+    (tries, spacing), size = _effort(window, model.heavy, count), len(bounds.low)
     mean, sd = map_blocks(lambda some: _moments(columns(segment, some, window)), index, window)
     wanted &= sd > 0
 
     def standardised(some: Array) -> Array:
         return (columns(segment, some, window) - mean[some][None]) * (1 / sd[some])[None]
 
-    cold = np.array([[0, 1 - a - b, a, b / (1 - a), 1 / 7][:size] for a, b in _STARTS], sd.dtype)
+    cold = np.array([model.start(*pair) for pair in _STARTS], sd.dtype)
     anchor = index - index % spacing
 
     def climb(best: _newton.Minimum, stage: Array) -> tuple[_newton.Minimum, None]:
@@ -87,10 +83,10 @@ def fit_windows(segment: Array, wanted: Array, heavy: bool) -> Fitted:
             jnp.broadcast_to(((index != anchor) & doubtful)[:, None], height.shape),
         )
         found = _newton.minimise(
-            lambda lanes, x: reading(standardised(lanes // tries), x),
+            lambda lanes, x: reading(standardised(lanes // tries), x, model),
             jnp.where(stage == 1, warm, cold[None, :tries]).reshape(-1, size),
             (chosen & wanted[:, None]).ravel(),
-            _bounds(size, is_double(sd)),
+            bounds,
             min(count * tries, max(count, 16) if on_accelerator() else 16),
         )
         found = jax.tree.map(lambda leaf: leaf.reshape(count, tries, *leaf.shape[1:]), found)
@@ -102,13 +98,17 @@ def fit_windows(segment: Array, wanted: Array, heavy: bool) -> Fitted:
     best = _highest(lax.scan(climb, start, jnp.arange(3, dtype=jnp.int32))[0])
 
     def finish(some: Array) -> Fitted:
-        p, unit = Parameters.at(best.x[some]), sd[some]
+        p, unit = model.at(best.x[some]), sd[some]
         e = standardised(some) - p.mu[None]
         h, following = variances(e, p)
-        loglik = -window * (mean_loss(e, h, p.df if heavy else None) + jnp.log(unit))
+        loglik = -window * (mean_loss(e, h, p, model.heavy) + jnp.log(unit))
         p = p._replace(mu=mean[some] + unit * p.mu, omega=p.omega * unit * unit)
         converged = best.converged[some] & (following > _COLLAPSED)
-        return Fitted(p, unit * jnp.sqrt(following), loglik, converged)
+        deviation, forecast = unit * jnp.sqrt(following), None
+        if model.empirical:
+            members = (p.mu[None] + deviation[None] * e * lax.rsqrt(h)).T
+            forecast = unchecked(Ensemble, members=members, weights=None, omit_nan=False)
+        return Fitted(p, forecast or parametric_forecast(model, p, deviation), loglik, converged)
 
     return map_blocks(finish, index, window)
 

@@ -17,8 +17,9 @@ from jaxtyping import Array, Float
 
 from jaxscore.core.arrays import epsilon
 from jaxscore.core.platforms import on_accelerator
+from jaxscore.risk._errors import Errors
 from jaxscore.risk._level_curves import RAYS, STENCIL, Curve
-from jaxscore.special import normal, student, student_quantile
+from jaxscore.special import normal
 from jaxscore.special.tables import count_reached, entries, materialised
 from jaxscore.weights._measures import Measure, Product
 
@@ -29,46 +30,52 @@ _RISING = np.array([[1], [-1]])
 class Days(NamedTuple):
     """One window's margins, and what does not change with the copula."""
 
-    df: Float[Array, "2"]
-    loc: Float[Array, "2"]
+    errors: Errors
+    loc: Float[Array, "2 days"]
     scale: Float[Array, "2 days"]
-    area: Float[Array, " days"]  # of a standard unit square, up to a factor
+    area: Float[Array, " days"]  # of a standard unit square, up to a factor, times the day's share
     corner: Float[Array, "2"]  # each standard margin's quantile at the level
     # Where among `_DEPTHS` lie the box's near side, the observation and the box's far side.
     marks: Float[Array, "2 3 days"]
 
     @classmethod
-    def of(cls, y: Array, df: Array, loc: Array, scale: Array, level: Array, h: Measure) -> "Days":
-        corner = jax.vmap(student_quantile.quantile, (None, 0))(level, df)
-        low, high = h.box() or (jnp.full_like(loc, -jnp.inf), jnp.full_like(loc, jnp.inf))
+    def of(
+        cls,
+        y: Array,
+        errors: Errors,
+        loc: Array,
+        scale: Array,
+        shares: Array,
+        level: Array,
+        h: Measure,
+    ) -> "Days":
+        corner = jax.vmap(lambda one: one.from_log_tails(jnp.log(level), jnp.log1p(-level)))(errors)
+        low, high = h.box() or (jnp.full_like(corner, -jnp.inf), jnp.full_like(corner, jnp.inf))
         ends = jnp.broadcast_arrays(low[:, None], jnp.maximum(y, low[:, None]), high[:, None])
-        past = (jnp.stack(ends, 1) - loc[:, None, None]) / scale[:, None] - corner[:, None, None]
+        past = (jnp.stack(ends, 1) - loc[:, None]) / scale[:, None] - corner[:, None, None]
         first, step = float(_DEPTHS[0]), float(_DEPTHS[1] - _DEPTHS[0])
         marks = (jnp.log(jnp.maximum(past, epsilon(y) ** 2)) - first) / step
         return cls(
-            df,
+            errors,
             loc,
             scale,
-            (scale / scale[:, :1]).prod(0),
+            shares * (scale / scale[:, :1]).prod(0),
             corner,
             jnp.clip(marks, 0, len(_DEPTHS) - 2),
         )
 
 
-def _between_margins(curve: Curve, df: Array, corner: Array, level: Array) -> Curve:
-    """The curve between the window's standard t margins. Its sweep is an area itself."""
+def _between_margins(curve: Curve, errors: Errors, corner: Array, level: Array) -> Curve:
+    """The curve between the window's standard margins. Its sweep is an area itself."""
 
-    def moved(depth: Array, df: Array, corner: Array) -> tuple[Array, Array]:
+    def moved(depth: Array, errors: Errors, corner: Array) -> tuple[Array, Array]:
         """The distance from the corner, and its slope in `depth`."""
         z = normal.quantile(level) + jnp.exp(depth)
-        lower, upper = normal.log_tails(z)
-        x = student.from_root(student_quantile.root_of_tails(lower, upper, df), df)
-        stretch = normal.pdf(jnp.zeros_like(z)) * jnp.exp(
-            depth - z * z / 2 - student.log_pdf(x, df)
-        )
+        x = errors.from_log_tails(*normal.log_tails(z))
+        stretch = normal.pdf(jnp.zeros_like(z)) * jnp.exp(depth - z * z / 2 - errors.log_pdf(x))
         return jnp.where(depth < np.log(epsilon(z)) / 2, stretch, x - corner), stretch
 
-    distance, stretch = materialised(jax.vmap(moved)(curve.depth, df, corner))
+    distance, stretch = materialised(jax.vmap(moved)(curve.depth, errors, corner))
     sweep = curve.sweep * (stretch[0] * stretch[1])[None]
     return Curve(jnp.log(distance), curve.rate * stretch / distance, sweep)
 
@@ -98,8 +105,8 @@ class Lookup(NamedTuple):
     sweep: Float[Array, "n rays"]
 
     @classmethod
-    def of(cls, curve: Curve, df: Array, corner: Array, level: Array) -> "Lookup":
-        depth, rate, sweep = _between_margins(curve, df, corner, level)
+    def of(cls, curve: Curve, errors: Errors, corner: Array, level: Array) -> "Lookup":
+        depth, rate, sweep = _between_margins(curve, errors, corner, level)
         knots = lax.cummax(depth * _RISING.astype(depth.dtype), 1)
         width = jnp.maximum(jnp.diff(knots, append=knots[:, -1:] + 1), epsilon(knots))
         rates = jnp.abs(jnp.stack([rate, jnp.roll(rate, -1, 1)]))
@@ -139,9 +146,8 @@ def level_set_slopes(
     curves: Curve, windows: Days, chosen: Array, level: Array, h: Measure
 ) -> Float[Array, "chosen n"]:
     """Gradients, each scaled to be of order one; NaN where h misses the curve."""
-    lookups = jax.vmap(Lookup.of, (0, 0, 0, None))(
-        curves, windows.df[chosen], windows.corner[chosen], level
-    )
+    errors, corner = jax.tree.map(lambda leaf: leaf[chosen], (windows.errors, windows.corner))
+    lookups = jax.vmap(Lookup.of, (0, 0, 0, None))(curves, errors, corner, level)
 
     def of_window(lookup: Lookup, index: Array) -> Array:
         return _slope(lookup, jax.tree.map(lambda leaf: leaf[index], windows), level, h)
@@ -158,7 +164,7 @@ def _slope(lookup: Lookup, days: Days, level: Array, h: Measure) -> Array:
     area = days.area
     density = jnp.ones((1, 1), area.dtype)
     if not (isinstance(h, Product) and h.is_box):
-        z = days.loc[:, None, None] + days.scale[:, :, None] * lookup.points[:, None]
+        z = days.loc[:, :, None] + days.scale[:, :, None] * lookup.points[:, None]
         density = h.density((z[0], z[1]))
 
     def masses(sweep: Array) -> Array:

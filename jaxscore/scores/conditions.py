@@ -113,7 +113,8 @@ def quantile(p: Problem) -> bool:
 
 
 def staircase(p: Problem) -> bool:
-    return product_cdf(p) and members(p) and staircases.is_affordable(p) and not band(p)
+    discrete = members(p) or (p.dim == 2 and lattices.is_discrete(p.law))
+    return product_cdf(p) and discrete and staircases.is_affordable(p) and not band(p)
 
 
 def sampled_columns(p: Problem) -> bool:

@@ -12,6 +12,7 @@ from jax.scipy.special import ndtri
 from jaxtyping import Array
 
 from jaxscore.core.arrays import is_double
+from jaxscore.core.platforms import on_accelerator
 from jaxscore.core.points import Point, map_variables, product
 from jaxscore.special.gauss import gauss_legendre
 from jaxscore.special.ratios import log_complement, polynomial
@@ -95,6 +96,8 @@ def log_tails(x: Array) -> tuple[Array, Array]:
 @jax.jit
 def quantile_of_log(log_p: Array) -> Array:
     """Φ⁻¹(p) for p ≤ ½, however small."""
+    if not on_accelerator():  # XLA moves a broadcast past one step a pass, and complains at fifty
+        log_p = lax.optimization_barrier(log_p)
     far = log_p < -(_switch(log_p) ** 2) / 2
     twice = -2 * jnp.where(far, log_p, -50.0)
     depth = jnp.sqrt(twice - jnp.log(2 * math.pi * twice))

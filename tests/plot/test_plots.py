@@ -107,6 +107,10 @@ def test_a_breach_is_marked_on_its_day():
     assert _legend(ax)[-1] == "Breach: 20.00% of days; target 1.00%"
     assert ax.lines[-1].get_xdata() == [np.datetime64("2020-10-30")]
     np.testing.assert_array_equal(ax.lines[1].get_ydata(), result.covar)
+    both = plot.covar({"a": result, "b": result}, market, market + noise)
+    assert _legend(both)[2::2] == ["a: 10% CoVaR", "b: 10% CoVaR"]
+    both.figure.draw_without_rendering()
+    assert not both.get_legend().get_window_extent().overlaps(both.get_window_extent())
 
 
 def test_the_wrong_axes():

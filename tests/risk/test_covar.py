@@ -13,7 +13,7 @@ import jaxscore as js
 from tests import markets
 from tests.helpers import assert_slope_matches_differences, exhaustive, release
 
-pytestmark = pytest.mark.slow
+pytestmark = [pytest.mark.slow, pytest.mark.filterwarnings("ignore:.*joint events")]
 
 WINDOW = 300
 MARKET, STOCK = markets.garch_pair(WINDOW + 80, seed=4)
@@ -144,6 +144,45 @@ def test_the_fast_path_finds_what_the_general_fit_finds(start, weight):
             chex.assert_trees_all_close(fast, general.forecast.copula, rtol=3e-4)
 
 
+@pytest.mark.parametrize("method", ["likelihood", "level_set"])
+@pytest.mark.parametrize("errors", [release("empirical"), exhaustive("skew_t")])
+def test_the_tail_model_finds_what_the_general_fit_finds(errors, method):
+    start, options = _COPULAS.Rotated(_COPULAS.Gumbel(1.5), 180), {"volatility": "gjr"}
+    result = _rolling(method, level=0.2, copula=start, weight=BOX, errors=errors, **options)
+    assert result.converged.all()
+    margins, days = [], []
+    for series in (MARKET[70 : 70 + WINDOW], STOCK[70 : 70 + WINDOW]):
+        fit = js.risk.fit_garch(series, errors="skew_t", **options)
+        sd = markets.gjr_deviations(series, **jax.tree.map(float, vars(fit)))
+        last, ratio = fit.forecast, sd[:-1] / sd[-1]
+        margins.append(
+            js.SkewStudentT(
+                last.df, last.skew, fit.mu + (last.loc - fit.mu) * ratio, last.scale * ratio
+            )
+        )
+        ranks = stats.rankdata((series - fit.mu) / ratio) / (WINDOW + 1)
+        if method == "level_set":  # each rank is spread over its cell
+            ranks = ((WINDOW + 1) * ranks - (np.arange(8)[:, None] + 0.5) / 8) / WINDOW
+        days.append(margins[-1].quantile(ranks) if errors == "empirical" else series)
+    score = js.log_score if method == "likelihood" else _level_set_score(BOX)
+    general = js.fit(js.Joint(start, margins), np.stack(days, -1), score=score, free=["copula"])
+    assert result.copula.copula.theta[70] == pytest.approx(
+        float(general.forecast.copula.copula.theta), rel=0.02 if days[0].ndim > 1 else 1e-3
+    )
+    shorter = js.risk.rolling_covar(
+        MARKET[:370],
+        STOCK[:370],
+        window=WINDOW,
+        method=method,
+        level=0.2,
+        copula=start,
+        weight=BOX,
+        errors=errors,
+        **options,
+    )
+    assert shorter.next.covar == result.covar[70]
+
+
 @cache
 def _level_set_score(weight):
     return partial(js.cdf_level_set_score, level=0.04, weight=weight)
@@ -159,6 +198,16 @@ def test_both_methods_recover_a_known_model_and_cover_as_it_does():
         assert result.copula.rho.mean() == pytest.approx(0.6, abs=margin)
         breaches = ((returns[1, 2000:] < result.var) & (returns[0, 2000:] < result.covar)).sum()
         assert abs(int(breaches) - true) <= np.sqrt(40)  # one standard error of 1% of 4,000 days
+
+
+@pytest.mark.release
+def test_a_level_set_of_ranks_does_not_weaken_the_dependence():
+    """With five joint events a window, one point for each rank would."""
+    truth = _COPULAS.Rotated(_COPULAS.Gumbel(1.8), 180)
+    returns = stats.t.ppf(truth.sample(jax.random.key(0), 8000), 6).T
+    options = {"copula": truth, "errors": "empirical", "volatility": "gjr"}
+    theta = js.risk.rolling_covar(*returns, window=500, **options).copula.copula.theta
+    assert 1.55 < np.median(theta) < 2.2
 
 
 def test_the_backtest_s_figures():
@@ -186,7 +235,7 @@ def test_the_backtest_s_figures():
         ]
         row = frame.loc["tail", [f"{score}_{part}" for part in ("score", "difference", "pvalue")]]
         np.testing.assert_allclose(row.astype(float), expected, rtol=1e-6)
-    assert "against usual" in str(table)
+    assert "against usual" in " ".join(str(table).split())
     assert str(js.risk.backtest(results, *y.T)) == str(table)
     with pytest.raises(ValueError, match="380 returns that were fitted"):
         js.risk.backtest(results, MARKET[1:], STOCK[1:])
@@ -203,6 +252,12 @@ def test_a_weight_that_misses_the_level_curve_does_not_converge():
 def test_a_series_against_itself_ends_at_the_strongest_dependence():
     result = js.risk.rolling_covar(MARKET, MARKET, window=WINDOW, method="likelihood")
     np.testing.assert_allclose(result.copula.rho, 0.9999)
+    assert result.at_bound.all()
+    assert result.next.at_bound
+    assert not _rolling("likelihood").at_bound.any()
+    crashes = np.where(np.arange(len(MARKET)) % 60, MARKET, -0.2)
+    with pytest.warns(UserWarning, match=r"fit\(s\) ended at a bound.*only 0.75 joint events"):
+        js.risk.rolling_covar(crashes, crashes, window=WINDOW, level=0.05)
 
 
 @pytest.mark.parametrize("method", [exhaustive("likelihood"), exhaustive("level_set")])

@@ -9,8 +9,9 @@ from scipy import optimize
 import jaxscore as js
 from jaxscore.io import read_prices
 from jaxscore.risk._garch_likelihood import reading
+from jaxscore.risk._garch_model import Model
 from tests import markets
-from tests.helpers import exhaustive
+from tests.helpers import exhaustive, release
 from tests.markets import SHARED, arch_loglik, loglik, needs_shared, parameters
 
 pytestmark = pytest.mark.slow
@@ -37,15 +38,79 @@ def test_the_published_dem_gbp_estimates():
     assert isinstance(fit.forecast, js.Normal)
 
 
-@pytest.mark.parametrize("size", [4, 5])
-def test_the_likelihood_s_derivatives_match_differences(size):
-    z = (RETURNS[:50] - RETURNS[:50].mean()) / RETURNS[:50].std()
+@pytest.mark.parametrize(
+    ("model", "point"),
+    [
+        (("garch", "normal"), []),
+        (("garch", "t"), [0.2]),
+        (("gjr", "skew_t"), [0.05, 0.2, -0.3]),
+    ],
+)
+def test_the_likelihood_s_derivatives_match_differences(model, point):
+    z, size = (RETURNS[:50] - RETURNS[:50].mean()) / RETURNS[:50].std(), 4 + len(point)
     steps = 1e-6 * np.vstack([np.zeros(size), np.eye(size), -np.eye(size)])
-    points = np.array([0.1, 0.1, 0.15, 0.8, 0.2])[:size] + steps
-    read = jax.jit(reading)(np.tile(z[:, None], len(points)), points)
+    points = np.array([0.1, 0.1, 0.15, 0.8, *point])[None] + steps
+    days = np.tile(z[:, None], len(points))
+    read = jax.jit(reading, static_argnums=2)(days, points, Model.named(*model))
     for slope, values in ((read.gradient, read.value), (read.hessian, read.gradient)):
         differences = (values[1 : size + 1] - values[size + 1 :]) / 2e-6
         np.testing.assert_allclose(slope[0], differences, rtol=1e-6, atol=1e-8)
+
+
+@pytest.mark.release
+def test_gjr_with_skew_t_errors_gives_back_its_parameters():
+    truth = {
+        "mu": 0.03,
+        "omega": 0.03,
+        "alpha": 0.03,
+        "beta": 0.87,
+        "df": 7,
+        "gamma": 0.14,
+        "skew": 0.8,
+    }
+    returns = markets.gjr_returns(40_000, **truth)
+    fit = js.risk.fit_garch(returns, volatility="gjr", errors="skew_t")
+    found = {name: float(getattr(fit, name)) for name in truth}
+    assert fit.converged
+    assert (
+        np.abs(np.subtract([*found.values()], [*truth.values()]))
+        < [0.015, 0.005, 0.012, 0.012, 0.8, 0.02, 0.02]
+    ).all()
+    deviations = markets.gjr_deviations(returns, **found)
+    errors = markets.SkewT(found["df"], found["skew"])
+    residuals = (returns - found["mu"]) / deviations[:-1]
+    assert fit.loglik == pytest.approx(
+        (errors.logpdf(residuals) - np.log(deviations[:-1])).sum(), abs=1e-6
+    )
+    p = np.array([0.01, 0.5, 0.9])
+    np.testing.assert_allclose(
+        fit.forecast.quantile(p), found["mu"] + deviations[-1] * errors.ppf(p), rtol=1e-9
+    )
+    filtered = js.risk.fit_garch(returns, volatility="gjr", errors="empirical").forecast
+    np.testing.assert_allclose(
+        filtered.members, found["mu"] + deviations[-1] * np.sort(residuals), atol=1e-6
+    )
+
+
+@pytest.mark.parametrize(
+    ("volatility", "errors"),
+    [
+        release("gjr", "skew_t"),
+        exhaustive("gjr", "t"),
+        exhaustive("gjr", "normal"),
+        exhaustive("garch", "skew_t"),
+    ],
+)
+def test_asymmetric_models_are_no_worse_than_arch(volatility, errors):
+    from arch import arch_model
+
+    returns = 100 * _arch_returns().loc["2003":"2009"].to_numpy()
+    rolling = js.risk.rolling_garch(returns, window=1000, volatility=volatility, errors=errors)
+    assert rolling.converged.all()
+    for i in range(7, len(rolling.loglik), 48):
+        days = returns[i : i + 1000]
+        model = arch_model(days, o=int(volatility == "gjr"), dist=errors.replace("_", ""))
+        assert rolling.loglik[i] > model.fit(disp="off", backcast=days.var()).loglikelihood - 0.05
 
 
 def test_a_fit_is_a_maximum_and_forecasts_the_next_day():
@@ -171,6 +236,7 @@ def test_traced_in_float32_a_bad_series_is_nan_alone():
         (RETURNS[:, None], {}, r"shape \(n,\)"),
         (RETURNS[:299], {}, "300 days .* there are 299"),
         (RETURNS, {"window": 3}, "at least 20"),
+        (RETURNS, {"volatility": "egarch"}, '"garch" or "gjr"'),
         (RETURNS, {"errors": "skew"}, '"t" or "normal"'),
     ],
 )

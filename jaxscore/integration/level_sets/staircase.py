@@ -1,4 +1,4 @@
-"""CDF level sets that are known exactly: a half-line, and an ensemble's staircase."""
+"""CDF level sets that are known exactly: a half-line, and the staircase of ensembles."""
 
 from typing import Any
 
@@ -6,13 +6,16 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float
 
+from jaxscore.copulas._dependence import LogTails
 from jaxscore.core.batches import map_items
 from jaxscore.core.points import product
 from jaxscore.forecasts.discrete import DiscreteLaw
+from jaxscore.forecasts.joint import JointLaw
 from jaxscore.integration.level_sets.columns import box_bases, column_scores
 from jaxscore.integration.problem import Problem
 
 _MOST_CELLS = 2**20
+_LINES = 32  # rows, and columns, that are searched at once
 
 
 def _pinball(axis: Any, start: Array, y: Array, level: Array) -> Array:
@@ -44,14 +47,22 @@ def score(p: Problem) -> Float[Array, " T"]:
     y, level, measure = p.y, p.level, p.measure
     top = [axis.high for axis in measure.axes]
     lows, highs = [], []
+    joined = isinstance(law, JointLaw)
+    margins = [margin.steps() for margin in law.margins] if joined else []
     for j in outer:
-        steps = jnp.sort(law.points[:, j])
+        steps = margins[j][0] if joined else jnp.sort(law.points[:, j])
         others = [i for i in outer if i != j]
         lows.append(lax.expand_dims(jnp.append(-jnp.inf, steps), others))
         highs.append(lax.expand_dims(jnp.append(steps, jnp.maximum(top[j], steps[-1])), others))
-    start = _stair_heights(law, level, lows, top[-1])
+    if joined:
+        (first, u), (second, v) = margins
+        stairs = _copula_stairs(*lax.stop_gradient((law, level, u, v)))
+        start = jnp.minimum(jnp.append(second, top[-1])[stairs], top[-1])
+        least = jnp.stack([first[0], second[0]])
+    else:
+        start, least = _stair_heights(law, level, lows, top[-1]), law.points.min(0)
     # The first cell of an axis is empty of the set, and matters only as far down as y.
-    floor = jnp.minimum(y.min(0), law.points.min(0))
+    floor = jnp.minimum(y.min(0), least)
     lows = [jnp.maximum(low, floor[j]) for j, low in enumerate(lows)]
     if p.options.reduced:
         return column_scores(p, box_bases(p, lows, highs), start, top[-1])
@@ -84,3 +95,36 @@ def _stair_heights(law: DiscreteLaw, level: Array, lows: list[Array], top: Array
     cells = jnp.zeros(jnp.broadcast_shapes(*(low.shape for low in lows)), level.dtype)
     members = law.points[order], law.weights[order]
     return lax.scan(add_member, (cells, cells + top), members, unroll=4)[0][1]
+
+
+def _copula_stairs(law: JointLaw, level: Array, u: Array, v: Array) -> Array:
+    """Below the first u and at each, the place of the least v with C(u, v) ≥ level; else len(v).
+
+    Rows and columns are bisected from the first that can reach the level, until they meet inside
+    the set. Every corner has then been found, which for a low level takes few lines.
+    """
+    level, sizes = law.threshold(level), jnp.array([len(u), len(v)], jnp.int32)[:, None]
+    tails, in_rows = (LogTails.of(u), LogTails.of(v)), jnp.array([True, False])[:, None]
+    first = jnp.stack([(u < level).sum(dtype=jnp.int32), (v < level).sum(dtype=jnp.int32)])
+
+    def place(lines: Array, found: Array) -> tuple[Array, Array]:
+        return jnp.where(in_rows, lines, found), jnp.where(in_rows, found, lines)
+
+    def search(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        stairs, start, _ = state
+        lines = jnp.minimum(start[:, None] + jnp.arange(_LINES, dtype=jnp.int32)[None], sizes - 1)
+
+        def halve(_: int, ends: tuple[Array, Array]) -> tuple[Array, Array]:
+            middle = (ends[0] + ends[1]) // 2
+            pairs = zip(tails, place(lines, middle), strict=True)
+            point = tuple(LogTails(logs.lower[k], logs.upper[k]) for logs, k in pairs)
+            inside = (law.copula._cdf(point) >= level) | (middle == ends[1])
+            return jnp.where(inside, ends[0], middle + 1), jnp.where(inside, middle, ends[1])
+
+        ends = 0 * lines, 0 * lines + sizes[::-1] - 1  # at the far end C is the line's own u or v
+        found = lax.fori_loop(0, max(len(u), len(v)).bit_length(), halve, ends)[1]
+        rows, columns = place(lines, found)
+        return stairs.at[rows + 1].min(columns), start + _LINES, found[0, -1] <= lines[1, -1]
+
+    nowhere = jnp.zeros_like(u, jnp.int32, len(u) + 1) + len(v)
+    return lax.cummin(lax.while_loop(lambda s: ~s[2], search, (nowhere, first, first[0] < 0))[0])
