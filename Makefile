@@ -53,6 +53,7 @@ bench: $(VENV)/.has-bench
 	$(BIN)/python -m bench.ensembles
 	$(BIN)/python -m bench.training
 	$(BIN)/python -m bench.families
+	$(BIN)/python -m bench.verification
 	$(BIN)/python -m bench.files
 	$(BIN)/python -m bench.variables
 	$(BIN)/python -m bench.first_calls

@@ -35,7 +35,7 @@ plugins:
 nav:
   - index.md
   - Scoring: [choosing.md, scores.md, families.md, level-sets.md, batches.md, switching.md]
-  - Modelling: [training.md, fitting.md, comparing.md, risk.md, accelerators.md]
+  - Modelling: [training.md, fitting.md, calibration.md, comparing.md, risk.md, accelerators.md]
   - Command line: [commands.md, files.md, studies.md]
   - Background: [mathematics.md, accuracy.md, benchmarks.md, architecture.md]
   - Reference: [api/core.md, api/settings.md, api/applications.md]

@@ -3,9 +3,9 @@
 The names listed here are the public interface. Every other module is internal.
 """
 
-from jaxscore import copulas, kernels, level_sets, risk, rules, weights
+from jaxscore import calibration, copulas, kernels, level_sets, risk, rules, weights
 from jaxscore._version import __version__ as __version__
-from jaxscore.comparison.compare import compare, compare_levels
+from jaxscore.comparison.compare import compare, compare_levels, compare_scores
 from jaxscore.comparison.diebold_mariano import diebold_mariano
 from jaxscore.comparison.murphy import murphy
 from jaxscore.families.beta import Beta
@@ -39,10 +39,12 @@ from jaxscore.forecasts.normal import MultivariateNormal, Normal
 from jaxscore.forecasts.student import MultivariateStudentT, StudentT
 from jaxscore.forecasts.univariate import Support
 from jaxscore.region import Region
+from jaxscore.scores.brier import brier_score
 from jaxscore.scores.chunks import score_in_chunks
 from jaxscore.scores.convolve import convolve
 from jaxscore.scores.distances import energy_score, variogram_score
 from jaxscore.scores.divergence import divergence
+from jaxscore.scores.emphasis import outcome_weighted, vertically_rescaled
 from jaxscore.scores.intervals import interval_score, weighted_interval_score
 from jaxscore.scores.l2 import l2_score
 from jaxscore.scores.level_set import level_set_score
@@ -55,7 +57,7 @@ from jaxscore.scores.named import (
     mcrps,
     quadratic_score,
 )
-from jaxscore.scores.pointwise import log_score, quantile_score
+from jaxscore.scores.pointwise import dawid_sebastiani_score, log_score, quantile_score
 from jaxscore.scores.projected import projected_quantile_score
 
 __all__ = [
@@ -90,13 +92,17 @@ __all__ = [
     "Uniform",
     "Weibull",
     "as_forecast",
+    "brier_score",
+    "calibration",
     "cdf_level_set_score",
     "combine",
     "compare",
     "compare_levels",
+    "compare_scores",
     "convolve",
     "copulas",
     "crps",
+    "dawid_sebastiani_score",
     "density_level_set_score",
     "diebold_mariano",
     "divergence",
@@ -113,6 +119,7 @@ __all__ = [
     "marginal",
     "mcrps",
     "murphy",
+    "outcome_weighted",
     "projected_quantile_score",
     "quadratic_score",
     "quantile_score",
@@ -121,6 +128,7 @@ __all__ = [
     "rules",
     "score_in_chunks",
     "variogram_score",
+    "vertically_rescaled",
     "weighted_interval_score",
     "weights",
 ]

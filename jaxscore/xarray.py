@@ -1,8 +1,9 @@
-"""Scores of labelled ensembles. It needs the `xarray` extra."""
+"""Scores of labelled forecasts. It needs the `xarray` extra."""
 
-from collections.abc import Callable, Hashable, Sequence
+import math
+from collections.abc import Callable, Hashable, Mapping, Sequence
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
@@ -15,100 +16,176 @@ from jaxscore.forecasts.ensemble import Ensemble, MultivariateEnsemble
 __all__ = ["score"]
 
 _xr = imported("xarray", "xarray")
+_BY_CASE = ("level", "probability", "band")  # options with no axis of variables
 
 
 def score(
-    score: Callable[[Any, Any], Any],
+    score: Callable[..., Any],
     members: Any,
     y: Any,
     *,
-    member_dim: Hashable,
-    variable_dim: Hashable | None = None,
+    member_dim: Hashable | None = None,
+    variable_dim: Hashable | Sequence[Hashable] | None = None,
     weights: Any = None,
     omit_nan: bool = False,
     score_dims: Sequence[Hashable] = (),
+    family: Callable[..., Any] | None = None,
+    core_dims: Mapping[str, Sequence[Hashable]] | None = None,
 ) -> Any:
-    """`score(ensemble, y)` by dimension names. It keeps the coordinates, and is lazy on Dask.
+    """`score(forecast, y)` by dimension names. It keeps the coordinates, and is lazy on Dask.
 
     Args:
-        score: Any score, with its options bound by `functools.partial`.
-        members: A `DataArray`, or a `Dataset`, whose variables are scored one by one.
+        score: Any score, with its options bound by `functools.partial`. Those that are labelled,
+            such as a `threshold` or `variable_weights`, are matched by name too.
+        members: A `DataArray`, or a `Dataset`, whose variables are scored one by one. With
+            `family`, its arguments by name: numbers, `DataArray`s or `Dataset`s.
         y: Observations of the same kind. Shared coordinates must be equal, to float32 rounding.
-        member_dim: The dimension of the members.
-        variable_dim: The dimension of the variables of one case, if there are several.
+        member_dim: The dimension of the members; or of a family's quantiles or components.
+        variable_dim: The dimension of the variables of one case, or a list of several.
         weights: A `DataArray` of member weights.
         omit_nan: Leave out the members that are NaN.
         score_dims: Names for any axes that the score adds, as `levels` does.
+        family: A class such as `js.Gamma`, or any function that makes a forecast.
+        core_dims: For an argument of the family or the score, the dimensions that follow the
+            batch's. By default they are whichever it has of `member_dim` and `variable_dim`.
 
     >>> import xarray as xr
     >>> members = xr.DataArray([[1, 0], [3, 4]], dims=["member", "day"])
     >>> y = xr.DataArray([2, 2], dims="day")
     >>> print(score(js.crps, members, y, member_dim="member").values)
     [0.5 1. ]
+    >>> print(score(js.crps, {"loc": y, "scale": 4}, y, family=js.Laplace).values)
+    [1. 1.]
     """
     require_callable(score, "score")
+    event = [] if variable_dim is None else [variable_dim]
+    event = [*variable_dim] if isinstance(variable_dim, list | tuple) else event
+    if family is None:
+        if member_dim is None:
+            raise TypeError("Name the members' dimension in member_dim, or give a family.")
+        arguments = {"members": members, "weights": weights, "omit_nan": omit_nan}
+        family = MultivariateEnsemble if event else Ensemble
+    elif not isinstance(members, Mapping) or weights is not None or omit_nan:
+        raise TypeError(
+            'With family, give all its arguments by name, as in {"loc": a, "scale": b}.'
+        )
+    else:
+        require_callable(family, "family")
+        arguments = dict(members)
     added: list[Hashable] = [score_dims] if isinstance(score_dims, str) else list(score_dims)
-    one = partial(_score, score, member_dim, variable_dim, weights, omit_nan, added)
-    if not (isinstance(members, _xr.Dataset) and isinstance(y, _xr.Dataset)):
-        return one(members, y)
-    if absent := [name for name in members if name not in y]:
+    dims = _Dims(member_dim, event, added, core_dims or {})
+    options = dict(score.keywords) if isinstance(score, partial) else {}
+    score = partial(score.func, *score.args) if isinstance(score, partial) else score
+    sets = [one for one in arguments.values() if isinstance(one, _xr.Dataset)]
+    if not (sets and isinstance(y, _xr.Dataset)):
+        return _score(score, family, dims, arguments, options, y)
+    if absent := [name for name in sets[0] if name not in y]:
         raise ValueError(f"y has no variable {absent[0]!r}. Its variables are {list(y)}.")
-    return _xr.Dataset({name: one(members[name], y[name]) for name in members})
+    return _xr.Dataset(
+        {
+            name: _score(score, family, dims, _of(name, arguments), _of(name, options), y[name])
+            for name in sets[0]
+        }
+    )
+
+
+class _Dims(NamedTuple):
+    member: Hashable | None
+    event: list[Hashable]
+    added: list[Hashable]
+    core: Mapping[str, Sequence[Hashable]]
+
+
+class _Input(NamedTuple):
+    """How a labelled array's blocks reach the score."""
+
+    role: str  # "argument", "option" or "y"
+    name: str
+    core: list[Hashable]
+    variables: int  # how many of its last axes become one
+
+
+def _of(variable: Hashable, inputs: Mapping[str, Any]) -> dict[str, Any]:
+    """The inputs, with this variable of each that is a Dataset."""
+    for name, one in inputs.items():
+        if isinstance(one, _xr.Dataset) and variable not in one:
+            raise ValueError(f"{name} has no variable {variable!r}. Its variables are {list(one)}.")
+    return {k: one[variable] if isinstance(one, _xr.Dataset) else one for k, one in inputs.items()}
 
 
 def _score(
-    score: Callable[[Any, Any], Any],
-    member_dim: Hashable,
-    variable_dim: Hashable | None,
-    weights: Any,
-    omit_nan: bool,
-    added: list[Hashable],
-    members: Any,
-    y: Any,
+    score: Any, family: Any, dims: _Dims, arguments: dict[str, Any], options: dict[str, Any], y: Any
 ) -> Any:
-    event = [] if variable_dim is None else [variable_dim]
-    inputs = {"members": (members, [member_dim, *event]), "y": (y, event)}
-    inputs |= {} if weights is None else {"weights": (weights, [member_dim])}
-    for name, (array, core) in inputs.items():
-        _check_dims(array, name, core, [member_dim, *event])
-    _check_same_dims(members, y, member_dim)
-    aligned: list[Any] = []
-    for name, (array, core) in inputs.items():
-        aligned.append(_with_same_labels(array, aligned))
-        inputs[name] = aligned[-1], core
-    on_block = partial(_on_block, score, bool(event), omit_nan, bool(jax.enable_x64.value))
+    special = [dims.member, *dims.event]
+    if family in (Ensemble, MultivariateEnsemble):
+        _check_dims(arguments["members"], "members", special, special)
+        if arguments.get("weights") is not None:
+            _check_dims(arguments["weights"], "weights", [dims.member], special)
+    _check_dims(y, "y", dims.event, special)
+    given = {"argument": arguments, "y": {"y": y}, "option": options}
+    inputs, arrays = [], list[Any]()
+    for role, values in given.items():
+        for name, value in values.items():
+            if isinstance(value, _xr.DataArray):
+                how, array = _laid_out(role, name, value, dims, y)
+                inputs.append(how)
+                arrays.append(_with_same_labels(array, arrays))
+            elif isinstance(value, _xr.Dataset):
+                raise TypeError(f"{name} must be an xarray.DataArray, unless y is a Dataset too.")
+    batches = [set(a.dims) - set(how.core) for how, a in zip(inputs, arrays, strict=True)]
+    own = {
+        dim
+        for how, batch in zip(inputs, batches, strict=True)
+        if how.role == "argument"
+        for dim in batch
+    }
+    _check_same_dims(own - set(dims.event), set(y.dims) - set(dims.event))
+    plain = {
+        role: {k: v for k, v in values.items() if not isinstance(v, _xr.DataArray)}
+        for role, values in given.items()
+    }
+    of_arrays = partial(_of_arrays, score, family, plain, inputs)
     forms = (
         jax.ShapeDtypeStruct(
-            [array.sizes[dim] for dim in core],
+            [array.sizes[dim] for dim in how.core],
             jax.dtypes.canonicalize_dtype(array.dtype.newbyteorder("=")),
         )
-        for array, core in inputs.values()
+        for how, array in zip(inputs, arrays, strict=True)
     )
-    result = jax.eval_shape(partial(_of_arrays, score, bool(event), omit_nan), *forms)
-    if len(added) != result.ndim:
+    result = jax.eval_shape(of_arrays, *forms)
+    if len(dims.added) != result.ndim:
         raise ValueError(f"The score adds axes of shape {result.shape}. Name each in score_dims.")
-    return _xr.apply_ufunc(
-        on_block,
-        *(a.chunk(dict.fromkeys(core, -1)) if a.chunks else a for a, core in inputs.values()),
-        input_core_dims=[core for _, core in inputs.values()],
-        output_core_dims=[added],
+    scores = _xr.apply_ufunc(
+        partial(_on_block, of_arrays, bool(jax.enable_x64.value)),
+        *(
+            a.chunk(dict.fromkeys(how.core, -1)) if a.chunks else a
+            for how, a in zip(inputs, arrays, strict=True)
+        ),
+        input_core_dims=[how.core for how in inputs],
+        output_core_dims=[dims.added],
         join="exact",
         keep_attrs=False,
         dask="parallelized",
         output_dtypes=[result.dtype],
         dask_gufunc_kwargs={
-            "output_sizes": dict(zip(added, result.shape, strict=True)),
+            "output_sizes": dict(zip(dims.added, result.shape, strict=True)),
             "allow_rechunk": True,
         },
-    ).pipe(
-        lambda scores: scores.assign_coords(
-            {
-                n: scores[n].assign_attrs(c.attrs)
-                for n, c in members.coords.items()
-                if n in scores.coords
-            }
-        )
     )
+    kept = {name: one.attrs for name, one in arrays[0].coords.items() if name in scores.coords}
+    return scores.assign_coords({name: scores[name].assign_attrs(a) for name, a in kept.items()})
+
+
+def _laid_out(role: str, name: str, array: Any, dims: _Dims, y: Any) -> tuple[_Input, Any]:
+    if name in dims.core:
+        _check_dims(array, name, core := list(dims.core[name]), core)
+        return _Input(role, name, core, 0), array
+    has_variables = any(dim in array.dims for dim in dims.event)
+    event = dims.event if has_variables or (role == "option" and name not in _BY_CASE) else []
+    array = array.expand_dims({dim: y.sizes[dim] for dim in event if dim not in array.dims})
+    return _Input(
+        role, name, [dims.member] * (dims.member in array.dims) + event, len(event)
+    ), array
 
 
 def _check_dims(array: Any, name: str, wanted: list[Hashable], special: list[Hashable]) -> None:
@@ -120,8 +197,7 @@ def _check_dims(array: Any, name: str, wanted: list[Hashable], special: list[Has
             raise ValueError(f"{name} {demand} the dimension {dim!r}; it has {array.dims}.")
 
 
-def _check_same_dims(members: Any, y: Any, member_dim: Hashable) -> None:
-    own, observed = set(members.dims) - {member_dim}, set(y.dims)
+def _check_same_dims(own: set[Hashable], observed: set[Hashable]) -> None:
     if own - observed and observed - own:
         raise ValueError(
             f"Only members has {own - observed}, and only y has {observed - own}. Rename one to "
@@ -155,19 +231,17 @@ def _with_same_labels(array: Any, others: list[Any]) -> Any:
     return array
 
 
-def _of_arrays(
-    score: Callable[[Any, Any], Any],
-    several: bool,
-    omit_nan: bool,
-    members: Any,
-    y: Any,
-    weights: Any = None,
-) -> Any:
-    forecast = (MultivariateEnsemble if several else Ensemble)(members, weights, omit_nan)
-    missing = len(forecast.batch_shape) + several - y.ndim  # xarray leaves out leading axes
-    return score(forecast, y.reshape((1,) * missing + y.shape))
+def _of_arrays(score: Any, family: Any, plain: Any, inputs: list[_Input], *blocks: Any) -> Any:
+    given = {role: dict(values) for role, values in plain.items()}
+    ranks = [block.ndim - len(how.core) for how, block in zip(inputs, blocks, strict=True)]
+    for how, block, rank in zip(inputs, blocks, ranks, strict=True):
+        shape, first = block.shape, block.ndim - how.variables
+        shape = (*shape[:first], math.prod(shape[first:])) if how.variables else shape
+        leading = (1,) * (max(ranks) - rank) if rank else ()  # xarray leaves these axes out
+        given[how.role][how.name] = block.reshape(leading + shape)
+    return score(family(**given["argument"]), given["y"]["y"], **given["option"])
 
 
-def _on_block(score: Any, several: bool, omit_nan: bool, wide: bool, *blocks: Any) -> np.ndarray:
+def _on_block(of_arrays: Callable[..., Any], wide: bool, *blocks: Any) -> np.ndarray:
     with jax.enable_x64(wide):  # a worker does not share the caller's settings
-        return np.array(_of_arrays(score, several, omit_nan, *blocks))  # a view would be read-only
+        return np.array(of_arrays(*blocks))  # a view would be read-only

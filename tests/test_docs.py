@@ -59,15 +59,27 @@ def test_the_manual_s_examples(page):
 @pytest.mark.release
 def test_the_manual_s_translations_from_scoringrules():
     y, loc, scale, w = 0.3, np.array([0.0, 1.0]), np.array([1.0, 2.0]), np.array([0.4, 0.6])
+    gaussian = js.l2_score(js.Ensemble(loc), y, kernel=js.kernels.Gaussian(0.5**0.5))
     for ours, name, arguments in (
         (js.crps(js.Normal(loc, scale), y), "crps_normal", (loc, scale)),
         (js.crps(js.StudentT(5, loc, scale), y), "crps_t", (5.0, loc, scale)),
         (js.crps(js.Mixture(w, js.Normal(loc, scale)), y), "crps_mixnorm", (loc, scale, w)),
         (js.log_score(js.Normal(loc, scale), y), "logs_normal", (loc, scale)),
         (js.quantile_score(loc, y, level=0.2), "quantile_score", (loc, 0.2)),
+        (js.crps(js.NegativeBinomial(3 * (1 - w) / w, 3), y), "crps_negbinom", (3, w)),
+        (js.crps(js.Censored(js.Gamma(2, scale, -0.5), low=0), y), "crps_csg0", (2, 1 / scale)),
+        (js.crps(js.SkewStudentT(np.inf, 2, loc, 2), y), "crps_2pnormal", (1, 4, loc)),
+        (gaussian * np.sqrt(np.pi / 2), "gksuv_ensemble", (loc,)),
     ):
-        theirs = getattr(scoringrules, name)(y, *arguments, backend="numpy")
+        options = {"shift": 0.5} if name == "crps_csg0" else {}
+        theirs = getattr(scoringrules, name)(y, *arguments, **options, backend="numpy")
         np.testing.assert_allclose(ours, theirs, rtol=1e-10)
+
+
+def test_the_manual_places_every_function_of_scoringrules():
+    named = set(re.findall(r"`(\w+)", (ROOT / "docs" / "switching.md").read_text(encoding="utf-8")))
+    placed = named | {f"{score}_{name}" for score in ("crps", "logs") for name in named}
+    assert set(scoringrules.__all__) - placed == set()
 
 
 def _public():

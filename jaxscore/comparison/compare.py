@@ -1,18 +1,17 @@
 """Tables of mean scores, with tests of their differences."""
 
-import math
+import warnings
 from collections.abc import Callable, Hashable, Mapping
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxscore.comparison.diebold_mariano import diebold_mariano
+from jaxscore.comparison.summaries import Sampling, aligned_with, figures, on_host
 from jaxscore.comparison.table import Column, Table
-from jaxscore.core.arrays import Numbers, known
+from jaxscore.core.arrays import Numbers, flag
 from jaxscore.core.functions import require_callable
 from jaxscore.core.labels import require_same_index
-from jaxscore.core.precision import widest
 from jaxscore.scores.inputs import Kernel, Rule
 from jaxscore.scores.level_set import level_set_score
 from jaxscore.weights._families import Weight
@@ -25,6 +24,7 @@ _COLUMNS = (
     Column("pvalue", "p", ".4f"),
     Column("periods", "Periods", ",d"),
 )
+_CLUSTERS, _SKILL = Column("clusters", "Clusters", ",d"), Column("skill", "Skill", ".3f")
 
 
 def compare(
@@ -35,19 +35,26 @@ def compare(
     reference: Hashable | None = None,
     horizon: int = 1,
     alternative: str = "two-sided",
+    cluster: Any = None,
+    case_weights: Numbers | None = None,
+    skill: bool = False,
 ) -> Table:
     """Mean scores, their differences from the reference's, and Diebold-Mariano p-values.
 
-    The result prints as a table, and has `to_pandas()`. A period in which any forecast's score is
+    The result prints as a table, and has `to_pandas()`. A case in which any forecast's score is
     NaN is left out for all of them, and the table says so.
 
     Args:
-        forecasts: Forecasts of the same periods, by name.
+        forecasts: Forecasts of the same cases, by name.
         y: The observations.
-        scores: Functions `score(forecast, y)`, by name, each giving a value a period.
+        scores: Functions `score(forecast, y)`, by name, each giving a value a case.
         reference: The forecast to compare with; by default the first.
-        horizon: How many periods ahead the forecasts look, which widens the standard errors.
+        horizon: How many periods, or clusters, ahead the forecasts look. It widens the errors.
         alternative: "two-sided", "less" (better than the reference) or "greater".
+        cluster: Labels of the cases that are not independent, such as all stations on one date.
+            It broadcasts with the scores, and several batch axes need it.
+        case_weights: Weights in the mean, such as areas, which broadcast with the scores.
+        skill: Add the column 1 − mean / the reference's mean.
 
     >>> forecasts = {"narrow": js.Normal(0, 1), "wide": js.Normal(0, 3)}
     >>> print(js.compare(forecasts, [0.3, -1, 0.5, 2], scores={"CRPS": js.crps}).to_pandas().shape)
@@ -59,8 +66,45 @@ def compare(
     series = {}
     for label, score in scores.items():
         require_callable(score, f"The score {label!r}")
-        series[label] = {name: _on_host(score(one, y), name, 1) for name, one in forecasts.items()}
-    return _table("score", series, reference, horizon, alternative)
+        series[label,] = {name: score(one, y) for name, one in forecasts.items()}
+    observed = getattr(next(iter(forecasts.values())), "event_shape", ())
+    cluster, case_weights = aligned_with(
+        y, len(observed), cluster=cluster, case_weights=case_weights
+    )
+    missing = np.isnan(on_host(y, "y")).any(tuple(range(-len(observed), 0)))
+    return _table(
+        ("score",),
+        series,
+        _Design(reference, horizon, alternative, cluster, case_weights, skill),
+        missing,
+    )
+
+
+def compare_scores(
+    scores: Mapping[Any, Numbers],
+    *,
+    reference: Hashable | None = None,
+    horizon: int = 1,
+    alternative: str = "two-sided",
+    cluster: Any = None,
+    case_weights: Numbers | None = None,
+    skill: bool = False,
+) -> Table:
+    """`compare` for scores that are already computed: arrays of one shape, by forecast.
+
+    >>> scores = {"old": [[2, 4], [1, 1], [3, 1]], "new": [[1, 3], [1, 0], [1, 0]]}
+    >>> table = js.compare_scores(scores, cluster=[["Mon"], ["Tue"], ["Wed"]], skill=True)
+    >>> print(table.to_pandas().skill["new"])
+    0.5
+    """
+    scores = dict(scores.items()) if hasattr(scores, "columns") else scores
+    reference = _reference(scores, reference)
+    cluster, case_weights = aligned_with(
+        scores[reference], 0, cluster=cluster, case_weights=case_weights
+    )
+    return _table(
+        (), {(): scores}, _Design(reference, horizon, alternative, cluster, case_weights, skill)
+    )
 
 
 def compare_levels(
@@ -75,6 +119,8 @@ def compare_levels(
     reference: Hashable | None = None,
     horizon: int = 1,
     alternative: str = "two-sided",
+    cluster: Any = None,
+    case_weights: Numbers | None = None,
 ) -> Table:
     """`compare` by the level-set score at each of `levels`: where one forecast beats another.
 
@@ -90,12 +136,25 @@ def compare_levels(
     score = partial(
         level_set_score, levels=levels, kernel=kernel, weight=weight, reduced=reduced, rule=rule
     )
-    values = {name: _on_host(score(one, y), name, 2) for name, one in forecasts.items()}
+    values = {name: on_host(score(one, y), "A score") for name, one in forecasts.items()}
     series = {
-        level: {name: table[:, i] for name, table in values.items()}
+        (level,): {name: table[..., i] for name, table in values.items()}
         for i, level in enumerate(np.asarray(levels).tolist())
     }
-    return _table("level", series, reference, horizon, alternative)
+    own = len(getattr(forecasts[reference], "event_shape", ()))
+    cluster, case_weights = aligned_with(y, own, cluster=cluster, case_weights=case_weights)
+    return _table(
+        ("level",), series, _Design(reference, horizon, alternative, cluster, case_weights, False)
+    )
+
+
+class _Design(NamedTuple):
+    reference: Hashable
+    horizon: int
+    alternative: str
+    cluster: Any
+    case_weights: Numbers
+    skill: bool
 
 
 def _reference(forecasts: Mapping[Any, Any], name: Hashable | None) -> Hashable:
@@ -107,69 +166,46 @@ def _reference(forecasts: Mapping[Any, Any], name: Hashable | None) -> Hashable:
     return next(iter(forecasts)) if name is None else name
 
 
-def _on_host(scores: Any, name: Hashable, ndim: int) -> np.ndarray:
-    host = known(scores, "A score")
-    if host is None:
-        raise TypeError("A comparison makes a table, so call it outside jit, vmap and grad.")
-    if host.ndim != ndim:
-        raise ValueError(
-            f"Each forecast needs one score a period, but those of {name!r} have shape "
-            f"{host.shape}. For several levels, use js.compare_levels."
-        )
-    return host.astype(float)
-
-
 def _table(
-    index: str,
-    series: Mapping[Any, Mapping[Any, np.ndarray]],
-    reference: Hashable,
-    horizon: int,
-    alternative: str,
+    index: tuple[str, ...],
+    series: Mapping[Any, Mapping[Any, Any]],
+    design: _Design,
+    unobserved: Any = None,
 ) -> Table:
-    rows, left_out = dict[Any, Any](), 0
-    for label, by_name in series.items():
-        if len(lengths := {len(scores) for scores in by_name.values()}) > 1:
-            raise ValueError(
-                f"The forecasts cover different numbers of periods: {sorted(lengths)}."
-            )
-        values = np.stack(list(by_name.values()))
-        missing = np.isnan(values).any(0)
-        left_out = max(left_out, int(missing.sum()))
-        figures = _figures(
-            np.where(missing, np.nan, values), list(by_name).index(reference), horizon, alternative
-        )
-        rows |= {(label, name): row for name, row in zip(by_name, figures, strict=True)}
-    sides = alternative if alternative == "two-sided" else f"one-sided ({alternative})"
-    title = f"Lower is better. Differences and their {sides} p-values are against {reference}."
+    rows, left_out, uneven = dict[Any, Any](), 0, set[Any]()
+    for labels, given in series.items():
+        arrays = {name: on_host(one, f"The scores of {name!r}") for name, one in given.items()}
+        if len(shapes := {one.shape for one in arrays.values()}) > 1:
+            raise ValueError(f"The forecasts cover different numbers of periods: {sorted(shapes)}.")
+        sampling = Sampling.of(shape := shapes.pop(), design.cluster, design.case_weights)
+        scores = {name: one.ravel() for name, one in arrays.items()}
+        found = figures(scores, sampling, *design[:3])
+        rows |= {(*labels, name): row for name, row in found.items()}
+        missing = {name: np.isnan(one) & (sampling.weights > 0) for name, one in scores.items()}
+        left_out = max(left_out, int(np.any([*missing.values()], 0).sum()))
+        excused = np.all([*missing.values()], 0)
+        if np.shape(unobserved) == shape:
+            excused = unobserved.ravel()
+        uneven |= {name for name, one in missing.items() if (one & ~excused).any()}
+    sides = (
+        "two-sided" if design.alternative == "two-sided" else f"one-sided ({design.alternative})"
+    )
+    title = (
+        f"Lower is better. Differences and their {sides} p-values are against {design.reference}."
+    )
     if left_out:
         title += f"\nLeft out: up to {left_out:,} period(s) in which a score is NaN."
-    return Table(title, (index, "forecast"), _COLUMNS, rows, reference)
-
-
-def _figures(
-    scores: np.ndarray, reference: int, horizon: int, alternative: str
-) -> list[dict[str, Any]]:
-    """An infinite score, as the log score can be, has a mean but no test."""
-    infinite, counted = np.isinf(scores).any(1), ~np.isnan(scores[0])
-    finite = np.where(np.isinf(scores), 0.0, scores)
-    rivals = np.stack([np.zeros_like(finite[0]), finite[reference]])[:, None]
-    with widest(()):
-        test = diebold_mariano(
-            finite, rivals, horizon=horizon, alternative=alternative, omit_nan=True
+    if uneven:
+        caution = (
+            f"The score of {', '.join(sorted(map(str, uneven)))} is NaN for cases that were "
+            "observed. Leaving those out favours a forecast that fails where it would score badly, "
+            "as one with no member in the emphasis of an outcome-weighted score does."
         )
-    errors, pvalues = np.asarray(test.standard_error), np.asarray(test.pvalue)[1]
-    means = scores[:, counted].mean(1).tolist()
-    rows = []
-    for i, mean in enumerate(means):
-        tested = i != reference and not infinite[[i, reference]].any()
-        rows.append(
-            {
-                "mean": mean,
-                "standard_error": math.nan if infinite[i] else errors[0, i],
-                "difference": 0.0 if i == reference else mean - means[reference],
-                "difference_error": errors[1, i] if tested else math.nan,
-                "pvalue": pvalues[i] if tested else math.nan,
-                "periods": int(counted.sum()),
-            }
-        )
-    return rows
+        title += f"\n{caution}"
+        warnings.warn(caution, stacklevel=3)
+    columns = [
+        *_COLUMNS,
+        *[_CLUSTERS] * (design.cluster is not None),
+        *[_SKILL] * flag(design.skill, "skill"),
+    ]
+    return Table(title, (*index, "forecast"), tuple(columns), rows, design.reference)

@@ -125,7 +125,9 @@ class Correlated(Dependence):
     def _reflected(self, first: bool, second: bool) -> Self:
         if first == second:
             return self
-        signs = jnp.broadcast_to(2 * jnp.eye(2, dtype=self.correlation.dtype) - 1, self.correlation.shape)
+        signs = jnp.broadcast_to(
+            2 * jnp.eye(2, dtype=self.correlation.dtype) - 1, self.correlation.shape
+        )
         return with_fields(self, correlation=signs * self.correlation)
 
     def _work(self) -> int:

@@ -53,6 +53,11 @@ class Beta(Parametric, WithQuantile):
         value = at_an_end(z == self.low, self.a - 1, jnp.log(self.b / width), value)
         return at_an_end(z == self.high, self.b - 1, jnp.log(self.a / width), value)
 
+    def _moments(self) -> tuple[Array, Array]:
+        width, both = self.high - self.low, self.a + self.b
+        mean, rest = self.a / both, self.b / both
+        return self.low + width * mean, width**2 * mean * rest / (both + 1)
+
     def _crps(self, y: Array) -> Array:
         (x, rest), a, b = self._standard(y), self.a, self.b
         at_end = (y == self.low) | (y == self.high)

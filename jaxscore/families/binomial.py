@@ -55,6 +55,9 @@ class Binomial(Parametric, WithQuantile):
         value = jnp.where(z == n, n * jnp.log(self.prob), value)
         return jnp.where(z == 0, jnp.where(n > 0, n * jnp.log1p(-self.prob), 0.0), value)
 
+    def _moments(self) -> tuple[Array, Array]:
+        return self.trials * self.prob, self.trials * self.prob * (1 - self.prob)
+
     def _crps(self, y: Array) -> Array:
         n, p, top = self.trials, self.prob, y == self.trials
         below, front = beta.cdf_and_front(*self._as_beta(jnp.floor(y)))

@@ -41,5 +41,8 @@ class Exponential(Parametric, WithQuantile):
     def _quantile(self, p: Array) -> Array:
         return -self.scale * jnp.log1p(-p)
 
+    def _moments(self) -> tuple[Array, Array]:
+        return self.scale, self.scale**2
+
     def _crps(self, y: Array) -> Array:
         return y + self.scale * (2 * jnp.exp(-y / self.scale) - 1.5)

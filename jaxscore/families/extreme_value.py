@@ -60,6 +60,12 @@ class GeneralizedExtremeValue(Parametric, WithQuantile):
     def _quantile(self, p: Array) -> Array:
         return extremes.from_reduced(self, -jnp.log(-jnp.log(p)))
 
+    def _moments(self) -> tuple[Array, Array]:
+        xi = jnp.where(self.xi < 0.5, self.xi, 0.0)  # the scores mask the rest
+        rate, spread = -gamma.log_factorial_rate(-xi), gamma.log_spread(-xi)
+        variance = self.scale**2 * jnp.exp(2 * xi * rate) * spread * exprel(xi * xi * spread)
+        return self.loc + self.scale * rate * exprel(xi * rate), variance
+
     def _crps(self, y: Array) -> Array:
         """2 ∫ F up to y − y + E min(X, X′), which holds where the mean is infinite too."""
         area = _upper_gamma(-self.xi, jnp.minimum(-extremes.reduced(self, y), 40.0))

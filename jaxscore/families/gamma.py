@@ -47,6 +47,9 @@ class Gamma(Parametric, WithQuantile):
         value = gamma.log_front(self.concentration, x) - jnp.log(x) - jnp.log(self.scale)
         return at_an_end(z == self.loc, self.concentration - 1, -jnp.log(self.scale), value)
 
+    def _moments(self) -> tuple[Array, Array]:
+        return self.loc + self.concentration * self.scale, self.concentration * self.scale**2
+
     def _crps(self, y: Array) -> Array:
         a, x, at_end = self.concentration, self._standard(y), y == self.loc
         below, front = (jnp.where(at_end, 0.0, part) for part in gamma.cdf_and_front(a, x))

@@ -42,6 +42,9 @@ class Laplace(Parametric, WithQuantile):
     def _quantile(self, p: Array) -> Array:
         return self.loc + self.scale * jnp.where(p < 0.5, jnp.log(2 * p), -jnp.log(2 - 2 * p))
 
+    def _moments(self) -> tuple[Array, Array]:
+        return self.loc, 2 * self.scale**2
+
     def _crps(self, y: Array) -> Array:
         distance = magnitude(y - self.loc)
         return distance + self.scale * (jnp.exp(-distance / self.scale) - 0.75)

@@ -15,6 +15,7 @@ from jaxscore.core.pytree import pytree
 from jaxscore.forecasts.base import WithQuantile
 from jaxscore.forecasts.parametric import Parametric, at_an_end
 from jaxscore.forecasts.univariate import Support
+from jaxscore.special import gamma
 from jaxscore.special.ratios import exprel, polynomial
 
 
@@ -58,6 +59,11 @@ class LogLogistic(Parametric, WithQuantile):
 
     def _quantile(self, p: Array) -> Array:
         return jnp.exp(self.log_loc + self.log_scale * (jnp.log(p) - jnp.log1p(-p)))
+
+    def _moments(self) -> tuple[Array, Array]:
+        s = jnp.where(self.log_scale < 0.5, self.log_scale, 0.25)  # the scores mask the rest
+        mean = jnp.exp(self.log_loc) / jnp.sinc(s)
+        return mean, mean**2 * jnp.expm1(s * s * (gamma.log_spread(s) + gamma.log_spread(-s)))
 
     def _crps(self, y: Array) -> Array:
         """y − 2 ∫₀ʸ (1 − F) + ∫ (1 − F)², which holds where the mean is infinite too."""

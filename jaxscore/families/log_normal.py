@@ -51,6 +51,10 @@ class LogNormal(Parametric, WithQuantile):
     def _quantile(self, p: Array) -> Array:
         return jnp.exp(self.log_loc + self.log_scale * normal.quantile(p))
 
+    def _moments(self) -> tuple[Array, Array]:
+        mean = jnp.exp(self.log_loc + self.log_scale**2 / 2)
+        return mean, mean**2 * jnp.expm1(self.log_scale**2)
+
     def _crps(self, y: Array) -> Array:
         x, s = jnp.clip(self._standard(y), -1e4, 1e4), self.log_scale
         mean = jnp.exp(self.log_loc + s * s / 2)

@@ -41,6 +41,9 @@ class Logistic(Parametric, WithQuantile):
     def _quantile(self, p: Array) -> Array:
         return self.loc + self.scale * (jnp.log(p) - jnp.log1p(-p))
 
+    def _moments(self) -> tuple[Array, Array]:
+        return self.loc, (jnp.pi * self.scale) ** 2 / 3
+
     def _crps(self, y: Array) -> Array:
         distance = magnitude(y - self.loc)
         return distance + self.scale * (2 * log1p_of_odds(jnp.exp(-distance / self.scale)) - 1)

@@ -47,6 +47,9 @@ class NegativeBinomial(Parametric, WithQuantile):
         value = beta.log_front(*arguments) - jnp.log(failure) - jnp.log(r + z)
         return jnp.where(z == 0, -r * jnp.log1p(self.mean / r), value)
 
+    def _moments(self) -> tuple[Array, Array]:
+        return self.mean, self.mean * (1 + self.mean / self.concentration)
+
     def _crps(self, y: Array) -> Array:
         r, _, success, _ = arguments = self._as_beta(jnp.floor(y))
         below, front = beta.cdf_and_front(*arguments)

@@ -52,6 +52,11 @@ class GeneralizedPareto(Parametric, WithQuantile):
     def _quantile(self, p: Array) -> Array:
         return extremes.from_reduced(self, -jnp.log1p(-p))
 
+    def _moments(self) -> tuple[Array, Array]:
+        xi = jnp.where(self.xi < 0.5, self.xi, 0.0)  # the scores mask the rest
+        excess = self.scale / (1 - xi)
+        return self.loc + excess, excess**2 / (1 - 2 * xi)
+
     def _crps(self, y: Array) -> Array:
         """y − 2 ∫ (1 − F) up to y + ∫ (1 − F)², which holds where the mean is infinite too."""
         hazard = extremes.reduced(self, y)

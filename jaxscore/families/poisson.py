@@ -42,6 +42,9 @@ class Poisson(Parametric, WithQuantile):
         value = gamma.log_front(z + 1, self.rate) - jnp.log(self.rate)
         return jnp.where(z == 0, -self.rate, value)
 
+    def _moments(self) -> tuple[Array, Array]:
+        return self.rate, self.rate
+
     def _crps(self, y: Array) -> Array:
         count, twice = jnp.floor(y), 2 * self.rate
         above, shortfall = gamma.cdf_and_front(count + 1, self.rate)

@@ -70,10 +70,24 @@ class SkewStudentT(Parametric, WithQuantile):
         depth = -student_quantile.quantile(jnp.where(right, 1 - p, p) / (2 * mass), self._df)
         return self.loc + self.scale * jnp.where(right, stretch, -stretch) * depth
 
+    def _moments(self) -> tuple[Array, Array]:
+        mean, unit = moments(jnp.where(self.df > 2, self._df, 3.0), self.skew)  # others are masked
+        return self.loc + self.scale * mean, (self.scale * unit) ** 2
+
     def _crps(self, y: Array) -> Array:
         """Each half's integrals of F and F² are those of the t."""
         stretch, mass = self._half(y > self.loc)
-        at_y, at_loc = (student_moments.crps(x, self._df) for x in (self._depth(y), 0 * self.df))
+        at_y, at_loc = (student_moments.crps(x, self._df) for x in (self._depth(y), 0 * self._df))
         centre = 2 * at_loc * (mass**2 * stretch + (1 - mass) ** 2 / stretch)
         rise = 2 * mass * stretch * (at_y - at_loc)
         return magnitude(y - self.loc) * (1 - 2 * mass) + self.scale * (centre + rise)
+
+
+def moments(df: Array, skew: Array | None) -> tuple[Array, Array]:
+    """The mean and standard deviation of the t or skew t of scale 1."""
+    second = 1 / (1 - 2 / df)
+    if skew is None:
+        return jnp.zeros_like(df), jnp.sqrt(second)
+    peak = jnp.exp(jnp.vectorize(student.log_peak)(df))
+    mean = 2 * peak / (1 - 1 / df) * (skew - 1 / skew)
+    return mean, jnp.sqrt(second * (skew**2 - 1 + skew**-2) - mean**2)

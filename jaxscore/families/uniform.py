@@ -45,6 +45,9 @@ class Uniform(Parametric, WithQuantile):
     def _quantile(self, p: Array) -> Array:
         return self.low + p * (self.high - self.low)
 
+    def _moments(self) -> tuple[Array, Array]:
+        return (self.low + self.high) / 2, (self.high - self.low) ** 2 / 12
+
     def _crps(self, y: Array) -> Array:
         width = self.high - self.low
         return width / 3 - (y - self.low) * ((self.high - y) / width)

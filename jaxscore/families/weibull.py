@@ -51,6 +51,11 @@ class Weibull(Parametric, WithQuantile):
     def _quantile(self, p: Array) -> Array:
         return self.scale * (-jnp.log1p(-p)) ** (1 / self.concentration)
 
+    def _moments(self) -> tuple[Array, Array]:
+        s = 1 / self.concentration
+        mean = self.scale * jnp.exp(s * gamma.log_factorial_rate(s))
+        return mean, mean**2 * jnp.expm1(s * s * gamma.log_spread(s))
+
     def _crps(self, y: Array) -> Array:
         a, log_hazard = 1 + 1 / self.concentration, self._log_hazard(y)
         hazard = jnp.where(y > 0, jnp.exp(jnp.minimum(log_hazard, 40.0)), 0.0)

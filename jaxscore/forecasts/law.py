@@ -17,6 +17,10 @@ from jaxscore.special.gauss import normal_rule
 from jaxscore.special.ratios import log_tails_of
 
 TABLE_WORK = 512  # about the nodes along one axis of a table of the CDF
+STEP_OF_MEMBERS = (
+    "An ensemble's CDF is a step function of its members and of z, so it has no useful "
+    "derivative in them. Differentiate a score such as js.crps instead."
+)
 STEPS_OF_COUNTS = (
     "A count's draws and quantiles are step functions of its parameters, so they have no useful "
     "derivative. Wrap them in jax.lax.stop_gradient, or differentiate js.crps or js.log_score."
@@ -243,11 +247,7 @@ class ContinuousLaw(Law):
 
 def for_cdf(law: Law, z: Array) -> tuple[Law, Array]:
     """The law and points, refusing the derivatives of its CDF that would be zero throughout."""
-    guard = partial(
-        refuse_derivative,
-        message="An ensemble's CDF is a step function of its members and of z, so it has no useful "
-        "derivative in them. Differentiate a score such as js.crps instead.",
-    )
+    guard = partial(refuse_derivative, message=STEP_OF_MEMBERS)
     if law.has_log_prob or not law.has_atoms:
         return law, z
     return law.with_fixed_breaks(guard), (z if isinstance(law, ContinuousLaw) else guard(z))

@@ -20,9 +20,9 @@ class Parametric(WithDensity):
     """A family that declares its parameters, and gets their checks, shapes and bijectors.
 
     A subclass lists `_constraints`, calls `_set` in its constructor, and writes `_log_tails` or
-    `_cdf`, and `_log_prob`, for one case and points within its `_support`. `_quantile` and the
-    closed form `_crps` are optional, and `_heaviness` declares heavy tails. One with formulas
-    for more overrides `_law` instead.
+    `_cdf`, and `_log_prob`, for one case and points within its `_support`. The closed forms
+    `_quantile`, `_crps` and `_moments` (the mean and variance) are optional, and `_heaviness`
+    declares heavy tails. One with formulas for more overrides `_law` instead.
     """
 
     _axes: ClassVar[dict[str, tuple[str, ...]]] = {}

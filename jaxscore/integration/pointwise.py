@@ -31,6 +31,12 @@ def interval_terms(p: Problem) -> Float[Array, "T 2"]:
     return quantile_scores(p) / p.level[0]
 
 
+def coverage_terms(p: Problem) -> Float[Array, "T 2"]:
+    """For the two ends' levels. y can lie beyond only one, so their mean is 1 or 0."""
+    low, high = p.law.quantile(p.level)
+    return jnp.where(jnp.hstack([p.y >= low, p.y <= high]), 1.0, -1.0).astype(p.y.dtype)
+
+
 def work(p: Problem) -> int:
     return len(p.extra) * projection_work(p.law)
 

@@ -28,12 +28,18 @@ class Kind(Enum):
     LOG = "log score"  # (T,)
     INTERVAL = "interval score"  # (T, 2), whose mean the driver takes
     QUANTILES = "weighted interval score"  # (T, L), likewise
+    COVERAGE = "coverage of an interval"  # (T, 2), likewise
+    DAWID_SEBASTIANI = "Dawid-Sebastiani score"  # (T,)
+    SPREAD = "spread and error"  # (T, 2), both squared
+    PROBABILITY = "probability"  # (T, 2): F at a threshold, and the bias of its square
+    PIT = "probability integral transform"  # (T, 2): its two ends
 
 
 INTEGRALS = Kind.L2, Kind.L2_DISTANCE, Kind.LEVEL_SET, Kind.LEVEL_SET_DIVERGENCE
 """The kinds that are integrals over z."""
 
-OF_QUANTILES = Kind.INTERVAL, Kind.QUANTILES
+OF_QUANTILES = Kind.INTERVAL, Kind.QUANTILES, Kind.COVERAGE
+OF_MOMENTS = Kind.DAWID_SEBASTIANI, Kind.SPREAD
 
 
 class NodeSet(NamedTuple):
@@ -66,6 +72,7 @@ class Options(NamedTuple):
     power: float = 1.0  # of the variogram
     budget: int | None = None  # the size of a Quadrature rule
     mirrored: bool = False  # the upper Heaviside kernel is the lower one with all else mirrored
+    pooled: bool = False  # whether a PIT counts y as one more member
     observations: int = 1  # of each forecast
     forecasts: int = 1  # in the batch
 

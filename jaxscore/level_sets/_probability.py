@@ -4,10 +4,10 @@ import math
 
 import jax
 import jax.numpy as jnp
-from jax.scipy.special import betainc, gammainc, ndtr, ndtri
+from jax.scipy.special import betainc, gammainc
 from jaxtyping import Array, Float
 
-from jaxscore.core.arrays import Numbers, float_types, masked, open_interval
+from jaxscore.core.arrays import Numbers, float_types, masked
 from jaxscore.core.batches import map_cases
 from jaxscore.core.derivatives import refuse_derivative
 from jaxscore.core.labels import require_same_index
@@ -17,6 +17,7 @@ from jaxscore.forecasts.discrete import DiscreteLaw
 from jaxscore.forecasts.elliptical import EllipticalLaw
 from jaxscore.forecasts.law import Law
 from jaxscore.integration.surface import surface_of
+from jaxscore.integration.transforms import DRAWS, tail_draws
 from jaxscore.kernels import Dirac
 from jaxscore.scores.inputs import (
     Kernel,
@@ -29,9 +30,6 @@ from jaxscore.scores.inputs import (
 from jaxscore.scores.setting import law_of
 from jaxscore.scores.tails import finite_cases
 from jaxscore.special.roots import find_root
-from jaxscore.special.sobol import fixed_uniforms
-
-_DRAWS, _DRAWS_IF_COSTLY = 2**19, 2**15
 
 
 def level_for(forecast: Forecast, *, probability: Numbers, kernel: Kernel) -> Float[Array, "..."]:
@@ -75,7 +73,7 @@ def _level_for(forecast: Forecast, p: Array, kernel: Kernel, finite: Array) -> A
         one = one.shifted(one.centre()) if isinstance(one, EllipticalLaw) else one
         if isinstance(one, EllipticalLaw) and isinstance(kernel, Dirac):
             return _of_ellipse(one, p[:, 0])
-        sample = one if isinstance(one, DiscreteLaw) else _draws(one, kernel, dtype)
+        sample = one if isinstance(one, DiscreteLaw) else tail_draws(one, kernel, dtype)
         g = surface_of(one, kernel)(sample.points)
         quantile = -DiscreteLaw(-g[:, None], sample.weights).quantile(p[:, 0])
         return masked(quantile, ~jnp.isnan(g).any())
@@ -84,17 +82,8 @@ def _level_for(forecast: Forecast, p: Array, kernel: Kernel, finite: Array) -> A
         isinstance(law, EllipticalLaw) and isinstance(kernel, Dirac)
     )
     p = jnp.where(sensible, p, 0.5).astype(dtype)[..., None]
-    value = map_cases(level, law, valid.shape, p, law.size**2 if exact else _DRAWS)
+    value = map_cases(level, law, valid.shape, p, law.size**2 if exact else DRAWS)
     return masked(value, valid & finite, valid_kernel, sensible).astype(result_type)
-
-
-def _draws(law: Law, kernel: Kernel, dtype: jnp.dtype) -> DiscreteLaw:
-    """Normal scores are stretched, so that more draws reach the tails where such levels lie."""
-    count = _DRAWS if kernel._work(law) < 256 else _DRAWS_IF_COSTLY
-    u = jax.lax.optimization_barrier(fixed_uniforms(count, law.uniforms, dtype))  # folding is slow
-    scores, stretch = ndtri(u), 1 + 1 / (1 + law.uniforms)
-    weights = jnp.exp((1 - stretch**2) / 2 * (scores**2).sum(1))
-    return DiscreteLaw(law.from_uniform(open_interval(ndtr(stretch * scores))), weights)
 
 
 def _of_ellipse(law: EllipticalLaw, p: Array) -> Array:

@@ -1,9 +1,15 @@
-"""Pictures of level sets, comparisons and backtests. It needs the `plot` extra.
+"""Pictures of level sets, calibration, comparisons and backtests. It needs the `plot` extra.
 
 Each function draws on `ax`, or on a new figure, and returns the axes.
 """
 
-from jaxscore.plot._comparisons import difference_by_level, murphy_map
+from jaxscore.plot._calibration import (
+    pit_histogram,
+    rank_histogram,
+    reliability_diagram,
+    spread_skill,
+)
+from jaxscore.plot._comparisons import difference_by_level, murphy_map, scores_by_group
 from jaxscore.plot._risk import covar
 from jaxscore.plot._series import pool_weights
 from jaxscore.plot._sets import level_sets, overlay, score_geometry, surface
@@ -14,7 +20,12 @@ __all__ = [
     "level_sets",
     "murphy_map",
     "overlay",
+    "pit_histogram",
     "pool_weights",
+    "rank_histogram",
+    "reliability_diagram",
     "score_geometry",
+    "scores_by_group",
+    "spread_skill",
     "surface",
 ]

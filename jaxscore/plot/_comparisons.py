@@ -5,10 +5,14 @@ from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
+import scipy
 
 from jaxscore.comparison.murphy import murphy
+from jaxscore.comparison.summaries import Sampling, aligned_with, by_case, on_host, places_of
 from jaxscore.comparison.table import Table
 from jaxscore.core.arrays import Numbers, require, whole_number
+from jaxscore.core.labels import require_same_index
+from jaxscore.core.text import printable
 from jaxscore.forecasts.base import Forecast
 from jaxscore.level_sets._grid import chosen_window, padded
 from jaxscore.plot._style import Axes, axes, legend, name_axes, plain, styles
@@ -50,6 +54,79 @@ def difference_lines(
         entries.append((ax.plot(levels, gap, marker=".", **look)[0], name))
     ax.set(xlabel="Level", ylabel="Mean score difference; lower is better")
     return entries
+
+
+def scores_by_group(
+    scores: Mapping[Any, Numbers],
+    group: Any,
+    *,
+    cluster: Any = None,
+    case_weights: Numbers | None = None,
+    label: str | None = None,
+    ax: Axes | None = None,
+) -> Axes:
+    """Each forecast's mean score in each group, such as a lead time, with its 95% interval.
+
+    Args:
+        scores: Arrays of one shape, by forecast. A case that is NaN in any is left out of all.
+        group: Each case's label. It broadcasts with the scores.
+        cluster: As for `js.compare`. Without it the cases count as independent.
+        case_weights: Likewise.
+        label: The groups' name; by default that of `group`.
+        ax: The axes to draw on.
+
+    >>> print(scores_by_group({"mine": [[1, 2], [2, 4]]}, [24, 48], label="Lead").get_xlabel())
+    Lead
+    """
+    if not isinstance(scores, Mapping) or not scores:
+        raise TypeError('scores must name arrays of scores, as in {"mine": values}.')
+    require_same_index(**{repr(name): one for name, one in scores.items()})
+    inputs = {"group": group, "cluster": cluster, "case_weights": case_weights}
+    labels, cluster, case_weights = aligned_with(next(iter(scores.values())), 0, **inputs)
+    arrays = [on_host(one, "scores") for one in scores.values()]
+    require(len({one.shape for one in arrays}) == 1, "The scores must all have one shape")
+    shape, (names, places) = arrays[0].shape, places_of(labels, "group")
+    alone = np.arange(arrays[0].size).reshape(shape)
+    sampling = Sampling.of(shape, alone if cluster is None else cluster, case_weights)
+    values, places = np.reshape(arrays, (len(arrays), -1)), by_case(places, shape, "group")
+    counted = ~np.isnan(values).any(0) & (sampling.weights > 0)
+    require(~np.isinf(values[:, counted]).any(), "The scores must be finite")
+    chosen = [np.flatnonzero(counted & (places == k)) for k in range(len(names))]
+    x, ax, entries = _positions(names), axes(ax), []
+    step = np.diff(x).min() if len(x) > 1 and x.dtype.kind == "f" else 0
+    for i, (name, look) in enumerate(zip(scores, styles(), strict=False)):
+        means, margins = np.transpose([_interval(values[i, k], sampling.subset(k)) for k in chosen])
+        shifted = x + step * 0.2 * (i - (len(scores) - 1) / 2) / len(scores) if step else x
+        look |= {"linestyle": "none"} if names.dtype.kind in "OSUb" else {}
+        entries.append((ax.errorbar(shifted, means, margins, marker="o", ms=4, **look), name))
+    if names.dtype.kind in "OSUb":
+        ax.set_xticks(x, [printable(str(name)) for name in names], parse_math=False)
+        ax.tick_params("x", labelrotation=90 * (sum(len(str(name)) + 2 for name in names) > 60))
+    elif names.dtype.kind in "iu":
+        ax.locator_params("x", integer=True)
+    hours = " (hours)" * (names.dtype.kind == "m")
+    plain(ax.xaxis.label, label or f"{getattr(group, 'name', None) or 'Group'}{hours}")
+    ax.set(ylabel="Mean score; lower is better", title="Scores by group, with 95% intervals")
+    legend(ax, entries, loc="upper left", bbox_to_anchor=(1, 1))
+    return ax
+
+
+def _positions(names: np.ndarray) -> np.ndarray:
+    if names.dtype.kind in "OSUb":
+        return np.arange(len(names), dtype=float)
+    if names.dtype.kind == "m":
+        return names / np.timedelta64(1, "h")
+    return names if names.dtype.kind == "M" else names.astype(float)
+
+
+def _interval(scores: np.ndarray, sampling: Sampling) -> tuple[float, float]:
+    """The mean, and half the width of its 95% interval."""
+    if not scores.size:
+        return math.nan, math.nan
+    series = sampling.series(scores, np.ones(scores.size, bool))
+    if len(series) < 2:
+        return series.mean(), math.nan
+    return series.mean(), scipy.stats.t.ppf(0.975, len(series) - 1) * scipy.stats.sem(series)
 
 
 def murphy_map(

@@ -19,7 +19,8 @@ from jaxtyping import Array, Float
 from jaxscore.core.arrays import is_double
 from jaxscore.core.platforms import on_accelerator
 from jaxscore.core.points import product
-from jaxscore.risk._garch_model import Model, Parameters, moments
+from jaxscore.families.skew_student import moments
+from jaxscore.risk._garch_model import Model, Parameters
 from jaxscore.risk._newton import Reading
 from jaxscore.special import student
 

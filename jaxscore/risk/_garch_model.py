@@ -6,11 +6,10 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from jaxscore.core.pytree import unchecked
-from jaxscore.families.skew_student import SkewStudentT
+from jaxscore.families.skew_student import SkewStudentT, moments
 from jaxscore.forecasts.normal import Normal
 from jaxscore.forecasts.student import StudentT
 from jaxscore.risk._newton import Bounds
-from jaxscore.special import student
 
 VOLATILITIES = ("garch", "gjr")
 ERRORS = ("t", "normal", "skew_t", "empirical")
@@ -92,16 +91,6 @@ class Model(NamedTuple):
         df = 1 / rest[0] if self.heavy else jnp.full_like(mu, jnp.inf)
         skew = jnp.exp(rest[1]) if self.skewed else None
         return Parameters(mu, omega, alpha, share * left, df, gamma, skew)
-
-
-def moments(df: Array, skew: Array | None) -> tuple[Array, Array]:
-    """The mean and standard deviation of the t or skew t of scale 1."""
-    second = 1 / (1 - 2 / df)
-    if skew is None:
-        return jnp.zeros_like(df), jnp.sqrt(second)
-    peak = jnp.exp(jnp.vectorize(student.log_peak)(df))
-    mean = 2 * peak / (1 - 1 / df) * (skew - 1 / skew)
-    return mean, jnp.sqrt(second * (skew**2 - 1 + skew**-2) - mean**2)
 
 
 def location_and_scale(

@@ -2,21 +2,46 @@
 
 from jaxscore.core.platforms import on_accelerator
 from jaxscore.forecasts.discrete import DiscreteLaw
+from jaxscore.forecasts.elliptical import EllipticalLaw
 from jaxscore.forecasts.histogram import HistogramLaw
+from jaxscore.forecasts.joint import JointLaw
 from jaxscore.forecasts.normal import NormalLaw
 from jaxscore.forecasts.univariate import UnivariateLaw
 from jaxscore.integration import lattice as lattices
 from jaxscore.integration.composite import is_pool
+from jaxscore.integration.ensembles.ranks import MOST_UNROLLED
 from jaxscore.integration.l2 import closed_forms, pairs, wide_box
 from jaxscore.integration.level_sets import staircase as staircases
-from jaxscore.integration.problem import Problem
+from jaxscore.integration.problem import Kind, Problem
 from jaxscore.kernels import Dirac, Gaussian
 
+_MOST_ALONG_CURVES = 1024
 _MANY_OBSERVATIONS = 32  # from here a band's curves are traced once for them all
 
 
 def cases(p: Problem) -> bool:
     return p.cases is not None
+
+
+def few_equal_members(p: Problem) -> bool:
+    """Of one variable, on a CPU: an accelerator fuses the general form."""
+    equal = p.cases.weights is None and not p.options.omit_nan
+    counted = rising_line(p) and (p.options.pooled or p.options.kind is Kind.PROBABILITY)
+    return equal and counted and p.law.size <= MOST_UNROLLED and not on_accelerator()
+
+
+def rising_line(p: Problem) -> bool:
+    return p.dim == 1 and p.kernel._is_monotone
+
+
+def ellipses(p: Problem) -> bool:
+    return isinstance(p.law, EllipticalLaw) and p.kernel._is_pointwise
+
+
+def copula(p: Problem) -> bool:
+    """The CDF of a continuous pair, with too few observations to repay a set of draws."""
+    known = isinstance(p.law, EllipticalLaw | JointLaw) and p.dim == 2 and not p.law.has_atoms
+    return known and p.kernel._is_step and p.options.observations <= _MOST_ALONG_CURVES
 
 
 def nodes(p: Problem) -> bool:

@@ -29,6 +29,10 @@ def _refused_in(p: Problem, message: str, *parts: str) -> Problem:
     return p.replace(**refuse_derivative({name: getattr(p, name) for name in parts}, message))
 
 
+def of_a_diagnostic(p: Problem) -> Problem:
+    return refuse_derivative(p, "A PIT has no derivative. Use jax.lax.stop_gradient, or a CDF.")
+
+
 def _of_level_sets(p: Problem, without_a_curve: str | None) -> Problem:
     """They have first derivatives; at a single level, only if the method follows a curve."""
     p = once_differentiable(

@@ -41,6 +41,13 @@ from jaxscore.scores.setting import law_for, points_for, pose
 from jaxscore.scores.support import warn_if_members_are_misplaced, warn_if_outside
 from jaxscore.scores.tails import has_finite_score
 
+_SIGNED = (
+    Kind.LOG,
+    Kind.PROJECTED,
+    Kind.COVERAGE,
+    Kind.DAWID_SEBASTIANI,
+)  # terms that may be negative
+
 
 class Call(NamedTuple):
     """A score's arguments. Those that it does not have keep their defaults."""
@@ -127,7 +134,7 @@ def _evaluate(*inputs: Any) -> Array:
         value, masks = _all_at_once(method, p, shape), []
     else:
         value = _over_batch(method, p.replace(cases=None), batch, posed)
-    if options.kind not in (Kind.LOG, Kind.PROJECTED) and not (options.reduced or options.fair):
+    if options.kind not in _SIGNED and not (options.reduced or options.fair):
         value = not_below_zero(value)
     own_axes = (..., *[None] * (value.ndim - len(shape)))
     masks = [jnp.asarray(mask)[own_axes] for mask in masks + finite]
@@ -156,7 +163,8 @@ def _with_batch(p: Problem, forecast: Any, truth: Any, dtype: Any, *by_case: Any
 
 def _all_at_once(method: methods.Method, p: Problem, shape: Shape) -> Array:
     if p.weights is None:
-        return methods.solve(p, method).reshape(shape)
+        value = methods.solve(p, method)
+        return value.reshape(shape + value.shape[1:])
     cases, valid = chained_by_case(
         p.cases, jax.tree.map(lambda a: flattened(a, 1, shape), p.weights)
     )
@@ -186,6 +194,6 @@ def _over_batch(method: methods.Method, p: Problem, batch: Shape, posed: Any) ->
 def _holds_much(p: Problem) -> bool:
     """Whether a case's draws or table are too large to keep for reverse mode."""
     if p.options.kind not in INTEGRALS:
-        return p.options.kind not in (Kind.LOG, *OF_QUANTILES)
+        return p.options.kind not in (Kind.LOG, Kind.PROBABILITY, *OF_QUANTILES)
     drawn = p.nodes is None and p.dim > 2 and not all(isinstance(a, DiscreteLaw) for a in p.laws)
     return drawn or any(needs_table(law, p.kernel) for law in p.laws)

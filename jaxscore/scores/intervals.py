@@ -2,11 +2,10 @@
 
 from typing import Any
 
-import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
 
-from jaxscore.core.arrays import Numbers, is_on_host, namespace
+from jaxscore.core.arrays import Numbers, is_on_host, known, namespace
 from jaxscore.families.quantiles import Quantiles
 from jaxscore.forecasts.base import Forecast
 from jaxscore.integration.levels import Levels
@@ -29,10 +28,15 @@ def interval_score(forecast: Forecast, y: Numbers, *, probability: Numbers) -> F
     >>> print(js.interval_score(js.Quantiles([1, 3], [0.25, 0.75]), 4, probability=0.5))
     6.0
     """
+    return of_central_interval(Kind.INTERVAL, forecast, y, probability)
+
+
+def of_central_interval(kind: Kind, forecast: Forecast, y: Numbers, probability: Numbers) -> Array:
     p: Any = as_level(probability, True, "probability")
-    p = np.asarray(p) if is_on_host(p) else p  # where it needs no compilation
+    if is_on_host(p):  # where it needs no compilation, and 1 − p keeps its digits
+        p = known(probability, "probability")
     levels = Levels(namespace(p).stack([(1 - p) / 2, (1 + p) / 2], -1), None)
-    return _evaluated(Kind.INTERVAL, forecast, y, levels, probability)
+    return _evaluated(kind, forecast, y, levels, probability)
 
 
 def weighted_interval_score(

@@ -10,7 +10,7 @@ from jaxtyping import Array
 from jaxscore.core.batches import map_items
 from jaxscore.core.points import scratch_factor
 from jaxscore.forecasts.sampled import SCORE_DRAWS
-from jaxscore.integration import composite, lattice, nodes, pointwise
+from jaxscore.integration import composite, events, lattice, moments, nodes, pointwise, transforms
 from jaxscore.integration.ensembles import crps, energy, variogram
 from jaxscore.integration.l2 import (
     bins,
@@ -33,7 +33,8 @@ from jaxscore.scores.setting import with_default_nodes
 
 Score: TypeAlias = Callable[[Problem], Array]
 
-L2, DISTANCE, SET, DIVERGENCE, ENERGY, VARIOGRAM, PROJECTED, LOG, INTERVAL, QUANTILES = Kind
+L2, DISTANCE, SET, DIVERGENCE, ENERGY, VARIOGRAM, PROJECTED, LOG, INTERVAL, QUANTILES, *_ = Kind
+COVERAGE, PROBABILITY, PIT = Kind.COVERAGE, Kind.PROBABILITY, Kind.PIT
 
 # The most variables in which sampling is of any use; docs/accuracy.md has the errors.
 _FOR_DRAWS = 48
@@ -67,7 +68,7 @@ def choose(p: Problem) -> Method:
 def solve(p: Problem, method: Method | None = None) -> Array:
     """The result for one forecast, by its method."""
     score = (method or choose(p)).scores[_kind(p)]
-    if p.y is None or not p.kernel._is_pointwise or p.options.kind is LOG:
+    if p.y is None or not p.kernel._is_pointwise or p.options.kind in (LOG, PIT):
         return score(p)
     return score(p.replace(y=None) if p.options.kind is L2 else p) + pointwise.term_at_y(p)
 
@@ -75,6 +76,10 @@ def solve(p: Problem, method: Method | None = None) -> Array:
 def _kind(p: Problem) -> Kind:
     """The quadratic score is ∫ f² h, and a term at y."""
     return DISTANCE if p.options.kind is L2 and p.kernel._is_pointwise else p.options.kind
+
+
+def _transform(name: str, score: Score, covers: Any, scratch: Any) -> Method:
+    return Method(name, {PIT: score}, covers, scratch, derivatives.of_a_diagnostic)
 
 
 def _by_level(name: str, scores: Mapping[Kind, Score], covers: Any, scratch: Any) -> Method:
@@ -98,6 +103,10 @@ def _each_y(numbers: int | Callable[[Problem], int], least: int = 1) -> Callable
     return scratch
 
 
+def _squared_size(p: Problem) -> int:
+    return p.law.size**2
+
+
 def _as_a_score(p: Problem) -> Problem:
     """A mean of scores has the derivatives that they have."""
     return choose(composite.score_problem(p, p.law)).derivatives(p)
@@ -114,6 +123,10 @@ _MEANS = dict.fromkeys((DISTANCE, DIVERGENCE), partial(composite.mean_over_membe
 _POOLS = dict.fromkeys((L2, DISTANCE), partial(composite.of_pool, solve))
 _OF_CASES = {ENERGY: energy.of_cases, VARIOGRAM: variogram.of_cases}
 _OF_QUANTILES = {INTERVAL: pointwise.interval_terms, QUANTILES: pointwise.quantile_scores}
+_OF_QUANTILES |= {COVERAGE: pointwise.coverage_terms}
+_COUNTS = {PROBABILITY: events.probability_of_cases, PIT: events.rank_of_cases}
+_MOMENTS = {Kind.DAWID_SEBASTIANI: moments.dawid_sebastiani_score}
+_MOMENTS |= {Kind.SPREAD: moments.spread_and_error}
 _CLOSED = {L2: closed_forms.score, DISTANCE: closed_forms.distance}
 _MEMBERS = {L2: pairs.score, DISTANCE: pairs.squared_norm}
 _DRAWS = {L2: draws.score, DISTANCE: draws.distance}
@@ -123,12 +136,14 @@ _COLUMNS = {SET: partial(on_shape, columns.score)}
 _SCANS: dict[Kind, Score] = {SET: partial(on_shape, scan.score), DIVERGENCE: scan.divergence}
 _SCANS = {kind: partial(arcs.with_shape_derivative, score) for kind, score in _SCANS.items()}
 _SAMPLED = _each_y(lambda p: SCORE_DRAWS * p.law.size * scratch_factor(p.dim))
+_KENDALL = _each_y(transforms.KENDALL_WORK // 4)
 _TILES, _LARGE = _each_y(quadrature.tile_work), _each_y(lambda p: 2**12, least=2**8)
 
 # A method that is given a problem's `cases` scores them all at once, and masks the bad ones.
 FOR_CASES = [
     Method("ranks of members", {L2: crps.score}, [has.cases, has.plain_crps_form], pairs.work),
     Method("blocks of ensembles", _OF_CASES, [has.cases], pairs.work),
+    Method("counts of members", _COUNTS, [has.cases, has.few_equal_members], _each_y(1)),
 ]
 METHODS = [
     *FOR_CASES,
@@ -139,6 +154,14 @@ METHODS = [
     Method("distances of members", {ENERGY: energy.of_members}, [has.members], pairs.work),
     Method("distances of draws", {ENERGY: energy.of_draws}, [], _SAMPLED),
     Method("table of differences", {VARIOGRAM: variogram.against_many}, [], variogram.work),
+    Method("moments", _MOMENTS, [], moments.work),
+    Method("CDF", {PROBABILITY: events.probability}, [], _each_y(lambda p: p.law.work(0))),
+    # The probability integral transform
+    _transform("CDF's two ends", transforms.on_the_line, [has.rising_line], _each_y(1)),
+    _transform("pooled members", transforms.of_members, [has.members], _each_y(_squared_size)),
+    _transform("Mahalanobis distance", transforms.of_ellipse, [has.ellipses], _each_y(16)),
+    _transform("Kendall's function", transforms.of_copula, [has.copula], _KENDALL),
+    _transform("draws of g", transforms.of_draws, [], lambda p: transforms.DRAWS),
     # The paper's estimator
     Method("nodes", _NODES, [has.nodes], nodes.scratch, on_nodes),
     Method("default nodes", _DEFAULT, [has.no_better_method], _LARGE, on_nodes, _FOR_CORNERS),

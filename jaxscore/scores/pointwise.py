@@ -1,5 +1,7 @@
 """Scores that need no integral."""
 
+import math
+
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
@@ -13,6 +15,7 @@ from jaxscore.integration.problem import Kind, Options
 from jaxscore.kernels import Dirac
 from jaxscore.scores.driver import Call, evaluate
 from jaxscore.scores.inputs import as_level, as_observations, case_shape, check_forecast, in_range
+from jaxscore.scores.members import is_ensemble
 
 
 def log_score(forecast: Forecast, y: Numbers) -> Float[Array, "..."]:
@@ -23,6 +26,27 @@ def log_score(forecast: Forecast, y: Numbers) -> Float[Array, "..."]:
     """
     options = Options(Kind.LOG, check_forecast(forecast).event_shape)
     return evaluate(options, forecast, y, Call(Dirac()))
+
+
+def dawid_sebastiani_score(forecast: Forecast, y: Numbers) -> Float[Array, "..."]:
+    """log det Σ + (y − μ)′ Σ⁻¹ (y − μ), from the forecast's mean and covariance alone.
+
+    It is the score of Dawid and Sebastiani (1999). An ensemble's Σ is unbiased, and needs more
+    members than variables. A case whose Σ is singular is NaN. Lower is better.
+
+    >>> print(f"{js.dawid_sebastiani_score(js.Ensemble([0, 2]), 3):.4f}")
+    2.6931
+    """
+    event_shape = check_forecast(forecast).event_shape
+    count = (
+        vars(forecast)["members"].shape[-1 - len(event_shape)] if is_ensemble(forecast) else None
+    )
+    if count is not None and count <= math.prod(event_shape):
+        raise ValueError(
+            f"The Dawid-Sebastiani score needs more members than variables, but there are {count} "
+            f"and {math.prod(event_shape)}. Score pairs with js.marginal, or use js.energy_score."
+        )
+    return evaluate(Options(Kind.DAWID_SEBASTIANI, event_shape), forecast, y, Call())
 
 
 def quantile_score(quantile: Numbers, y: Numbers, *, level: Numbers) -> Float[Array, "..."]:

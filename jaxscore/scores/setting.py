@@ -12,7 +12,16 @@ from jaxscore.core.arrays import Shape, cast, float_types
 from jaxscore.forecasts.base import Forecast, with_variable_axis
 from jaxscore.forecasts.discrete import DiscreteLaw
 from jaxscore.forecasts.law import Law, with_density, with_log_prob
-from jaxscore.integration.problem import INTEGRALS, OF_QUANTILES, Kind, NodeSet, Options, Problem
+from jaxscore.forecasts.univariate import UnivariateLaw
+from jaxscore.integration.problem import (
+    INTEGRALS,
+    OF_MOMENTS,
+    OF_QUANTILES,
+    Kind,
+    NodeSet,
+    Options,
+    Problem,
+)
 from jaxscore.kernels import Heaviside, Ramp
 from jaxscore.scores import conditions
 from jaxscore.weights._measures import Distribution
@@ -35,6 +44,7 @@ def pose(
         measure, good = weight._measure(math.prod(event_shape), dtype)
         valid &= good
     if options.kind not in INTEGRALS:
+        options = options._replace(mirrored=mirrored)
         return Problem.of(options, kernel=kernel, measure=measure, rule=rule), jnp.asarray(valid)
     if isinstance(rule, rules.Nodes):
         nodes, good = _given(rule, event_shape, dtype)
@@ -116,9 +126,11 @@ def law_for(p: Problem, forecast: Forecast, dtype: Any) -> tuple[Law, Array]:
     law, valid = cast(forecast, dtype)._law()
     if kind is Kind.LOG:
         return with_log_prob(law), valid
-    if not (kind is Kind.L2 and conditions.own_crps(p.replace(law=law))):
+    if kind in OF_MOMENTS:
+        return law, valid
+    if not _has_formula(p.replace(law=law)):
         law = _for_kernel(law, p.kernel)
-    if kind not in INTEGRALS:  # it needs draws, which a CDF may not give
+    if kind in (Kind.ENERGY, Kind.VARIOGRAM, Kind.PROJECTED):  # a CDF may not give their draws
         law = law.for_smoothing(None)
     if p.options.fair and isinstance(law, DiscreteLaw):
         valid &= (law.weights > 0).sum(-1) > 1
@@ -128,6 +140,13 @@ def law_for(p: Problem, forecast: Forecast, dtype: Any) -> tuple[Law, Array]:
             "rule=js.rules.Sobol(key, size)."
         )
     return law.mirrored() if p.options.mirrored else law, valid
+
+
+def _has_formula(p: Problem) -> bool:
+    """Whether the law serves as it is: one variable's own CRPS, or its CDF at single points."""
+    if p.options.kind in (Kind.PROBABILITY, Kind.PIT):
+        return isinstance(p.law, UnivariateLaw) and p.kernel._is_monotone
+    return p.options.kind is Kind.L2 and conditions.own_crps(p)
 
 
 def points_for(p: Problem, y: Array) -> tuple[Array, Array]:

@@ -9,7 +9,7 @@ from jaxtyping import Array
 from jaxscore import rules
 from jaxscore.core.arrays import is_on_host, require
 from jaxscore.forecasts.base import Forecast
-from jaxscore.integration.problem import INTEGRALS, Kind, Options
+from jaxscore.integration.problem import INTEGRALS, OF_MOMENTS, Kind, Options
 from jaxscore.weights._families import Density, Lebesgue
 
 _MARGIN = 0.8  # in several variables, a moment nearer to diverging cannot be integrated
@@ -56,7 +56,10 @@ def has_finite_score(forecast: Forecast, options: Options, call: Any) -> Array |
     if options.kind in INTEGRALS:
         squared = options.kind in (Kind.L2, Kind.L2_DISTANCE)
         return finite_cases(forecast, call.kernel, call.weight, call.rule, squared)
-    power = {Kind.ENERGY: 0.5, Kind.VARIOGRAM: options.power}.get(options.kind)
+    if options.kind is Kind.PIT:
+        return finite_cases(forecast, call.kernel, None, None, squared=False)
+    powers = {Kind.ENERGY: 0.5, Kind.VARIOGRAM: options.power} | dict.fromkeys(OF_MOMENTS, 2.0)
+    power = powers.get(options.kind)
     if not power or type(heaviest := _heaviness(forecast, False)) is float:
         return True
     message = f"The tails of the forecast are too heavy for this score: it needs df > {power:g}"

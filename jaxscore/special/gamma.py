@@ -42,6 +42,15 @@ def log_factorial_rate(x: Array) -> Array:
     )
 
 
+def log_spread(x: Array) -> Array:
+    """log(Γ(1 + 2x) / Γ(1 + x)²) / x², which keeps its digits near zero."""
+    small = jnp.abs(x) < 0.1
+    series = [float(scipy.special.zeta(k)) * (2**k - 2) / k for k in range(2, 24)]
+    far = jnp.where(small, 1.0, x)
+    plain = (lax.lgamma(1 + 2 * far) - 2 * lax.lgamma(1 + far)) / far**2
+    return jnp.where(small, polynomial(series, -jnp.where(small, x, 0.0)), plain)
+
+
 def deviance(a: Array, x: Array, gap: Array) -> Array:
     """x − a − a log(x / a), for positive a and x. The `gap` x − a may be known to more digits."""
     close = jnp.abs(gap) < a / 2

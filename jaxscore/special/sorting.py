@@ -28,15 +28,16 @@ def _partners(count: int) -> np.ndarray:
     return np.array(stages + [places] * (len(stages) % 2), np.int32).reshape(-1, count)
 
 
-def sorted_columns(columns: list[Array]) -> list[Array]:
-    """Elementwise sorting of a list of arrays, which fuses into one pass over the cases."""
-    x = [*columns]
-    for partners in _partners(len(x)).tolist():
+def sorted_columns(keys: list[Array], *loads: list[Array]) -> list[list[Array]]:
+    """Elementwise sorting of a list of arrays, and of others with it. It fuses into one pass."""
+    lists = [[*columns] for columns in (keys, *loads)]
+    for partners in _partners(len(keys)).tolist():
         for i, j in enumerate(partners):
             if i < j:
-                swap = lax.lt(x[j], x[i])  # a minimum would also look for NaN
-                x[i], x[j] = lax.select(swap, x[j], x[i]), lax.select(swap, x[i], x[j])
-    return x
+                swap = lax.lt(lists[0][j], lists[0][i])  # a minimum would also look for NaN
+                for x in lists:
+                    x[i], x[j] = lax.select(swap, x[j], x[i]), lax.select(swap, x[i], x[j])
+    return lists
 
 
 def sorted_rows(keys: Float[Array, "N T"], loads: Array | None) -> tuple[Array, Any]:

@@ -127,6 +127,30 @@ CASES = {
         lambda: _variogram(MEMBERS, Y),
         1e-12,
     ),
+    "counts of members": (
+        lambda: js.brier_score(js.Ensemble(MEMBERS.T), Y, threshold=0),
+        lambda: ((MEMBERS <= 0).mean(0) - (Y <= 0)) ** 2,
+        1e-12,
+    ),
+    "moments": (lambda: js.dawid_sebastiani_score(SEVEN, Y), lambda: Y @ Y, 1e-12),
+    "CDF": (lambda: js.brier_score(LINE, 1, threshold=0.2), lambda: 0.25, 1e-12),
+    "CDF's two ends": (lambda: js.calibration.pit(BINS, -1), lambda: 1 / 6, 1e-12),
+    "pooled members": (lambda: js.calibration.pit(CLOUD, [9, 9]), lambda: 0.9, 1e-12),
+    "Mahalanobis distance": (
+        lambda: js.calibration.pit(SEVEN, Y, kernel=KERNELS["Dirac"]),
+        lambda: stats.chi2.sf(Y @ Y, 7),
+        1e-12,
+    ),
+    "Kendall's function": (
+        lambda: js.calibration.pit(js.Joint(js.copulas.Independence(), [LINE] * 2), [0.2, 0.2]),
+        lambda: (1 + np.log(4)) / 4,
+        1e-6,
+    ),
+    "draws of g": (
+        lambda: js.calibration.pit(js.Laplace(0, 1), 2, kernel=KERNELS["Dirac"]),
+        lambda: np.exp(-2),
+        1e-4,
+    ),
     "nodes": (
         lambda: js.mcrps(SEVEN, Y, rule=js.rules.Nodes(NODES)),
         lambda: _on_nodes(NODES),

@@ -5,7 +5,7 @@ is its weight times sign(x − y) less its signed rank. So the value and the gra
 """
 
 import itertools
-from functools import partial
+from functools import partial, reduce
 from typing import Any
 
 import jax
@@ -48,6 +48,8 @@ def score(p: Problem) -> Float[Array, " T"]:
             return plain(*inputs)
         return with_derivatives_of(lambda a: plain(*a), partial(_in_one_pass, options), inputs)
     plain = partial(over_blocks, _of_block, options, count if ranks.are_from_pairs(count) else rows)
+    if count <= MOST_UNROLLED and not options.omit_nan and len(cases.y) >= _FEWEST_FOR_A_NETWORK:
+        return with_derivatives_of(plain, partial(_in_one_pass, options), inputs)
     if count < FEWEST_SORTED:
         return plain(inputs)
     by_gaps = partial(over_blocks, partial(_by_gaps, equal), options, rows)
@@ -115,11 +117,26 @@ def _in_one_pass(options: Options, inputs: tuple[Cases, Product]) -> Array:
     valid = jnp.isfinite(sum(jnp.abs(member - observed) for member in x))
     if not measure.is_flat:
         observed, *x = (measure.axes[0].mass(x[0], z) for z in (observed, *x))
+    if cases.weights is not None:
+        weights = [cases.weights[:, i] for i in range(count)]
+        return masked(_of_unequal_columns(options.fair, x, weights, observed), valid)
     miss = sum(jnp.abs(member - observed) for member in x) / count
-    gaps = enumerate((b - a for a, b in itertools.pairwise(sorted_columns(x))), start=1)
+    gaps = enumerate((b - a for a, b in itertools.pairwise(sorted_columns(x)[0])), start=1)
     spread = sum(gap * (rank * (count - rank)) for rank, gap in gaps)
     divisor = count**2 * equal_pair_divisor(count, options.fair)
     return masked(jnp.asarray(miss - spread / divisor), valid)
+
+
+def _of_unequal_columns(fair: float, x: list[Array], weights: list[Array], y: Array) -> Array:
+    valid, inverse = reduce(jnp.logical_and, (w >= 0 for w in weights)), 1 / total(weights)
+    x, probs = sorted_columns(x, [w * inverse for w in weights])
+    below, above = (list(itertools.accumulate(row)) for row in (probs, probs[::-1]))
+    value = total(p * jnp.abs(member - y) for p, member in zip(probs, x, strict=True))
+    steps, zero = range(1, len(x)), jnp.zeros_like(y)
+    spread = sum(((x[i] - x[i - 1]) * below[i - 1] * above[-1 - i] for i in steps), zero)
+    if fair:  # whose divisor is zero, and so the score NaN, for one member of positive weight
+        spread *= 1 - fair + fair / (2 * sum((probs[i] * below[i - 1] for i in steps), zero))
+    return masked(value - spread, valid)
 
 
 def _by_gaps(equal: bool, block: Block, measure: Product) -> Array:
