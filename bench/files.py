@@ -1,6 +1,7 @@
 """The table reader: time and memory at ten times the size, and at its limits."""
 
 import gzip
+import resource
 import subprocess
 import sys
 import tempfile
@@ -9,10 +10,12 @@ import zipfile
 from functools import partial
 from pathlib import Path
 
+import dask.array as da
 import numpy as np
 import pandas as pd
+import xarray as xr
 
-from bench.timing import in_a_new_process, main
+from bench.timing import in_a_new_process, main, peak_memory, race, report
 from jaxscore.io import read_prices
 
 _MEMORY_CAP, _SECONDS_CAP = 2**30, 60
@@ -31,6 +34,55 @@ def scaling(suffix: str, *shapes: tuple[int, int]) -> None:
             _write(path := Path(folder) / f"prices{suffix}", rows, columns)
             cost = in_a_new_process(read_prices, path)
             print(f"{suffix}, {rows:,} x {columns:,}: {cost}", flush=True)
+
+
+def against_pandas() -> None:
+    with tempfile.TemporaryDirectory() as folder:
+        _write(path := Path(folder) / "prices.csv", 100_000, 100)
+        ours, theirs = race(partial(read_prices, path), partial(pd.read_csv, path), seconds=8)
+        report("A clean CSV of 10⁷ cells", ours, [theirs.best], "against pandas.read_csv")
+
+
+_WITH_SCORES = """
+import xarray as xr
+from scores.probability import crps_for_ensemble
+x, y = xr.open_zarr("forecasts.zarr").t, xr.open_zarr("truth.zarr").t
+y = y.sel(time=x.init + x.lead).drop_vars("time")
+print(crps_for_ensemble(x, y, "member", preserve_dims=["lead"]).compute().values)
+"""
+
+
+def _write_archive(folder: Path, starts: int) -> None:
+    """Each start takes 128 MiB: 8 leads of 32 members on a grid of 256 by 512."""
+    days, rng = pd.date_range("2024-01-01", periods=starts + 8), da.random.default_rng(0)
+    grid = {"lat": np.linspace(-90, 90, 256), "lon": np.arange(512) * 360 / 512}
+    coords = {"init": days[:starts], "lead": pd.to_timedelta(range(8), "D"), "member": range(32)}
+    for name, labels in (("forecasts", coords | grid), ("truth", {"time": days} | grid)):
+        shape = [len(own) for own in labels.values()]
+        chunks = [1 if dim in ("init", "lead", "time") else -1 for dim in labels]
+        values = xr.DataArray(rng.random(shape, np.float32, chunks=chunks), labels)
+        values.to_dataset(name="t").to_zarr(folder / f"{name}.zarr", consolidated=False)
+
+
+def _cost(folder: Path, *arguments: str) -> tuple[float, str]:
+    start = time.perf_counter()
+    run = subprocess.run(
+        [sys.executable, *arguments], cwd=folder, capture_output=True, text=True, check=True
+    )
+    seconds, peak = time.perf_counter() - start, peak_memory(resource.RUSAGE_CHILDREN)
+    return seconds, f"{seconds:.0f} s, peak {peak}\n{run.stdout}"
+
+
+def archive() -> None:
+    """Ours runs first, since the peak is that of all runs so far."""
+    with tempfile.TemporaryDirectory() as name:
+        _write_archive(folder := Path(name), 32)
+        ours = _cost(
+            folder, "-m", "jaxscore", "score", "forecasts.zarr", "--obs-file", "truth.zarr"
+        )
+        print(f"A Zarr archive of 4 GiB, start to exit: {ours[1]}", flush=True)
+        theirs = _cost(folder, "-c", _WITH_SCORES)
+        print(f"With scores: {theirs[1]}{theirs[0] / ours[0]:.1f}x")
 
 
 def _past_the_limits(folder: Path) -> None:
@@ -66,5 +118,10 @@ def limits() -> None:
 if __name__ == "__main__":
     text = partial(scaling, ".csv", (10_000, 100), (100_000, 100), (10_000, 1000))
     main(
-        {"scaling": [text, partial(scaling, ".xlsx", (5000, 10), (50_000, 10))], "limits": [limits]}
+        {
+            "pandas": [against_pandas],
+            "archive": [archive],
+            "scaling": [text, partial(scaling, ".xlsx", (5000, 10), (50_000, 10))],
+            "limits": [limits],
+        }
     )

@@ -3,6 +3,9 @@
 The names listed here are the public interface. Every other module is internal.
 """
 
+from jaxscore import _signals  # noqa: F401  # first, so that Ctrl-C stops the command's start-up
+
+# isort: split
 from jaxscore import calibration, copulas, kernels, level_sets, risk, rules, weights
 from jaxscore._version import __version__ as __version__
 from jaxscore.comparison.compare import compare, compare_levels, compare_scores

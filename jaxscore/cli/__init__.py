@@ -8,6 +8,7 @@ from typing import Any, NoReturn
 
 import jax
 
+from jaxscore._signals import stopping_cleanly
 from jaxscore._version import __version__
 from jaxscore.cli import covar, score, simulation, survey
 from jaxscore.cli.cache import compiled_code_kept
@@ -44,6 +45,7 @@ def main(argv: Sequence[str] | None = None) -> int:
         sys.stdout.reconfigure(errors="backslashreplace")
     try:
         with (
+            stopping_cleanly(),
             jax.enable_x64(arguments.dtype == "float64"),
             compiled_code_kept(not arguments.no_cache),
         ):

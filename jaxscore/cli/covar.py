@@ -81,16 +81,20 @@ def register(commands: Any) -> None:
         help="weigh returns from -B to B; default: 25 standard deviations of the first window",
     )
     add("--returns", action="store_true", help="the files hold returns, not prices")
-    add("--out", metavar="FILE", help="write the daily series as CSV")
+    add("--out", metavar="FILE", help="write the daily series as CSV, .xlsx or .parquet")
+    options.add_missing(parser)
     pictures.add_option(parser, "the ranking, and each CoVaR with its breaches")
     options.add_computing(parser)
-    options.add_dialect(parser)
+    group = options.add_dialect(parser)
+    group.add_argument(
+        "--timezone", metavar="ZONE", help="the market's, such as Europe/Paris, for stamps in UTC"
+    )
     parser.abbreviations = {"--m": "--market", "--di": "--distress"}
     parser.set_defaults(run=run)
 
 
 def run(arguments: argparse.Namespace) -> None:
-    from jaxscore.io._output import check_output, write_csv
+    from jaxscore.io._output import check_output, write_table
     from jaxscore.io._returns import read_returns
 
     if arguments.out is not None:
@@ -102,6 +106,7 @@ def run(arguments: argparse.Namespace) -> None:
         arguments.stocks,
         options.dialect_of(arguments),
         given=arguments.returns,
+        missing=arguments.missing,
     )
     pairs, short = _long_enough(pairs, arguments.window)
     for pair in pairs.values():
@@ -121,7 +126,7 @@ def run(arguments: argparse.Namespace) -> None:
     of_stock = arguments.direction == "stock"
     stocks = analyse(pairs, design, arguments.box, of_stock)
     if arguments.out is not None:
-        write_csv(daily_series(stocks, of_stock, arguments.dtype), arguments.out)
+        write_table([daily_series(stocks, of_stock, arguments.dtype)], arguments.out)
     units = "the file's returns" if arguments.returns else "log returns"
     is_tail = (design.model, design.family) == (
         Model.named(*_MODELS["tail"][:2]),

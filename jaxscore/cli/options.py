@@ -3,7 +3,7 @@
 import argparse
 import math
 from collections.abc import Callable
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
     from jaxscore.io._source import Dialect
@@ -18,13 +18,22 @@ def add_computing(parser: argparse.ArgumentParser) -> None:
     )
 
 
-def add_dialect(parser: argparse.ArgumentParser, *, dates: bool = True) -> None:
+def add_missing(parser: argparse.ArgumentParser) -> None:
+    several: Any = {"nargs": "+", "action": "extend", "default": [], "type": float}
+    parser.add_argument(
+        "--missing", **several, metavar="X", help="numbers that mark a missing value"
+    )
+
+
+def add_dialect(parser: argparse.ArgumentParser) -> Any:
     group = parser.add_argument_group("for files that are ambiguous")
-    if dates:
-        group.add_argument("--date-order", choices=["dmy", "mdy", "ymd"])
+    group.add_argument("--date-order", choices=["dmy", "mdy", "ymd"])
     group.add_argument("--decimal", choices=[".", ","], metavar="MARK", help="a point or a comma")
     group.add_argument("--encoding", metavar="NAME", help="a code page, such as cp1250")
-    group.add_argument("--sheet", metavar="NAME", help="a workbook's sheet")
+    group.add_argument(
+        "--sheet", metavar="NAME", help="a workbook's sheet, or one of a file's tables"
+    )
+    return group
 
 
 def dialect_of(arguments: argparse.Namespace) -> "Dialect":
@@ -51,4 +60,10 @@ def probability(text: str) -> float:
 def positive(text: str) -> float:
     if not 0 < float(text) < math.inf:
         raise argparse.ArgumentTypeError(f"must be positive and finite, not {text}")
+    return float(text)
+
+
+def finite(text: str) -> float:
+    if not math.isfinite(float(text)):
+        raise argparse.ArgumentTypeError(f"must be finite, not {text}")
     return float(text)

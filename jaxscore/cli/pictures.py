@@ -9,13 +9,14 @@ from typing import Any
 import numpy as np
 
 from jaxscore.cli.covar_report import ranked
+from jaxscore.cli.score_values import COVERAGE
 from jaxscore.core.extras import imported
 from jaxscore.risk._rolling_covar import Design
 from jaxscore.studies.covar import REFERENCE, Stock
 from jaxscore.studies.survey import KERNELS, Gaps
 
 _FORMATS = (".png", ".pdf", ".svg")
-_MOST_STOCKS = 12
+_MOST_PANELS = 12
 
 
 def add_option(parser: argparse.ArgumentParser, what: str) -> None:
@@ -56,7 +57,7 @@ def draw_covar(
     from jaxscore.plot._style import plain
 
     order = ranked(stocks)
-    shown = order[:_MOST_STOCKS]
+    shown = order[:_MOST_PANELS]
     with _panels(path, 1 + len(shown), 1, width=11) as grid:
         deltas = {stock.name: stock.risks[REFERENCE]["delta_covar"] for stock in order}
         ranking(grid[0, 0], deltas, units)
@@ -71,6 +72,54 @@ def draw_covar(
             plain(ax.title, f"{stock.name}: CoVaR of {pair.columns[0]} given {pair.columns[1]}")
     cut = f"{path} shows the first {len(shown)} stocks; choose others with --stocks."
     return [cut] if len(shown) < len(stocks) else []
+
+
+def draw_scores(path: str, tally: Any) -> None:
+    """Each score by group, then the calibration of the quantiles and of each model's members."""
+    from jaxscore.cli.score_report import sampling_of
+    from jaxscore.plot import rank_histogram, scores_by_group
+    from jaxscore.plot._calibration import quantile_coverage
+    from jaxscore.plot._style import plain
+
+    sums, (by, cluster, _) = tally.sums(), tally.grouping
+    sums = {key: own for key, own in sums.items() if not key.startswith(COVERAGE)}
+    counts = tally.calibration.items()
+    ranks = [(model, own) for (model, levels), own in counts if levels is None][:_MOST_PANELS]
+    quantiles = {
+        model: (levels, own[0] / np.maximum(own[1], 1)) for (model, levels), own in counts if levels
+    }
+    total = len(sums) + bool(quantiles) + len(ranks)
+    with _panels(path, -(-total // 2), 2) as grid:
+        axes = iter(grid.flat)
+        for (key, own), ax in zip(sums.items(), axes, strict=False):
+            weights, clusters = sampling_of(own, cluster)
+            groups = _axis_labels(own.labels[by])
+            scores_by_group(
+                own.means,
+                groups,
+                cluster=clusters,
+                case_weights=weights,
+                label=", ".join(by) or " ",
+                ax=ax,
+            )
+            ax.set_title(f"{key}, with 95% intervals")
+        if quantiles:
+            quantile_coverage(next(axes), quantiles)
+        for (model, own), ax in zip(ranks, axes, strict=False):
+            plain(rank_histogram(own, ax=ax).title, f"Ranks: {model}")
+        for ax in axes:
+            ax.remove()
+
+
+def _axis_labels(labels: Any) -> np.ndarray:
+    """Numbers or times where the one label holds those, and otherwise text."""
+    import pandas as pd
+
+    if len(labels.columns) == 1 and not (own := labels.iloc[:, 0]).isna().any():
+        numbers = own if own.dtype.kind in "mM" else pd.to_numeric(own, errors="coerce")
+        if not numbers.isna().any():
+            return numbers.to_numpy()
+    return np.array([", ".join(map(str, row)) or "All cases" for row in labels.to_numpy(object)])
 
 
 def draw_pools(path: str, studied: Mapping[str, Any], results: Mapping[str, Gaps]) -> None:

@@ -50,6 +50,14 @@ class Sampling(NamedTuple):
         sums = np.bincount(clusters, weights * (scores - mean))
         return np.where(used, mean + used.sum() * sums / weights.sum(), np.nan)
 
+    def mean_and_error(self, scores: np.ndarray) -> tuple[float, float, int]:
+        """With the error's degrees of freedom. What the cases are too few for is NaN."""
+        if not scores.size:
+            return math.nan, math.nan, 0
+        series = self.series(scores, np.ones(scores.size, bool))
+        error = series.std(ddof=1) / math.sqrt(series.size) if series.size > 1 else math.nan
+        return series.mean(), error, series.size - 1
+
 
 def on_host(values: Numbers, name: str) -> np.ndarray:
     if (host := known(values, name)) is None:

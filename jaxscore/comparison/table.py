@@ -6,7 +6,7 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
-from jaxscore.core.text import aligned, wrapped
+from jaxscore.core.text import aligned, pvalue_text, wrapped
 
 
 class Column(NamedTuple):
@@ -65,6 +65,6 @@ class Table:
 def _figure(value: Any, column: Column) -> str:
     if isinstance(value, str):
         return value
-    if column.name.endswith("pvalue") and value < 1e-4:
-        return "<0.0001"
+    if column.name.endswith("pvalue"):
+        return pvalue_text(value)
     return "-" if math.isnan(value) else format(value, column.form)

@@ -52,3 +52,7 @@ def level_text(level: float) -> str:
 
 def day_name(label: object) -> str:
     return f"{label:%Y-%m-%d}" if hasattr(label, "year") else f"row {label}"
+
+
+def pvalue_text(value: float) -> str:
+    return "-" if math.isnan(value) else "<0.0001" if value < 1e-4 else f"{value:.4f}"

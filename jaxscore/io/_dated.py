@@ -1,10 +1,14 @@
 """Tables with a row for each date."""
 
+import re
+from itertools import pairwise
+
 import numpy as np
 import pandas as pd
 
 from jaxscore.io._dates import looks_like_date
-from jaxscore.io._table import Table, folded
+from jaxscore.io._numbers import looks_like_number
+from jaxscore.io._table import Table, folded, is_numeric
 
 _DATE_NAMES = frozenset(
     [
@@ -34,15 +38,37 @@ _DATE_NAMES = frozenset(
 )
 
 
+def _holds_dates(table: Table, column: int) -> bool:
+    cells = [cell for cell in table.cells[:50, column].tolist() if cell]
+    return 2 * sum(map(looks_like_date, cells)) > len(cells)
+
+
+def is_date_name(name: str) -> bool:
+    return folded(name).rstrip("0123456789") in _DATE_NAMES
+
+
 def date_column(table: Table) -> int | None:
     """The first column of dates, preferring one that is named so."""
-
-    def share(column: int) -> float:
-        return float(np.mean([looks_like_date(cell) for cell in table.cells[:50, column].tolist()]))
-
-    named = [j for j, name in enumerate(table.names) if folded(name) in _DATE_NAMES]
+    named = [j for j, name in enumerate(table.names) if is_date_name(name)]
     candidates = [*named, *range(min(len(table.names), 20)), len(table.names) - 1]
-    return next((j for j in candidates if share(j) > 0.5), named[0] if named else None)
+    return next((j for j in candidates if _holds_dates(table, j)), named[0] if named else None)
+
+
+def dated_blocks(table: Table) -> list[range]:
+    """The columns of each asset that has its own dates, side by side; or else all as one block."""
+    width, first = len(table.names), table.cells[0].tolist()
+
+    def starts_block(j: int) -> bool:
+        counted = is_date_name(table.names[j]) and re.fullmatch(r"[1-6]\d{4}|\d{6,13}", first[j])
+        written = not looks_like_number(first[j]) and _holds_dates(table, j)
+        return bool(counted or written)
+
+    starts = [j for j in range(width) if starts_block(j)]
+    blocks = [range(a, b) for a, b in pairwise([*starts, width])]
+    blocks = [block for block in blocks if any(is_numeric(table, j) for j in block[1:])]
+    alike = len({len(block) for block in blocks}) == 1
+    named = all(is_date_name(table.names[b[0]]) or not table.names[b[0]] for b in blocks[1:])
+    return blocks if blocks[1:] and (alike or named) else [range(width)]
 
 
 def by_date(
@@ -50,7 +76,8 @@ def by_date(
 ) -> tuple[pd.DataFrame, pd.Series]:
     """These rows in date order, and their line numbers. Identical repeats are merged."""
     rows = rows[np.argsort(days[rows], kind="stable")]
-    days, values, lines = days[rows], values[rows], table.lines[rows]
+    in_place = len(rows) == len(values) and (np.diff(rows) > 0).all()
+    days, values, lines = days[rows], values if in_place else values[rows], table.lines[rows]
     repeated = np.r_[False, days[1:] == days[:-1]][: len(rows)]
     for i in np.flatnonzero(repeated):
         if not np.array_equal(values[i], values[i - 1], equal_nan=True):
@@ -61,4 +88,5 @@ def by_date(
         table.notices.append(f"{table.source}: merged {repeated.sum():,} repeated row(s).")
     dated = days.dtype.kind == "M"
     index = pd.Index(days[~repeated].astype("datetime64[us]") if dated else days, name="date")
-    return pd.DataFrame(values[~repeated], index, names), pd.Series(lines[~repeated], index)
+    values = values[~repeated] if repeated.any() else values
+    return pd.DataFrame(values, index, names, copy=False), pd.Series(lines[~repeated], index)

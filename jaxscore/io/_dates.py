@@ -6,6 +6,7 @@ import unicodedata
 from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
+import pandas as pd
 
 from jaxscore.io._source import option, quoted
 
@@ -39,6 +40,9 @@ _TIME = re.compile(
     r"(?: ?[a-z]{1,4})?(?: ?[-+]\d\d?(?::?\d\d)?)?$|(?<=\d{8})t\d{4,6}(?:z|[-+]\d{4})?$"
 )
 _WEEKDAY = re.compile(r"^(?:mon|tue|wed|thu|fri|sat|sun)[a-z]*\.?,? +")
+_SHORT_MONTH = re.compile(r"([a-z]{3})-(\d\d)", re.IGNORECASE)  # a spreadsheet's Jan-24
+_UNIX_TIME = re.compile(r"(?:[3-9]\d{8}|1\d{9})(?:000)?")
+_STAMP = re.compile(r"\d{4}-\d\d-\d\d[T ][\d:.]+ ?(Z|UTC|GMT|[-+]\d\d:?\d\d)")
 _ORDERS = ("ymd", "dmy", "mdy")
 _SPREADSHEET_EPOCH = datetime.date(1899, 12, 30)
 
@@ -60,7 +64,7 @@ class _Parts(NamedTuple):
 
 
 def _parts(cell: str) -> _Parts | None:
-    if len(cell) > 60:
+    if len(cell) > 60 or re.fullmatch(r"-?\d{1,5}(\.\d*)?", cell):
         return None
     text = "".join(
         c for c in unicodedata.normalize("NFKD", cell.lower()) if not unicodedata.combining(c)
@@ -70,8 +74,12 @@ def _parts(cell: str) -> _Parts | None:
         return _Parts(found.groups(), ("ymd",))
     if found := re.fullmatch(r"(\d{4})[- ]?q([1-4])", text):
         return _Parts((found[1], str(3 * int(found[2]) - 2), "1"), ("ymd",))
-    if found := re.fullmatch(r"(\d{4})[-/m](\d\d)", text):
-        return _Parts((*found.groups(), "1"), ("ymd",))
+    if found := re.fullmatch(r"(\d{4})[-/m:](\d\d?)|((?:18|19|20)\d\d)(0[1-9]|1[0-2])", text):
+        return _Parts((*filter(None, found.groups()), "1"), ("ymd",))
+    if found := re.fullmatch(r"(\d\d?)[-/](\d{4})", text):
+        return _Parts((found[2], found[1], "1"), ("ymd",))
+    if (found := _SHORT_MONTH.fullmatch(text)) and found[1] in _MONTHS:
+        return _Parts((found[2], str(_MONTHS[found[1]]), "1"), ("ymd",))
     text = re.sub(r"(?<=\d)(?:st|nd|rd|th|er)\b| (?:de|of)(?= )", "", text)
     if not re.fullmatch(r"[a-z\d][-/., a-z\d年月日]*", text):
         return None
@@ -99,7 +107,7 @@ def _counted(cell: str) -> _Parts | None:
     """A spreadsheet's serial day, or Unix time in seconds or milliseconds."""
     if re.fullmatch(r"[1-6]\d{4}(?:[.,]\d+)?", cell):
         day = _SPREADSHEET_EPOCH + datetime.timedelta(int(cell[:5]))
-    elif re.fullmatch(r"(?:[3-9]\d{8}|1\d{9})(?:000)?", cell):
+    elif _UNIX_TIME.fullmatch(cell):
         seconds = int(cell[:-3] if len(cell) > 10 else cell)
         day = datetime.datetime.fromtimestamp(seconds, datetime.UTC).date()
     else:
@@ -112,8 +120,63 @@ def looks_like_date(cell: str) -> bool:
 
 
 def dates(table: "Table", column: int) -> np.ndarray:
-    """The column as days. A timestamp keeps the day that is written, whatever its offset."""
-    cells = table.cells[:, column].tolist()
+    """The column as days. A timestamp keeps the day that is written, unless a zone is given."""
+    text = table.text(column)
+    if (days := _iso_days(text)) is not None:
+        return days
+    if (days := _in_time_zone(table, text.tolist())) is not None:
+        return days
+    days = _written_days(table, column)
+    steps = np.diff(days.astype(int))
+    if (
+        _SHORT_MONTH.fullmatch(text[0])
+        and (steps > 0).any()
+        and (steps < 0).sum() > len(steps) / 50 < (steps > 0).sum()
+    ):
+        raise table.fault(
+            f"{quoted(text[0])} may hold a day or a year; write the year in full", 0, column
+        )
+    return days
+
+
+def _iso_days(text: np.ndarray) -> np.ndarray | None:
+    """The quick way, for dates that a program wrote."""
+    if not ((np.strings.str_len(text) == 10) & (np.strings.find(text, "-") == 4)).all():
+        return None
+    try:
+        return np.array(text.tolist(), "datetime64[D]")
+    except ValueError:
+        return None
+
+
+def _in_time_zone(table: "Table", cells: list[str]) -> np.ndarray | None:
+    """The local days of instants. Without a zone, it notes stamps in UTC that look a day out."""
+    if all(map(_UNIX_TIME.fullmatch, cells)):
+        seconds = [int(cell[:-3] if len(cell) > 10 else cell) for cell in cells]
+        instants, in_utc = pd.to_datetime(seconds, unit="s", utc=True), True
+    elif all(found := [*map(_STAMP.fullmatch, cells)]):
+        written = [re.sub(" ?(UTC|GMT)", "Z", cell) for cell in cells]
+        instants = pd.to_datetime(written, format="ISO8601", utc=True, errors="coerce")
+        in_utc = not any(one[1].strip("+-:0ZUTCGM") for one in found if one)
+    else:
+        return None
+    if instants.hasnans:
+        return None
+    if zone := table.dialect.timezone:
+        return instants.tz_convert(zone).tz_localize(None).to_numpy().astype("datetime64[D]")
+    if (
+        in_utc
+        and ((instants.hour >= 22) | ((instants.hour > 0) & (instants.day_of_week > 4))).any()
+    ):
+        table.notices.append(
+            f"{table.source}: the times are in UTC, whose days may not be the market's. For its "
+            f"own, pass its zone, as in {option('timezone', 'Europe/Paris')}."
+        )
+    return None
+
+
+def _written_days(table: "Table", column: int) -> np.ndarray:
+    cells = table.text(column).tolist()
 
     def refuse(cell: str, cause: str) -> ValueError:
         return table.fault(f"{quoted(cell)} {cause}", cells.index(cell), column)

@@ -1,12 +1,15 @@
 """Ensembles as rows, and the names that pick their columns."""
 
-from collections.abc import Callable, Sequence
+import re
+from collections.abc import Mapping, Sequence
 from fnmatch import fnmatchcase
 from itertools import takewhile
 from typing import NamedTuple
 
 import numpy as np
+import pandas as pd
 
+from jaxscore.io._columns import floats_in, stripped
 from jaxscore.io._table import find_name, folded
 
 
@@ -30,13 +33,14 @@ class Rows(NamedTuple):
     selection: Selection  # with the labels' exact names, and only the grouping still to do
     place: tuple[str, np.ndarray]  # the word for a row, and each row's number
     notices: list[str]
+    levels: np.ndarray | None = None  # of quantiles: one a member, or beside `member_dim` a row
 
 
-def _matches(pattern: str, names: Sequence[str], kind: str) -> list[int]:
+def matches(pattern: str, names: Sequence[str], kind: str) -> list[int]:
     """A name, a list such as a,b, a range such as first:last, or a pattern such as m*."""
     if pattern not in names:
         if "," in pattern:
-            return [i for part in pattern.split(",") if part for i in _matches(part, names, kind)]
+            return [i for part in pattern.split(",") if part for i in matches(part, names, kind)]
         if any(mark in pattern for mark in "*?["):
             for form in (str, str.casefold):
                 if found := [
@@ -51,15 +55,30 @@ def _matches(pattern: str, names: Sequence[str], kind: str) -> list[int]:
 
 
 def chosen(
-    selection: Selection, names: Sequence[str], kind: str, notices: list[str]
+    selection: Selection,
+    names: Sequence[str],
+    kind: str,
+    notices: list[str],
+    elsewhere: Sequence[str] = (),
 ) -> tuple[list[int], list[list[int]]]:
-    """The place of each variable's observation, and those of its members in one order."""
-    observed = [i for name in selection.observations for i in _matches(name, names, kind)]
-    groups = selection.members
-    if len(groups) == 1 and len(groups[0]) == len(observed) > 1:
+    """The place of each variable's observation, and those of its members in one order.
+
+    Observations that lie `elsewhere` have no place here.
+    """
+    if not (selection.members and (selection.observations or elsewhere)):
+        raise ValueError(
+            f"Name the forecasts with --members, and the observations with --obs or --obs-file. "
+            f"The {kind}s are: {', '.join(names[:30])}."
+        )
+    wanted = () if elsewhere else selection.observations
+    observed = [i for name in wanted for i in matches(name, names, kind)]
+    groups, variables = selection.members, elsewhere or [names[i] for i in observed]
+    if len(groups) == 1 and len(groups[0]) == len(variables) > 1:
         groups = [[pattern] for pattern in groups[0]]
-    if len(groups) != len(observed):
-        raise ValueError(f"Give --members once for each of the {len(observed)} observed {kind}(s).")
+    if len(groups) != len(variables):
+        raise ValueError(
+            f"Give --members once for each of the {len(variables)} observed {kind}(s)."
+        )
     keys = {
         folded(key)
         for key in (
@@ -71,7 +90,7 @@ def chosen(
     }
     members = []
     for patterns in groups:
-        found = dict.fromkeys(i for pattern in patterns for i in _matches(pattern, names, kind))
+        found = dict.fromkeys(i for pattern in patterns for i in matches(pattern, names, kind))
         members.append(
             [i for i in found if i not in observed and folded(names[i]) not in keys - {""}]
         )
@@ -81,10 +100,10 @@ def chosen(
             f"not {[len(own) for own in members]}."
         )
     members = _in_one_order(members, names)
-    for y, own in zip(observed, members, strict=True):
+    for y, own in zip(variables, members, strict=True):
         shown = [names[i] for i in own]
         shown = shown if len(shown) <= 12 else [*shown[:9], "...", *shown[-2:]]
-        notices.append(f"Scoring {names[y]} against {', '.join(shown)}.")
+        notices.append(f"Scoring {y} against {', '.join(shown)}.")
     return observed, members
 
 
@@ -106,30 +125,45 @@ def _in_one_order(members: list[list[int]], names: Sequence[str]) -> list[list[i
     return [[places[tag] for tag in tags[0]] for places in by_tag]
 
 
-def from_columns(
+def quantile_levels(name: str | None, labels: np.ndarray) -> np.ndarray | None:
+    """The labels as numbers, if by its name and values this lists quantiles rather than members."""
+    if not re.fullmatch("quantiles?|quantilelevels?|percentiles?", folded(name or "")):
+        return None
+    cells = pd.Series(labels.ravel())
+    if labels.dtype.kind not in "iuf":
+        cells = cells.astype(str).str.replace(",", ".")
+    levels = pd.to_numeric(cells, errors="coerce").to_numpy(float)
+    if folded(name or "").startswith("percentile") and np.nanmax(levels) > 1:
+        levels = levels / 100
+    if ((levels <= 0) | (levels >= 1)).any() or np.isnan(levels).all():
+        raise ValueError(
+            f"The levels in {name} must lie strictly between 0 and 1. If they are "
+            f"members, rename it."
+        )
+    return levels
+
+
+def rows_of_grid(
+    x: list[np.ndarray],
+    y: Mapping[str, np.ndarray],
+    dims: list[str],
+    labels: Mapping[str, np.ndarray],
     selection: Selection,
-    names: Sequence[str],
-    numbers: Callable[[list[int]], np.ndarray],
-    text: Callable[[int], np.ndarray],
-    place: tuple[str, np.ndarray],
+    source: str,
     notices: list[str],
 ) -> Rows:
-    observed, members = chosen(selection, names, "column", notices)
-
-    def exact(name: str) -> str:
-        return names[find_name(name, names)]
-
-    selection = selection._replace(
-        member_dim=selection.member_dim and exact(selection.member_dim),
-        variable_dim=selection.variable_dim and exact(selection.variable_dim),
-        case=list(map(exact, selection.case)),
-        by=list(map(exact, selection.by)),
-    )
-    keys = filter(
-        None, (*selection.case, *selection.by, selection.member_dim, selection.variable_dim)
-    )
-    labels = {key: text(list(names).index(key)) for key in keys}
-    x = numbers(np.transpose(members).ravel().tolist()).reshape(-1, len(members[0]), len(members))
+    """A row for each point of the grid. Each of `x` has the grid's axes, and then members."""
+    grid, each = x[0].shape[:-1], len(x) // len(y)
+    x = [a if a.dtype == np.float32 else floats_in(a, source, "--members") for a in x]
+    x = [a.reshape(-1, a.shape[-1]) for a in x]
+    if len(x) == 1 and x[0].flags.writeable:  # as it was stored, with no copy
+        members = x[0][..., None]
+    else:
+        members = np.stack([np.hstack(x[j * each : (j + 1) * each]) for j in range(len(y))], -1)
+    observed = np.stack([floats_in(a, source, name).ravel() for name, a in y.items()], -1)
+    case = dict.fromkeys([*(dim for dim in dims if dim != selection.variable_dim), *selection.case])
+    flat = {key: np.broadcast_to(stripped(label), grid).ravel() for key, label in labels.items()}
+    selection = selection._replace(member_dim=None, case=list(case))
     return Rows(
-        x, numbers(observed), [names[i] for i in observed], labels, selection, place, notices
+        members, observed, list(y), flat, selection, ("entry", np.arange(len(members))), notices
     )

@@ -14,6 +14,9 @@ from jaxscore.io._source import option, quoted
 if TYPE_CHECKING:
     from jaxscore.io._table import Table
 
+UNCALCULATED = "=?"  # stands for a formula with no stored value
+NO_STORED_VALUE = "a formula has no stored value; open the workbook in a spreadsheet, and save it"
+
 _MISSING = frozenset(
     [
         "",
@@ -71,6 +74,7 @@ _FORMS = {  # by decimal mark: no groups, groups of three, or Indian groups
     )
     for mark, other in (".,", ",.")
 }
+PLAIN = re.compile(r"[-+]?\d{1,40}(\.\d{0,40})?([eE][-+]?\d+)?")
 _MAYBE_THOUSANDS = re.compile(r"[-+]?[1-9]\d{0,2}\.\d{3}")
 _PLAIN_SIGNS = str.maketrans("−–’", "--'")
 
@@ -90,7 +94,7 @@ def is_missing(cell: str) -> bool:
 
 
 def looks_like_number(cell: str) -> bool:
-    return _parsed(cell) is not None
+    return cell == UNCALCULATED or bool(PLAIN.fullmatch(cell)) or _parsed(cell) is not None
 
 
 def _parsed(cell: str) -> _Number | None:
@@ -128,16 +132,16 @@ def numbers(table: "Table", columns: list[int]) -> np.ndarray:
         marks = {number.mark for number in parsed if number} - {None}
         return marks.pop() if len(marks) == 1 else None
 
-    result = np.empty((len(table.cells), len(columns)))
+    result = np.empty((len(table.lines), len(columns)), order="F")
     for place, column in enumerate(columns):
-        plain = _plain(table, column)
+        plain = table.parsed[column] if column in table.parsed else _plain(table, column)
         result[:, place] = _written(table, column, usual_mark) if plain is None else plain
     return result
 
 
 def _plain(table: "Table", column: int) -> np.ndarray | None:
     """The quick way, for a column that a program wrote."""
-    cells = table.cells[:, column]
+    cells = table.text(column)
     if table.dialect.decimal == "," or (np.strings.find(cells, "_") >= 0).any():
         return None
     try:
@@ -150,7 +154,7 @@ def _plain(table: "Table", column: int) -> np.ndarray | None:
 
 
 def _written(table: "Table", column: int, usual_mark: Callable[[], str | None]) -> np.ndarray:
-    cells = table.cells[:, column].tolist()
+    cells = table.text(column).tolist()
     parsed = {cell: _parsed(cell) for cell in dict.fromkeys(cells) if not is_missing(cell)}
 
     def refuse(cell: str, cause: str) -> ValueError:

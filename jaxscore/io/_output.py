@@ -1,22 +1,33 @@
 """Writing results without harming what is there."""
 
+import io
 import os
+import shutil
+import tempfile
 import uuid
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager
+from itertools import chain
 from pathlib import Path
+from typing import Any
 
 import pandas as pd
 
+from jaxscore._signals import DRAFTS
+from jaxscore.core.extras import imported
+from jaxscore.core.text import printable
 from jaxscore.io._numbers import looks_like_number
 from jaxscore.io._source import FilePath, fault
 
+_MOST_ROWS = 2**20
 _FORMULA_STARTS = ("=", "+", "-", "@", "\t", "\r")
 
 
 def check_output(path: FilePath, inputs: Sequence[FilePath]) -> None:
     """Raise now whatever writing would raise after the work."""
     target, name = Path(path), os.fspath(path)
+    if target.suffix.lower() == ".parquet":
+        imported("pyarrow", "parquet")
     if target.is_dir() or name.endswith(os.sep):
         raise fault(name, "the output must be a file, not a folder")
     if target.exists():
@@ -26,34 +37,46 @@ def check_output(path: FilePath, inputs: Sequence[FilePath]) -> None:
             raise fault(name, "the output is read-only")
         if not target.is_file():
             return
-    draft = _draft(target.resolve())
     try:
-        draft.touch(exist_ok=False)
+        with _draft_folder(target.resolve()):
+            pass
     except OSError as error:
         cause = error.strerror if target.parent.exists() else "its folder does not exist"
         raise fault(name, f"the output cannot be written: {cause}") from None
-    draft.unlink()
 
 
-def _draft(target: Path) -> Path:
-    return target.with_name(f".{uuid.uuid4().hex[:8]}.{target.name[-100:]}")
+@contextmanager
+def _draft_folder(target: Path) -> Iterator[Path]:
+    """In it a draft has its final name, which formats such as gzip record."""
+    DRAFTS.add(folder := target.with_name(f".jaxscore-{uuid.uuid4().hex[:8]}"))
+    try:
+        folder.mkdir()
+        yield folder
+    finally:
+        shutil.rmtree(folder, ignore_errors=True)
+        DRAFTS.discard(folder)
 
 
 @contextmanager
 def replacing(path: FilePath) -> Iterator[Path]:
     """A path to write to, which takes the place of `path` only if all goes well."""
-    if Path(path).exists() and not Path(path).is_file():  # a pipe or a device
-        yield Path(path)
-        return
-    target = Path(path).resolve()
-    draft = _draft(target)
+    given = Path(path)
     try:
-        yield draft
-        if target.exists():
-            draft.chmod(target.stat().st_mode)
-        draft.replace(target)
-    finally:
-        draft.unlink(missing_ok=True)
+        if given.exists() and not given.is_file():  # a pipe or a device
+            yield given
+            return
+        with _draft_folder(target := given.resolve()) as folder:
+            yield (draft := folder / given.name)
+            if target.exists():
+                draft.chmod(target.stat().st_mode)
+            draft.replace(target)
+    except OSError as error:
+        if isinstance(error, BrokenPipeError) or ".jaxscore-" not in str(
+            error.filename or ".jaxscore-"
+        ):
+            raise
+        cause = os.strerror(error.errno) if error.errno else "the write failed"
+        raise fault(os.fspath(path), f"the output cannot be written: {cause}") from None
 
 
 def _as_text(value: object) -> object:
@@ -63,7 +86,69 @@ def _as_text(value: object) -> object:
     return value if value[0] in "+-" and looks_like_number(value) else f"'{value}"
 
 
-def write_csv(frame: pd.DataFrame, path: FilePath) -> None:
-    frame = frame.apply(lambda c: c if c.dtype.kind in "biufM" else c.map(_as_text))
+def write_table(frames: Iterable[pd.DataFrame], path: FilePath) -> None:
+    """Frames with the same columns, one after another, in the format that the suffix names."""
+    write = {".xlsx": _write_workbook, ".parquet": _write_parquet}.get(
+        Path(path).suffix.lower(), _write_csv
+    )
     with replacing(path) as draft:
-        frame.rename(columns=_as_text).to_csv(draft, index=False, lineterminator="\n")
+        write(iter(frames), draft)
+
+
+def _write_csv(frames: Iterator[pd.DataFrame], path: Path) -> None:
+    if path.suffix.lower() in (".zip", ".tar") or ".tar." in path.name:  # which cannot be added to
+        frames = iter([pd.concat(frames)])
+    for i, frame in enumerate(frames):
+        frame = frame.apply(lambda c: c if c.dtype.kind in "biufmM" else c.map(_as_text))
+        options = {
+            "index": False,
+            "lineterminator": "\n",
+            "header": not i,
+            "mode": "a" if i else "w",
+        }
+        frame.rename(columns=_as_text).to_csv(path, **options)
+
+
+def _write_parquet(frames: Iterator[pd.DataFrame], path: Path) -> None:
+    arrow, parquet = imported("pyarrow", "parquet"), imported("pyarrow.parquet", "parquet")
+    tables = (
+        arrow.Table.from_pandas(
+            frame.apply(lambda c: c if c.dtype.kind in "biufmM" else c.map(str)),
+            preserve_index=False,
+        )
+        for frame in frames
+    )
+    first = next(tables)
+    with open(path, "wb") as file, parquet.ParquetWriter(file, first.schema) as writer:
+        for table in chain([first], tables):
+            writer.write_table(table.cast(first.schema))
+
+
+def _write_workbook(frames: Iterator[pd.DataFrame], path: Path) -> None:
+    import openpyxl
+
+    sheet = (book := openpyxl.Workbook()).active
+    for i, frame in enumerate(frames):
+        if sheet.max_row + len(frame) > _MOST_ROWS:
+            raise fault(
+                path.name, f"a workbook holds only {_MOST_ROWS:,} rows; write .parquet or .csv"
+            )
+        for row in chain([] if i else [frame.columns], frame.itertuples(index=False)):
+            sheet.append([*map(_for_a_cell, row)])
+    for cell in chain.from_iterable(sheet.rows):
+        if cell.data_type in "fe":  # text that only looks like a formula or an error
+            cell.data_type = "s"
+    # Its temporary files go beside the draft, so that they are removed with it.
+    usual, tempfile.tempdir = tempfile.tempdir, str(path.parent) if path.parent in DRAFTS else None
+    try:
+        book.save(packed := io.BytesIO())
+    finally:
+        tempfile.tempdir = usual
+    path.write_bytes(packed.getvalue())
+
+
+def _for_a_cell(value: Any) -> Any:
+    if pd.isna(value):
+        return None
+    exact = isinstance(value, float) or (isinstance(value, int) and abs(value) < 10**15)
+    return value if exact or isinstance(value, pd.Timestamp) else printable(str(value))

@@ -21,6 +21,7 @@ def read_returns(
     dialect: Dialect,
     *,
     given: bool,
+    missing: Sequence[float] = (),
 ) -> tuple[dict[str, pd.DataFrame], list[str]]:
     """By stock, the market's returns and its own; with notices. `given` if the files hold returns.
 
@@ -29,7 +30,7 @@ def read_returns(
     assets, notices = [], []
     for path in paths:
         table = read_table(path, dialect)
-        assets += assets_in(table, returns=given)
+        assets += assets_in(table, missing, returns=given)
         notices += table.notices
     chosen = _chosen(assets, market, stocks)
     if paths[1:] and not all(isinstance(a.values.index, pd.DatetimeIndex) for a in chosen):

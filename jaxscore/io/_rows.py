@@ -1,16 +1,14 @@
 """From a file's bytes to rows of text, each with its line number."""
 
 import csv
-import datetime
-import io
 import re
-import warnings
 from collections import Counter
 from collections.abc import Iterator
 from itertools import islice
-from typing import Any, TypeAlias
+from typing import TypeAlias
 
-from jaxscore.io._source import Dialect, decoded, fault, open_zip, option
+from jaxscore.io._source import Dialect, decoded, fault, refuse_other_formats
+from jaxscore.io._workbook import sheet_rows
 
 Row: TypeAlias = tuple[int, list[str]]
 
@@ -24,17 +22,14 @@ def rows_of(
     data: bytes, source: str, dialect: Dialect, notices: list[str]
 ) -> tuple[Iterator[Row], str]:
     """The rows that are not empty, and the delimiter, which for a workbook is empty."""
+    refuse_other_formats(data, source)
     if data.startswith(b"PK"):
-        rows, delimiter = _sheet_rows(data, source, dialect.sheet, notices), ""
-    elif data.startswith(b"\xd0\xcf\x11\xe0"):
-        raise fault(
-            source, "an .xls or password-protected workbook cannot be read; save it as .xlsx"
-        )
+        rows, delimiter = sheet_rows(data, source, dialect.sheet, notices, MOST_CELLS // 16), ""
     else:
         text = decoded(data, source, dialect.encoding, notices)
         declared = re.match(r'"?sep=(.)"?[,;\t ]*(?=[\r\n])', text, re.IGNORECASE)
         delimiter = declared[1] if declared else _delimiter(text[:_SAMPLE_CHARACTERS])
-        require_cells(text.count(delimiter), source)
+        require_cells(text.count(delimiter) if delimiter != " " else 0, source)
         rows = _text_rows(text[declared.end() :] if declared else text, delimiter, source)
     return _within_limits(rows, source), delimiter
 
@@ -67,6 +62,9 @@ def _delimiter(sample: str) -> str:
 
     scores = {delimiter: agreement(delimiter) for delimiter in _DELIMITERS}
     best = max(agreed for agreed, _ in scores.values())
+    widths = Counter(len(line.split()) for line in lines if "\t" not in line.strip())
+    if widths and (usual := widths.most_common(1)[0])[0] > 1 and usual[1] > max(2 * best, 1):
+        return " "
     if best == 0:
         return ","
     return next(d for d, (agreed, split) in scores.items() if agreed >= 0.6 * best or split > best)
@@ -78,7 +76,8 @@ def _text_rows(text: str, delimiter: str, source: str) -> Iterator[Row]:
             line = found[0]
             if len(line) > MOST_COLUMNS and line.count(delimiter) > 4 * MOST_COLUMNS:
                 raise _too_wide(source, number)  # before the cells are made
-            yield line
+            # Among blanks, a leading # is NumPy's mark of the header.
+            yield line.strip().removeprefix("#").lstrip() + "\n" if delimiter == " " else line
 
     reader, line = csv.reader(lines(), delimiter=delimiter, skipinitialspace=True), 1
     try:
@@ -91,59 +90,3 @@ def _text_rows(text: str, delimiter: str, source: str) -> Iterator[Row]:
         raise fault(
             source, "a quotation mark is never closed, or a cell is too long", line
         ) from None
-
-
-def _sheet_rows(data: bytes, source: str, name: str | None, notices: list[str]) -> Iterator[Row]:
-    import openpyxl
-
-    with open_zip(io.BytesIO(data), source) as archive:
-        if "[Content_Types].xml" not in archive.namelist():
-            raise fault(
-                source, "this archive is not an .xlsx workbook; unpack it or save it as CSV"
-            )
-    try:
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore")  # about styles and extensions, which are not read
-            book = openpyxl.load_workbook(io.BytesIO(data), read_only=True, data_only=True)
-    except Exception as error:  # its parsers raise many kinds
-        raise fault(source, f"the workbook cannot be opened ({error})") from None
-    sheets = {sheet.title: sheet for sheet in book.worksheets}
-    if name is not None and name not in sheets:
-        raise fault(source, f"there is no sheet {name!r}; the sheets are {', '.join(sheets)}")
-    if name is None:
-        used = [title for title, sheet in sheets.items() if _has_table(sheet, source)] or [*sheets]
-        name = used[0]
-        if used[1:]:
-            notices.append(
-                f"{source}: read sheet {name!r}. For another, pass {option('sheet', used[1])}."
-            )
-    return _cells(sheets[name], source)
-
-
-def _has_table(sheet: Any, source: str) -> bool:
-    wide = [sum(map(bool, cells)) > 1 for _, cells in islice(_cells(sheet, source), 100)]
-    return sum(wide) > 1
-
-
-def _cells(sheet: Any, source: str) -> Iterator[Row]:
-    sheet.reset_dimensions()  # what a workbook declares can be wrong either way
-    count = 0
-    try:
-        for line, values in enumerate(sheet.iter_rows(values_only=True), start=1):
-            if (count := count + len(values) + 1) > MOST_CELLS // 16:
-                break
-            yield line, [_text(value) for value in values]
-        else:
-            return
-    except Exception as error:
-        raise fault(source, f"the workbook is damaged ({error})") from None
-    raise fault(source, f"the sheet has more than the limit of {MOST_CELLS // 16:,} cells")
-
-
-def _text(value: Any) -> str:
-    if isinstance(value, float):  # never in a form that could be taken for thousands
-        text = repr(value)
-        return text + "0" if re.fullmatch(r"-?\d{1,3}\.\d{3}", text) else text
-    if isinstance(value, datetime.datetime) and value.time() == datetime.time():
-        return value.date().isoformat()
-    return "" if value is None else str(value)

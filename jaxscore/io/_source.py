@@ -4,8 +4,10 @@ import codecs
 import gzip
 import io
 import os
+import re
 import zipfile
 import zlib
+import zoneinfo
 from pathlib import Path
 from typing import NamedTuple, TypeAlias
 
@@ -22,6 +24,36 @@ _MARKS = (
     (codecs.BOM_UTF16_LE, "utf-16"),
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
+_SAVE_AS_CSV = "save the table as CSV"
+_OTHER_FORMATS = (  # their first bytes, their name, and what to do
+    (
+        rb"[ -~\x01\r\n]{0,80}GRIB[\s\S]{3}[\x01\x02]",
+        "GRIB",
+        "convert it, as with cdo -f nc copy IN OUT.nc",
+    ),
+    (rb"[ -~\x01\r\n]{0,80}BUFR[\s\S]{3}[\x02-\x04]", "BUFR", "export it with ecCodes or pdbufr"),
+    (rb"\x0e\x03\x13\x01", "HDF4", "convert it with h4tonccf"),
+    (rb"\xd0\xcf\x11\xe0", "an .xls or password-protected workbook", "save it as .xlsx"),
+    (rb"ARROW1|FEA1", "Arrow or Feather", "save it as Parquet"),
+    (rb"SQLite format 3", "an SQLite database", _SAVE_AS_CSV),
+    (rb"RD[AXB]\d\n|X\n\0\0\0", "R data", "save it with write.csv"),
+    (rb"MATLAB \d", "MATLAB data", "save it with writetable"),
+    (rb"<stata_dta>", "Stata data", "save it with export delimited"),
+    (rb"\x80[\x02-\x05]", "a pickle", "save it with to_csv or numpy.savez"),
+    (rb"\x93NUMPY", "a .npy file of one array", "save all arrays with numpy.savez"),
+    (rb"%PDF", "PDF", _SAVE_AS_CSV),
+    (
+        rb"BZh\d1AY|\xfd7zXZ|\x28\xb5\x2f\xfd|7z\xbc\xaf",
+        "a bzip2, xz, zstd or 7z archive",
+        "unpack it",
+    ),
+    (rb"PAR1", "Parquet, packed or in place of a text table", f"unpack it, or {_SAVE_AS_CSV}"),
+    (
+        rb"CDF[\x01\x02\x05]|\x89HDF",
+        "NetCDF, packed or in place of a table",
+        f"unpack it, or {_SAVE_AS_CSV}",
+    ),
+)
 
 
 class Dialect(NamedTuple):
@@ -31,6 +63,7 @@ class Dialect(NamedTuple):
     decimal: str | None = None
     date_order: str | None = None
     sheet: str | None = None
+    timezone: str | None = None
 
     def checked(self) -> "Dialect":
         if self.decimal not in (None, ".", ","):
@@ -41,6 +74,12 @@ class Dialect(NamedTuple):
             b"\0\0\0\0".decode(self.encoding or "utf-8", "ignore")
         except LookupError:
             raise ValueError(f"There is no encoding named {self.encoding!r}.") from None
+        try:
+            zoneinfo.ZoneInfo(self.timezone) if self.timezone else None
+        except (LookupError, ValueError, OSError):
+            raise ValueError(
+                f"There is no time zone {self.timezone!r}; name one such as Europe/Paris."
+            ) from None
         return self
 
 
@@ -66,6 +105,12 @@ def quoted(cell: str) -> str:
 
 def too_large(source: str, verb: str = "holds") -> ValueError:
     return fault(source, f"it {verb} more than the limit of {MOST_BYTES / 2**30:g} GiB; split it")
+
+
+def refuse_other_formats(data: bytes, source: str) -> None:
+    for start, name, advice in _OTHER_FORMATS:
+        if re.match(start, data):
+            raise fault(source, f"this is {name}, which is not read; {advice}")
 
 
 def read_bytes(path: FilePath) -> bytes:

@@ -4,19 +4,23 @@ import os
 import re
 import unicodedata
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from difflib import get_close_matches
 from itertools import chain, islice
+from pathlib import Path
 
 import numpy as np
 
+from jaxscore.io._clean_csv import TEXT, Clean, read_clean
 from jaxscore.io._dates import looks_like_date
-from jaxscore.io._numbers import is_missing, looks_like_number
+from jaxscore.io._numbers import NO_STORED_VALUE, PLAIN, UNCALCULATED, is_missing, looks_like_number
 from jaxscore.io._rows import Row, require_cells, rows_of
-from jaxscore.io._source import Dialect, FilePath, fault, quoted, read_bytes
+from jaxscore.io._sections import one_table
+from jaxscore.io._source import MOST_BYTES, Dialect, FilePath, fault, quoted, read_bytes
 
-_TEXT = np.dtypes.StringDType()
 _SAMPLE_CELLS, _CHUNK_CELLS = 200_000, 2**20
+_LARGE = 2**21  # bytes, from which a clean text table is read the quick way
+_FIRST_LINES = 24
 
 
 @dataclass(frozen=True)
@@ -26,11 +30,37 @@ class Table:
     source: str
     names: list[str]
     headers: list[list[str]]
-    cells: np.ndarray  # (rows, columns)
+    cells: np.ndarray  # (rows, columns); beside `clean`, only the first rows
     lines: np.ndarray
     delimiter: str
     dialect: Dialect
     notices: list[str]
+    clean: Clean | None = None
+
+    @property
+    def parsed(self) -> dict[int, np.ndarray]:
+        """The columns that are already numbers."""
+        return self.clean.numbers if self.clean else {}
+
+    def text(self, column: int) -> np.ndarray:
+        cells = self.clean.text(column) if self.clean else self.cells[:, column]
+        for row in [] if self.delimiter else np.flatnonzero(cells == UNCALCULATED)[:1]:
+            raise self.fault(NO_STORED_VALUE, row, column)
+        return cells
+
+    def part(self, rows: np.ndarray | slice, columns: Sequence[int]) -> "Table":
+        cells = (
+            np.stack([self.text(j) for j in columns], 1) if self.clean else self.cells[:, columns]
+        )
+        names, *headers = ([row[j] for j in columns] for row in (self.names, *self.headers))
+        return replace(
+            self,
+            names=names,
+            headers=headers,
+            cells=cells[rows],
+            lines=self.lines[rows],
+            clean=None,
+        )
 
     def fault(self, cause: str, row: int | None = None, column: int | None = None) -> ValueError:
         line = None if row is None else int(self.lines[row])
@@ -59,7 +89,10 @@ def find_name(wanted: str, names: Sequence[str], kind: str = "column", loosely: 
 
 
 def is_numeric(table: Table, column: int) -> bool:
-    present = (cell for cell in table.cells[:, column] if not is_missing(cell))
+    if column in table.parsed:
+        return True
+    cells = table.text(column) if table.clean else table.cells[:, column]
+    present = (cell for cell in cells if not is_missing(cell))
     sample = list(islice(present, 50))
     return bool(sample) and 2 * sum(map(looks_like_number, sample)) >= len(sample)
 
@@ -68,7 +101,7 @@ def table_under(header: list[str], rows: list[Row], source: str, delimiter: str)
     """For a format that marks its own header and rows."""
     width = max(len(header), *(len(cells) for _, cells in rows))
     cells = np.strings.strip(
-        np.array([_fitted(row, width) for row in (header, *(c for _, c in rows))], _TEXT)
+        np.array([_fitted(row, width) for row in (header, *(c for _, c in rows))], TEXT)
     )
     names, body = cells[0, used := (cells != "").any(0)].tolist(), cells[1:, used]
     lines = np.array([line for line, _ in rows])
@@ -76,8 +109,51 @@ def table_under(header: list[str], rows: list[Row], source: str, delimiter: str)
 
 
 def read_table(path: FilePath, dialect: Dialect) -> Table:
-    source, notices = os.fspath(path), list[str]()
-    rows, delimiter = rows_of(read_bytes(path), source, dialect.checked(), notices)
+    source, is_usual = os.fspath(path), not any((dialect.encoding, dialect.decimal, dialect.sheet))
+    large = is_usual and _LARGE < Path(path).stat().st_size <= MOST_BYTES
+    return (large and _clean_table(source, dialect)) or _table(read_bytes(path), source, dialect)
+
+
+def _clean_table(source: str, dialect: Dialect) -> Table | None:
+    """If the file's start and end are plain rows under one line of headings, and the rest too."""
+    with open(source, "rb") as file:
+        first = b"".join([file.readline(_LARGE) for _ in range(_FIRST_LINES)])
+        size = file.seek(-_LARGE, os.SEEK_END) + _LARGE
+        last = (end := file.read())[end.rfind(b"\n", 0, -2) + 1 :]
+    if b"\0" in first or first.count(b"\n") < _FIRST_LINES or 2 * len(first) > size:
+        return None
+    try:
+        head = _table(first + last, source, dialect)
+    except ValueError:
+        return None
+    delimiter, width = head.delimiter, len(head.names)
+    whole = head.lines.tolist() == list(range(2, _FIRST_LINES + 2)) and not head.notices
+    if not (
+        whole
+        and delimiter in (",", "\t")
+        and first.partition(b"\n")[0].count(delimiter.encode()) + 1 == width
+    ):
+        return None
+    if (np.strings.find(head.cells, ",") >= 0).any():  # which may be a decimal mark
+        return None
+    require_cells(size // len(first) * _FIRST_LINES * width, source)
+    numeric = [j for j in range(width) if _is_plain(head.cells[:, j].tolist())]
+    is_tiny = re.search(rb"\D0\.0{6}\d*[1-9]", first) is not None
+    clean = numeric and read_clean(Path(source), delimiter, width, numeric, is_tiny=is_tiny)
+    if not clean:
+        return None
+    return replace(head, cells=head.cells[:-1], lines=np.arange(2, clean.rows + 2), clean=clean)
+
+
+def _is_plain(cells: list[str]) -> bool:
+    given = [cell for cell in cells if not is_missing(cell)]
+    return bool(given) and all(map(PLAIN.fullmatch, given))
+
+
+def _table(data: bytes, source: str, dialect: Dialect) -> Table:
+    notices = list[str]()
+    rows, delimiter = rows_of(data, source, dialect.checked(), notices)
+    rows = one_table(rows, dialect.sheet if delimiter else None, _is_value, source, notices)
     sample, size = [], 0
     for line, cells in rows:
         sample.append((line, [cell.strip() for cell in cells]))
@@ -91,7 +167,10 @@ def read_table(path: FilePath, dialect: Dialect) -> Table:
     names, *headers = (
         [" ".join(c.split()) for c in _fitted(row, width)] for row in (main, *headers)
     )
-    body, lines = _stored(chain(sample[start:], rows), main, width, values, source, notices)
+    rows = chain(sample[start:], rows)
+    if delimiter == " ":
+        rows = _with_every_cell(rows, width, source)
+    body, lines = _stored(rows, main, width, values, source, notices)
     if not len(body):
         raise fault(source, "there are no rows of data")
     used = [j for j, name in enumerate(names) if name or (body[:, j] != "").any()]
@@ -99,6 +178,17 @@ def read_table(path: FilePath, dialect: Dialect) -> Table:
         names, *headers = ([row[j] for j in used] for row in (names, *headers))
         body = body[:, used]
     return Table(source, names, headers, body, lines, delimiter, dialect, notices)
+
+
+def _with_every_cell(rows: Iterator[Row], width: int, source: str) -> Iterator[Row]:
+    """Between blanks, an empty cell would move the rest into the wrong columns."""
+    for line, cells in rows:
+        if len(cells) < width and 2 * sum(map(_is_value, cells)) > len(cells):
+            cause = (
+                f"there are {len(cells)} cells but {width} headings; write NA for a missing value"
+            )
+            raise fault(source, cause, line)
+        yield line, cells
 
 
 def _fitted(cells: list[str], width: int) -> list[str]:
@@ -175,10 +265,10 @@ def _stored(
             if len(cells) > width and any(map(str.strip, cells[width:])):
                 overlong[line] = len(cells)
         block = np.array(
-            [cells if len(cells) == width else _fitted(cells, width) for _, cells in chunk], _TEXT
+            [cells if len(cells) == width else _fitted(cells, width) for _, cells in chunk], TEXT
         )
         block = np.strings.strip(block)
-        fresh = ~(block == np.array(_fitted(header, width), _TEXT)).all(1)
+        fresh = ~(block == np.array(_fitted(header, width), TEXT)).all(1)
         blocks.append(block if fresh.all() else block[fresh])
         lines.append(np.array([line for line, _ in chunk])[fresh])
         require_cells(sum(map(len, blocks)) * width, source)

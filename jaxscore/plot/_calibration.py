@@ -1,5 +1,8 @@
 """Pictures of calibration."""
 
+from collections.abc import Mapping
+from typing import Any
+
 import numpy as np
 import scipy
 
@@ -8,7 +11,7 @@ from jaxscore.calibration._spread import squared_spread_and_error
 from jaxscore.comparison.summaries import on_host
 from jaxscore.core.arrays import Numbers, require, whole_number
 from jaxscore.forecasts.base import Forecast
-from jaxscore.plot._style import BLUE, Axes, axes, legend
+from jaxscore.plot._style import BLUE, Axes, axes, legend, styles
 
 _BAND = {"color": "0.5", "alpha": 0.3, "linewidth": 0}
 _PARTS = ("miscalibration", "discrimination", "uncertainty")
@@ -66,6 +69,21 @@ def _bars(counts: np.ndarray, edges: np.ndarray, ax: Axes | None) -> Axes:
     entries = [(bars, f"{cases:,} cases"), (band, "95% band if calibrated")]
     legend(ax, entries, ncols=2, loc="upper center")
     return ax
+
+
+def quantile_coverage(ax: Axes, shares: Mapping[Any, tuple[Any, np.ndarray]]) -> None:
+    """By forecast: its levels, and the share of observations at or below each quantile."""
+    entries: list[Any] = [
+        (*ax.plot([0, 1], [0, 1], color="black", linewidth=1, linestyle=":"), "Calibrated")
+    ]
+    for (name, curve), look in zip(shares.items(), styles(), strict=False):
+        entries.append((*ax.plot(*curve, marker=".", **look), name))
+    legend(ax, entries, loc="upper left", bbox_to_anchor=(1, 1))
+    ax.set(
+        xlabel="Level",
+        ylabel="Share at or below the quantile",
+        title="Calibration of the quantiles",
+    )
 
 
 def reliability_diagram(result: Reliability, *, ax: Axes | None = None) -> Axes:

@@ -121,12 +121,8 @@ def _positions(names: np.ndarray) -> np.ndarray:
 
 def _interval(scores: np.ndarray, sampling: Sampling) -> tuple[float, float]:
     """The mean, and half the width of its 95% interval."""
-    if not scores.size:
-        return math.nan, math.nan
-    series = sampling.series(scores, np.ones(scores.size, bool))
-    if len(series) < 2:
-        return series.mean(), math.nan
-    return series.mean(), scipy.stats.t.ppf(0.975, len(series) - 1) * scipy.stats.sem(series)
+    mean, error, df = sampling.mean_and_error(scores)
+    return mean, scipy.special.stdtrit(df, 0.975) * error
 
 
 def murphy_map(

@@ -106,6 +106,17 @@ def test_means_by_group(name, capsys):
         assert re.search(rf"{label} +energy +{own.mean():#.6g} +{error:#.3g} +{len(own)}", printed)
 
 
+def test_the_fair_variogram_score():
+    LAYOUTS["plain.npz"][0]("plain.npz")
+    scores = _scores("plain.npz --obs y --members x --member-dim 1 --scores fair_variogram")
+    misses = (
+        np.abs(X[..., None] - X[..., None, :]) ** 0.5
+        - np.abs(Y[..., None] - Y[:, None])[:, None] ** 0.5
+    )
+    pairs = misses.sum(1) ** 2 - (misses**2).sum(1)
+    np.testing.assert_allclose(scores.fair_variogram, pairs.sum((1, 2)) / 12)
+
+
 def test_skipped_cases_are_counted_by_cause(capsys):
     with open("in.csv", "w") as file:
         file.write("y,a,b,c\n2,1,3,NA\n-999,1,2,3\n2,1,3,2\n1,,,\n")

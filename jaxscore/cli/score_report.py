@@ -1,0 +1,134 @@
+"""What `jaxscore score` prints."""
+
+import math
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import scipy
+
+from jaxscore.cli.score_tally import Sums, Tally, places_in
+from jaxscore.cli.score_values import COVERAGE
+from jaxscore.cli.terminal import print_table
+from jaxscore.comparison.summaries import Sampling
+from jaxscore.core.text import pvalue_text, wrapped
+from jaxscore.io._table import find_name
+
+
+def reference_among(models: list[str], wanted: str | None) -> str:
+    """The one named; or else a baseline, or the first."""
+    if wanted is not None:
+        return models[find_name(wanted, models, "model")]
+    return min(models, key=lambda name: not any(w in name.lower() for w in ("base", "clim")))
+
+
+def sampling_of(sums: Sums, cluster: list[str]) -> Sampling:
+    return Sampling(sums.weights, places_in(sums.labels[cluster]) if cluster else None)
+
+
+def remarks(tally: Tally) -> Iterator[str]:
+    for key, count in tally.unshared.items():
+        if count and not key.startswith(COVERAGE):
+            yield f"{key}: {count:,} case(s) that some model lacks are left out of the comparison."
+    if len(tally.level_sets) > 1:
+        yield "The models give different levels, so their wis are not quite comparable."
+
+
+def report(tally: Tally, reference: str) -> None:
+    (by, cluster, latitude), sums = tally.grouping, tally.sums()
+    dim, several = len(tally.variables), len(tally.scored) > 1
+    forms = " or ".join(
+        f"{'/'.join(f'{n:,}' for n in sorted(counts))} {word}(s)"
+        for word, counts in tally.forms.items()
+    )
+    shown = ", ".join(tally.variables[:6]) + (", ..." if dim > 6 else "")
+    errors = (
+        f"are clustered by {', '.join(cluster)}" if cluster else "take the cases as independent"
+    )
+    title = (
+        f"{max(tally.scored.values()):,} case(s) of {forms} and {dim:,} variable(s): {shown}.\n"
+        f"Lower is better. The standard errors {errors}."
+        + f" Cases are weighted by the cosine of {latitude}."
+        * (latitude is not None)
+    )
+    if not several:
+        rows = [
+            (place, [*labels, key, *cells[0][:2], count])
+            for key, own in sums.items()
+            for place, labels, count, cells in _groups(own, by, cluster, reference)
+        ]
+        ordered = [row for _, row in sorted(rows, key=lambda pair: pair[0])]
+        print_table(title, [*by, "Score", "Mean", "s.e.", "Cases"], ordered, labels=len(by) + 1)
+    else:
+        print(wrapped(title), end="\n\n")
+        for key, own in sums.items():
+            _compare(
+                key,
+                own,
+                by,
+                cluster,
+                reference if reference in own.means else next(iter(own.means)),
+            )
+    print(wrapped("\n".join(tally.skipped_lines()) or "Skipped no cases."))
+
+
+def _compare(key: str, sums: Sums, by: list[str], cluster: list[str], reference: str) -> None:
+    title, width = (
+        f"{key}, on the cases that the models share. Skill and p are against {reference}.",
+        4,
+    )
+    if key.startswith(COVERAGE):
+        title, width = (
+            f"{key}: the share of observations in the central {key[len(COVERAGE) :]}% interval.",
+            2,
+        )
+    rows = (
+        [*labels, model, *own[:width], count]
+        for _, labels, count, cells in _groups(sums, by, cluster, reference)
+        for model, own in zip(sums.means, cells, strict=True)
+    )
+    print_table(
+        title,
+        [*by, "Model", *["Mean", "s.e.", "Skill", "p"][:width], "Cases"],
+        rows,
+        labels=len(by) + 1,
+    )
+
+
+def _groups(
+    sums: Sums, by: list[str], cluster: list[str], reference: str
+) -> Iterator[tuple[float, list[str], str, list[list[str]]]]:
+    """Each group and then all: its place, its labels, its cases, and each model's figures."""
+    sampling, groups = sampling_of(sums, cluster), []
+    if by:
+        for place, rows in (
+            pd.Series(places := places_in(sums.labels[by])).groupby(places).indices.items()
+        ):
+            groups.append((place, [_label(sums.labels[name].iloc[rows[0]]) for name in by], rows))
+    for place, labels, rows in [
+        *groups,
+        (math.inf, ["(all)"] * len(by), np.arange(len(sums.counts))),
+    ]:
+        rows = rows[sums.weights[rows] > 0]
+        own, base, cells = sampling.subset(rows), sums.means[reference][rows], []
+        for name, values in sums.means.items():
+            mean, error, _ = own.mean_and_error(values[rows])
+            cells.append([_figure(mean, "#.6g"), _figure(error, "#.3g"), "-", "-"])
+            if name != reference:
+                gap, error, df = own.mean_and_error(values[rows] - base)
+                ratio = abs(gap) / error if error else math.inf if gap else 0.0
+                skill = -gap / (mean - gap) if mean - gap > 0 else math.nan
+                cells[-1][2:] = (
+                    _figure(skill, ".3f"),
+                    pvalue_text(2 * scipy.special.stdtr(df, -ratio)),
+                )
+        yield place, labels, f"{sums.counts[rows].sum():,}", cells
+
+
+def _label(value: Any) -> str:
+    return str(value).removesuffix(" 00:00:00")
+
+
+def _figure(value: float, form: str) -> str:
+    return "-" if math.isnan(value) else format(value, form).removesuffix(".")

@@ -1,0 +1,173 @@
+"""The scores that `jaxscore score` gives each case."""
+
+import argparse
+import math
+import warnings
+from collections.abc import Iterator
+from functools import partial
+from typing import Any
+
+import jax
+import numpy as np
+
+from jaxscore import calibration, weights
+from jaxscore.families.quantiles import Quantiles
+from jaxscore.forecasts.ensemble import Ensemble, MultivariateEnsemble
+from jaxscore.scores.brier import brier_score
+from jaxscore.scores.distances import energy_score, variogram_score
+from jaxscore.scores.intervals import weighted_interval_score
+from jaxscore.scores.named import crps, lpm_score, mcrps
+from jaxscore.scores.support import support_warning
+
+SCORES = ("crps", "energy", "variogram", "mcrps", "lpm", "fair_variogram", "wis")
+COVERAGE = "coverage_"
+_USUAL_INTERVALS = (50, 90, 95)
+
+
+def is_wanted(are_quantiles: bool, arguments: argparse.Namespace) -> bool:
+    names = set(arguments.scores)
+    return not names or (
+        "wis" in names if are_quantiles else bool(names - {"wis"} or arguments.threshold)
+    )
+
+
+def scores_of(
+    cases: Any, arguments: argparse.Namespace, notices: list[str]
+) -> dict[str, np.ndarray]:
+    """By name, for the cases that are not skipped."""
+    if cases.levels is not None:
+        return _of_quantiles(cases, arguments, notices)
+    dim = cases.y.shape[1]
+    names = [name for name in dict.fromkeys(arguments.scores) if name != "wis"]
+    names = names if arguments.scores else ["crps"] if dim == 1 else [*SCORES[1:3]]
+    ends = _ends(arguments, dim, names)
+    events = {
+        f"brier_{t:g}" if arguments.threshold[1:] else "brier": t for t in arguments.threshold
+    }
+    if not len(cases.y):
+        return {name: np.empty(0) for name in (*names, *events)}
+    notices += _remarks(arguments, [*names, *events], ends, cases.y)
+    x, omit_nan = cases.members, bool(np.isnan(cases.members.min()))
+    if names == ["crps"] and not (events or omit_nan) and x.T.flags.c_contiguous and dim == 1:
+        weight = _weight(ends[:, 0], arguments)
+        return {"crps": np.asarray(_of_fields(x.T[0], cases.y[:, 0], weight, arguments.fair))}
+    x = np.asarray(x, float)
+    each = np.where(np.isnan(x).any(2, keepdims=True), np.nan, x) if omit_nan else x
+    each, scores = each.swapaxes(1, 2), {}
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", UserWarning)  # which the remarks have covered
+        for name in names:
+            if name == "crps":
+                scores[name] = _mean_crps(each, cases.y, omit_nan, ends, arguments)
+            else:
+                score = _joint_score(name, ends, arguments)
+                scores[name] = np.asarray(
+                    score(MultivariateEnsemble(x, omit_nan=omit_nan), cases.y)
+                )
+        for name, threshold in events.items():
+            values = brier_score(
+                Ensemble(each, omit_nan=omit_nan), cases.y, threshold=threshold, fair=arguments.fair
+            )
+            scores[name] = np.asarray(values).mean(1)
+    return scores
+
+
+@partial(jax.jit, static_argnums=3)
+def _of_fields(x: Any, y: Any, weight: Any, fair: bool) -> Any:
+    """For members that lie one after another, as on most grids, with no copy on the host."""
+    return crps(Ensemble(x.astype(y.dtype), axis=0), y, weight=weight, fair=fair)
+
+
+def _mean_crps(
+    x: np.ndarray, y: np.ndarray, omit_nan: bool, ends: np.ndarray, arguments: argparse.Namespace
+) -> np.ndarray:
+    total = np.zeros(len(y))
+    for own in np.unique(ends, axis=1).T:
+        alike = slice(None) if (ends == ends[:, :1]).all() else (own == ends.T).all(1)
+        forecast = Ensemble(x[:, alike], omit_nan=omit_nan)
+        total += np.asarray(
+            crps(forecast, y[:, alike], weight=_weight(own, arguments), fair=arguments.fair)
+        ).sum(1)
+    return total / y.shape[1]
+
+
+def _joint_score(name: str, ends: np.ndarray, arguments: argparse.Namespace) -> Any:
+    weighted: dict[str, Any] = {"energy": energy_score, "mcrps": mcrps, "lpm": lpm_score}
+    if name in weighted:
+        return partial(weighted[name], weight=_weight(ends, arguments), fair=arguments.fair)
+    return partial(variogram_score, order=arguments.order, fair=name == "fair_variogram")
+
+
+def _of_quantiles(
+    cases: Any, arguments: argparse.Namespace, notices: list[str]
+) -> dict[str, np.ndarray]:
+    """Each case by the levels that it has. Of several variables, the mean of theirs."""
+    levels, scores = cases.levels, np.empty(len(cases.y))
+    given = ~np.isnan(cases.members).any(2)
+    patterns, kinds = np.unique(given, axis=0, return_inverse=True)
+    for kind, has in enumerate(patterns):
+        own = kinds.ravel() == kind
+        forecast = Quantiles(cases.members[own][:, has].swapaxes(1, 2).astype(float), levels[has])
+        scores[own] = np.asarray(weighted_interval_score(forecast, cases.y[own])).mean(1)
+    if len(patterns) > 1:
+        notices.append(
+            "Some cases lack some levels, and are scored by the quantiles that they have."
+        )
+    if arguments.threshold or arguments.low or arguments.high or arguments.fair:
+        notices.append("--threshold, --low, --high and --fair do not apply to quantiles.")
+    pairs = {
+        round(100 * (b - a), 6): (i, j)
+        for i, a in enumerate(levels)
+        for j, b in enumerate(levels)
+        if a < b and abs(a + b - 1) < 1e-6
+    }
+    result = {"wis": scores}
+    for percent in [p for p in _USUAL_INTERVALS if p in pairs] or sorted(pairs)[-3:]:
+        low, high = (cases.members[:, k] for k in pairs[percent])
+        held = np.where(np.isnan(low + high), np.nan, (low <= cases.y) & (cases.y <= high))
+        result[f"{COVERAGE}{percent:g}"] = held.mean(1)
+    return result
+
+
+def calibration_of(cases: Any) -> np.ndarray:
+    """The count of each rank; or by level, those of y at most the quantile and of all y."""
+    if cases.levels is not None:
+        below = (cases.y[:, None] <= cases.members).sum((0, 2))
+        return np.stack([below, (~np.isnan(cases.members)).sum((0, 2))])
+    omit_nan = bool(np.isnan(cases.members.min()))
+    if cases.y.shape[1] == 1:
+        forecast = Ensemble(cases.members[..., 0], omit_nan=omit_nan)
+        return np.asarray(calibration.rank_histogram(forecast, cases.y[:, 0]))
+    vectors = MultivariateEnsemble(cases.members, omit_nan=omit_nan)
+    return np.asarray(calibration.rank_histogram(vectors, cases.y, prerank="average"))
+
+
+def _ends(arguments: argparse.Namespace, dim: int, names: list[str]) -> np.ndarray:
+    if not {len(arguments.low), len(arguments.high)} <= {0, 1, dim}:
+        raise ValueError(f"--low and --high take one value, or one for each of {dim} variable(s).")
+    if not arguments.high and {"mcrps", "lpm"} & set(names):
+        raise ValueError("mcrps and lpm need a bounded weight: pass --high, above the data.")
+    if arguments.uniform and not (arguments.low and arguments.high):
+        raise ValueError("--uniform needs --low and --high.")
+    if {"variogram", "fair_variogram"} & set(names) and dim == 1:
+        raise ValueError("The variogram score needs two or more variables.")
+    ends = arguments.low or [-math.inf], arguments.high or [math.inf]
+    return np.stack([np.broadcast_to(end, dim) for end in ends])
+
+
+def _weight(ends: np.ndarray, arguments: argparse.Namespace) -> Any:
+    return (weights.Uniform if arguments.uniform else weights.Lebesgue)(*ends)
+
+
+def _remarks(
+    arguments: argparse.Namespace, names: list[str], ends: np.ndarray, y: np.ndarray
+) -> Iterator[str]:
+    if "variogram" in names and (arguments.fair or arguments.low or arguments.high):
+        yield "--fair, --low and --high do not apply to the variogram score."
+    if "fair_variogram" in names and (arguments.low or arguments.high):
+        yield "--low and --high do not apply to the fair variogram score."
+    for name in names:
+        if name.startswith(("crps", "brier")) and y.shape[1] > 1:
+            yield f"{name} is the mean of each variable's own."
+    if warning := support_warning(y, _weight(ends, arguments), y.shape[1:]):
+        yield warning

@@ -1,0 +1,75 @@
+"""Which files hold which model's forecasts."""
+
+import re
+from collections import Counter
+from collections.abc import Iterator, Sequence
+from pathlib import Path
+
+from jaxscore.io._columns import first_bytes
+from jaxscore.io._source import FilePath, fault
+
+_SUFFIXES = re.compile(
+    r"(\.(csv|tsv|txt|dat|xlsx|gz|parquet|pq|npz|nc4?|cdf|h5|zarr|gri?b2?))+$", re.I
+)
+_DATE = re.compile(r"[-_. ]*(?<![A-Za-z\d])\d{4}[-_\dTZ]*(?![A-Za-z\d])[-_. ]*|(?<=[A-Za-z])\d{6,}")
+
+
+def _is_zarr(path: Path) -> bool:
+    return any((path / name).is_file() for name in ("zarr.json", ".zgroup", ".zmetadata"))
+
+
+def is_grid(path: FilePath) -> bool:
+    starts = (b"CDF\x01", b"CDF\x02", b"CDF\x05", b"\x89HDF")
+    return _is_zarr(Path(path)) or first_bytes(path).startswith(starts)
+
+
+def _files_in(folder: Path) -> Iterator[Path]:
+    for path in sorted(folder.iterdir()):
+        if path.name.startswith((".", "~", "_")) or path.name.lower().startswith(
+            ("readme", "licen")
+        ):
+            continue
+        if path.is_dir() and not _is_zarr(path):
+            yield from (
+                ()
+                if path.is_symlink() and folder.resolve().is_relative_to(path.resolve())
+                else _files_in(path)
+            )
+        elif _SUFFIXES.search(path.name) or path.is_dir():
+            yield path
+
+
+def _undated(name: str) -> str:
+    """A file's or folder's name without its dates and suffixes, or a partition's key."""
+    return _DATE.sub(" ", _SUFFIXES.sub("", name.rpartition("=")[2])).strip()
+
+
+def models_in(paths: Sequence[str], others: Sequence[FilePath]) -> dict[str, list[Path]]:
+    """Files whose names differ only by dates are one model's, as are those in one subfolder.
+
+    The `others`, such as the observations, are left out of a folder.
+    """
+    models, skipped = (
+        dict[tuple[Path, str], list[Path]](),
+        {Path(other).resolve() for other in others},
+    )
+    for path in map(Path, dict.fromkeys(paths)):
+        path.stat()
+        if not path.is_dir() or _is_zarr(path):
+            folder = path.absolute().parent
+            models.setdefault((folder, _undated(path.name) or folder.name), []).append(path)
+            continue
+        found = [file for file in _files_in(path) if file.resolve() not in skipped]
+        if not found:
+            raise fault(str(path), "the folder holds no file of forecasts")
+        names = [_undated(file.relative_to(path).parts[0]) for file in found]
+        folder, own = path.resolve(), len(set(names)) > 1 or found[0].parent != path
+        for name, file in zip(names, found, strict=True):
+            models.setdefault((folder, name if name and own else folder.name), []).append(file)
+    uses = Counter(name for _, name in models)
+    return {
+        name
+        if uses[name] == 1
+        else str(folder / name if name == folder.name else Path(folder.name, name)): files
+        for (folder, name), files in models.items()
+    }

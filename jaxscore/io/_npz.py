@@ -1,0 +1,89 @@
+"""Ensembles in .npz files."""
+
+import os
+import zipfile
+import zlib
+
+import numpy as np
+
+from jaxscore.io._columns import first_bytes
+from jaxscore.io._ensemble_rows import Rows, Selection, chosen, rows_of_grid
+from jaxscore.io._source import FilePath, fault, open_zip
+from jaxscore.io._table import find_name
+
+
+def names_in_npz(path: FilePath) -> list[str] | None:
+    """None if it is another kind of file."""
+    if not first_bytes(path).startswith(b"PK"):
+        return None
+    with open_zip(path, os.fspath(path)) as archive:
+        names = archive.namelist()
+    return [name[:-4] for name in names] if all(name.endswith(".npy") for name in names) else None
+
+
+def from_npz(source: str, selection: Selection) -> Rows:
+    with np.load(source, allow_pickle=False) as file:
+        names, notices = list(file), list[str]()
+
+        def array(name: str) -> np.ndarray:
+            try:
+                return file[name]
+            except (ValueError, zipfile.BadZipFile, zlib.error, EOFError) as error:
+                raise fault(source, f"the array {name!r} cannot be read ({error})") from None
+
+        observed, members = chosen(selection, names, "array", notices)
+        y, x = ([array(names[i]) for i in own] for own in (observed, np.ravel(members)))
+        keys = [names[find_name(key, names, "array")] for key in (*selection.case, *selection.by)]
+        labels = {key: array(key) for key in keys}
+    selection = selection._replace(case=keys[: len(selection.case)], by=keys[len(selection.case) :])
+    if len({a.shape for a in x}) > 1 or len({a.shape for a in y}) > 1:
+        raise fault(source, "the arrays of the several variables or members differ in shape")
+    dims = [f"axis {k}" for k in range(x[0].ndim)]
+    axis = (
+        None
+        if x[0].shape == y[0].shape
+        else _member_axis(x[0].shape, y[0].shape, selection, source)
+    )
+    variable = selection.variable_dim and _axis(selection.variable_dim, len(dims), source)
+    if variable is None and axis == len(dims) - 2 > 0:
+        variable = len(dims) - 1
+        notices.append(f"Read {x[0].shape} as cases, members and variables.")
+    if variable is not None and variable == axis:
+        raise fault(source, "the members and the variables cannot share an axis")
+    kept = [dim for k, dim in enumerate(dims) if k != axis]
+    for key, label in labels.items():
+        if label.shape != y[0].shape[: label.ndim]:
+            raise fault(
+                source, f"{key!r} has shape {label.shape}, which {y[0].shape} does not start with"
+            )
+        labels[key] = label.reshape(label.shape + (1,) * (y[0].ndim - label.ndim))
+    labels |= dict(zip(kept, np.indices(y[0].shape, sparse=True), strict=True))
+    x = [a[..., None] if axis is None else np.moveaxis(a, axis, -1) for a in x]
+    selection = selection._replace(variable_dim=None if variable is None else dims[int(variable)])
+    named = [names[i] for i in observed]
+    return rows_of_grid(
+        x, dict(zip(named, y, strict=True)), kept, labels, selection, source, notices
+    )
+
+
+def _axis(text: str, ndim: int, source: str) -> int:
+    if text not in map(str, range(-ndim, ndim)):
+        raise fault(source, f"an axis is a number from 0 to {ndim - 1}, not {text!r}")
+    return int(text) % ndim
+
+
+def _member_axis(x: tuple[int, ...], y: tuple[int, ...], selection: Selection, source: str) -> int:
+    axes = (
+        range(len(x))
+        if selection.member_dim is None
+        else [_axis(selection.member_dim, len(x), source)]
+    )
+    fitting = [k for k in axes if x[:k] + x[k + 1 :] == y]
+    if not fitting:
+        raise fault(
+            source, f"the members' shape {x} is not the observations' {y} with a member axis"
+        )
+    if fitting[1:]:
+        choices = " or ".join(map(str, fitting))
+        raise fault(source, f"the members of {x} may lie on axis {choices}; pass --member-dim")
+    return fitting[0]

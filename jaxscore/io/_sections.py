@@ -1,0 +1,69 @@
+"""One of the tables that a file holds, one below another."""
+
+from collections.abc import Callable, Iterator
+
+from jaxscore.io._numbers import is_missing
+from jaxscore.io._rows import Row
+from jaxscore.io._source import fault, option, quoted
+
+
+def one_table(
+    rows: Iterator[Row],
+    wanted: str | None,
+    is_value: Callable[[str], bool],
+    source: str,
+    notices: list[str],
+) -> Iterator[Row]:
+    """The first; or the one with the `wanted` number, or with those words in its caption."""
+    captions, chosen = list[str](), list[int]()
+    for number, caption, row in _numbered(rows, is_value):
+        if number > len(captions):
+            captions.append(caption)
+            named = wanted and not wanted.isdecimal() and wanted.casefold() in caption.casefold()
+            chosen += [number] * bool(named or (wanted or "1") == str(number))
+        if [number] == chosen:
+            yield row
+    listed = "; ".join(f"{i} {quoted(c)}" if c else str(i) for i, c in enumerate(captions[:20], 1))
+    if captions and len(chosen) != 1:
+        raise fault(source, f"{wanted!r} does not name one table; they are {listed}")
+    if captions[1:] and wanted is None:
+        notices.append(
+            f"{source}: read the first of {len(captions)} tables: {listed}. For another, pass "
+            f"{option('sheet', '2')}."
+        )
+
+
+def _numbered(
+    rows: Iterator[Row], is_value: Callable[[str], bool]
+) -> Iterator[tuple[int, str, Row]]:
+    """A table starts with headings that follow a caption, or new ones that follow a blank line."""
+    number, caption, previous = 1, "", 0
+    header: list[str] | None = None
+    count, waiting = 0, list[tuple[Row, list[str], bool]]()  # rows of data, and text since then
+    for row in rows:
+        line, cells = row
+        after_gap, previous = line > previous + 1, line
+        if count > 1 and not (after_gap or waiting) and len(cells) > 1 and cells[1]:
+            yield number, caption, row
+            continue
+        filled = [cell.strip() for cell in cells if not is_missing(cell.strip())]
+        if not any(map(is_value, filled)):
+            waiting.append((row, filled, after_gap))
+            continue
+        place = next((i for i, (_, words, _) in enumerate(waiting) if words[1:]), None)
+        if place is not None:
+            above = [words[0] for _, words, _ in waiting[:place] if words]
+            apart = any(gap for *_, gap in waiting[: place + 1])
+            starts = count > 1 and (bool(above) or (apart and waiting[place][1] != header))
+            if starts or header is None:
+                captions = [words[0] for _, words, _ in waiting if len(words) == 1]
+                number, caption, count = number + starts, (captions or [""])[-1], 0
+                header = waiting[-1][1] if waiting[-1][1][1:] else waiting[place][1]
+        yield from ((number, caption, one) for one, *_ in waiting)
+        yield number, caption, row
+        # A list of names and values above the data is no table.
+        count, waiting = (
+            count + (header is not None and (is_value(filled[0]) or len(filled) > 2)),
+            [],
+        )
+    yield from ((number, caption, one) for one, *_ in waiting)

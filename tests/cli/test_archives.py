@@ -1,0 +1,255 @@
+"""`jaxscore score` on separate observations, several models, hubs and grids."""
+
+import re
+from pathlib import Path
+
+import netCDF4
+import numpy as np
+import pandas as pd
+import pytest
+import xarray as xr
+from scipy import stats
+
+from jaxscore.cli import main
+from tests.markets import SHARED, needs_shared
+
+INPUTS, RNG = Path(__file__).parents[1] / "inputs", np.random.default_rng(0)
+STARTS = pd.date_range("2024-01-01", periods=6)
+TRUTH = xr.DataArray(
+    RNG.normal(size=(7, 2)),
+    {"time": pd.date_range("2024-01-01", periods=7), "lat": [0.1, 60.1]},
+    name="t",
+)
+
+
+def _model(bias):
+    coords = {
+        "init": STARTS,
+        "lead": ("lead", [24, 48], {"units": "hours"}),
+        "lat": np.float32([0.1, 60.1]),
+    }
+    return xr.DataArray(
+        RNG.normal(bias, 1, (6, 2, 3, 2)), coords, ["init", "lead", "member", "lat"], "t"
+    )
+
+
+MODELS = {"old": _model(1), "new": _model(0)}
+SEEN = np.stack([TRUTH.reindex(time=STARTS + pd.Timedelta(days=k)) for k in (1, 2)], 1)
+
+
+def _crps(name):
+    x = MODELS[name].values
+    return (
+        np.abs(x - SEEN[:, :, None]).mean(2)
+        - np.abs(x[:, :, None] - x[:, :, :, None]).mean((2, 3)) / 2
+    )
+
+
+@pytest.fixture(autouse=True)
+def _in_a_new_folder(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+
+
+def _scores(command):
+    assert main(["score", *command.split(), "--out", "out.csv"]) == 0
+    return pd.read_csv("out.csv")
+
+
+def _refused(command, message, capsys):
+    assert main(["score", *command.split()]) == 1
+    assert re.search(f"jaxscore: error: .*{message}", capsys.readouterr().err)
+
+
+@pytest.mark.parametrize(
+    ("command", "name", "wanted"),
+    [
+        (
+            "no_forecast_row.csv --members value --member-dim draw --case day",
+            "crps",
+            [np.nan, 0.5, 1],
+        ),
+        (
+            "quantile_rows.csv --members value --member-dim output_type_id --case location",
+            "wis",
+            [2 / 3],
+        ),
+        ("merged.xlsx --members m? --by site", "crps", [0.5, 0.5, 1, 1]),
+        ("unwritten.nc --members fc", "crps", 0.75),
+        ("valid_range.nc --members fc", "crps", 0.75),
+        ("noleap.nc --members fc", "crps", 0.75),
+    ],
+)
+def test_files_that_are_easily_misread(command, name, wanted):
+    scores = _scores(f"{INPUTS}/{command} --obs obs")
+    np.testing.assert_allclose(scores[name] if np.ndim(wanted) else scores[name].mean(), wanted)
+    assert "site" not in scores or scores.site.tolist() == ["Oslo", "Oslo", "Rome", "Rome"]
+
+
+@pytest.mark.parametrize(
+    "form", ["NETCDF3_CLASSIC", "NETCDF3_64BIT_OFFSET", "NETCDF3_64BIT_DATA", "NETCDF4"]
+)
+def test_packed_data_in_every_format_and_a_file_cut_short(form, capsys):
+    with netCDF4.Dataset("in.nc", "w", format=form) as file:
+        file.createDimension("time", None), file.createDimension("member", 2)
+        time, fc = (
+            file.createVariable("time", "f4", "time"),
+            file.createVariable("fc", "i2", ("time", "member")),
+        )
+        time.units, fc.scale_factor, fc.add_offset, fc.valid_max = (
+            "months since 1960-01-01",
+            0.5,
+            270.0,
+            np.int16(50),
+        )
+        time[:], fc[:3] = np.arange(4) + 0.5, [[271, 273], [270, 274], [270, 300]]
+        file.createVariable("obs", "f4", "time")[:] = 272
+    scores = _scores("in.nc --obs obs --members fc")
+    np.testing.assert_allclose(scores.crps, [0.5, 1, np.nan, np.nan])
+    assert scores.time[1] == "1960-02-01"
+    Path("cut.nc").write_bytes(Path("in.nc").read_bytes()[:-4])
+    _refused("cut.nc --obs obs --members fc", "cannot be read as NetCDF", capsys)
+
+
+def test_units_that_differ_are_named(capsys):
+    _refused(
+        f"{INPUTS}/units.nc --obs obs --members fc",
+        "is in K, but the observed obs is in degC",
+        capsys,
+    )
+
+
+def test_long_labels_with_nulls_a_named_index_and_members_numbered_on():
+    ids = pd.array([2**60, 2**60, 2**60 + 1, 2**60 + 1, None, None], "Int64")
+    frame = pd.DataFrame({"id": ids, "x": [1.0, 3, 0, 4, 2, 2], "y": 2.0}).rename_axis("draw")
+    frame.to_parquet("in.parquet")
+    np.testing.assert_allclose(
+        _scores("in.parquet --obs y --members x --member-dim draw --case id").crps, [0.5, 1, 0]
+    )
+
+
+def _as_grids():
+    Path("old").mkdir()
+    for i, start in enumerate(STARTS):
+        MODELS["old"].isel(init=i).to_netcdf(f"old/fc_{start:%Y%m%d}.nc")
+    MODELS["new"].isel(lat=[1, 0]).to_dataset().chunk(init=2).to_zarr(
+        "new.zarr", consolidated=False
+    )
+    return "old new.zarr"
+
+
+def _as_tables():
+    for name, model in MODELS.items():
+        frame = model.to_dataframe().reset_index().rename(columns={"lead": "lead_hours"})
+        frame.to_csv("old.csv") if name == "old" else frame[::-1].to_parquet(
+            "new.parquet", index=False
+        )
+    return "old.csv new.parquet --members t --member-dim member"
+
+
+@pytest.mark.parametrize("observed", ["truth.nc", "truth.csv"])
+@pytest.mark.parametrize("written", [_as_grids, _as_tables])
+def test_two_models_against_separate_observations(written, observed, capsys, monkeypatch):
+    monkeypatch.setattr("jaxscore.io._grid_archive._VALUES_A_PIECE", 48)
+    (
+        TRUTH.transpose().to_netcdf("truth.nc"),
+        TRUTH.to_dataframe().to_csv("truth.csv", date_format="%d %b %Y"),
+    )
+    scores = _scores(f"{written()} --obs-file {observed} --area-weights --by lead --threshold 0.5")
+    scores = scores.sort_values(["init", scores.filter(like="lead").columns[0], "lat"])
+    printed, old, new = capsys.readouterr(), _crps("old"), _crps("new")
+    for name, wanted in (("old", old), ("new", new)):
+        np.testing.assert_allclose(scores.crps[scores.model == name], wanted.ravel())
+    brier = ((MODELS["new"].values > 0.5).mean(2) - (SEEN > 0.5)) ** 2 + 0 * SEEN
+    np.testing.assert_allclose(scores.brier[scores.model == "new"], brier.ravel())
+    areas = np.cos(np.radians([0.1, 60.1]))
+    old, new = (np.average(a[:, 0], 1, areas) for a in (old, new))
+    figures = re.search(r"24 +new +(\S+) +(\S+) +(\S+) +(\S+) +12\n", printed.out).groups()
+    wanted = (
+        new.mean(),
+        stats.sem(new),
+        1 - new.mean() / old.mean(),
+        stats.ttest_rel(new, old).pvalue,
+    )
+    np.testing.assert_allclose(np.array(figures, float), wanted, rtol=5e-3, atol=5e-4)
+    assert "valid_time = time" in printed.err
+    assert "found no observation, such as" in printed.err
+    assert max(map(len, printed.out.splitlines())) <= 80
+
+
+def test_observations_that_conflict_or_match_nothing(capsys):
+    MODELS["new"].assign_coords(level=500).to_netcdf("new.nc")
+    xr.concat([TRUTH, TRUTH[:1] + 1], "time").to_netcdf("twice.nc")
+    xr.concat([TRUTH, TRUTH[:1] + 1], "time").to_dataframe().to_csv("twice.csv")
+    TRUTH.assign_coords(level=850).to_netcdf("other.nc")
+    _refused("new.nc --obs-file twice.nc", "conflicting observations for time 2024-01-01", capsys)
+    _refused("new.nc --obs-file twice.csv", "lines 2 and 16 give conflicting", capsys)
+    _refused("new.nc --obs-file other.nc", "matches no forecast.*level 500", capsys)
+
+
+def test_a_hub_needs_no_options(capsys):
+    header = "location,reference_date,horizon,target_end_date,output_type,output_type_id,value\n"
+    for model, shift in (("team-a", 0), ("hub-baseline", 4)):
+        Path("hub", model).mkdir(parents=True)
+        for day in ("2024-01-06", "2024-01-13"):
+            rows = [
+                ("quantile", 0.25, 1),
+                ("quantile", 0.75, 3),
+                ("sample", day[-2:] + "1", 1),
+                ("sample", day[-2:] + "2", 3),
+                ("mean", "NA", 2),
+            ]
+            lines = (
+                f"01,{day},0,{day},{kind},{label},{value + shift}\n" for kind, label, value in rows
+            )
+            Path("hub", model, f"{day}-{model}.csv").write_text(header + "".join(lines))
+    Path("truth.csv").write_text("date,location,observation\n2024-01-06,1,2\n2024-01-13,1,4\n")
+    scores = _scores("hub --obs-file truth.csv --plot hub.svg").set_index("model").loc["team-a"]
+    np.testing.assert_allclose(
+        scores[["wis", "coverage_50", "crps"]], [[0.5, 1, 0.5], [1.5, 0, 1.5]]
+    )
+    printed = capsys.readouterr()
+    assert "against hub-baseline" in printed.out
+    assert "The other rows: 4 mean" in printed.err
+    assert "Ranks: team-a" in Path("hub.svg").read_text(encoding="utf-8")
+
+
+@needs_shared
+@pytest.mark.release
+def test_the_published_scores_of_the_example_hub():
+    """hubEvals' README."""
+    folder = SHARED / "hubs" / "examples"
+    command = f"{folder}/forecast_outputs.csv --obs-file {folder}/forecast_oracle_output.csv"
+    means = _scores(command).groupby("model")[["wis", "crps"]].mean()
+    np.testing.assert_allclose(
+        means.T, [[329.4545, 315.2393, 227.9527], [351.5887, 347.1502, 247.3640]], atol=1e-4
+    )
+    means = (
+        _scores(f"{command} --variable-dim horizon")
+        .groupby("model")[["energy", "variogram"]]
+        .mean()
+    )
+    np.testing.assert_allclose(
+        means.T, [[772.7608, 811.4625, 571.0879], [1524.474, 1695.037, 1264.238]], atol=1e-3
+    )
+
+
+@needs_shared
+@pytest.mark.release
+def test_a_hindcast_of_daily_means():
+    hindcast, observed = sorted((SHARED / "gridded").iterdir())
+    scores = _scores(f"{hindcast} --obs-file {observed}")
+    x = xr.open_dataset(hindcast, decode_timedelta=False).RMM1.isel(L=3)
+    truth = xr.open_dataset(observed).rmm1.to_series()
+    y = truth[truth.index.notna()].reindex(x.S.values + np.timedelta64(3, "D")).to_numpy()
+    x = x.values.astype(float)
+    wanted = np.abs(x - y[:, None]).mean(1) - np.abs(x[:, None] - x[..., None]).mean((1, 2)) / 2
+    np.testing.assert_allclose(scores.crps[scores.L == 3.5], wanted, atol=1e-12)
+
+
+def test_levels_with_decimal_commas_and_labels_with_either_form_of_accent(capsys):
+    rows = (f"Orle\u0301ans;quantile;{a};{x}\n" for a, x in (("0,25", 0), ("0,5", 1), ("0,75", 2)))
+    Path("hub.csv").write_text("site;output_type;output_type_id;value\n" + "".join(rows), "utf-8")
+    Path("seen.csv").write_text("site,observation\nOrl\u00e9ans,3\n", "utf-8")
+    assert not main(["score", "hub.csv", "--obs-file", "seen.csv"])
+    mean = float(re.search(r"wis +(\S+)", capsys.readouterr().out)[1])
+    assert mean == pytest.approx(2 * (0.25 * 3 + 0.5 * 2 + 0.75 * 1) / 3, abs=1e-5)
