@@ -1,6 +1,7 @@
 PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
+IS_NEW_ENOUGH := import sys; sys.exit(sys.version_info < (3, 11))
 PYTEST := $(BIN)/pytest -n auto --maxprocesses 4 --dist worksteal
 
 .PHONY: demo test quick release-check cuda-check gpu exhaustive docs lint bench accuracy clean
@@ -16,7 +17,7 @@ quick: lint
 	$(PYTEST) -m "not slow and not release and not exhaustive"
 
 release-check: $(VENV)/.has-dev
-	$(PYTEST) -m release
+	$(PYTEST) -m "release and not exhaustive"
 
 # The CUDA compiler is large, so it has an environment of its own. It needs no GPU.
 cuda-check:
@@ -64,9 +65,15 @@ accuracy: $(VENV)/.has-dev
 clean:
 	rm -rf $(VENV) $(VENV)-cuda $(VENV)-gpu site .mypy_cache .pytest_cache .ruff_cache .import_linter_cache .jax_cache
 
-$(BIN)/python:
-	$(PYTHON) -m venv $(VENV)
+# An environment is made afresh unless it is complete and its Python is new enough.
+$(VENV)/.made:
+	@$(PYTHON) -c '$(IS_NEW_ENOUGH)' || { \
+		echo "jaxscore needs Python 3.11 or later, but $(PYTHON) is $$($(PYTHON) -V 2>&1)." \
+		"Name another, as in: make PYTHON=python3.13" >&2; exit 1; }
+	@$(BIN)/python -c 'import pip; $(IS_NEW_ENOUGH)' 2>/dev/null || { \
+		test ! -f $(VENV)/pyvenv.cfg || rm -rf $(VENV); $(PYTHON) -m venv $(VENV); }
+	@touch $@
 
-$(VENV)/.has-%: pyproject.toml | $(BIN)/python
+$(VENV)/.has-%: pyproject.toml | $(VENV)/.made
 	$(BIN)/python -m pip install --quiet --editable ".[$*]"
 	@touch $@

@@ -33,9 +33,10 @@ plugins:
             heading_level: 2
 
 nav:
-  - index.md
-  - Scoring: [choosing.md, scores.md, families.md, level-sets.md, batches.md, switching.md]
-  - Modelling: [training.md, fitting.md, calibration.md, comparing.md, risk.md, accelerators.md]
-  - Command line: [commands.md, files.md, studies.md]
-  - Background: [mathematics.md, accuracy.md, benchmarks.md, architecture.md]
-  - Reference: [api/core.md, api/settings.md, api/applications.md]
+  - Start: [index.md, choosing.md, switching.md]
+  - Train a model: [training.md, accelerators.md]
+  - Verify forecasts: [batches.md, calibration.md, comparing.md]
+  - Fit copulas and extremes: [fitting.md, level-sets.md]
+  - Systemic risk: [risk.md]
+  - Reference: [scores.md, families.md, commands.md, files.md, api/core.md, api/settings.md, api/applications.md]
+  - Background: [mathematics.md, studies.md, accuracy.md, benchmarks.md, architecture.md]

@@ -24,7 +24,7 @@ ROOT = Path(__file__).parent.parent
 def _run(page):
     examples = re.findall(r"```python\n(.*?)```", page.read_text(encoding="utf-8"), re.DOTALL)
     names = {}
-    with jax.enable_x64(False):
+    with jax.enable_x64(False), jax.numpy_dtype_promotion("standard"):  # which optax needs
         for example in examples:
             exec(example, names)
     return names

@@ -1,100 +1,118 @@
-"""`make demo`: rival forecasts of real S&P 500 and NASDAQ returns."""
+"""`make demo`: the library's three uses, on real S&P 500 and NASDAQ returns."""
 
 import sys
+from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from jaxscore import weights
-from jaxscore.cli import covar
-from jaxscore.cli.covar_report import report
+from jaxscore import calibration
 from jaxscore.cli.terminal import print_table
-from jaxscore.risk._copula_ranges import Family
-from jaxscore.risk._rolling_covar import Design
+from jaxscore.comparison.compare import compare
+from jaxscore.core.text import pvalue_text, wrapped
+from jaxscore.forecasts.ensemble import MultivariateEnsemble
+from jaxscore.forecasts.marginal import marginal
+from jaxscore.scores.distances import energy_score
 from jaxscore.studies import returns as study
 
-_BOX = 15  # per cent, which holds every return in the data
-_YEARS = slice("2010", "2018")
-_FIRST_HELD_OUT = "2015-01-01"
-_START_DECAY = 0.99
-_STEPS = 12
-_CRISIS, _COVAR_WINDOW = slice("2003", "2011"), 1000
+_FIRST_HELD_OUT = "2009-01-01"
+_MEMBERS = 99
+_COVAR_WINDOW = 1000
+_MODELS = {
+    "RiskMetrics, Gaussian copula": study.normal_model,
+    "GJR, empirical errors, 180° Gumbel": study.tail_model,
+}
 
 
-def _percent_returns() -> Any:
+def main(picture: Path = Path("demo.png")) -> None:
     try:
         import pandas as pd
         from arch.data import nasdaq, sp500
+        from matplotlib.figure import Figure
     except ImportError:
-        sys.exit('The demo reads prices from the arch package: pip install ".[demo]" in the clone.')
-    prices = pd.concat(
-        [index.load()["Adj Close"] for index in (sp500, nasdaq)], axis=1, join="inner"
-    )
-    return 100 * np.log(prices).diff()
+        sys.exit('The demo needs arch and matplotlib: pip install ".[demo]" in the clone.')
+    prices = pd.concat([index.load()["Adj Close"] for index in (sp500, nasdaq)], axis=1)
+    frame = (100 * np.log(prices).diff()).dropna()
+    figure = Figure((12, 7), layout="constrained")
+    axes = figure.subplot_mosaic("abc;ddd")
+
+    print("Daily S&P 500 and NASDAQ returns in per cent, forecast one day ahead.\n", flush=True)
+    split = int(frame.index.searchsorted(_FIRST_HELD_OUT))
+    forecasts = _train(frame, split)
+    _verify(forecasts, frame.iloc[split:], [axes[name] for name in "abc"])
+    _backtest(frame, axes["d"])
+    figure.savefig(picture, dpi=110)
+    print(f"The rank histograms and the CoVaR are drawn in {picture.resolve()}")
 
 
-def main() -> None:
-    history = _percent_returns()
-    frame = history.loc[_YEARS]
-    returns, dates = frame.to_numpy(), frame.index
-    split = int(dates.searchsorted(_FIRST_HELD_OUT))
-    weight = weights.Uniform(-_BOX, _BOX)
+def _years(frame: Any) -> str:
+    return f"{frame.index[0].year} to {frame.index[-1].year}"
 
-    def show(title: str, forecasts: dict[str, Any]) -> None:
-        means = [study.mean_scores(one, returns, split, weight) for one in forecasts.values()]
-        best = np.min(means, axis=0)
-        rows = (
-            [name, *(f"{'*' * int(a == b)}{a:#.5g}" for a, b in zip(row, best, strict=True))]
-            for name, row in zip(forecasts, means, strict=True)
-        )
-        print_table(title, ["Forecast", *study.SCORE_NAMES], rows)
 
+def _train(frame: Any, split: int) -> dict[str, MultivariateEnsemble]:
+    """The forecasts of the held-out days."""
     print(
-        f"Daily S&P 500 and NASDAQ returns in per cent, forecast one day ahead.\n"
-        f"Weight: uniform on [-{_BOX}, {_BOX}]^2. Lower is better, and * marks the best.\n",
-        flush=True,
-    )
-    held_out = f"{len(returns) - split:,} days, {dates[split].year} to {dates[-1].year}"
-    show(f"Mean scores over {held_out}", study.rivals(returns))
-    print(
-        f"Fitting the decay on {dates[0].year} to {dates[split - 1].year}: "
-        f"{_STEPS} optax steps through MCRPS.\n",
-        flush=True,
-    )
-    decay = study.fit_decay(returns[:split], weight, _START_DECAY, _STEPS)
-    show(
-        f"Held-out mean scores over {held_out}",
-        {
-            f"{moment}: decay {value:.3f}": study.weighted_covariance(returns, value)
-            for moment, value in (("Before", _START_DECAY), ("After", decay))
-        },
-    )
-    _copula_fits(*study.normal_scores(returns, decay, split), weight)
-    _covar_backtest(history.loc[_CRISIS].set_axis(["S&P 500", "NASDAQ"], axis=1))
-
-
-def _copula_fits(past: Any, future: Any, weight: weights.Uniform) -> None:
-    print_table(
-        f"Copulas of the returns' ranks, fitted by js.fit on the same years, and their\n"
-        f"held-out {study.COPULA_LEVEL:.0%} CDF level-set score",
-        ["Copula", "Fitted by", "Parameter", "Converged", "Score"],
-        (
-            [
-                row.family,
-                row.fitted_by,
-                f"{row.parameter:.3f}",
-                "yes" if row.converged else "no",
-                f"{row.held_out:#.5g}",
-            ]
-            for row in study.copula_fits(past, future, weight)
+        wrapped(
+            f"1. TRAIN. A network turns noise and recent volatility into an ensemble. Its loss is "
+            f"the fair energy score, for {study.STEPS:,} optax steps on {_years(frame[:split])}."
         ),
+        end="\n\n",
+        flush=True,
+    )
+    returns, rng = frame.to_numpy(), np.random.default_rng(0)
+    features, start = study.features_of(returns), study.untrained(rng)
+    trained = study.train(start, features[:split], returns[:split], rng)
+    noise = study.noise_for(rng, _MEMBERS, len(returns) - split)
+    drawn = returns[rng.integers(split, size=(len(returns) - split, _MEMBERS))]
+    return {
+        "Days drawn from the past": MultivariateEnsemble(drawn),
+        "Untrained network": study.generate(start, features[split:], noise),
+        "Trained network": study.generate(trained, features[split:], noise),
+    }
+
+
+def _verify(forecasts: dict[str, MultivariateEnsemble], held_out: Any, axes: list[Any]) -> None:
+    from jaxscore.plot import rank_histogram
+
+    y, rows = held_out.to_numpy(), []
+    table = compare(forecasts, y, scores={"energy": energy_score}).to_pandas().loc["energy"]
+    for (name, forecast), ax in zip(forecasts.items(), axes, strict=True):
+        market, row = marginal(forecast, 0), table.loc[name]
+        counts = np.asarray(calibration.rank_histogram(market, y[:, 0]))
+        ratio = float(calibration.spread_skill(market, y[:, 0]).ratio)
+        rank_histogram(counts.reshape(10, -1).sum(1), ax=ax)
+        ax.set(title=name, xlabel="Tenth of the ensemble that the S&P 500 fell in")
+        verdict = "too narrow" if ratio < 0.9 else "too wide" if ratio > 1.1 else "about right"
+        rows.append([name, f"{row['mean']:.4f}", pvalue_text(row.pvalue), f"{ratio:.2f}", verdict])
+    print_table(
+        f"2. SCORE AND DIAGNOSE {len(y):,} held-out days, {_years(held_out)}. A lower score is "
+        "better, and p is against the first row. The S&P 500's spread should equal its error.",
+        ["Forecast", "Energy score", "p", "Spread / error", "The spread is"],
+        rows,
     )
 
 
-def _covar_backtest(returns: Any) -> None:
-    print("CoVaR from GARCH-t margins and a Gaussian copula, all refitted daily.\n", flush=True)
-    design = Design(_COVAR_WINDOW, 0.1, 0.1, "level_set", Family.of(None), True, True)
-    report(covar.analyse({"NASDAQ": returns}, design, None), design, False, "per cent")
+def _backtest(frame: Any, ax: Any) -> None:
+    tested, rows = frame.iloc[_COVAR_WINDOW:], []
+    market = tested.iloc[:, 0]
+    ax.plot(market, ".", color="0.75", markersize=2, label="S&P 500")
+    for name, build in _MODELS.items():
+        model = build(frame.to_numpy(), _COVAR_WINDOW)
+        limit, breached, pvalue = study.coverage_of(model, tested.to_numpy())
+        ax.plot(tested.index, limit, linewidth=0.7, label=f"{name}: {breached.mean():.2%} breached")
+        verdict = "rejected" if pvalue < 0.05 else "not rejected"
+        rows.append(
+            [name, str(breached.sum()), f"{breached.mean():.2%}", pvalue_text(pvalue), verdict]
+        )
+    ax.set(title="The S&P 500's CoVaR, given the NASDAQ's distress", ylabel="Return, %")
+    ax.legend(loc="lower right")
+    print_table(
+        f"3. BACKTEST A COVAR over {len(tested):,} days, {_years(tested)}: the S&P 500's "
+        f"{study.LEVEL:.0%} quantile, given that the NASDAQ is below its own. Both should be "
+        f"breached together on {study.LEVEL**2:.0%} of days.",
+        ["Model", "Breaches", "Of days", "p", "Coverage"],
+        rows,
+    )
 
 
 if __name__ == "__main__":

@@ -55,24 +55,31 @@ def test_a_bad_option_is_an_error_without_a_traceback(capsys):
     assert "--repeats: must be from 1" in capsys.readouterr().err
 
 
-def test_no_demo_forecast_sees_its_own_day():
-    history = np.random.default_rng(0).normal(size=(returns.WINDOW + 5, 2))
-    changed = history.copy()
-    changed[returns.WINDOW + 2 :] += 1
-    for before, after in zip(
-        *(returns.rivals(a).values() for a in (history, changed)), strict=True
-    ):
-        a, b = (jax.tree.leaves(forecast)[-1] for forecast in (before, after))
-        np.testing.assert_array_equal(a[:3], b[:3])
-        assert not np.array_equal(a[3], b[3])
+def test_the_demo_s_volatility_is_of_earlier_days():
+    history = np.random.default_rng(0).normal(size=(25, 2))
+    variances = returns.volatility(history, 0.9) ** 2
+    np.testing.assert_allclose(variances[1:], 0.9 * variances[:-1] + 0.1 * history[:-1] ** 2)
 
 
 @pytest.mark.release
-def test_the_demo_s_fit_improves_the_held_out_score(capsys):
-    with jax.enable_x64(False):
-        demo.main()
-    text = capsys.readouterr().out.replace("*", "")
-    assert (_rows(text, "Independent|Correlated|Last|Weighted", 3).astype(float) > 0).sum() == 12
-    before, after = _rows(text, "Before|After", 3).astype(float)
-    assert after[0] < before[0]
-    assert len(re.findall(r"(Gaussian|Clayton) +(likelihood|level set) +\S+ +yes", text)) == 4
+@pytest.mark.parametrize("build", [returns.normal_model, returns.tail_model])
+def test_no_covar_model_of_the_demo_sees_its_own_day(build):
+    history = np.random.default_rng(0).normal(size=(305, 2)) @ np.array([[1, 1], [0, 1]])
+    changed = history.copy()
+    changed[302:] -= 5
+    before, after = (build(a, 300).margins[0].quantile(0.001) for a in (history, changed))
+    np.testing.assert_array_equal(before[:3], after[:3])
+    assert after[3] < before[3]
+
+
+@pytest.mark.release
+def test_the_demo_shows_each_use(capsys, tmp_path):
+    with jax.enable_x64(False), jax.numpy_dtype_promotion("standard"):  # which optax needs
+        demo.main(picture := tmp_path / "demo.png")
+    text = capsys.readouterr().out
+    scores = [*map(float, re.findall(r"(?:past|network) +(\d\.\d+)", text))]
+    assert scores[2] < scores[0] < scores[1]
+    assert re.search(r"Trained.*about right", text)
+    assert re.search(r"RiskMetrics.*\d +rejected\nGJR.*not rejected", text)
+    assert str(picture) in text
+    assert picture.read_bytes().startswith(b"\x89PNG")
