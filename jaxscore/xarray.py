@@ -13,7 +13,7 @@ from jaxscore.core.functions import require_callable
 from jaxscore.core.labels import equal_to_rounding
 from jaxscore.forecasts.ensemble import Ensemble, MultivariateEnsemble
 
-__all__ = ["score"]
+__all__ = ["score", "score_family"]
 
 _xr = imported("xarray", "xarray")
 _BY_CASE = ("level", "probability", "band")  # options with no axis of variables
@@ -24,54 +24,76 @@ def score(
     members: Any,
     y: Any,
     *,
-    member_dim: Hashable | None = None,
+    member_dim: Hashable,
     variable_dim: Hashable | Sequence[Hashable] | None = None,
     weights: Any = None,
     omit_nan: bool = False,
     score_dims: Sequence[Hashable] = (),
-    family: Callable[..., Any] | None = None,
     core_dims: Mapping[str, Sequence[Hashable]] | None = None,
 ) -> Any:
-    """`score(forecast, y)` by dimension names. It keeps the coordinates, and is lazy on Dask.
+    """`score(ensemble, y)` by dimension names. It keeps the coordinates, and is lazy on Dask.
 
     Args:
         score: Any score, with its options bound by `functools.partial`. Those that are labelled,
             such as a `threshold` or `variable_weights`, are matched by name too.
-        members: A `DataArray`, or a `Dataset`, whose variables are scored one by one. With
-            `family`, its arguments by name: numbers, `DataArray`s or `Dataset`s.
+        members: A `DataArray`, or a `Dataset`, whose variables are scored one by one.
         y: Observations of the same kind. Shared coordinates must be equal, to float32 rounding.
-        member_dim: The dimension of the members; or of a family's quantiles or components.
+        member_dim: The dimension of the members.
         variable_dim: The dimension of the variables of one case, or a list of several.
         weights: A `DataArray` of member weights.
         omit_nan: Leave out the members that are NaN.
         score_dims: Names for any axes that the score adds, as `levels` does.
-        family: A class such as `js.Gamma`, or any function that makes a forecast.
-        core_dims: For an argument of the family or the score, the dimensions that follow the
-            batch's. By default they are whichever it has of `member_dim` and `variable_dim`.
+        core_dims: For a labelled option of the score, the dimensions that follow the batch's. By
+            default they are whichever it has of `member_dim` and `variable_dim`.
 
     >>> import xarray as xr
     >>> members = xr.DataArray([[1, 0], [3, 4]], dims=["member", "day"])
     >>> y = xr.DataArray([2, 2], dims="day")
     >>> print(score(js.crps, members, y, member_dim="member").values)
     [0.5 1. ]
-    >>> print(score(js.crps, {"loc": y, "scale": 4}, y, family=js.Laplace).values)
+    """
+    return score_family(
+        score,
+        MultivariateEnsemble if _as_list(variable_dim) else Ensemble,
+        {"members": members, "weights": weights, "omit_nan": omit_nan},
+        y,
+        member_dim=member_dim,
+        variable_dim=variable_dim,
+        score_dims=score_dims,
+        core_dims=core_dims,
+    )
+
+
+def score_family(
+    score: Callable[..., Any],
+    family: Callable[..., Any],
+    parameters: Mapping[str, Any],
+    y: Any,
+    *,
+    member_dim: Hashable | None = None,
+    variable_dim: Hashable | Sequence[Hashable] | None = None,
+    score_dims: Sequence[Hashable] = (),
+    core_dims: Mapping[str, Sequence[Hashable]] | None = None,
+) -> Any:
+    """`score(family(**parameters), y)` by dimension names, as `score` does for ensembles.
+
+    Args:
+        score: As in `score`, and so are `y`, `variable_dim` and `score_dims`.
+        family: A class such as `js.Gamma`, or any function that makes a forecast.
+        parameters: Its arguments by name: numbers, `DataArray`s or `Dataset`s.
+        member_dim: The dimension of its quantiles or components, if it has any.
+        core_dims: As in `score`, for the parameters too.
+
+    >>> import xarray as xr
+    >>> y = xr.DataArray([2, 2], dims="day")
+    >>> print(score_family(js.crps, js.Laplace, {"loc": y, "scale": 4}, y).values)
     [1. 1.]
     """
     require_callable(score, "score")
-    event = [] if variable_dim is None else [variable_dim]
-    event = [*variable_dim] if isinstance(variable_dim, list | tuple) else event
-    if family is None:
-        if member_dim is None:
-            raise TypeError("Name the members' dimension in member_dim, or give a family.")
-        arguments = {"members": members, "weights": weights, "omit_nan": omit_nan}
-        family = MultivariateEnsemble if event else Ensemble
-    elif not isinstance(members, Mapping) or weights is not None or omit_nan:
-        raise TypeError(
-            'With family, give all its arguments by name, as in {"loc": a, "scale": b}.'
-        )
-    else:
-        require_callable(family, "family")
-        arguments = dict(members)
+    require_callable(family, "family")
+    if not isinstance(parameters, Mapping):
+        raise TypeError('Give the parameters by name, as in {"loc": a, "scale": b}.')
+    arguments, event = dict(parameters), _as_list(variable_dim)
     added: list[Hashable] = [score_dims] if isinstance(score_dims, str) else list(score_dims)
     dims = _Dims(member_dim, event, added, core_dims or {})
     options = dict(score.keywords) if isinstance(score, partial) else {}
@@ -87,6 +109,12 @@ def score(
             for name in sets[0]
         }
     )
+
+
+def _as_list(dims: Any) -> list[Hashable]:
+    if dims is None:
+        return []
+    return list(dims) if isinstance(dims, list | tuple) else [dims]
 
 
 class _Dims(NamedTuple):

@@ -8,7 +8,7 @@ import pytest
 import xarray as xr
 
 import jaxscore as js
-from jaxscore.xarray import score
+from jaxscore.xarray import score, score_family
 
 RNG = np.random.default_rng(0)
 FIELD = xr.DataArray(
@@ -17,12 +17,12 @@ FIELD = xr.DataArray(
 Y = xr.DataArray(RNG.normal(size=(3, 4, 2)), {"lat": [10, 50]}, ["lon", "day", "lat"])
 
 
-def _lazily(*arguments, **options):
+def _lazily(function, *arguments, **options):
     def refuse(*_, **__):
         raise AssertionError("It was computed too soon.")
 
     with dask.config.set(scheduler=refuse):
-        return score(*arguments, **options)
+        return function(*arguments, **options)
 
 
 def test_a_family_with_labelled_thresholds():
@@ -31,7 +31,9 @@ def test_a_family_with_labelled_thresholds():
         xr.DataArray([[0, 1], [0.5, 2], [1, 3]], dims=["limit", "lat"]),
     )
     parameters = {"loc": loc.chunk(day=2), "scale": Y.lat / 20}
-    got = _lazily(partial(js.brier_score, threshold=limits), parameters, Y, family=js.Logistic)
+    got = _lazily(
+        score_family, partial(js.brier_score, threshold=limits), js.Logistic, parameters, Y
+    )
     wanted = (1 / (1 + np.exp((loc - limits) / (Y.lat / 20))) - (limits >= Y)) ** 2
     xr.testing.assert_allclose(got.transpose(*wanted.dims), wanted)
 
@@ -39,7 +41,7 @@ def test_a_family_with_labelled_thresholds():
 def test_a_field_is_one_case_with_areas_for_each_variable_of_a_dataset():
     members, y = (xr.Dataset({"t": a, "u": 2 * a}).chunk(day=2, lon=1) for a in (FIELD, Y))
     weighted = partial(js.energy_score, variable_weights=np.cos(np.radians(Y.lat)))
-    got = _lazily(weighted, members, y, member_dim="member", variable_dim=["lat", "lon"])
+    got = _lazily(score, weighted, members, y, member_dim="member", variable_dim=["lat", "lon"])
     root = np.sqrt(np.cos(np.radians(Y.lat)))
     miss = np.sqrt((((FIELD - Y) * root) ** 2).sum(["lat", "lon"])).mean("member")
     apart = np.sqrt((((FIELD - FIELD.rename(member="other")) * root) ** 2).sum(["lat", "lon"]))
@@ -50,14 +52,14 @@ def test_a_field_is_one_case_with_areas_for_each_variable_of_a_dataset():
 def test_arguments_with_axes_of_their_own():
     values = FIELD.quantile([0.25, 0.75], "member")
     parameters = {"values": values, "levels": values["quantile"]}
-    got = score(
-        js.weighted_interval_score, parameters, Y, family=js.Quantiles, member_dim="quantile"
+    got = score_family(
+        js.weighted_interval_score, js.Quantiles, parameters, Y, member_dim="quantile"
     )
     wanted = (2 * (values["quantile"] - (values > Y)) * (Y - values)).mean("quantile")
     xr.testing.assert_allclose(got, wanted.transpose(*got.dims))
     parameters = {"loc": 0 * Y, "cov": xr.DataArray(np.eye(3), dims=["lon", "other"])}
     options = {"variable_dim": "lon", "core_dims": {"cov": ["lon", "other"]}}
-    got = score(js.log_score, parameters, Y, family=js.MultivariateNormal, **options)
+    got = score_family(js.log_score, js.MultivariateNormal, parameters, Y, **options)
     xr.testing.assert_allclose(got, (Y**2 + np.log(2 * np.pi)).sum("lon") / 2)
 
 
