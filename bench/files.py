@@ -1,13 +1,15 @@
 """The table reader: time and memory at ten times the size, and at its limits."""
 
 import gzip
-import resource
+import os
 import subprocess
 import sys
 import tempfile
 import time
 import zipfile
+from concurrent.futures import ProcessPoolExecutor
 from functools import partial
+from multiprocessing import get_context
 from pathlib import Path
 
 import dask.array as da
@@ -15,7 +17,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from bench.timing import in_a_new_process, main, peak_memory, race, report
+from bench.timing import in_a_new_process, main, race, report
 from jaxscore.io import read_prices
 
 _MEMORY_CAP, _SECONDS_CAP = 2**30, 60
@@ -66,23 +68,27 @@ def _write_archive(folder: Path, starts: int) -> None:
 
 def _cost(folder: Path, *arguments: str) -> tuple[float, str]:
     start = time.perf_counter()
-    run = subprocess.run(
-        [sys.executable, *arguments], cwd=folder, capture_output=True, text=True, check=True
-    )
-    seconds, peak = time.perf_counter() - start, peak_memory(resource.RUSAGE_CHILDREN)
-    return seconds, f"{seconds:.0f} s, peak {peak}\n{run.stdout}"
+    with subprocess.Popen([sys.executable, *arguments], cwd=folder) as process:
+        _, status, usage = os.wait4(process.pid, 0)
+    if status:
+        raise RuntimeError(f"{arguments} failed.")
+    seconds = time.perf_counter() - start
+    mebibytes = usage.ru_maxrss / (2**20 if sys.platform == "darwin" else 2**10)
+    return seconds, f"{seconds:.0f} s, peak {mebibytes:,.0f} MiB"
 
 
 def archive() -> None:
-    """Ours runs first, since the peak is that of all runs so far."""
+    """Another process writes it, since a child inherits its parent's peak of memory."""
     with tempfile.TemporaryDirectory() as name:
-        _write_archive(folder := Path(name), 32)
+        with ProcessPoolExecutor(1, get_context("spawn")) as writer:
+            writer.submit(_write_archive, folder := Path(name), 32).result()
+        os.sync()
         ours = _cost(
             folder, "-m", "jaxscore", "score", "forecasts.zarr", "--obs-file", "truth.zarr"
         )
         print(f"A Zarr archive of 4 GiB, start to exit: {ours[1]}", flush=True)
         theirs = _cost(folder, "-c", _WITH_SCORES)
-        print(f"With scores: {theirs[1]}{theirs[0] / ours[0]:.1f}x")
+        print(f"With scores: {theirs[1]}; {theirs[0] / ours[0]:.1f}x")
 
 
 def _past_the_limits(folder: Path) -> None:

@@ -90,10 +90,8 @@ def gradients(only: str = "") -> None:
 
 def student() -> None:
     x = np.random.default_rng(0).standard_t(4.5, 10**6)
-    ours, theirs = (
-        partial(js.StudentT(4.5, 0, 1).cdf, jnp.asarray(x)),
-        partial(special.stdtr, 4.5, x),
-    )
+    ours = partial(js.StudentT(4.5, 0, 1).cdf, jnp.asarray(x))
+    theirs = partial(special.stdtr, 4.5, x)
     own, peer = race(ours, theirs, seconds=8)
     gap = np.abs(ours() / theirs() - 1).max()
     report("t CDF, 1,000,000 points; SciPy", own, [peer.best], f"relative difference {gap:.0e}")
@@ -125,10 +123,8 @@ def copula() -> None:
 def fit() -> None:
     level, y = 0.01, _normal().sample(KEY, 2000)
     z = jax.random.uniform(jax.random.key(1), (10**4, 2), minval=-3, maxval=3)
-    start, score = (
-        _joint(js.copulas.Gaussian(0.0)),
-        partial(js.cdf_level_set_score, level=level, weight=BOX),
-    )
+    start = _joint(js.copulas.Gaussian(0.0))
+    score = partial(js.cdf_level_set_score, level=level, weight=BOX)
 
     def ours() -> Any:
         return js.fit(start, y, score=score, free=["copula"])

@@ -66,12 +66,10 @@ def _baseline_cdf(scene: Scene, z: Array) -> Array:
 
 
 def shared(scene: Scene) -> None:
-    forecast, h, y, z = (
-        scene.forecast(),
-        scene.weight(),
-        scene.observations(OBSERVATIONS),
-        scene.nodes(NODES),
-    )
+    forecast = scene.forecast()
+    h = scene.weight()
+    y = scene.observations(OBSERVATIONS)
+    z = scene.nodes(NODES)
     g, ours = _baseline_cdf(scene, z), partial(js.mcrps, forecast, y, weight=h)
     timings = _against_slices(ours, lambda n: partial(baseline.mcrps, g, z, y[:n]), len(y))
     exact = js.mcrps(forecast, y[:32], weight=h, rule=js.rules.Quadrature(256))
@@ -84,12 +82,10 @@ def shared(scene: Scene) -> None:
 
 
 def gradient(scene: Scene) -> None:
-    forecast, h, y, z = (
-        scene.forecast(2000),
-        scene.weight(),
-        scene.observations(2000),
-        scene.nodes(10_000),
-    )
+    forecast = scene.forecast(2000)
+    h = scene.weight()
+    y = scene.observations(2000)
+    z = scene.nodes(10_000)
 
     @jax.jit
     @partial(jax.grad, has_aux=True)
@@ -107,12 +103,10 @@ def gradient(scene: Scene) -> None:
 
 
 def level_sets(scene: Scene) -> None:
-    forecast, h, y, z = (
-        scene.forecast(),
-        scene.weight(),
-        scene.observations(OBSERVATIONS),
-        scene.nodes(NODES),
-    )
+    forecast = scene.forecast()
+    h = scene.weight()
+    y = scene.observations(OBSERVATIONS)
+    z = scene.nodes(NODES)
     inside = (_baseline_cdf(scene, z)[:, None] >= LEVELS).astype(float)
     score = partial(js.cdf_level_set_score, forecast, levels=LEVELS, weight=h)
 
@@ -130,10 +124,8 @@ def cdf(rho: float) -> None:
     copula = pyvinecopulib.Bicop(
         family=pyvinecopulib.BicopFamily.gaussian, parameters=np.array([[rho]])
     )
-    ours, theirs = (
-        partial(forecast.cdf, jnp.asarray(z)),
-        partial(copula.cdf, np.asfortranarray(special.ndtr(z))),
-    )
+    ours = partial(forecast.cdf, jnp.asarray(z))
+    theirs = partial(copula.cdf, np.asfortranarray(special.ndtr(z)))
     own, peer = race(ours, theirs)
     a, b = z.T
     s = np.sqrt(1 - rho**2)

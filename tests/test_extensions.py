@@ -110,6 +110,7 @@ class Morgenstern(OneParameter):
         return with_fields(self, theta=-self.theta) if first != second else self
 
 
+@pytest.mark.release
 def test_a_copula_with_its_covar_and_its_command(tmp_path):
     joint = js.Joint(Morgenstern(0.8), [js.Normal(0, 1)] * 2)
     u = optimize.brentq(lambda u: u * (1 + np.tanh(0.8) * (1 - u) * 0.9) - 0.1, 0, 1)

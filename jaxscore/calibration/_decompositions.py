@@ -64,10 +64,8 @@ def reliability(probability: Numbers, event: Numbers) -> Reliability:
     [0.  0.5 0.5 1. ] 0.075
     """
     require_same_index(probability=probability, event=event)
-    p, o = (
-        _on_host(probability, "probability").astype(float),
-        _on_host(event, "event").astype(float),
-    )
+    p = _on_host(probability, "probability").astype(float)
+    o = _on_host(event, "event").astype(float)
     case_shape(probability=p.shape, event=o.shape)
     require(~((p < 0) | (p > 1)), "probability must lie between 0 and 1")
     require((o == 0) | (o == 1) | np.isnan(o), "event must be 1 or 0, or NaN if missing")

@@ -79,10 +79,8 @@ def coverage(
                 "as js.kernels.Dirac(), or js.kernels.Gaussian(bandwidth) for an ensemble."
             )
         return of_central_interval(Kind.COVERAGE, forecast, y, probability)
-    p, ends = (
-        as_level(probability, True, "probability"),
-        pit_ends(forecast, y, kernel, pooled=False),
-    )
+    p = as_level(probability, True, "probability")
+    ends = pit_ends(forecast, y, kernel, pooled=False)
     require_aligned(forecast, y, "y", probability=probability)
     case_shape(**{"the cases": ends.shape[:-1], "probability": p.shape})
     return over_devices(_is_held, (Batched(ends, 1), Batched(p)), (), ())

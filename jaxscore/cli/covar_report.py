@@ -32,7 +32,7 @@ def report(
         else f"{market} given each stock's distress"
     )
     notes = [
-        advice * any(map(is_rejected, rows.values())),
+        advice if any(map(is_rejected, rows.values())) else "",
         f"\n{what}, {first} to {last}, in {units}. The model has {design.model} and a "
         f"{design.family} copula, refitted daily on {design.window:,} days.",
         design.caution,

@@ -49,9 +49,9 @@ def report(tally: Tally, reference: str) -> None:
     title = (
         f"{max(tally.scored.values()):,} case(s) of {forms} and {dim:,} variable(s): {shown}.\n"
         f"Lower is better. The standard errors {errors}."
-        + f" Cases are weighted by the cosine of {latitude}."
-        * (latitude is not None)
     )
+    if latitude is not None:
+        title += f" Cases are weighted by the cosine of {latitude}."
     if not several:
         rows = [
             (place, [*labels, key, *cells[0][:2], count])
@@ -74,15 +74,11 @@ def report(tally: Tally, reference: str) -> None:
 
 
 def _compare(key: str, sums: Sums, by: list[str], cluster: list[str], reference: str) -> None:
-    title, width = (
-        f"{key}, on the cases that the models share. Skill and p are against {reference}.",
-        4,
-    )
+    title = f"{key}, on the cases that the models share. Skill and p are against {reference}."
+    width = 4
     if key.startswith(COVERAGE):
-        title, width = (
-            f"{key}: the share of observations in the central {key[len(COVERAGE) :]}% interval.",
-            2,
-        )
+        title = f"{key}: the share of observations in the central {key[len(COVERAGE) :]}% interval."
+        width = 2
     rows = (
         [*labels, model, *own[:width], count]
         for _, labels, count, cells in _groups(sums, by, cluster, reference)

@@ -79,18 +79,15 @@ class Tally:
                 values[key] = np.full(len(cases.skipped), np.nan)
                 values[key][kept] = own
             parts.append(_Scored(cases.labels, values, values.pop(""), cases.skipped))
-            self.notices, self.variables = (
-                [*dict.fromkeys(self.notices + cases.notices)],
-                cases.variables,
-            )
-            self.forms.setdefault("quantile" if levels else "member", set()).add(
-                cases.members.shape[1]
-            )
-            self.level_sets |= {levels} if levels else set()
+            self.notices = [*dict.fromkeys(self.notices + cases.notices)]
+            self.variables = cases.variables
+            form = "quantile" if levels else "member"
+            self.forms.setdefault(form, set()).add(cases.members.shape[1])
+            if levels:
+                self.level_sets.add(levels)
             if arguments.plot and len(cases.y):
-                self.calibration[name, levels] = self.calibration.get(
-                    (name, levels), 0
-                ) + calibration_of(cases)
+                so_far = self.calibration.get((name, levels), 0)
+                self.calibration[name, levels] = so_far + calibration_of(cases)
         return parts
 
     def _side_by_side(self, models: dict[str, list[_Scored]]) -> dict[str, _Scored]:
@@ -147,11 +144,9 @@ class Tally:
             self.skipped.update(
                 filter(None, own.skipped[~counted] if self.archive.is_aligned else own.skipped)
             )
-            for row in (
-                np.flatnonzero(np.abs(own.y - lead.y) > 1e-6 * np.abs(lead.y))[:1]
-                if name != first
-                else ()
-            ):
+            if name == first:
+                continue
+            for row in np.flatnonzero(np.abs(own.y - lead.y) > 1e-6 * np.abs(lead.y))[:1]:
                 where = ", ".join(f"{k} {v}" for k, v in own.labels.iloc[row].items())
                 raise ValueError(f"{first} and {name} have conflicting observations for {where}.")
         weights = (
@@ -205,7 +200,7 @@ def pooled(sums: Sums) -> Sums:
         name: np.bincount(places, sums.weights * own) / divisor for name, own in sums.means.items()
     }
     first = np.flatnonzero(np.diff(np.maximum.accumulate(places), prepend=-1))
-    return Sums(sums.labels.iloc[first], counts.astype(int), weights, means)
+    return Sums(sums.labels.iloc[first].copy(), counts.astype(int), weights, means)
 
 
 def _areas(latitudes: pd.Series) -> np.ndarray:
@@ -217,7 +212,8 @@ def _areas(latitudes: pd.Series) -> np.ndarray:
 
 def _frame(models: dict[str, _Scored]) -> pd.DataFrame:
     names = list(dict.fromkeys(key for own in models.values() for key in own.scores))
-    taken, frames = (*names, "skipped", *["model"] * (len(models) > 1)), []
+    taken = [*names, "skipped", "model"] if len(models) > 1 else [*names, "skipped"]
+    frames = []
     for model, own in models.items():
         frame = own.labels.rename(columns=lambda c: f"{c}_" if c in taken else c)
         frame = frame.assign(

@@ -11,8 +11,11 @@ import jax
 import numpy as np
 
 from jaxscore import calibration, weights
+from jaxscore.core.host import aligned_copy
 from jaxscore.families.quantiles import Quantiles
 from jaxscore.forecasts.ensemble import Ensemble, MultivariateEnsemble
+from jaxscore.integration.ensembles.crps import of_columns
+from jaxscore.integration.ensembles.ranks import MOST_UNROLLED
 from jaxscore.scores.brier import brier_score
 from jaxscore.scores.distances import energy_score, variogram_score
 from jaxscore.scores.intervals import weighted_interval_score
@@ -21,6 +24,7 @@ from jaxscore.scores.support import support_warning
 
 SCORES = ("crps", "energy", "variogram", "mcrps", "lpm", "fair_variogram", "wis")
 COVERAGE = "coverage_"
+_MANY = 2048  # cases, from which a sorting network repays its compilation
 _USUAL_INTERVALS = (50, 90, 95)
 
 
@@ -48,9 +52,12 @@ def scores_of(
         return {name: np.empty(0) for name in (*names, *events)}
     notices += _remarks(arguments, [*names, *events], ends, cases.y)
     x, omit_nan = cases.members, bool(np.isnan(cases.members.min()))
-    if names == ["crps"] and not (events or omit_nan) and x.T.flags.c_contiguous and dim == 1:
-        weight = _weight(ends[:, 0], arguments)
-        return {"crps": np.asarray(_of_fields(x.T[0], cases.y[:, 0], weight, arguments.fair))}
+    is_weighted = bool(arguments.low or arguments.high)
+    is_plain = names == ["crps"] and dim == 1 and not (is_weighted or events or omit_nan)
+    if is_plain and x.T.flags.c_contiguous and x.shape[1] <= MOST_UNROLLED and len(x) >= _MANY:
+        # JAX's own copies of piece after piece would fragment the heap, by gigabytes.
+        fields, y = aligned_copy(x.T[0]), aligned_copy(cases.y[:, 0])
+        return {"crps": np.asarray(_of_fields(fields, y, arguments.fair))}
     x = np.asarray(x, float)
     each = np.where(np.isnan(x).any(2, keepdims=True), np.nan, x) if omit_nan else x
     each, scores = each.swapaxes(1, 2), {}
@@ -72,10 +79,10 @@ def scores_of(
     return scores
 
 
-@partial(jax.jit, static_argnums=3)
-def _of_fields(x: Any, y: Any, weight: Any, fair: bool) -> Any:
-    """For members that lie one after another, as on most grids, with no copy on the host."""
-    return crps(Ensemble(x.astype(y.dtype), axis=0), y, weight=weight, fair=fair)
+@partial(jax.jit, static_argnums=2)
+def _of_fields(x: Any, y: Any, fair: bool) -> Any:
+    """A grid's members lie one after another. `crps` would transpose them, which is slow."""
+    return of_columns(fair, list(x), y)
 
 
 def _mean_crps(

@@ -64,6 +64,7 @@ def run(arguments: argparse.Namespace) -> None:
                 [_label(candidate), *(f"{value:.1f}" for value in row * 10**design.exponent)]
                 for candidate, row in zip(CANDIDATES, table.differences, strict=True)
             ),
+            whole=True,  # as in the paper
         )
     if arguments.repeats:
         wins = np.sum([[table.truth_wins for table in tables] for tables in samples], axis=0)
@@ -71,6 +72,7 @@ def run(arguments: argparse.Namespace) -> None:
             f"Samples, out of {arguments.repeats}, in which the truth has the lowest mean score",
             ["Level at decile", *(f"{decile:.1f}" for decile in DECILES), "L2"],
             ([f"Table {number}", *map(str, row)] for number, row in enumerate(wins, start=1)),
+            whole=True,
         )
     if arguments.plot is not None:
         titles = (f"Level sets of the {one.surface}, h {one.weight_name}" for one in DESIGNS)

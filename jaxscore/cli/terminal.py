@@ -11,9 +11,13 @@ T = TypeVar("T")
 
 
 def print_table(
-    title: str, header: Sequence[str], rows: Iterable[Sequence[str]], labels: int = 1
+    title: str,
+    header: Sequence[str],
+    rows: Iterable[Sequence[str]],
+    labels: int = 1,
+    whole: bool = False,
 ) -> None:
-    print(f"{wrapped(title)}\n{aligned(header, list(rows), labels)}\n", flush=True)
+    print(f"{wrapped(title)}\n{aligned(header, list(rows), labels, whole)}\n", flush=True)
 
 
 def notify(notices: Iterable[str]) -> None:

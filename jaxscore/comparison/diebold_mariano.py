@@ -42,6 +42,8 @@ def diebold_mariano(
     The variance has Bartlett weights 1 − k / horizon, so it is never negative, and the
     Harvey-Leybourne-Newbold correction. The statistic is referred to a t with T − 1 df.
 
+    See Diebold and Mariano (1995).
+
     Args:
         a: Scores, with time on the last axis.
         b: The rival's scores for the same periods.

@@ -43,6 +43,8 @@ def murphy(
 
     It is the mean of (g(z) − w(z − y))², or with `level`, of (level − w(z − y)) where g(z) ≥ level.
 
+    In one variable it is the Murphy diagram of Ehm et al. (2016).
+
     Args:
         forecast: Forecasts, whose last batch axis is averaged over.
         y: Their observations.

@@ -13,15 +13,17 @@ def wrapped(text: str) -> str:
     return "\n".join(textwrap.fill(line, WIDTH, break_on_hyphens=False) for line in lines)
 
 
-def aligned(header: Sequence[str], rows: Sequence[Sequence[str]], labels: int = 1) -> str:
+def aligned(
+    header: Sequence[str], rows: Sequence[Sequence[str]], labels: int = 1, whole: bool = False
+) -> str:
     """Plain text, with the first `labels` columns to the left and the figures to the right.
 
-    Columns that do not fit the width go on in a further block, beside the same labels.
+    Unless it is to stay `whole`, columns that do not fit go on in a further block, with the labels.
     """
     lines = [[printable(cell) for cell in row] for row in (header, *rows)]
     for end in range(len(header), labels, -1):
         text = _block([line[:end] for line in lines], labels)
-        if end == labels + 1 or max(map(len, text.split("\n"))) <= WIDTH:
+        if whole or end == labels + 1 or max(map(len, text.split("\n"))) <= WIDTH:
             rest = [line[:labels] + line[end:] for line in lines]
             return text if end == len(header) else f"{text}\n\n{aligned(rest[0], rest[1:], labels)}"
     return _block(lines, labels)

@@ -87,10 +87,8 @@ class TruncatedLaw(BoundedLaw):
         low = just_below(low) if self.inner.has_atoms else low
         lower, upper = self.inner.log_tails(jnp.stack([low, high]))
         beyond = jnp.array([IMPOSSIBLE, 0.0], ends.dtype)
-        lower, upper = (
-            jnp.where(jnp.isinf(ends), beyond, lower),
-            jnp.where(jnp.isinf(ends), beyond[::-1], upper),
-        )
+        lower = jnp.where(jnp.isinf(ends), beyond, lower)
+        upper = jnp.where(jnp.isinf(ends), beyond[::-1], upper)
         return (lower[0], upper[0]), (lower[1], upper[1])
 
     def for_smoothing(self, order: int | None) -> Law:

@@ -109,7 +109,7 @@ def rolling_combine(
 
     Entry i is for period `window + delay + i`, and uses periods i to `window + i − 1`. So `delay`
     counts the latest outcomes that are not yet published when a forecast is due. The last
-    `delay + 1` of `y` are never used, and may be NaN.
+    `delay + 1` of `y` are never used, and may be NaN. See Section 6.1 of the paper.
 
     >>> experts, step = [js.Ensemble([0]), js.Ensemble([1])], js.kernels.Heaviside()
     >>> print(js.rolling_combine(experts, [0, 0, 1, 1], window=2, kernel=step).weights)

@@ -55,10 +55,8 @@ def _log_tails(family: Any, x: Array) -> tuple[Array, Array]:
     support = family._support()
     x, below, above = _within(family, x)
     x = jnp.floor(lax.stop_gradient(x)) if support.integers else x
-    below, above = (
-        below | ((x <= support.low) & (not support.integers)),
-        above | (x >= support.high),
-    )
+    below = below | ((x <= support.low) & (not support.integers))
+    above = above | (x >= support.high)
     has_logs = hasattr(family, "_log_tails")
     lower, upper = family._log_tails(x) if has_logs else log_tails_of(family._cdf(x))
     below, above = below | (~above & (lower < IMPOSSIBLE)), above | (~below & (upper < IMPOSSIBLE))

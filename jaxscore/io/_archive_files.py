@@ -25,16 +25,12 @@ def is_grid(path: FilePath) -> bool:
 
 def _files_in(folder: Path) -> Iterator[Path]:
     for path in sorted(folder.iterdir()):
-        if path.name.startswith((".", "~", "_")) or path.name.lower().startswith(
-            ("readme", "licen")
-        ):
+        if path.name.lower().startswith((".", "~", "_", "readme", "licen")):
             continue
         if path.is_dir() and not _is_zarr(path):
-            yield from (
-                ()
-                if path.is_symlink() and folder.resolve().is_relative_to(path.resolve())
-                else _files_in(path)
-            )
+            is_loop = path.is_symlink() and folder.resolve().is_relative_to(path.resolve())
+            if not is_loop:
+                yield from _files_in(path)
         elif _SUFFIXES.search(path.name) or path.is_dir():
             yield path
 
@@ -49,10 +45,8 @@ def models_in(paths: Sequence[str], others: Sequence[FilePath]) -> dict[str, lis
 
     The `others`, such as the observations, are left out of a folder.
     """
-    models, skipped = (
-        dict[tuple[Path, str], list[Path]](),
-        {Path(other).resolve() for other in others},
-    )
+    models = dict[tuple[Path, str], list[Path]]()
+    skipped = {Path(other).resolve() for other in others}
     for path in map(Path, dict.fromkeys(paths)):
         path.stat()
         if not path.is_dir() or _is_zarr(path):
@@ -67,9 +61,10 @@ def models_in(paths: Sequence[str], others: Sequence[FilePath]) -> dict[str, lis
         for name, file in zip(names, found, strict=True):
             models.setdefault((folder, name if name and own else folder.name), []).append(file)
     uses = Counter(name for _, name in models)
-    return {
-        name
-        if uses[name] == 1
-        else str(folder / name if name == folder.name else Path(folder.name, name)): files
-        for (folder, name), files in models.items()
-    }
+
+    def distinct(folder: Path, name: str) -> str:
+        if uses[name] == 1:
+            return name
+        return str(folder / name if name == folder.name else Path(folder.name, name))
+
+    return {distinct(*key): files for key, files in models.items()}

@@ -79,10 +79,8 @@ def read_grids(models: Mapping[str, Sequence[Path]], request: Request) -> Archiv
         valid, period = times.valid or times.start, "s"
         if times.is_summed:
             (labels[VALID_TIME], period), valid = _valid_times(labels, times, request), VALID_TIME
-            summed, notices[:] = (
-                [VALID_TIME],
-                [*notices, f"{VALID_TIME} is {times.start} plus {times.lead}."],
-            )
+            summed = [VALID_TIME]
+            notices.append(f"{VALID_TIME} is {times.start} plus {times.lead}.")
         observations.join(
             {name: data.sizes.get(name) for name in (*coordinates, *summed)}, valid, period
         )
@@ -95,7 +93,7 @@ def read_grids(models: Mapping[str, Sequence[Path]], request: Request) -> Archiv
             for n in (times.start, times.valid, *dims)
             if n and labels[n].size > 1 and variable not in labels[n].dims
         ]
-        by = [n for n in usable[:] if n == times.lead] if not selection.by else grouping.by
+        by = [n for n in usable if n == times.lead] if not selection.by else grouping.by
         grouping = grouping._replace(
             by=by, cluster=grouping.cluster or [n for n in usable if n not in by][:1]
         )
@@ -115,11 +113,8 @@ def read_grids(models: Mapping[str, Sequence[Path]], request: Request) -> Archiv
         shape = tuple(len(range(data.sizes[dim])[where[dim]]) for dim in dims)
         y = None
         if observations is not None:
-            y = dict(
-                zip(
-                    observations.names, np.moveaxis(observations.at(own, shape), -1, 0), strict=True
-                )
-            )
+            observed = np.moveaxis(observations.at(own, shape), -1, 0)
+            y = dict(zip(observations.names, observed, strict=True))
         shown = {name: own[name] for name in (*dims, *case, *grouping.labels)}
         return {
             name: [_rows(model, where, dims, y, shown, selection)] for name, model in grids.items()
@@ -188,9 +183,9 @@ def _with_members(selection: Selection, data: Any) -> Selection:
         n for n, a in data.data_vars.items() if any(_is_member_dim(data, d) for d in a.dims)
     ]
     names = with_members or list(data.data_vars)
-    return (
-        selection if selection.members or len(names) != 1 else selection._replace(members=[names])
-    )
+    if selection.members or len(names) != 1:
+        return selection
+    return selection._replace(members=[names])
 
 
 def _model(
@@ -279,10 +274,8 @@ def _along(label: Any, dims: list[str]) -> np.ndarray:
 
 def _valid_times(labels: Mapping[str, Any], times: Times, request: Request) -> tuple[Any, str]:
     start, lead = (labels[str(name)] for name in times[:2])
-    dims, unit = (
-        list(dict.fromkeys([*start.dims, *lead.dims])),
-        request.lead_unit or lead.attrs.get("units"),
-    )
+    dims = list(dict.fromkeys([*start.dims, *lead.dims]))
+    unit = request.lead_unit or lead.attrs.get("units")
     values, period = valid_times(
         _along(start, dims), _along(lead, dims), times, unit, request.dialect
     )
@@ -338,6 +331,5 @@ def _rows(
     if not isinstance(levels, np.ndarray):
         return rows_of_grid(x, y, dims, labels, selection, model.source, [])
     x = [a[..., levels.argsort()] for a in x]
-    return rows_of_grid(x, y, dims, labels, selection, model.source, [])._replace(
-        levels=np.sort(levels)
-    )
+    rows = rows_of_grid(x, y, dims, labels, selection, model.source, [])
+    return rows._replace(levels=np.sort(levels))

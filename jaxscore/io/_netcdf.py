@@ -41,10 +41,8 @@ def open_grid(path: FilePath) -> Any:
             data = _of_zarr(source) if Path(path).is_dir() else _of_netcdf(source)
             return data.assign({name: _with_times(data[name].variable) for name in _timed(data)})
     except (OSError, RuntimeError, LookupError, ValueError, TypeError) as error:
-        kind, cause = (
-            "Zarr" if Path(path).is_dir() else "NetCDF",
-            getattr(error, "strerror", None) or error,
-        )
+        kind = "Zarr" if Path(path).is_dir() else "NetCDF"
+        cause = getattr(error, "strerror", None) or error
         raise fault(source, f"it cannot be read as {kind} ({str(cause).splitlines()[0]})") from None
 
 
@@ -54,10 +52,8 @@ def _of_zarr(source: str) -> Any:
     for name, array in data.data_vars.items():
         limits = array.attrs.get("valid_min", -math.inf), array.attrs.get("valid_max", math.inf)
         if np.isfinite(limits := array.attrs.get("valid_range", limits)).any():  # as packed
-            scale, offset = (
-                array.encoding.get("scale_factor", 1),
-                array.encoding.get("add_offset", 0),
-            )
+            scale = array.encoding.get("scale_factor", 1)
+            offset = array.encoding.get("add_offset", 0)
             low, high = sorted(np.multiply(limits, scale) + offset)
             slack, lazy = abs(scale) / 2 * ("scale_factor" in array.encoding), chunked(array)
             data[name] = lazy.where((lazy >= low - slack) & (lazy <= high + slack))

@@ -138,10 +138,8 @@ class _InTable(Observations):
 
     def join(self, labels: Mapping[str, int | None], valid: str | None, period: str) -> None:
         own = [name for name in self.columns.names if name and name not in self.names]
-        self.pairs, self.period = (
-            self._paired({name: {} for name in own}, list(labels), valid),
-            period,
-        )
+        self.pairs = self._paired({name: {} for name in own}, list(labels), valid)
+        self.period = period
         if not self.pairs:
             raise fault(
                 self.source,

@@ -71,9 +71,8 @@ def replacing(path: FilePath) -> Iterator[Path]:
                 draft.chmod(target.stat().st_mode)
             draft.replace(target)
     except OSError as error:
-        if isinstance(error, BrokenPipeError) or ".jaxscore-" not in str(
-            error.filename or ".jaxscore-"
-        ):
+        of_another_file = error.filename and ".jaxscore-" not in str(error.filename)
+        if isinstance(error, BrokenPipeError) or of_another_file:
             raise
         cause = os.strerror(error.errno) if error.errno else "the write failed"
         raise fault(os.fspath(path), f"the output cannot be written: {cause}") from None

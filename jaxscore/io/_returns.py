@@ -55,13 +55,14 @@ def _shared_returns(both: pd.DataFrame, given: bool, notices: list[str]) -> pd.D
     skipped = np.diff(places) - 1
     if len(common) < len(both):
         gaps = ", ".join(f"{column} {n:,}" for column, n in both.isna().sum().items() if n)
-        spanning = int(((skipped > 0) & (skipped <= _LONGEST_HOLIDAY)).sum()) * (not given)
-        notices.append(
+        spanning = 0 if given else ((skipped > 0) & (skipped <= _LONGEST_HOLIDAY)).sum()
+        notice = (
             f"Dropped {len(both) - len(common):,} of {len(both):,} dates for {name}, since it or "
             f"the market lacks them (missing: {gaps})."
-            + f" {spanning:,} pair(s) of returns span up to {_LONGEST_HOLIDAY} of them."
-            * (spanning > 0)
         )
+        if spanning:
+            notice += f" {spanning:,} pair(s) of returns span up to {_LONGEST_HOLIDAY} of them."
+        notices.append(notice)
     halted = skipped > _LONGEST_HOLIDAY
     if halted.any():
         i = skipped.argmax()

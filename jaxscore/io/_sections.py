@@ -20,7 +20,8 @@ def one_table(
         if number > len(captions):
             captions.append(caption)
             named = wanted and not wanted.isdecimal() and wanted.casefold() in caption.casefold()
-            chosen += [number] * bool(named or (wanted or "1") == str(number))
+            if named or (wanted or "1") == str(number):
+                chosen.append(number)
         if [number] == chosen:
             yield row
     listed = "; ".join(f"{i} {quoted(c)}" if c else str(i) for i, c in enumerate(captions[:20], 1))
@@ -62,8 +63,6 @@ def _numbered(
         yield from ((number, caption, one) for one, *_ in waiting)
         yield number, caption, row
         # A list of names and values above the data is no table.
-        count, waiting = (
-            count + (header is not None and (is_value(filled[0]) or len(filled) > 2)),
-            [],
-        )
+        count = count + (header is not None and (is_value(filled[0]) or len(filled) > 2))
+        waiting = []
     yield from ((number, caption, one) for one, *_ in waiting)

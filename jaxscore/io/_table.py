@@ -6,6 +6,7 @@ import unicodedata
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from difflib import get_close_matches
+from functools import lru_cache
 from itertools import chain, islice
 from pathlib import Path
 
@@ -195,6 +196,7 @@ def _fitted(cells: list[str], width: int) -> list[str]:
     return cells[:width] + [""] * (width - len(cells))
 
 
+@lru_cache(4096)  # a file's first rows are looked at several times
 def _is_value(cell: str) -> bool:
     return looks_like_number(cell) or looks_like_date(cell)
 

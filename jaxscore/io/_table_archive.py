@@ -180,11 +180,9 @@ def _rows(
     observations: Observations | None,
     notices: list[str],
 ) -> Rows:
-    names, times, elsewhere = (
-        columns.names,
-        layout.times,
-        observations.names if observations else (),
-    )
+    names = columns.names
+    times = layout.times
+    elsewhere = observations.names if observations else ()
     observed, members = chosen(layout.selection, names, "column", notices, elsewhere)
     summed = observations is not None and times.is_summed
     stored = [name for name in layout.labels if not (summed and name == VALID_TIME)]

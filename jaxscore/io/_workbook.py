@@ -34,7 +34,9 @@ def sheet_rows(
         name, hidden = used[0], sheets[used[0]].sheet_state != "visible"
         if used[1:] or hidden:
             advice = f" For another, pass {option('sheet', used[1])}." if used[1:] else ""
-            notices.append(f"{source}: read {'the hidden ' * hidden}sheet {name!r}.{advice}")
+            notices.append(
+                f"{source}: read {'the hidden ' if hidden else ''}sheet {name!r}.{advice}"
+            )
     return _as_shown(sheets[name], source, most)
 
 

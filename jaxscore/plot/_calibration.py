@@ -23,6 +23,11 @@ def pit_histogram(pit: Numbers, *, bins: int = 10, ax: Axes | None = None) -> Ax
 
     The band takes the cases to be independent. NaN cases are left out.
 
+    Args:
+        pit: The values, of any shape.
+        bins: How many equal bins divide 0 to 1.
+        ax: The axes to draw on.
+
     >>> print(pit_histogram([0.1, 0.5, 0.7], bins=2).get_xlabel())
     PIT
     """
@@ -36,6 +41,10 @@ def pit_histogram(pit: Numbers, *, bins: int = 10, ax: Axes | None = None) -> Ax
 
 def rank_histogram(counts: Numbers, *, ax: Axes | None = None) -> Axes:
     """The result of `js.calibration.rank_histogram`, with the band of `pit_histogram`.
+
+    Args:
+        counts: How often each rank occurred.
+        ax: The axes to draw on.
 
     >>> print(rank_histogram([4, 5, 9]).get_xlabel())
     Rank of the observation
@@ -91,6 +100,10 @@ def reliability_diagram(result: Reliability, *, ax: Axes | None = None) -> Axes:
 
     The bars along the bottom show where the forecasts lie.
 
+    Args:
+        result: What `reliability` returned.
+        ax: The axes to draw on.
+
     >>> print(reliability_diagram(js.calibration.reliability([0.2, 0.8], [0, 1])).get_xlabel())
     Forecast probability
     """
@@ -117,10 +130,8 @@ def _consistency_band(p: np.ndarray, count: np.ndarray) -> tuple[np.ndarray, ...
     """The curves of events drawn with the forecast probabilities."""
     if len(p) > _MOST_KNOTS:
         place = np.unique(np.round(p * _MOST_KNOTS), return_inverse=True)[1]
-        p, count = (
-            np.bincount(place, p * count) / np.bincount(place, count),
-            np.bincount(place, count),
-        )
+        p = np.bincount(place, p * count) / np.bincount(place, count)
+        count = np.bincount(place, count)
     drawn = np.random.default_rng(0).binomial(count.astype(int), p.clip(0, 1), (_RESAMPLES, len(p)))
     curves = [scipy.optimize.isotonic_regression(row / count, weights=count).x for row in drawn]
     return p, *np.quantile(curves, [0.025, 0.975], axis=0)
@@ -131,6 +142,12 @@ def spread_skill(forecast: Forecast, y: Numbers, *, bins: int = 10, ax: Axes | N
 
     Both are as in `js.calibration.spread_skill`. Points above the diagonal are too narrow. A small
     ensemble's spread is noisy, which flattens the curve even if it is calibrated.
+
+    Args:
+        forecast: A batch of forecasts that have a variance.
+        y: Their observations.
+        bins: How many groups to draw.
+        ax: The axes to draw on.
 
     >>> print(spread_skill(js.Normal(0, [1, 1, 2, 2]), [1, 0, 3, 1], bins=2).get_xlabel())
     Spread

@@ -22,6 +22,10 @@ from jaxscore.scores.inputs import Kernel, check_forecast, observations_for
 def difference_by_level(table: Table, *, ax: Axes | None = None) -> Axes:
     """The result of `js.compare_levels`: each difference from the reference, ± 1.96 s.e.
 
+    Args:
+        table: What `compare_levels` returned.
+        ax: The axes to draw on.
+
     >>> rivals, step = {"low": js.Ensemble([0]), "high": js.Ensemble([2])}, js.kernels.Heaviside()
     >>> table = js.compare_levels(rivals, [1, 1], levels=[0.25, 0.75], kernel=step, reduced=False)
     >>> print(difference_by_level(table).get_xlabel())

@@ -57,7 +57,7 @@ def covar(
     covar_lines(ax, dates, y, limits, max(designs, key=lambda design: design.window))
     plain(ax.yaxis.label, label)
     fitted = f", with the copula fitted by {designs[0].method.replace('_', ' ')}"
-    ax.set_title("CoVaR" + fitted * (len(results) == 1))
+    ax.set_title(f"CoVaR{fitted}" if len(results) == 1 else "CoVaR")
     return ax
 
 
@@ -65,10 +65,8 @@ def covar_lines(
     ax: Axes, dates: Any, y: np.ndarray, limits: Mapping[Any, Any], design: Design
 ) -> None:
     """`limits` has each method's CoVaR and VaR. The days of distress are by the first's."""
-    days, target = (
-        time_axis(ax, dates, len(y), design.window, "Day"),
-        design.level * design.distress,
-    )
+    days = time_axis(ax, dates, len(y), design.window, "Day")
+    target = design.level * design.distress
     entries: list[Any] = [(*ax.plot(days, y[:, 0], color="0.75", linewidth=0.5), "Return")]
     looks = cycle([(BLUE, "X", 7), (RED, "o", 4), (GREEN, "^", 4), ("black", "+", 5)])
     for (name, (limit, var)), (colour, marker, size) in zip(limits.items(), looks, strict=False):
@@ -113,9 +111,8 @@ def ranking(ax: Axes, deltas: Mapping[str, np.ndarray], units: str) -> None:
     ax.set_yticks(places, [printable(name) for name in names], parse_math=False, fontsize="small")
     ax.invert_yaxis()
     ax.use_sticky_edges = False
-    ax.set_title(
-        "Stocks ranked by ΔCoVaR" + f": the first {len(names)}" * (len(names) < len(deltas))
-    )
+    cut = f": the first {len(names)}" if len(names) < len(deltas) else ""
+    ax.set_title(f"Stocks ranked by ΔCoVaR{cut}")
     plain(ax.xaxis.label, f"ΔCoVaR, {units}")
     entries: list[Any] = [(bars, "The next day"), (*means, "Mean over the backtest")]
     legend(ax, entries, ncols=2, loc="upper center", bbox_to_anchor=(0.5, -0.18), frameon=False)

@@ -175,7 +175,7 @@ def observed_days(results: Results, market: Numbers, stock: Numbers) -> np.ndarr
     whole, days = max(lengths | spans), min(spans)
     pair = as_series(market, "market"), as_series(stock, "stock")
     if pair[0].shape != pair[1].shape or pair[0].shape not in ((whole,), (days,)):
-        fitted = f"the {whole} returns that were fitted, or " * bool(rolling)
+        fitted = f"the {whole} returns that were fitted, or " if rolling else ""
         raise ValueError(
             f"market and stock must both hold {fitted}the {days} that are forecast, but have "
             f"shapes {pair[0].shape} and {pair[1].shape}."

@@ -45,6 +45,8 @@ def covar(
 
     It is F₀⁻¹(u), where C(u, distress) = level × distress, and is differentiable in every input.
 
+    See Section 6.2 of the paper.
+
     Args:
         joint: A batch of bivariate `Joint`, `MultivariateNormal` or `MultivariateStudentT`.
         level: The probability of a worse loss. It broadcasts with the batch.

@@ -113,7 +113,7 @@ def rolling_covar(
     """Fit GARCH margins and a copula to each window, and forecast the next day's CoVaR.
 
     With n returns there are n − `window` entries. Entry i is for day `window + i`, and uses
-    days i to `window + i − 1`.
+    days i to `window + i − 1`. See Section 6.2 of the paper.
 
     Args:
         market: The returns whose CoVaR is wanted.

@@ -19,6 +19,8 @@ from jaxscore.scores.tails import finite_cases
 def convolve(forecast: Forecast, z: Numbers, *, kernel: Kernel) -> Float[Array, "... M"]:
     """g = f ∗ w at the points `z`, `(M, d)` or `(M,)`, for every forecast: `batch + (M,)`.
 
+    See Section 3.1 of the paper.
+
     >>> print(js.convolve(js.Ensemble([0, 2]), [1, 3], kernel=js.kernels.Ramp(1)))
     [0.5 2. ]
     """

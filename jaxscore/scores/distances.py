@@ -31,6 +31,8 @@ def energy_score(
 ) -> Float[Array, "..."]:
     """E‖X − y‖ − E‖X − X′‖ / 2 for each case, which in one variable is the CRPS.
 
+    See Gneiting and Raftery (2007).
+
     Args:
         forecast: A batch of forecasts. An ensemble's score is exact, whatever the rule.
         y: Observations, `(..., d)`.
@@ -76,6 +78,8 @@ def variogram_score(
     rule: Draws | None = None,
 ) -> Float[Array, "..."]:
     """Σ (E|X_i − X_j|^order − |y_i − y_j|^order)² over all ordered pairs of variables.
+
+    See Scheuerer and Hamill (2015).
 
     Args:
         forecast: A batch of forecasts. An ensemble's score is exact, whatever the rule.

@@ -25,7 +25,7 @@ def divergence(
 
     Without a level it is ∫ (g − g*)² h, for the L² score. With `level` or `levels` it is
     ∫ |level − g*| h over the points in only one of the two level sets.
-    The options are those of `l2_score` and `level_set_score`.
+    The options are those of `l2_score` and `level_set_score`. See Theorems 1 and 2 of the paper.
 
     >>> step = js.kernels.Heaviside()
     >>> print(f"{js.divergence(js.Normal(1, 1), js.Normal(0, 1), kernel=step):.4f}")

@@ -60,6 +60,8 @@ def vertically_rescaled(
     It is E[ρ(X, y) e(X)] e(y) − E[ρ(X, X′) e(X) e(X′)] / 2 + (E[ρ(X, c) e(X)] − ρ(y, c) e(y))
     (E e(X) − e(y)). Unlike `outcome_weighted`, it is defined for every case.
 
+    See Allen, Ginsbourger and Ziegel (2023).
+
     Args:
         score: `crps`, `energy_score` or `variogram_score`, with any options but `fair`.
         forecast: A batch of ensembles.

@@ -29,6 +29,8 @@ def l2_score(
 ) -> Float[Array, "..."]:
     """S = ∫ (g(z) − w(z − y))² h(z) dz for each case, where g = f ∗ w. Lower is better.
 
+    See Theorem 1 of the paper.
+
     Args:
         forecast: A batch of forecasts.
         y: Observations, `(..., d)`, or `(...)` for a univariate forecast.

@@ -33,7 +33,7 @@ def level_set_score(
     """∫ (level − w(z − y)) h(z) dz over the set where g = f ∗ w ≥ level. Lower is better.
 
     CDF and partial-moment level sets in one or two variables have derivatives; others need
-    `band`.
+    `band`. See Theorem 2 of the paper.
 
     Args:
         forecast: A batch of forecasts, or a `js.Region` to score in place of a level set.

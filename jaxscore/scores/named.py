@@ -25,6 +25,8 @@ def quadratic_score(
 ) -> Float[Array, "..."]:
     """∫ f² h − 2 f(y) h(y). The options are those of `l2_score`.
 
+    See Section 3.2 of the paper.
+
     >>> print(f"{js.quadratic_score(js.Normal(0, 1), 0):.4f}")
     -0.5158
     """
@@ -44,6 +46,8 @@ def crps(
     rule: Rule | None = None,
 ) -> Float[Array, "..."]:
     """∫ (F(z) − 1{z ≥ y})² h(z) dz in one variable. The options are those of `mcrps`.
+
+    See Section 3.2 of the paper.
 
     >>> print(f"{js.crps(js.Normal(0, 1), -3):.4f}")
     2.4366
@@ -71,7 +75,7 @@ def mcrps(
 ) -> Float[Array, "..."]:
     """∫ (F(z) − 1{z ≥ y})² h(z) dz, or with `upper` the same for the joint survival function.
 
-    The other options are those of `l2_score`.
+    The other options are those of `l2_score`. See Section 3.2 of the paper.
 
     >>> forecast = js.MultivariateNormal([0, 0], [[1, 0.5], [0.5, 1]])
     >>> y, h = [0.3, -0.8], js.weights.Uniform(-3, 3)
@@ -95,7 +99,7 @@ def lpm_score(
 ) -> Float[Array, "..."]:
     """The L² score of the lower partial moment E Π (z − X)₊^order / order!.
 
-    The other options are those of `l2_score`.
+    The other options are those of `l2_score`. See Section 3.2 of the paper.
 
     >>> forecast = js.MultivariateNormal([0, 0], [[1, 0.5], [0.5, 1]])
     >>> y, h = [0.3, -0.8], js.weights.Uniform(-3, 3)
@@ -120,7 +124,7 @@ def density_level_set_score(
 ) -> Float[Array, "..."]:
     """level × ∫_A h − 1{y ∈ A} h(y), where A = {f ≥ level}: the excess mass score.
 
-    The options are those of `level_set_score`.
+    The options are those of `level_set_score`. See Section 4.2 of the paper.
 
     >>> forecast = js.MultivariateNormal([0, 0], [[1, 0.5], [0.5, 1]])
     >>> y, h = [0.3, -0.8], js.weights.Uniform(-3, 3)
@@ -147,6 +151,8 @@ def cdf_level_set_score(
 
     With `upper` the indicator is 1{z ≤ y}. The other options are those of `level_set_score`.
 
+    See Section 4.2 of the paper.
+
     >>> forecast = js.MultivariateNormal([0, 0], [[1, 0.5], [0.5, 1]])
     >>> y, h = [0.3, -0.8], js.weights.Uniform(-3, 3)
     >>> print(f"{js.cdf_level_set_score(forecast, y, level=0.01, weight=h):.4f}")
@@ -172,7 +178,7 @@ def lpm_level_set_score(
 ) -> Float[Array, "..."]:
     """The level-set score of the lower partial moment E Π (z − X)₊^order / order!.
 
-    The other options are those of `level_set_score`.
+    The other options are those of `level_set_score`. See Section 4.2 of the paper.
 
     >>> forecast = js.MultivariateNormal([0, 0], [[1, 0.5], [0.5, 1]])
     >>> y, h = [0.3, -0.8], js.weights.Uniform(-3, 3)

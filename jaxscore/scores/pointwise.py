@@ -21,6 +21,8 @@ from jaxscore.scores.members import is_ensemble
 def log_score(forecast: Forecast, y: Numbers) -> Float[Array, "..."]:
     """−log f(y). Lower is better.
 
+    See Gneiting and Raftery (2007).
+
     >>> print(f"{js.log_score(js.Normal(0, 1), 0):.4f}")
     0.9189
     """
@@ -51,6 +53,8 @@ def dawid_sebastiani_score(forecast: Forecast, y: Numbers) -> Float[Array, "..."
 
 def quantile_score(quantile: Numbers, y: Numbers, *, level: Numbers) -> Float[Array, "..."]:
     """(level − 1{y < quantile}) (y − quantile), the pinball loss. Lower is better.
+
+    See Gneiting and Raftery (2007).
 
     >>> print(js.quantile_score(1, [0, 3], level=0.25))
     [0.75 0.5 ]

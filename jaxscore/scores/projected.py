@@ -25,7 +25,7 @@ def projected_quantile_score(
     """The `quantile_score` of the quantile of θ·X against θ·y, for each unit direction θ.
 
     Its mean over uniform directions and levels is E|θ₁| / 2 times the energy score: 1 / π in two
-    variables, and 1 / 4 in three.
+    variables, and 1 / 4 in three. See the paper's appendix.
 
     Args:
         forecast: A batch of forecasts.

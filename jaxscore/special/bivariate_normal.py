@@ -40,11 +40,9 @@ def cdf(a: Array, b: Array, rho: Array) -> Array:
 def _cdf(a: Array, b: Array, rho: Array) -> Array:
     strong, sign = jnp.abs(rho) > _MODERATE, jnp.where(rho < 0, -1.0, 1.0)
     small = jnp.sqrt((1 - jnp.abs(rho)) / 2)
-    cut, below_a, (below_b, above_b) = (
-        (b - sign * a) * (0.5 / small),
-        normal.cdf(a),
-        normal.both_tails(b),
-    )
+    cut = (b - sign * a) * (0.5 / small)
+    below_a = normal.cdf(a)
+    (below_b, above_b) = normal.both_tails(b)
 
     def in_two_quadrants() -> Array:
         below_cut, above_cut = normal.both_tails(cut)

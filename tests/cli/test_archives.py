@@ -253,3 +253,13 @@ def test_levels_with_decimal_commas_and_labels_with_either_form_of_accent(capsys
     assert not main(["score", "hub.csv", "--obs-file", "seen.csv"])
     mean = float(re.search(r"wis +(\S+)", capsys.readouterr().out)[1])
     assert mean == pytest.approx(2 * (0.25 * 3 + 0.5 * 2 + 0.75 * 1) / 3, abs=1e-5)
+
+
+@pytest.mark.parametrize("fair", [False, True])
+def test_a_large_grid_whose_members_lie_one_after_another(fair):
+    x, y = RNG.normal(280, 1, (5, 3000)).astype("float32"), RNG.normal(280, 1, 3000)
+    xr.Dataset({"fc": (["member", "site"], x), "obs": ("site", y)}).to_netcdf("grid.nc")
+    command = ["score", "grid.nc", "--obs", "obs", "--members", "fc", "--out", "out.csv"]
+    assert not main([*command, "--fair"] if fair else command)
+    apart = np.abs(x[:, None].astype(float) - x).sum((0, 1)) / (20 if fair else 25)
+    np.testing.assert_allclose(pd.read_csv("out.csv").crps, np.abs(x - y).mean(0) - apart / 2)

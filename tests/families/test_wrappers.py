@@ -142,6 +142,7 @@ def test_truncated_closed_forms(family, law):
     assert_slope_matches_differences(lambda p: score(p, y + 1e-3).sum(), point)
 
 
+@pytest.mark.release
 @pytest.mark.parametrize("wrapper", [js.Censored, release(js.Truncated)])
 @pytest.mark.parametrize("score", [js.crps, js.log_score])
 def test_slopes_in_every_parameter(wrapper, score):

@@ -137,7 +137,8 @@ _IN_FLOAT32 = _with_slopes(lambda x, y, v: _ours(x, None, y, v, True), (0,))
 def test_a_masked_variable_may_hold_anything(dim):
     x, w, y, v = _data(4, 5, dim)
     v[:2, 0], v[3] = 0, 0
-    wanted = _with_slopes(partial(_energy, fair=0), (0,))(x, w, y, v)
+    # JAX may read NumPy's memory later, so it must finish before the arrays change.
+    wanted = jax.device_get(_with_slopes(partial(_energy, fair=0), (0,))(x, w, y, v))
     x[0, :, 0], y[0, 0], x[1, 2, 0], y[3] = np.nan, np.nan, 1e300, np.nan
     got = _with_slopes(partial(_ours, fair=False), (0,))(x, w, y, v)
     for one, other in zip(got, wanted, strict=True):

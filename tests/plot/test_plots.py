@@ -98,6 +98,7 @@ def test_pool_weights_stand_at_their_own_dates():
         plot.pool_weights(result, dates=[1, 2, 3])
 
 
+@pytest.mark.release
 def test_a_breach_is_marked_on_its_day():
     market, noise = np.random.default_rng(0).normal(size=(2, 305))
     market[303] = -9

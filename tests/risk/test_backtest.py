@@ -60,7 +60,7 @@ def test_the_tests_hold_their_size():
     assert (np.abs(rejected - 0.05) < 3 * np.sqrt(0.05 * 0.95 / 600)).all(), rejected
 
 
-@pytest.mark.slow
+@pytest.mark.release
 def test_the_true_model_wins_whichever_is_the_reference():
     models = {"true": _model(), "narrow": _model(scale=0.6), "loose": _model(rho=0.0)}
     first, second = (

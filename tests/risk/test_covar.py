@@ -65,6 +65,7 @@ def _rolling(method, **options):
     return js.risk.rolling_covar(MARKET, STOCK, window=WINDOW, method=method, **options)
 
 
+@pytest.mark.release
 @pytest.mark.parametrize("method", ["likelihood", "level_set"])
 @pytest.mark.parametrize("day", [WINDOW, WINDOW + 37])
 def test_no_forecast_uses_its_own_day_or_a_later_one(method, day):
@@ -107,6 +108,7 @@ _COPULAS = js.copulas
 _NARROW = js.weights.Uniform([-0.025, -0.06], [0.004, 0.0])
 
 
+@pytest.mark.release
 @pytest.mark.parametrize(
     ("start", "weight"),
     [

@@ -185,6 +185,7 @@ def test_level_set_scores(family, kernel):
     np.testing.assert_allclose(values[-1], wanted, rtol=0.01, atol=2e-4)
 
 
+@pytest.mark.release
 @_matrix(
     {
         "MultivariateNormal": ["Heaviside"],

@@ -37,6 +37,7 @@ def _run(*commands):
             process.kill()
 
 
+@pytest.mark.release
 @pytest.mark.parametrize(
     "command",
     [

@@ -120,11 +120,16 @@ def _in_one_pass(options: Options, inputs: tuple[Cases, Product]) -> Array:
     if cases.weights is not None:
         weights = [cases.weights[:, i] for i in range(count)]
         return masked(_of_unequal_columns(options.fair, x, weights, observed), valid)
-    miss = sum(jnp.abs(member - observed) for member in x) / count
-    gaps = enumerate((b - a for a, b in itertools.pairwise(sorted_columns(x)[0])), start=1)
+    return masked(of_columns(options.fair, x, observed), valid)
+
+
+def of_columns(fair: float, x: list[Array], y: Array) -> Array:
+    """Of equal, finite members, each an array of cases. They are sorted in their own precision."""
+    count, ordered = len(x), [member.astype(y.dtype) for member in sorted_columns(x)[0]]
+    miss = sum(jnp.abs(member.astype(y.dtype) - y) for member in x) / count
+    gaps = enumerate((b - a for a, b in itertools.pairwise(ordered)), start=1)
     spread = sum(gap * (rank * (count - rank)) for rank, gap in gaps)
-    divisor = count**2 * equal_pair_divisor(count, options.fair)
-    return masked(jnp.asarray(miss - spread / divisor), valid)
+    return jnp.asarray(miss - spread / (count**2 * equal_pair_divisor(count, fair)))
 
 
 def _of_unequal_columns(fair: float, x: list[Array], weights: list[Array], y: Array) -> Array:

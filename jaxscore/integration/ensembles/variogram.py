@@ -133,10 +133,8 @@ def _squares(options: Options, probs: Array, a: _Variables, b: _Variables) -> Ar
 def _by_shifts(options: Options, block: Block, pair_weights: Array | None) -> Array:
     """Each variable against each cyclic shift of them, whose slopes need no sum over variables."""
     variables, dim = _Variables.of(block), len(block.y)
-    twice, own = (
-        jax.tree.map(lambda a: jnp.concatenate([a, a[: dim // 2]]), variables),
-        jnp.arange(dim),
-    )
+    twice = jax.tree.map(lambda a: jnp.concatenate([a, a[: dim // 2]]), variables)
+    own = jnp.arange(dim)
 
     @partial(jax.checkpoint, prevent_cse=False)
     def add(value: Array, shift: Array) -> tuple[Array, None]:
