@@ -17,7 +17,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from bench.timing import in_a_new_process, main, race, report
+from bench.timing import in_a_new_process, main, peak_memory, race, report
 from jaxscore.io import read_prices
 
 _MEMORY_CAP, _SECONDS_CAP = 2**30, 60
@@ -73,8 +73,7 @@ def _cost(folder: Path, *arguments: str) -> tuple[float, str]:
     if status:
         raise RuntimeError(f"{arguments} failed.")
     seconds = time.perf_counter() - start
-    mebibytes = usage.ru_maxrss / (2**20 if sys.platform == "darwin" else 2**10)
-    return seconds, f"{seconds:.0f} s, peak {mebibytes:,.0f} MiB"
+    return seconds, f"{seconds:.0f} s, peak {peak_memory(usage)}"
 
 
 def archive() -> None:

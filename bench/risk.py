@@ -79,7 +79,7 @@ def _command_seconds(prices: pd.DataFrame, *options: str, source: Path | None = 
 
 
 def _peak() -> str:
-    return peak_memory(resource.RUSAGE_CHILDREN)
+    return peak_memory(resource.getrusage(resource.RUSAGE_CHILDREN))
 
 
 def command() -> None:

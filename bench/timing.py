@@ -55,12 +55,14 @@ def _footprint(fn: Callable[..., Any], arguments: tuple[Any, ...]) -> str:
     seconds = _seconds(lambda: fn(*arguments))
     device = (jax.devices()[0].memory_stats() or {}).get("peak_bytes_in_use")
     on_device = f", and {device / 2**20:,.0f} MiB on the device" if device else ""
-    return f"{seconds:.1f} s, peak {peak_memory(resource.RUSAGE_SELF)}{on_device}"
+    return (
+        f"{seconds:.1f} s, peak {peak_memory(resource.getrusage(resource.RUSAGE_SELF))}{on_device}"
+    )
 
 
-def peak_memory(who: int) -> str:
+def peak_memory(usage: resource.struct_rusage) -> str:
     unit = 2**20 if sys.platform == "darwin" else 2**10
-    return f"{resource.getrusage(who).ru_maxrss / unit:,.0f} MiB"
+    return f"{usage.ru_maxrss / unit:,.0f} MiB"
 
 
 def report(work: str, ours: Timing, theirs: list[float], note: str) -> None:

@@ -14,7 +14,7 @@ from jaxscore import calibration, weights
 from jaxscore.core.host import aligned_copy
 from jaxscore.families.quantiles import Quantiles
 from jaxscore.forecasts.ensemble import Ensemble, MultivariateEnsemble
-from jaxscore.integration.ensembles.crps import of_columns
+from jaxscore.integration.ensembles.crps import FEWEST_FOR_A_NETWORK, of_columns
 from jaxscore.integration.ensembles.ranks import MOST_UNROLLED
 from jaxscore.scores.brier import brier_score
 from jaxscore.scores.distances import energy_score, variogram_score
@@ -24,7 +24,6 @@ from jaxscore.scores.support import support_warning
 
 SCORES = ("crps", "energy", "variogram", "mcrps", "lpm", "fair_variogram", "wis")
 COVERAGE = "coverage_"
-_MANY = 2048  # cases, from which a sorting network repays its compilation
 _USUAL_INTERVALS = (50, 90, 95)
 
 
@@ -54,7 +53,8 @@ def scores_of(
     x, omit_nan = cases.members, bool(np.isnan(cases.members.min()))
     is_weighted = bool(arguments.low or arguments.high)
     is_plain = names == ["crps"] and dim == 1 and not (is_weighted or events or omit_nan)
-    if is_plain and x.T.flags.c_contiguous and x.shape[1] <= MOST_UNROLLED and len(x) >= _MANY:
+    suits_a_network = x.shape[1] <= MOST_UNROLLED and len(x) >= FEWEST_FOR_A_NETWORK
+    if is_plain and suits_a_network and x.T.flags.c_contiguous:
         # JAX's own copies of piece after piece would fragment the heap, by gigabytes.
         fields, y = aligned_copy(x.T[0]), aligned_copy(cases.y[:, 0])
         return {"crps": np.asarray(_of_fields(fields, y, arguments.fair))}

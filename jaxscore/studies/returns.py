@@ -89,7 +89,7 @@ def _gjr_moments(series: np.ndarray, window: int) -> tuple[float, np.ndarray]:
 
 def _fitted(start: Any, residuals: Float[np.ndarray, "n 2"]) -> Any:
     """The copula of their ranks, by likelihood."""
-    ranked = scipy.special.ndtri(scipy.stats.rankdata(residuals, axis=0) / (len(residuals) + 1))
+    ranked = scipy.special.ndtri(np.asarray(copulas.pseudo_observations(residuals)))
     joint = Joint(start, [Normal(0.0, 1.0)] * 2)
     return fit(joint, ranked, score=log_score, free=["copula"]).forecast.copula
 
