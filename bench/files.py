@@ -7,9 +7,7 @@ import sys
 import tempfile
 import time
 import zipfile
-from concurrent.futures import ProcessPoolExecutor
 from functools import partial
-from multiprocessing import get_context
 from pathlib import Path
 
 import dask.array as da
@@ -17,7 +15,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from bench.timing import in_a_new_process, main, peak_memory, race, report
+from bench.timing import in_a_new_process, main, of_a_command, race, report
 from jaxscore.io import read_prices
 
 _MEMORY_CAP, _SECONDS_CAP = 2**30, 60
@@ -66,28 +64,15 @@ def _write_archive(folder: Path, starts: int) -> None:
         values.to_dataset(name="t").to_zarr(folder / f"{name}.zarr", consolidated=False)
 
 
-def _cost(folder: Path, *arguments: str) -> tuple[float, str]:
-    start = time.perf_counter()
-    with subprocess.Popen([sys.executable, *arguments], cwd=folder) as process:
-        _, status, usage = os.wait4(process.pid, 0)
-    if status:
-        raise RuntimeError(f"{arguments} failed.")
-    seconds = time.perf_counter() - start
-    return seconds, f"{seconds:.0f} s, peak {peak_memory(usage)}"
-
-
 def archive() -> None:
-    """Another process writes it, since a child inherits its parent's peak of memory."""
     with tempfile.TemporaryDirectory() as name:
-        with ProcessPoolExecutor(1, get_context("spawn")) as writer:
-            writer.submit(_write_archive, folder := Path(name), 32).result()
+        _write_archive(folder := Path(name), 32)
         os.sync()
-        ours = _cost(
-            folder, "-m", "jaxscore", "score", "forecasts.zarr", "--obs-file", "truth.zarr"
-        )
-        print(f"A Zarr archive of 4 GiB, start to exit: {ours[1]}", flush=True)
-        theirs = _cost(folder, "-c", _WITH_SCORES)
-        print(f"With scores: {theirs[1]}; {theirs[0] / ours[0]:.1f}x")
+        run = partial(of_a_command, folder=folder, cache=folder)
+        ours, peak = run("-m", "jaxscore", "score", "forecasts.zarr", "--obs-file", "truth.zarr")
+        print(f"A Zarr archive of 4 GiB, start to exit: {ours:.0f} s, peak {peak}", flush=True)
+        theirs, peak = run("-c", _WITH_SCORES)
+        print(f"With scores: {theirs:.0f} s, peak {peak}; {theirs / ours:.1f}x")
 
 
 def _past_the_limits(folder: Path) -> None:

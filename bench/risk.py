@@ -5,11 +5,7 @@ prices are simulated.
 """
 
 import os
-import resource
-import subprocess
-import sys
 import tempfile
-import time
 from functools import partial
 from pathlib import Path
 
@@ -20,7 +16,7 @@ from arch import arch_model
 
 import jaxscore as js
 from bench import release
-from bench.timing import main, peak_memory, race, report
+from bench.timing import main, of_a_command, race, report
 from jaxscore.io import read_prices
 
 WINDOW, WINDOWS, SAMPLE = 2000, 3000, 30
@@ -67,35 +63,33 @@ def rolling_garch(volatility: str, errors: str) -> None:
         report(f"{volatility}, {errors}, {name}", ours, [theirs.best * WINDOWS / SAMPLE], note)
 
 
-def _command_seconds(prices: pd.DataFrame, *options: str, source: Path | None = None) -> float:
-    """Start to exit. `source` is a folder that holds another version of the package."""
-    with tempfile.TemporaryDirectory() as folder:
-        prices.to_csv(path := Path(folder) / "prices.csv")
-        command = [sys.executable, "-m", "jaxscore", "covar", str(path), *options]
-        command += ["--market", prices.columns[0], "--window", str(WINDOW)]
-        start = time.perf_counter()
-        subprocess.run(command, cwd=source, check=True, capture_output=True)
-        return time.perf_counter() - start
-
-
-def _peak() -> str:
-    return peak_memory(resource.getrusage(resource.RUSAGE_CHILDREN))
+def _covar(
+    prices: pd.DataFrame, folder: str, *options: str, source: Path | None = None
+) -> tuple[float, str]:
+    """Compiled code is kept in `folder`. `source` holds another version of the package."""
+    prices.to_csv(path := Path(folder) / "prices.csv")
+    options += "--market", prices.columns[0], "--window", str(WINDOW)
+    command = "-m", "jaxscore", "covar", str(path), *options
+    return of_a_command(*command, folder=source, cache=Path(folder))
 
 
 def command() -> None:
     prices = _prices()
-    first, again = (_command_seconds(prices, "--model=tail") for _ in range(2))
-    peak, released = _peak(), _command_seconds(prices, source=release.temporary_copy())
-    print(
-        f"jaxscore covar --model tail\n    {first:.0f} s, and {again:.0f} s with its code cached; "
-        f"peak {peak}. The release's default model: {released:.0f} s"
-    )
+    for model in ("tail", "paper"):
+        with tempfile.TemporaryDirectory() as folder:
+            (first, peak), (again, _) = (_covar(prices, folder, "--model", model) for _ in range(2))
+        print(f"jaxscore covar --model {model}: {first:.0f} s, peak {peak}; cached {again:.0f} s")
+    with tempfile.TemporaryDirectory() as folder:
+        seconds, peak = _covar(prices, folder, source=release.temporary_copy())
+    print(f"The first release, with the paper's model: {seconds:.0f} s, peak {peak}")
 
 
 def scaling() -> None:
     prices = _simulated(WINDOW + 512, 30)
-    _, few, many = (_command_seconds(prices.iloc[:, : n + 1], "--model=tail") for n in (1, 3, 30))
-    print(f"3 and 30 stocks, 511 days\n    {few:.0f} s and {many:.0f} s; peak {_peak()}")
+    with tempfile.TemporaryDirectory() as folder:
+        for stocks in (1, 3, 30):  # the first fills the cache
+            seconds, peak = _covar(prices.iloc[:, : stocks + 1], folder, "--model=tail")
+            print(f"{stocks} stock(s), 511 days: {seconds:.0f} s, peak {peak}", flush=True)
 
 
 if __name__ == "__main__":

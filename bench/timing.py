@@ -3,10 +3,12 @@
 import multiprocessing
 import os
 import resource
+import subprocess
 import sys
 import time
 from collections.abc import Callable
 from concurrent.futures import ProcessPoolExecutor
+from pathlib import Path
 from typing import Any, NamedTuple
 
 import jax
@@ -56,11 +58,24 @@ def _footprint(fn: Callable[..., Any], arguments: tuple[Any, ...]) -> str:
     device = (jax.devices()[0].memory_stats() or {}).get("peak_bytes_in_use")
     on_device = f", and {device / 2**20:,.0f} MiB on the device" if device else ""
     return (
-        f"{seconds:.1f} s, peak {peak_memory(resource.getrusage(resource.RUSAGE_SELF))}{on_device}"
+        f"{seconds:.1f} s, peak {_peak_memory(resource.getrusage(resource.RUSAGE_SELF))}{on_device}"
     )
 
 
-def peak_memory(usage: resource.struct_rusage) -> str:
+def of_a_command(*arguments: str, folder: Path | None, cache: Path) -> tuple[float, str]:
+    """The seconds and the peak memory of `python *arguments`, start to exit, run in `folder`."""
+    with ProcessPoolExecutor(1, multiprocessing.get_context("forkserver")) as pool:
+        return pool.submit(_run, arguments, folder, cache).result()
+
+
+def _run(arguments: tuple[str, ...], folder: Path | None, cache: Path) -> tuple[float, str]:
+    settings, start = os.environ | {"XDG_CACHE_HOME": str(cache)}, time.perf_counter()
+    command = [sys.executable, *arguments]
+    subprocess.run(command, cwd=folder, env=settings, check=True, capture_output=True)
+    return time.perf_counter() - start, _peak_memory(resource.getrusage(resource.RUSAGE_CHILDREN))
+
+
+def _peak_memory(usage: resource.struct_rusage) -> str:
     unit = 2**20 if sys.platform == "darwin" else 2**10
     return f"{usage.ru_maxrss / unit:,.0f} MiB"
 

@@ -86,7 +86,9 @@ class _Function(_Kernel):
 
 @pytree
 class Dirac(_Kernel):
-    """No smoothing: g is the density.
+    """w is a spike at zero, so there is no smoothing: g is the density.
+
+    See Section 3.2 of the paper.
 
     >>> print(f"{js.convolve(js.Normal(0, 1), [0], kernel=js.kernels.Dirac())[0]:.4f}")
     0.3989
@@ -108,7 +110,12 @@ class Dirac(_Kernel):
 
 @pytree
 class Ramp(_Function):
-    """w(u) = Π u^order / order! for u ≥ 0: g is the lower partial moment. Order 0 is the CDF.
+    """w(u) = Π u^order / order! for u ≥ 0: g is the lower partial moment.
+
+    See Section 3.2 of the paper.
+
+    Args:
+        order: A Python integer. 0 gives the CDF.
 
     >>> print(js.convolve(js.Ensemble([0]), [3], kernel=js.kernels.Ramp(2)))
     [4.5]
@@ -151,7 +158,12 @@ class Ramp(_Function):
 
 @pytree
 class Heaviside(_Kernel):
-    """w(u) = 1{u ≥ 0}: g is the CDF. With `upper`, w(u) = 1{u ≤ 0} and g(z) = P(X ≥ z).
+    """w(u) = 1{u ≥ 0}: g is the CDF.
+
+    See Section 3.2 of the paper.
+
+    Args:
+        upper: Take w(u) = 1{u ≤ 0}, so that g(z) = P(X ≥ z).
 
     >>> print(js.convolve(js.Ensemble([0, 1, 2, 3]), [1], kernel=js.kernels.Heaviside(upper=True)))
     [0.75]
@@ -174,9 +186,12 @@ class Heaviside(_Kernel):
 
 @pytree
 class Gaussian(_Function):
-    """A normal density with standard deviation `bandwidth`, a scalar or one value a variable.
+    """w is a normal density: g is the density of X plus that noise, even for an ensemble.
 
-    g is the density of X plus that noise, which gives an ensemble a density.
+    See Section 3.1 of the paper.
+
+    Args:
+        bandwidth: Its standard deviation: a scalar, or one value a variable.
 
     >>> print(f"{js.convolve(js.Ensemble([0]), [0], kernel=js.kernels.Gaussian(2))[0]:.4f}")
     0.1995
@@ -225,8 +240,11 @@ class Gaussian(_Function):
 class Custom(_Function):
     """Any function as w, so that g(z) = E fn(z − X).
 
-    `fn` maps `(..., d)` to `(...)`, and is elementwise in one variable. Level sets need
-    fn ≥ 0. Reuse one function object, since each new one is compiled anew.
+    See Section 3.1 of the paper.
+
+    Args:
+        fn: It maps `(..., d)` to `(...)`, and is elementwise in one variable. Level sets need fn ≥
+            0. Reuse one function object, since each new one is compiled anew.
 
     >>> print(js.convolve(js.Ensemble([0, 2]), [5], kernel=js.kernels.Custom(abs)))
     [4.]

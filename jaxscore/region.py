@@ -11,10 +11,13 @@ from jaxscore.core.pytree import pytree, set_fields, static
 
 @pytree
 class Region:
-    """The set where `contains` is true, for the level-set scores.
+    """A set A of your own, which the level-set scores take in place of {g ≥ level}.
 
-    `contains` maps `(..., d)` to booleans `(...)`, and is elementwise in one variable.
-    Reuse one function object, since each new one is compiled anew.
+    See Theorem 2 of the paper.
+
+    Args:
+        contains: It maps `(..., d)` to booleans `(...)`, and is elementwise in one variable. Reuse
+            one function object, since each new one is compiled anew.
 
     >>> above_one = js.Region(lambda z: z >= 1)
     >>> h = js.weights.Uniform(0, 4)

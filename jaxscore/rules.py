@@ -17,7 +17,12 @@ __all__ = ["MonteCarlo", "Nodes", "Quadrature", "Sobol"]
 
 @pytree
 class Nodes:
-    """The paper's estimator on given draws `z` from h: `(M, d)`, or `(M,)` in one variable.
+    """The paper's estimator on given nodes: the mean of the integrand over them, without h.
+
+    See Section 5.1 of the paper.
+
+    Args:
+        z: Draws from h: `(M, d)`, or `(M,)` in one variable.
 
     >>> print(js.crps(js.Ensemble([0]), 2, rule=js.rules.Nodes([1, 3])))
     0.5
@@ -49,7 +54,13 @@ class _Draws(ABC):
 
 @pytree
 class MonteCarlo(_Draws):
-    """The paper's estimator on `size` independent draws from h, times the mass of h.
+    """The mean of the integrand over independent draws from h, times the mass of h.
+
+    See Section 5.1 of the paper.
+
+    Args:
+        key: A JAX random key.
+        size: How many draws to take.
 
     >>> import jax
     >>> rule, h = js.rules.MonteCarlo(jax.random.key(0), 4096), js.weights.Uniform(0, 4)
@@ -64,7 +75,11 @@ class MonteCarlo(_Draws):
 
 @pytree
 class Sobol(_Draws):
-    """As `MonteCarlo`, on scrambled Sobol points. A power of two is the best `size`.
+    """As `MonteCarlo`, on scrambled Sobol points, whose error falls faster.
+
+    Args:
+        key: A JAX random key, for the scrambling.
+        size: How many points to take. A power of two is best.
 
     >>> import jax
     >>> rule, h = js.rules.Sobol(jax.random.key(0), 4096), js.weights.Uniform(0, 4)
@@ -78,7 +93,10 @@ class Sobol(_Draws):
 
 @pytree
 class Quadrature:
-    """The default's quadrature with a fixed budget of about `size` nodes an axis.
+    """The default's Gauss-Legendre quadrature with a fixed budget, in one or two variables.
+
+    Args:
+        size: About how many nodes to take an axis.
 
     >>> print(f"{js.crps(js.Histogram([0, 1], [1]), 0, rule=js.rules.Quadrature(24)):.4f}")
     0.3333

@@ -78,10 +78,13 @@ def score_family(
     """`score(family(**parameters), y)` by dimension names, as `score` does for ensembles.
 
     Args:
-        score: As in `score`, and so are `y`, `variable_dim` and `score_dims`.
+        score: Any score, as in `score`.
         family: A class such as `js.Gamma`, or any function that makes a forecast.
         parameters: Its arguments by name: numbers, `DataArray`s or `Dataset`s.
+        y: Observations: a `DataArray`, or a `Dataset` if the parameters are.
         member_dim: The dimension of its quantiles or components, if it has any.
+        variable_dim: The dimension of the variables of one case, or a list of several.
+        score_dims: Names for any axes that the score adds, as `levels` does.
         core_dims: As in `score`, for the parameters too.
 
     >>> import xarray as xr
@@ -211,9 +214,8 @@ def _laid_out(role: str, name: str, array: Any, dims: _Dims, y: Any) -> tuple[_I
     has_variables = any(dim in array.dims for dim in dims.event)
     event = dims.event if has_variables or (role == "option" and name not in _BY_CASE) else []
     array = array.expand_dims({dim: y.sizes[dim] for dim in event if dim not in array.dims})
-    return _Input(
-        role, name, [dims.member] * (dims.member in array.dims) + event, len(event)
-    ), array
+    core = [dims.member, *event] if dims.member in array.dims else event
+    return _Input(role, name, core, len(event)), array
 
 
 def _check_dims(array: Any, name: str, wanted: list[Hashable], special: list[Hashable]) -> None:

@@ -6,7 +6,7 @@ import re
 import subprocess
 import sys
 from importlib import import_module
-from inspect import ismodule
+from inspect import ismodule, signature
 from pathlib import Path
 
 import jax
@@ -94,6 +94,16 @@ def _public():
 
 def test_every_public_name_has_an_example():
     assert [name for name, value in _public().items() if ">>>" not in value.__doc__] == []
+
+
+def test_every_public_argument_is_described():
+    def lacking(value):
+        is_a_class = isinstance(value, type) and not issubclass(value, tuple)
+        named = set(signature(value.__init__ if is_a_class else value).parameters)
+        named -= {"self", "args", "kwargs"}
+        return [name for name in named if not re.search(rf"^ +{name}: ", value.__doc__, re.M)]
+
+    assert {name: lacking(value) for name, value in _public().items() if lacking(value)} == {}
 
 
 @pytest.mark.release

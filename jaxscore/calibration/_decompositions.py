@@ -84,6 +84,10 @@ def crps_decomposition(forecast: Ensemble, y: Numbers) -> CrpsDecomposition:
     `reliability` is zero for a calibrated ensemble, but for noise. `uncertainty` is the CRPS of the
     observations' own climatology, and `resolution` what a calibrated forecast would gain on that.
 
+    Args:
+        forecast: A batch of univariate ensembles whose members have no weights.
+        y: Observations.
+
     >>> result = js.calibration.crps_decomposition(js.Ensemble([0, 2]), [1, 3])
     >>> print(f"{result.reliability - result.resolution + result.uncertainty:.4f}")
     1.0000
@@ -116,8 +120,8 @@ def crps_decomposition(forecast: Ensemble, y: Numbers) -> CrpsDecomposition:
     frequency[[0, -1]] = outside[0], 1 - outside[1]
     widths[[0, -1]] = np.divide(widths[[0, -1]], outside, np.zeros(2), where=outside > 0)
     reliable = widths @ (frequency - np.arange(size + 1) / size) ** 2
-    share = np.arange(1, len(rows)) / len(rows)
-    uncertainty: Any = np.diff(np.sort(observed)) @ (share * (1 - share))
+    cdf = np.arange(1, len(rows)) / len(rows)
+    uncertainty: Any = np.diff(np.sort(observed)) @ (cdf * (1 - cdf))
     resolution = uncertainty - widths @ (frequency * (1 - frequency))
     return narrowed(
         CrpsDecomposition(reliable, resolution, uncertainty), float_types(forecast, points)[1]

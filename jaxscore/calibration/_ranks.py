@@ -18,7 +18,7 @@ from jaxscore.core.pytree import unchecked
 from jaxscore.forecasts.base import Forecast, with_variable_axis
 from jaxscore.forecasts.ensemble import Ensemble
 from jaxscore.scores.inputs import check_forecast, observations_for
-from jaxscore.scores.members import is_ensemble
+from jaxscore.scores.members import is_ensemble, member_count
 
 _PRERANKS = ("average", "band_depth", "multivariate")
 
@@ -50,7 +50,7 @@ def rank_histogram(
             raise ValueError(f"prerank must be one of {_PRERANKS} or a function, not {prerank!r}.")
         how = ByIdentity(prerank) if callable(prerank) else prerank
         forecast, y = _preranked(how, forecast, observations_for(forecast, y))
-    ends, bins = pit_ends(forecast, y, None, pooled=True), vars(forecast)["members"].shape[-1] + 1
+    ends, bins = pit_ends(forecast, y, None, pooled=True), member_count(forecast) + 1
     with widest(ends) as dtype:
         counts = _spread_over(bins, dtype, ends)
     return narrowed(counts, float_types(ends)[1])

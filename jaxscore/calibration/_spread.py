@@ -10,7 +10,7 @@ from jaxscore.forecasts.base import Forecast
 from jaxscore.integration.problem import Kind, Options
 from jaxscore.scores.driver import Call, evaluate
 from jaxscore.scores.inputs import check_forecast
-from jaxscore.scores.members import is_ensemble
+from jaxscore.scores.members import is_ensemble, member_count
 
 
 @pytree
@@ -28,6 +28,10 @@ def spread_skill(forecast: Forecast, y: Numbers) -> SpreadSkill:
     An ensemble's variance is unbiased, and is multiplied by (N + 1) / N for the error of its own
     mean (Fortin and others, 2014). The means are over all variables, and all cases but NaN ones.
 
+    Args:
+        forecast: A batch of forecasts that have a variance.
+        y: Observations.
+
     >>> result = js.calibration.spread_skill(js.Ensemble([0, 2]), [0, 4])
     >>> print(f"{result.spread:.4f} {result.rmse:.4f}")
     1.7321 2.2361
@@ -37,7 +41,7 @@ def spread_skill(forecast: Forecast, y: Numbers) -> SpreadSkill:
 
 def squared_spread_and_error(forecast: Forecast, y: Numbers) -> Float[Array, "... 2"]:
     event_shape = check_forecast(forecast).event_shape
-    if is_ensemble(forecast) and vars(forecast)["members"].shape[-1 - len(event_shape)] < 2:
+    if is_ensemble(forecast) and member_count(forecast) < 2:
         raise ValueError("An ensemble needs two or more members to have a spread.")
     return evaluate(Options(Kind.SPREAD, event_shape), forecast, y, Call())
 

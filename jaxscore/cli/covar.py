@@ -17,7 +17,7 @@ from jaxscore.risk._copula_ranges import Family
 from jaxscore.risk._garch_model import ERRORS, VOLATILITIES, Model
 from jaxscore.risk._rolling_covar import Design
 from jaxscore.risk._windows import FEWEST_DAYS
-from jaxscore.studies.covar import Stock, study, total_steps
+from jaxscore.studies.covar import study, total_steps
 from jaxscore.weights import Uniform
 
 _LONG_HALT = 20
@@ -124,14 +124,14 @@ def run(arguments: argparse.Namespace) -> None:
         **Model.named(arguments.volatility or volatility, arguments.errors or errors)._asdict(),
     )
     of_stock = arguments.direction == "stock"
-    stocks = analyse(pairs, design, arguments.box, of_stock)
+    weight = None if arguments.box is None else Uniform(-arguments.box, arguments.box)
+    with progress_bar("Fitting and backtesting", total_steps(pairs, design.window)) as advance:
+        stocks = list(study(pairs, design, weight, of_stock, advance))
     if arguments.out is not None:
         write_table([daily_series(stocks, of_stock, arguments.dtype)], arguments.out)
     units = "the file's returns" if arguments.returns else "log returns"
-    is_tail = (design.model, design.family) == (
-        Model.named(*_MODELS["tail"][:2]),
-        _family(_MODELS["tail"][2]),
-    )
+    volatility, errors, copula = _MODELS["tail"]
+    is_tail = design.model == Model.named(volatility, errors) and design.family == _family(copula)
     report(stocks, design, of_stock, units, "" if is_tail else _ADVICE)
     notify(doubts(stocks, design))
     if arguments.plot is not None:
@@ -176,11 +176,3 @@ def _oddities(returns: Any, box: float | None) -> Iterator[str]:
             )
         if box is not None and (outside := (series.abs() > box).mean()) > 0.01:
             yield f"{outside:.0%} of the returns of {name} lie outside --box {box:g}."
-
-
-def analyse(
-    pairs: Mapping[str, Any], design: Design, box: float | None, of_stock: bool = False
-) -> list[Stock]:
-    weight = None if box is None else Uniform(-box, box)
-    with progress_bar("Fitting and backtesting", total_steps(pairs, design.window)) as advance:
-        return list(study(pairs, design, weight, of_stock, advance))

@@ -9,7 +9,7 @@ from jaxscore.cli.terminal import print_table
 from jaxscore.core.text import day_name
 from jaxscore.risk._backtest_table import is_rejected, table_of
 from jaxscore.risk._rolling_covar import METHODS, Design
-from jaxscore.studies.covar import REFERENCE, Stock
+from jaxscore.studies.covar import REFERENCE, Series, Stock
 
 
 def ranked(stocks: Sequence[Stock]) -> list[Stock]:
@@ -78,17 +78,19 @@ def _print_next_day(stocks: Sequence[Stock], design: Design, of_stock: bool) -> 
                 f"{risks['covar'][-1]:#.4g}",
                 *(f"{value[-1]:.3f}" for value in stock.copulas[method].values()),
                 *(f"{np.nanmean(value[:-1]):.3f}" for value in stock.copulas[method].values()),
-                "failed"
-                if not risks["converged"][-1]
-                else "at bound"
-                if risks["at_bound"][-1]
-                else "converged",
+                _last_fit(risks),
             ]
             for stock in stocks
             for method, risks in stock.risks.items()
         ),
         labels=2,
     )
+
+
+def _last_fit(risks: Series) -> str:
+    if not risks["converged"][-1]:
+        return "failed"
+    return "at bound" if risks["at_bound"][-1] else "converged"
 
 
 def doubts(stocks: Sequence[Stock], design: Design) -> Iterator[str]:

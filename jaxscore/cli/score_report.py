@@ -6,20 +6,19 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-import scipy
 
 from jaxscore.cli.score_tally import Sums, Tally, places_in
 from jaxscore.cli.score_values import COVERAGE
 from jaxscore.cli.terminal import print_table
-from jaxscore.comparison.summaries import Sampling
+from jaxscore.comparison.summaries import Sampling, t_statistic, two_sided_pvalue
 from jaxscore.core.text import pvalue_text, wrapped
-from jaxscore.io._table import find_name
+from jaxscore.io._names import exact_name
 
 
 def reference_among(models: list[str], wanted: str | None) -> str:
     """The one named; or else a baseline, or the first."""
     if wanted is not None:
-        return models[find_name(wanted, models, "model")]
+        return exact_name(wanted, models, "model")
     return min(models, key=lambda name: not any(w in name.lower() for w in ("base", "clim")))
 
 
@@ -63,13 +62,8 @@ def report(tally: Tally, reference: str) -> None:
     else:
         print(wrapped(title), end="\n\n")
         for key, own in sums.items():
-            _compare(
-                key,
-                own,
-                by,
-                cluster,
-                reference if reference in own.means else next(iter(own.means)),
-            )
+            against = reference if reference in own.means else next(iter(own.means))
+            _compare(key, own, by, cluster, against)
     print(wrapped("\n".join(tally.skipped_lines()) or "Skipped no cases."))
 
 
@@ -96,30 +90,36 @@ def _groups(
     sums: Sums, by: list[str], cluster: list[str], reference: str
 ) -> Iterator[tuple[float, list[str], str, list[list[str]]]]:
     """Each group and then all: its place, its labels, its cases, and each model's figures."""
-    sampling, groups = sampling_of(sums, cluster), []
+    sampling, groups = sampling_of(sums, cluster), list[tuple[float, list[str], np.ndarray]]()
     if by:
-        for place, rows in (
-            pd.Series(places := places_in(sums.labels[by])).groupby(places).indices.items()
-        ):
+        places = places_in(sums.labels[by])
+        for place, rows in pd.Series(places).groupby(places).indices.items():
             groups.append((place, [_label(sums.labels[name].iloc[rows[0]]) for name in by], rows))
-    for place, labels, rows in [
-        *groups,
-        (math.inf, ["(all)"] * len(by), np.arange(len(sums.counts))),
-    ]:
+    groups.append((math.inf, ["(all)"] * len(by), np.arange(len(sums.counts))))
+    for place, labels, rows in groups:
         rows = rows[sums.weights[rows] > 0]
-        own, base, cells = sampling.subset(rows), sums.means[reference][rows], []
-        for name, values in sums.means.items():
-            mean, error, _ = own.mean_and_error(values[rows])
-            cells.append([_figure(mean, "#.6g"), _figure(error, "#.3g"), "-", "-"])
-            if name != reference:
-                gap, error, df = own.mean_and_error(values[rows] - base)
-                ratio = abs(gap) / error if error else math.inf if gap else 0.0
-                skill = -gap / (mean - gap) if mean - gap > 0 else math.nan
-                cells[-1][2:] = (
-                    _figure(skill, ".3f"),
-                    pvalue_text(2 * scipy.special.stdtr(df, -ratio)),
-                )
+        own, base = sampling.subset(rows), sums.means[reference][rows]
+        cells = [
+            _figures(own, values[rows], None if name == reference else base)
+            for name, values in sums.means.items()
+        ]
         yield place, labels, f"{sums.counts[rows].sum():,}", cells
+
+
+def _figures(sampling: Sampling, scores: np.ndarray, reference: np.ndarray | None) -> list[str]:
+    """The mean, its standard error, the skill and the p-value."""
+    mean, error, _ = sampling.mean_and_error(scores)
+    skill = pvalue = math.nan
+    if reference is not None:
+        gap, gap_error, df = sampling.mean_and_error(scores - reference)
+        skill = -gap / (mean - gap) if mean - gap > 0 else math.nan
+        pvalue = two_sided_pvalue(t_statistic(gap, gap_error), df)
+    return [
+        _figure(mean, "#.6g"),
+        _figure(error, "#.3g"),
+        _figure(skill, ".3f"),
+        pvalue_text(pvalue),
+    ]
 
 
 def _label(value: Any) -> str:

@@ -5,25 +5,28 @@ import math
 import warnings
 from collections.abc import Iterator
 from functools import partial
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import jax
 import numpy as np
+from jaxtyping import Array
 
 from jaxscore import calibration, weights
 from jaxscore.core.host import aligned_copy
 from jaxscore.families.quantiles import Quantiles
 from jaxscore.forecasts.ensemble import Ensemble, MultivariateEnsemble
-from jaxscore.integration.ensembles.crps import FEWEST_FOR_A_NETWORK, of_columns
-from jaxscore.integration.ensembles.ranks import MOST_UNROLLED
 from jaxscore.scores.brier import brier_score
 from jaxscore.scores.distances import energy_score, variogram_score
 from jaxscore.scores.intervals import weighted_interval_score
 from jaxscore.scores.named import crps, lpm_score, mcrps
 from jaxscore.scores.support import support_warning
 
+if TYPE_CHECKING:  # the readers import pandas, which is slow
+    from jaxscore.io._ensemble_cases import Cases
+
 SCORES = ("crps", "energy", "variogram", "mcrps", "lpm", "fair_variogram", "wis")
 COVERAGE = "coverage_"
+_LARGE_GRID = 2048  # cases
 _USUAL_INTERVALS = (50, 90, 95)
 
 
@@ -35,11 +38,11 @@ def is_wanted(are_quantiles: bool, arguments: argparse.Namespace) -> bool:
 
 
 def scores_of(
-    cases: Any, arguments: argparse.Namespace, notices: list[str]
+    cases: "Cases", arguments: argparse.Namespace, notices: list[str]
 ) -> dict[str, np.ndarray]:
     """By name, for the cases that are not skipped."""
     if cases.levels is not None:
-        return _of_quantiles(cases, arguments, notices)
+        return _of_quantiles(cases, cases.levels, arguments, notices)
     dim = cases.y.shape[1]
     names = [name for name in dict.fromkeys(arguments.scores) if name != "wis"]
     names = names if arguments.scores else ["crps"] if dim == 1 else [*SCORES[1:3]]
@@ -50,14 +53,13 @@ def scores_of(
     if not len(cases.y):
         return {name: np.empty(0) for name in (*names, *events)}
     notices += _remarks(arguments, [*names, *events], ends, cases.y)
-    x, omit_nan = cases.members, bool(np.isnan(cases.members.min()))
+    x, omit_nan = cases.members, cases.lacks_members
     is_weighted = bool(arguments.low or arguments.high)
     is_plain = names == ["crps"] and dim == 1 and not (is_weighted or events or omit_nan)
-    suits_a_network = x.shape[1] <= MOST_UNROLLED and len(x) >= FEWEST_FOR_A_NETWORK
-    if is_plain and suits_a_network and x.T.flags.c_contiguous:
+    if is_plain and len(x) >= _LARGE_GRID and x.T.flags.c_contiguous:
         # JAX's own copies of piece after piece would fragment the heap, by gigabytes.
         fields, y = aligned_copy(x.T[0]), aligned_copy(cases.y[:, 0])
-        return {"crps": np.asarray(_of_fields(fields, y, arguments.fair))}
+        return {"crps": np.asarray(_crps_of_fields(fields, y, arguments.fair))}
     x = np.asarray(x, float)
     each = np.where(np.isnan(x).any(2, keepdims=True), np.nan, x) if omit_nan else x
     each, scores = each.swapaxes(1, 2), {}
@@ -80,9 +82,9 @@ def scores_of(
 
 
 @partial(jax.jit, static_argnums=2)
-def _of_fields(x: Any, y: Any, fair: bool) -> Any:
-    """A grid's members lie one after another. `crps` would transpose them, which is slow."""
-    return of_columns(fair, list(x), y)
+def _crps_of_fields(fields: Array, y: Array, fair: bool) -> Array:
+    """A grid's members lie one after another. XLA transposes them faster than NumPy does."""
+    return crps(Ensemble(fields, axis=0), y, fair=fair)
 
 
 def _mean_crps(
@@ -92,9 +94,8 @@ def _mean_crps(
     for own in np.unique(ends, axis=1).T:
         alike = slice(None) if (ends == ends[:, :1]).all() else (own == ends.T).all(1)
         forecast = Ensemble(x[:, alike], omit_nan=omit_nan)
-        total += np.asarray(
-            crps(forecast, y[:, alike], weight=_weight(own, arguments), fair=arguments.fair)
-        ).sum(1)
+        values = crps(forecast, y[:, alike], weight=_weight(own, arguments), fair=arguments.fair)
+        total += np.asarray(values).sum(1)
     return total / y.shape[1]
 
 
@@ -106,10 +107,10 @@ def _joint_score(name: str, ends: np.ndarray, arguments: argparse.Namespace) -> 
 
 
 def _of_quantiles(
-    cases: Any, arguments: argparse.Namespace, notices: list[str]
+    cases: "Cases", levels: np.ndarray, arguments: argparse.Namespace, notices: list[str]
 ) -> dict[str, np.ndarray]:
     """Each case by the levels that it has. Of several variables, the mean of theirs."""
-    levels, scores = cases.levels, np.empty(len(cases.y))
+    scores = np.empty(len(cases.y))
     given = ~np.isnan(cases.members).any(2)
     patterns, kinds = np.unique(given, axis=0, return_inverse=True)
     for kind, has in enumerate(patterns):
@@ -136,12 +137,12 @@ def _of_quantiles(
     return result
 
 
-def calibration_of(cases: Any) -> np.ndarray:
+def calibration_of(cases: "Cases") -> np.ndarray:
     """The count of each rank; or by level, those of y at most the quantile and of all y."""
     if cases.levels is not None:
         below = (cases.y[:, None] <= cases.members).sum((0, 2))
         return np.stack([below, (~np.isnan(cases.members)).sum((0, 2))])
-    omit_nan = bool(np.isnan(cases.members.min()))
+    omit_nan = cases.lacks_members
     if cases.y.shape[1] == 1:
         forecast = Ensemble(cases.members[..., 0], omit_nan=omit_nan)
         return np.asarray(calibration.rank_histogram(forecast, cases.y[:, 0]))

@@ -90,7 +90,16 @@ def compare_scores(
     case_weights: Numbers | None = None,
     skill: bool = False,
 ) -> Table:
-    """`compare` for scores that are already computed: arrays of one shape, by forecast.
+    """`compare` for scores that are already computed.
+
+    Args:
+        scores: Arrays of one shape by forecast, or a DataFrame with a column for each.
+        reference: The forecast to compare with; by default the first.
+        horizon: How many periods, or clusters, ahead the forecasts look.
+        alternative: "two-sided", "less" (better than the reference) or "greater".
+        cluster: Labels of the cases that are not independent, as for `compare`.
+        case_weights: Weights in the mean, which broadcast with the scores.
+        skill: Add the column 1 − mean / the reference's mean.
 
     >>> scores = {"old": [[2, 4], [1, 1], [3, 1]], "new": [[1, 3], [1, 0], [1, 0]]}
     >>> table = js.compare_scores(scores, cluster=[["Mon"], ["Tue"], ["Wed"]], skill=True)
@@ -122,10 +131,24 @@ def compare_levels(
     cluster: Any = None,
     case_weights: Numbers | None = None,
 ) -> Table:
-    """`compare` by the level-set score at each of `levels`: where one forecast beats another.
+    """`compare` by the level-set score at each level: where one forecast beats another.
 
     Twice the integral of a difference over all levels is the difference in the L² score (the
-    paper's Theorem 2). The options are those of `level_set_score` and `compare`.
+    paper's Theorem 2).
+
+    Args:
+        forecasts: Forecasts of the same cases, by name.
+        y: The observations.
+        levels: `(L,)`. The table has a row for each level and forecast.
+        kernel: w, from `js.kernels`.
+        weight: h, from `js.weights`; by default h = 1.
+        reduced: As for `level_set_score`.
+        rule: How to integrate, from `js.rules`; by default a closed form or quadrature.
+        reference: The forecast to compare with; by default the first.
+        horizon: How many periods, or clusters, ahead the forecasts look.
+        alternative: "two-sided", "less" (better than the reference) or "greater".
+        cluster: Labels of the cases that are not independent, as for `compare`.
+        case_weights: Weights in the mean, which broadcast with the scores.
 
     >>> rivals, step = {"low": js.Ensemble([0]), "high": js.Ensemble([2])}, js.kernels.Heaviside()
     >>> table = js.compare_levels(rivals, [1, 1], levels=[0.25, 0.75], kernel=step, reduced=False)

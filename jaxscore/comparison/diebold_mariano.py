@@ -109,7 +109,6 @@ def _test(a: Array, b: Array, horizon: int, alternative: str, omit_nan: bool) ->
     side = {"two-sided": -jnp.abs(statistic), "less": statistic, "greater": -statistic}[alternative]
     df = present.sum(-1).astype(gap.dtype) - 1
     tail = jnp.vectorize(student.cdf)(jnp.clip(side, -1e30, 1e30), df)
-    tail = jnp.where(jnp.isinf(side), (side > 0).astype(tail.dtype), tail) * (
-        2 if alternative == "two-sided" else 1
-    )
+    tail = jnp.where(jnp.isinf(side), (side > 0).astype(tail.dtype), tail)
+    tail *= 2 if alternative == "two-sided" else 1
     return DieboldMariano(statistic, jnp.where(identical, 1.0, jnp.minimum(tail, 1)), mean, error)

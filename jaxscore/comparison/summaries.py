@@ -5,6 +5,7 @@ from collections.abc import Hashable, Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
+import scipy
 
 from jaxscore.comparison.diebold_mariano import diebold_mariano
 from jaxscore.core.arrays import Numbers, Shape, known, require
@@ -57,6 +58,15 @@ class Sampling(NamedTuple):
         series = self.series(scores, np.ones(scores.size, bool))
         error = series.std(ddof=1) / math.sqrt(series.size) if series.size > 1 else math.nan
         return series.mean(), error, series.size - 1
+
+
+def t_statistic(mean: float, error: float) -> float:
+    """With no error, it is infinite unless the mean is zero too."""
+    return mean / error if error else math.copysign(math.inf, mean) if mean else 0.0
+
+
+def two_sided_pvalue(statistic: float, df: int) -> float:
+    return 2 * scipy.special.stdtr(df, -abs(statistic))
 
 
 def on_host(values: Numbers, name: str) -> np.ndarray:

@@ -120,11 +120,9 @@ class Copula(Labelled):
         chosen = np.asarray(variables) if subclasses.formula(self, "cdf") else [0, 1]
         if (np.mod(chosen, 2) != [0, 1]).any():
             raise ValueError("A copula of your own may not be symmetric, so keep its order.")
-        return (
-            jax.tree.map(lambda leaf: jnp.asarray(leaf)[..., None], self)
-            if variables.ndim > 1
-            else self
-        )
+        if variables.ndim <= 1:
+            return self
+        return jax.tree.map(lambda leaf: jnp.asarray(leaf)[..., None], self)
 
     def _checked(self) -> tuple[Dependence, Bool[Array, "*batch"]]:
         """Its law, with harmless parameters in place of bad ones, and which cases are good."""

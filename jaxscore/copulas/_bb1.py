@@ -21,9 +21,13 @@ def _is_delta(delta: Numbers) -> Numbers:
 
 @pytree
 class BB1(OneTailed):
-    """C(u, v) = (1 + ((u^−θ − 1)^δ + (v^−θ − 1)^δ)^(1/δ))^(−1/θ) for θ ≥ 0 and δ ≥ 1.
+    """C(u, v) = (1 + ((u^−θ − 1)^δ + (v^−θ − 1)^δ)^(1/δ))^(−1/θ), dependent in both tails.
 
-    It is dependent in both tails. δ = 1 is Clayton's copula, and θ = 0 is Gumbel's.
+    See Joe (1997).
+
+    Args:
+        theta: θ ≥ 0, where 0 gives Gumbel's copula.
+        delta: δ ≥ 1, where 1 gives Clayton's.
 
     >>> print(f"{js.copulas.BB1(2, 1).cdf([0.5, 0.9]):.5f}")
     0.48595

@@ -15,9 +15,12 @@ from jaxscore.special.ratios import exprel, log_exprel, logrel
 
 @pytree
 class Clayton(OneTailed):
-    """C(u, v) = (u^−θ + v^−θ − 1)^(−1/θ) for θ ≥ 0, dependent in the lower tail.
+    """C(u, v) = (u^−θ + v^−θ − 1)^(−1/θ), dependent in the lower tail.
 
-    θ = 0 is independence.
+    See Nelsen (2006).
+
+    Args:
+        theta: θ ≥ 0, where 0 is independence. Kendall's τ is θ / (θ + 2).
 
     >>> print(f"{js.copulas.Clayton(2).cdf([0.5, 0.9]):.5f}")
     0.48595

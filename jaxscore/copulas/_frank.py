@@ -17,9 +17,12 @@ from jaxscore.special.ratios import log_exprel, logrel
 
 @pytree
 class Frank(OneParameter):
-    """C(u, v) = −log(1 + (e^−θu − 1)(e^−θv − 1) / (e^−θ − 1)) / θ for any real θ.
+    """C(u, v) = −log(1 + (e^−θu − 1)(e^−θv − 1) / (e^−θ − 1)) / θ, dependent in neither tail.
 
-    θ = 0 is independence, and neither tail is dependent.
+    See Nelsen (2006).
+
+    Args:
+        theta: Any real θ, whose sign is that of the dependence. 0 is independence.
 
     >>> print(f"{js.copulas.Frank(80).cdf([0.5, 0.5]):.5f}")
     0.49134

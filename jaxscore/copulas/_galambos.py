@@ -17,9 +17,12 @@ _INDEPENDENT = 5e-4  # below this θ, 2^(−1/θ) underflows
 
 @pytree
 class Galambos(OneTailed):
-    """C(u, v) = u v exp(((−log u)^−θ + (−log v)^−θ)^(−1/θ)) for θ ≥ 0.
+    """C(u, v) = u v exp(((−log u)^−θ + (−log v)^−θ)^(−1/θ)), dependent in the upper tail.
 
-    It is an extreme-value copula, dependent in the upper tail, and θ = 0 is independence.
+    It is an extreme-value copula. See Joe (2014).
+
+    Args:
+        theta: θ ≥ 0, where 0 is independence.
 
     >>> print(f"{js.copulas.Galambos(2).cdf([0.5, 0.9]):.5f}")
     0.49940

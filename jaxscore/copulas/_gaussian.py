@@ -16,7 +16,12 @@ from jaxscore.special import bivariate_normal, correlated, normal
 
 @pytree
 class Gaussian(Elliptical):
-    """The dependence of a bivariate normal with correlation `rho`.
+    """C(u, v) = Φ₂(Φ⁻¹(u), Φ⁻¹(v)), that of a bivariate normal. Neither tail is dependent.
+
+    See Section 6.2 of the paper.
+
+    Args:
+        rho: The correlation, strictly between −1 and 1. For more variables, use `from_correlation`.
 
     >>> print(f"{js.copulas.Gaussian(0.5).cdf([0.5, 0.5]):.4f}")
     0.3333
@@ -32,7 +37,12 @@ class Gaussian(Elliptical):
 
     @classmethod
     def from_correlation(cls, matrix: Numbers) -> Self:
-        """The copula of any number of variables, from their correlations, `(..., d, d)`."""
+        """The copula of any number of variables, from their correlations, `(..., d, d)`.
+
+        >>> import numpy as np
+        >>> print(js.copulas.Gaussian.from_correlation(np.eye(3)).event_shape)
+        (3,)
+        """
         return cls._of_matrix(matrix)
 
     def _checked(self) -> tuple["NormalDependence", Array]:

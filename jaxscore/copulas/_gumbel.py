@@ -16,9 +16,12 @@ from jaxscore.special.ratios import log_exprel
 
 @pytree
 class Gumbel(OneTailed):
-    """C(u, v) = exp(−((−log u)^θ + (−log v)^θ)^(1/θ)) for θ ≥ 1, dependent in the upper tail.
+    """C(u, v) = exp(−((−log u)^θ + (−log v)^θ)^(1/θ)), dependent in the upper tail.
 
-    θ = 1 is independence.
+    See Nelsen (2006).
+
+    Args:
+        theta: θ ≥ 1, where 1 is independence. Kendall's τ is 1 − 1 / θ.
 
     >>> print(f"{js.copulas.Gumbel(2).cdf([0.5, 0.9]):.5f}")
     0.49603
@@ -47,9 +50,8 @@ class Gumbel(OneTailed):
         larger, ratio, _ = self._logs(u)
         both = jnp.log1p(jnp.exp(ratio))
         change = sum(jnp.exp(p) * jnp.expm1((self.theta - 1) * p) for p in (-both, ratio - both))
-        return -jnp.exp(larger + both) * jnp.expm1(
-            jnp.log1p(jnp.maximum(change, -0.99)) / self.theta
-        )
+        shrinkage = jnp.log1p(jnp.maximum(change, -0.99)) / self.theta
+        return -jnp.exp(larger + both) * jnp.expm1(shrinkage)
 
     def _log_density(self, u: CubePoint) -> Array:
         larger, ratio, growth = self._logs(u)

@@ -49,9 +49,8 @@ class Independence(Copula, Dependence):
         if box is None:
             return super()._weighted_draws(u, box)
         low, high = (jnp.exp(end.lower)[None] for end in box)
-        return coordinates(low + u[:, 1:] * (high - low)), jnp.full(
-            len(u), (high - low).prod() / len(u)
-        )
+        weights = jnp.full(len(u), (high - low).prod() / len(u))
+        return coordinates(low + u[:, 1:] * (high - low)), weights
 
     def _has_square(self) -> bool:
         return True

@@ -15,9 +15,12 @@ from jaxscore.special.ratios import log_exprel, log_failure, logrel
 
 @pytree
 class Joe(OneTailed):
-    """1 − C(u, v) = (ū^θ + v̄^θ − ū^θ v̄^θ)^(1/θ) with ū = 1 − u, for θ ≥ 1.
+    """1 − C(u, v) = (ū^θ + v̄^θ − ū^θ v̄^θ)^(1/θ) with ū = 1 − u, dependent in the upper tail.
 
-    It is dependent in the upper tail, and θ = 1 is independence.
+    See Nelsen (2006).
+
+    Args:
+        theta: θ ≥ 1, where 1 is independence.
 
     >>> print(f"{js.copulas.Joe(2).cdf([0.5, 0.9]):.5f}")
     0.49256

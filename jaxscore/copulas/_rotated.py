@@ -11,10 +11,14 @@ from jaxscore.core.pytree import pytree, set_fields, static
 
 @pytree
 class Rotated(Copula):
-    """`copula` turned by 0, 90, 180 or 270 `degrees`.
+    """A copula C turned about the centre of the square, to move its dependent tail.
 
-    The CDF is v − C(1 − u, v) at 90, u + v − 1 + C(1 − u, 1 − v) at 180, and u − C(u, 1 − v)
-    at 270.
+    The CDF is v − C(1 − u, v) at 90°, u + v − 1 + C(1 − u, 1 − v) at 180°, and u − C(u, 1 − v) at
+    270°.
+
+    Args:
+        copula: C, of two variables.
+        degrees: 0, 90, 180 or 270.
 
     >>> print(f"{js.copulas.Rotated(js.copulas.Clayton(2), 90).cdf([0.5, 0.9]):.5f}")
     0.41405

@@ -19,7 +19,13 @@ from jaxscore.special import bivariate_student, correlated, student, student_qua
 
 @pytree
 class StudentT(Elliptical):
-    """The dependence of a bivariate t with correlation `rho` and `df` degrees of freedom.
+    """C(u, v) = T₂(T⁻¹(u), T⁻¹(v)), that of a bivariate t. Both tails are dependent.
+
+    T₂ is computed as by Genz (2004).
+
+    Args:
+        rho: The correlation, strictly between −1 and 1. For more variables, use `from_correlation`.
+        df: The degrees of freedom, which are positive. Infinity gives the Gaussian copula.
 
     >>> print(f"{js.copulas.StudentT(0.8, 2).cdf([0.33706249, 0.6075078]):.4f}")
     0.3114
@@ -41,7 +47,12 @@ class StudentT(Elliptical):
 
     @classmethod
     def from_correlation(cls, matrix: Numbers, df: Numbers) -> Self:
-        """The copula of any number of variables, from their correlations, `(..., d, d)`."""
+        """The copula of any number of variables, from their correlations, `(..., d, d)`.
+
+        >>> import numpy as np
+        >>> print(js.copulas.StudentT.from_correlation(np.eye(3), 4).event_shape)
+        (3,)
+        """
         copula = cls._of_matrix(matrix)
         copula._set_df(df)
         return copula
@@ -57,9 +68,8 @@ class StudentT(Elliptical):
     def _checked(self) -> tuple["StudentDependence", Array]:
         df = jnp.broadcast_to(self.df, self.batch_shape)
         correlation, valid = self._correlation(df > 0)
-        return StudentDependence(
-            correlation, student.usable(df, valid), correlated.CDF_POINTS
-        ), valid
+        df = student.usable(df, valid)
+        return StudentDependence(correlation, df, correlated.CDF_POINTS), valid
 
     def _bijectors(self) -> dict[str, bijectors.Bijector]:
         return super()._bijectors() | {"df": bijectors.degrees_of_freedom(self.df)}

@@ -15,6 +15,7 @@ from jaxscore.core.points import Point
 from jaxscore.core.pytree import pytree, static, with_fields
 from jaxscore.core.subclasses import called, formula
 from jaxscore.special import normal
+from jaxscore.special.ratios import log_or_minus_infinity
 
 
 def law_of(copula: Any) -> tuple["UsersDependence", Array]:
@@ -29,12 +30,11 @@ def law_of(copula: Any) -> tuple["UsersDependence", Array]:
     def is_valid(one: UsersDependence) -> Array:
         u, v = jnp.array([[0.3, 0.5, 0.9999, 0.6], [0.6, 0.5, 0.4, 0.9999]], dtype)
         value = one._formula((u, v))
-        return (
-            (value > jnp.maximum(u + v - 1, 0) - 1e-4) & (value < jnp.minimum(u, v) + 1e-4)
-        ).all()
+        least, most = jnp.maximum(u + v - 1, 0), jnp.minimum(u, v)  # Fréchet's bounds
+        return ((value > least - 1e-4) & (value < most + 1e-4)).all()
 
     valid = map_batch(is_valid, lax.stop_gradient(law), batch, 16)
-    return with_fields(law, copula=subclasses.muted(law.copula, valid)), valid
+    return with_fields(law, copula=subclasses.frozen_where_invalid(law.copula, valid)), valid
 
 
 @pytree
@@ -70,8 +70,7 @@ class UsersDependence(Dependence):
         def given_first(v: Array) -> Array:
             return jax.jvp(lambda a: self._formula((a, v)), (first,), (one,))[1]
 
-        density = jax.jvp(given_first, (second,), (one,))[1]
-        return jnp.where(density <= 0, -jnp.inf, jnp.log(jnp.where(density <= 0, 1.0, density)))
+        return log_or_minus_infinity(jax.jvp(given_first, (second,), (one,))[1])
 
     def _ridge(self) -> Array:
         """From the peak of one normal score's density given the other's, along both diagonals."""

@@ -90,9 +90,8 @@ def sum_items(fn: Callable[[Any], Array], items: Any, work: float) -> Array:
 
     def add(total: Array, block: Any) -> tuple[Array, None]:
         values = map_items(fn, block[0], 1)
-        return total + jnp.where(lax.expand_dims(block[1], range(1, values.ndim)), values, 0).sum(
-            0
-        ), None
+        counted = lax.expand_dims(block[1], range(1, values.ndim))
+        return total + jnp.where(counted, values, 0).sum(0), None
 
     zero = jnp.zeros_like(jax.eval_shape(fn, jax.tree.map(lambda leaf: leaf[0], items)))
     return lax.scan(add, zero, (in_blocks(items, size), real))[0]

@@ -73,11 +73,9 @@ def map_batch_axes(fn: Callable[[Array, int], Array], family: F) -> F:
 
 def with_batch_shape(family: F, batch: Shape) -> F:
     """The family broadcast to a batch shape."""
-    return (
-        family
-        if family.batch_shape == batch
-        else map_batch_axes(partial(_stretched, batch), family)
-    )
+    if family.batch_shape == batch:
+        return family
+    return map_batch_axes(partial(_stretched, batch), family)
 
 
 def _stretched(batch: Shape, leaf: Array, rank: int) -> Array:

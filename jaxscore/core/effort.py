@@ -36,9 +36,8 @@ def _record(
 ) -> tuple[float, Iterator[int]]:
     """The work in one call, and a counter of the calls."""
     leaves = (jax.ShapeDtypeStruct(a.shape, a.dtype, weak_type=a.weak_type) for a in forms)
-    return _operations(
-        program.trace(static, *structure.unflatten(leaves)).jaxpr.jaxpr
-    ), itertools.count()
+    traced = program.trace(static, *structure.unflatten(leaves))
+    return _operations(traced.jaxpr.jaxpr), itertools.count()
 
 
 @cache

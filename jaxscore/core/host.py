@@ -14,7 +14,7 @@ import numpy as np
 T = TypeVar("T")
 
 _ALIGNMENT = 64  # bytes
-_PIECE, _SHARE = 2**18, 2**22  # bytes at a time, and the fewest that are worth a thread
+_PIECE, _WORTH_A_THREAD = 2**18, 2**22  # bytes at a time, and the fewest that are worth a thread
 _MOST_THREADS = 8
 
 # Fresh pages cost more than filling them, so the last few buffers to fall out of use are kept.
@@ -68,7 +68,7 @@ def _copied(host: np.ndarray, visit: Callable[[np.ndarray], Any]) -> tuple[np.nd
         target[start : start + step] = source[start : start + step]
         return bool(visit(target[start : start + step]))
 
-    return copy, all(_in_threads(fill, range(0, len(source), step), copy.nbytes // _SHARE))
+    return copy, all(_in_threads(fill, range(0, len(source), step), copy.nbytes // _WORTH_A_THREAD))
 
 
 def _in_threads(fn: Callable[[Any], T], items: Sequence[Any], most: int) -> list[T]:

@@ -38,17 +38,11 @@ def annotations(cls: type) -> dict[str, Any]:
 
 
 def _is_parameter(instance: Any, name: str, value: Any) -> bool:
-    declared = (
-        {f.name: f for f in dataclasses.fields(instance)}
-        if dataclasses.is_dataclass(instance)
-        else {}
-    )
-    if name in declared and declared[name].metadata.get("static"):
+    fields = dataclasses.fields(instance) if dataclasses.is_dataclass(instance) else ()
+    if any(field.name == name and field.metadata.get("static") for field in fields):
         return False
-    if name in ("batch_shape", "event_shape") or annotations(type(instance)).get(name) in (
-        int,
-        "int",
-    ):
+    is_a_count = annotations(type(instance)).get(name) in (int, "int")
+    if is_a_count or name in ("batch_shape", "event_shape"):
         return False
     leaves = jax.tree.leaves(value)
     return bool(leaves) and all(
@@ -120,7 +114,11 @@ def called(forecast: Any, event: Shape, method: str, z: Point) -> Array:
     return values.reshape(points.shape[:-1]).astype(points.dtype)
 
 
-def muted(cases: Any, valid: Array) -> Any:
+def has_no_nan(tree: Any) -> Array:
+    return ~jnp.array([jnp.isnan(leaf).any() for leaf in jax.tree.leaves(tree)], bool).any()
+
+
+def frozen_where_invalid(cases: Any, valid: Array) -> Any:
     """With no derivative in the cases that are not valid."""
 
     def of_leaf(leaf: Array) -> Array:

@@ -17,7 +17,15 @@ from jaxscore.special import beta, gamma
 
 @pytree
 class Beta(Parametric, WithQuantile):
-    """A beta variable with shapes `a` and `b`, stretched to lie between `low` and `high`.
+    """A density in proportion to (z − `low`)^(`a` − 1) (`high` − z)^(`b` − 1) between the ends.
+
+    The CRPS has a closed form; see Jordan, Krüger and Lerch (2019).
+
+    Args:
+        a: The shape at the lower end, which is positive.
+        b: That at the upper end.
+        low: The lower end, which `js.fit` moves only if it is named.
+        high: The upper end, likewise.
 
     >>> print(f"{js.crps(js.Beta(1, 1), 0):.4f}")
     0.3333

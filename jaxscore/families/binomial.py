@@ -18,7 +18,13 @@ from jaxscore.special import beta
 
 @pytree
 class Binomial(Parametric, WithQuantile):
-    """The successes in a whole number of `trials`, each with probability `prob`.
+    """P(X = k) = C(`trials`, k) `prob`ᵏ (1 − `prob`)^(`trials` − k).
+
+    The CRPS comes from the characteristic function, with no sum over the counts.
+
+    Args:
+        trials: A whole number, which is never fitted.
+        prob: The probability of each success, from 0 to 1.
 
     >>> print(f"{js.crps(js.Binomial(1, 0.5), 0):.4f}")
     0.2500

@@ -15,13 +15,20 @@ from jaxscore.families.bounded import Bounded, BoundedLaw
 from jaxscore.forecasts import locating
 from jaxscore.forecasts.discrete import DiscreteLaw
 from jaxscore.forecasts.law import Law
-from jaxscore.forecasts.univariate import IMPOSSIBLE
+from jaxscore.forecasts.univariate import IMPOSSIBLE, bounded_tails
 from jaxscore.special.powers import magnitude
 
 
 @pytree
 class Censored(Bounded):
-    """clip(X, `low`, `high`) for any univariate `forecast` of X, with a point mass at each end.
+    """The law of clip(X, `low`, `high`), which has a point mass at each end.
+
+    The CRPS has a closed form for a normal or logistic X; see Jordan, Krüger and Lerch (2019).
+
+    Args:
+        forecast: A batch of univariate forecasts, of any family.
+        low: The lower end, which broadcasts with the batch. `js.fit` moves it only if it is named.
+        high: The upper end, likewise.
 
     >>> rain = js.Censored(js.Logistic(0, 1), low=0)
     >>> print(f"{rain.cdf(0):.1f} {js.crps(rain, 0):.4f} {js.log_score(rain, 0):.4f}")
@@ -46,9 +53,7 @@ class CensoredLaw(BoundedLaw):
         inner = self.inner.for_smoothing(0)
         if not isinstance(inner, DiscreteLaw):
             form = self.form._replace(has_integers=False)
-            return super(CensoredLaw, with_fields(self, inner=inner, form=form)).for_smoothing(
-                order
-            )
+            return BoundedLaw.for_smoothing(with_fields(self, inner=inner, form=form), order)
         law = _of_members(inner, self.low, self.high)
         return with_fields(law, points=self.sign * (law.points - self.origin[..., None]))
 
@@ -59,10 +64,7 @@ class CensoredLaw(BoundedLaw):
     def _log_tails(self, x: Array) -> tuple[Array, Array]:
         below, above = x < self.low, x >= self.high
         lower, upper = self.inner.log_tails(jnp.clip(x, -locating.FAR, locating.FAR))
-        return (
-            jnp.where(below, IMPOSSIBLE, jnp.where(above, 0.0, lower)),
-            jnp.where(below, 0.0, jnp.where(above, IMPOSSIBLE, upper)),
-        )
+        return bounded_tails(lower, upper, below, above)
 
     def _with_ends(self, x: Array, inside: Array) -> Array:
         """The log mass at each end, and `inside` between them."""

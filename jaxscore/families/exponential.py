@@ -18,6 +18,11 @@ from jaxscore.special.ratios import log_one_minus_exp
 class Exponential(Parametric, WithQuantile):
     """F(z) = 1 − exp(−z / `scale`) for z ≥ 0.
 
+    The CRPS has a closed form; see Jordan, Krüger and Lerch (2019).
+
+    Args:
+        scale: The mean, which is positive.
+
     >>> print(f"{js.crps(js.Exponential(1), 0):.4f}")
     0.5000
     """

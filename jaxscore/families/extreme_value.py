@@ -24,9 +24,16 @@ _SPLIT = math.log(2)  # in log x
 
 @pytree
 class GeneralizedExtremeValue(Parametric, WithQuantile):
-    """F(z) = exp(−(1 + `xi` (z − `loc`) / `scale`)^(−1 / `xi`)). `xi` > 0 is a heavy tail.
+    """F(z) = exp(−(1 + `xi` (z − `loc`) / `scale`)^(−1 / `xi`)), the law of block maxima.
 
-    `xi` = 0 is the Gumbel distribution. SciPy's `genextreme` has c = −`xi`.
+    The CRPS has a closed form; see Friederichs and Thorarinsdottir (2012). Here it holds up to `xi`
+    = 2, where the score becomes infinite.
+
+    Args:
+        xi: The shape: positive for a heavy tail, 0 for the Gumbel distribution, and negative for an
+            upper end. SciPy's `genextreme` has c = −`xi`.
+        loc: The point at which F = 1 / e.
+        scale: The spread, which is positive.
 
     >>> print(f"{js.crps(js.GeneralizedExtremeValue(0, 0, 1), 0):.4f}")
     0.3228

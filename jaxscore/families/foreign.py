@@ -41,6 +41,9 @@ def as_forecast(distribution: Any) -> Forecast:
     Mixtures, and truncated, clipped, independent and expanded forms are taken too.
     A forecast is returned as it is.
 
+    Args:
+        distribution: Its batch and event shapes become the forecast's.
+
     >>> from numpyro.distributions import Normal
     >>> print(f"{js.crps(js.as_forecast(Normal(0.0, 1.0)), -3):.4f}")
     2.4366

@@ -17,7 +17,14 @@ from jaxscore.special import gamma
 
 @pytree
 class Gamma(Parametric, WithQuantile):
-    """`loc` + `scale` × a gamma variable of shape `concentration`.
+    """A density in proportion to x^(`concentration` − 1) exp(−x), at x = (z − `loc`) / `scale` ≥ 0.
+
+    The CRPS has a closed form; see Jordan, Krüger and Lerch (2019).
+
+    Args:
+        concentration: The shape, which is positive.
+        scale: One over the rate. It is positive.
+        loc: The lower end, which `js.fit` moves only if it is named.
 
     >>> print(f"{js.crps(js.Gamma(2, 1), 1):.4f}")
     0.4573

@@ -19,6 +19,12 @@ from jaxscore.special.ratios import log_complement
 class Laplace(Parametric, WithQuantile):
     """The density exp(−|z − `loc`| / `scale`) / (2 `scale`).
 
+    The CRPS has a closed form; see Jordan, Krüger and Lerch (2019).
+
+    Args:
+        loc: The mean.
+        scale: Positive. The standard deviation is √2 `scale`.
+
     >>> print(f"{js.crps(js.Laplace(0, 1), 0):.4f}")
     0.2500
     """

@@ -21,9 +21,14 @@ from jaxscore.special.ratios import exprel, polynomial
 
 @pytree
 class LogLogistic(Parametric, WithQuantile):
-    """The exponential of a logistic with `log_loc` and `log_scale`.
+    """F(z) = 1 / (1 + exp(−(log z − `log_loc`) / `log_scale`)) for z > 0.
 
-    Its tail index is 1 / `log_scale`.
+    The CRPS has a closed form; see Jordan, Krüger and Lerch (2019). Here it holds up to `log_scale`
+    = 2, where the score becomes infinite.
+
+    Args:
+        log_loc: The logarithm of the median.
+        log_scale: Positive. The tail index is 1 / `log_scale`.
 
     >>> print(f"{js.crps(js.LogLogistic(0, 0.5), 1):.4f}")
     0.2146
@@ -72,9 +77,8 @@ class LogLogistic(Parametric, WithQuantile):
         # ∫ exp(s v) / (1 + exp(v)) up to x, in powers of exp(−|v|). Two terms have poles in s.
         area = jnp.exp(s * left) * _alternating(s, jnp.exp(left))
         area += right * (exprel((s - 1) * right) - exprel((s - 2) * right))
-        area += _alternating(3 - s, 1.0) - jnp.exp((s - 3) * right) * _alternating(
-            3 - s, jnp.exp(-right)
-        )
+        beyond = jnp.exp((s - 3) * right) * _alternating(3 - s, jnp.exp(-right))
+        area += _alternating(3 - s, 1.0) - beyond
         squares = jnp.exp(lax.lgamma(1 + s) + lax.lgamma(2 - s))
         return y + jnp.exp(self.log_loc) * (squares - 2 * s * area)
 

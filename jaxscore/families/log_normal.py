@@ -18,7 +18,13 @@ from jaxscore.special import normal
 
 @pytree
 class LogNormal(Parametric, WithQuantile):
-    """The exponential of a normal with mean `log_loc` and standard deviation `log_scale`.
+    """F(z) = Φ((log z − `log_loc`) / `log_scale`) for z > 0.
+
+    The CRPS has a closed form; see Jordan, Krüger and Lerch (2019).
+
+    Args:
+        log_loc: The mean of the logarithm.
+        log_scale: Its standard deviation, which is positive.
 
     >>> print(f"{js.crps(js.LogNormal(0, 1), 1):.4f}")
     0.2674

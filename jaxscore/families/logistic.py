@@ -19,6 +19,12 @@ from jaxscore.special.ratios import log1p_of_odds
 class Logistic(Parametric, WithQuantile):
     """F(z) = 1 / (1 + exp(−(z − `loc`) / `scale`)).
 
+    The CRPS has a closed form; see Jordan, Krüger and Lerch (2019).
+
+    Args:
+        loc: The mean.
+        scale: Positive. The standard deviation is π `scale` / √3.
+
     >>> print(f"{js.crps(js.Logistic(0, 1), 0):.4f}")
     0.3863
     """

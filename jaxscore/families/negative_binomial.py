@@ -17,7 +17,13 @@ from jaxscore.special import beta
 
 @pytree
 class NegativeBinomial(Parametric, WithQuantile):
-    """Counts with this `mean`, and the variance mean + mean² / `concentration`.
+    """P(X = k) = C(k + r − 1, k) pʳ (1 − p)ᵏ, with r = `concentration` and p = r / (r + `mean`).
+
+    For its CRPS, see Wei and Held (2014).
+
+    Args:
+        mean: The mean, which is positive.
+        concentration: Positive. The variance is `mean` + `mean`² / `concentration`.
 
     >>> print(f"{js.crps(js.NegativeBinomial(1, 1), 0):.4f}")
     0.3333

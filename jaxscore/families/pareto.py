@@ -17,9 +17,16 @@ from jaxscore.special.ratios import exprel, log_one_minus_exp
 
 @pytree
 class GeneralizedPareto(Parametric, WithQuantile):
-    """1 − F(z) = (1 + `xi` (z − `loc`) / `scale`)^(−1 / `xi`) above `loc`.
+    """1 − F(z) = (1 + `xi` (z − `loc`) / `scale`)^(−1 / `xi`), the law of peaks over a threshold.
 
-    `xi` > 0 is a heavy tail.
+    The CRPS has a closed form; see Jordan, Krüger and Lerch (2019). Here it holds up to `xi` = 2,
+    where the score becomes infinite.
+
+    Args:
+        xi: The shape: positive for a heavy tail, 0 for the exponential, and negative for an upper
+            end.
+        loc: The threshold, which `js.fit` moves only if it is named.
+        scale: The spread, which is positive.
 
     >>> print(f"{js.crps(js.GeneralizedPareto(0, 0, 1), 0):.4f}")
     0.5000

@@ -18,7 +18,12 @@ from jaxscore.special import gamma
 
 @pytree
 class Poisson(Parametric, WithQuantile):
-    """Counts with mean `rate`.
+    """P(X = k) = `rate`ᵏ exp(−`rate`) / k!, for whole k ≥ 0.
+
+    The CRPS has a closed form; see Wei and Held (2014).
+
+    Args:
+        rate: The mean, which is positive.
 
     >>> print(f"{js.crps(js.Poisson(1), 1):.4f}")
     0.2120

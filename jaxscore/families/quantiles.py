@@ -25,10 +25,14 @@ _ROUNDING = 2.0**-23  # by which a level that has been through float32 may diffe
 
 @pytree
 class Quantiles(WithDensity, WithQuantile):
-    """The `values`, `(..., K)`, of the quantiles at increasing `levels`, `(K,)`. Ties are allowed.
+    """A forecast that is known only by its quantiles, as in a forecast hub.
 
-    Nothing is invented between them, so it has only the interval scores, and `quantile` at its
-    own levels. A NaN value makes its case NaN.
+    Nothing is invented between them, so it has only the interval scores, and `quantile` at its own
+    levels.
+
+    Args:
+        values: The quantiles, `(..., K)`. They may tie, but not fall. A NaN makes its case NaN.
+        levels: `(K,)`, increasing strictly between 0 and 1.
 
     >>> print(js.weighted_interval_score(js.Quantiles([1, 2, 3], [0.25, 0.5, 0.75]), 3))
     0.6666666666666666

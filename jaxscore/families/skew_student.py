@@ -19,6 +19,15 @@ from jaxscore.special.ratios import log_one_minus_exp
 class SkewStudentT(Parametric, WithQuantile):
     """A t whose right half is stretched by `skew` and its left by 1 / `skew`, joined at `loc`.
 
+    With x = (z − `loc`) / `scale`, the density is in proportion to the t's at x / `skew` for x > 0,
+    and at x × `skew` below. See Fernández and Steel (1998).
+
+    Args:
+        df: The degrees of freedom, which are positive.
+        skew: Positive: 1 is the t, and more leans to the right.
+        loc: The mode.
+        scale: That of the t before it is stretched. It is positive.
+
     >>> print(f"{js.crps(js.SkewStudentT(5, 1, 0, 1), -3):.4f}")
     2.3388
     """

@@ -19,7 +19,7 @@ from jaxscore.forecasts.discrete import DiscreteLaw
 from jaxscore.forecasts.law import Law, Traits
 from jaxscore.forecasts.normal import Normal
 from jaxscore.forecasts.student import StudentT
-from jaxscore.forecasts.univariate import IMPOSSIBLE, UnivariateLaw
+from jaxscore.forecasts.univariate import IMPOSSIBLE, UnivariateLaw, bounded_tails
 from jaxscore.special.ratios import log_one_minus_exp
 
 _Tails = tuple[Array, Array]
@@ -27,7 +27,14 @@ _Tails = tuple[Array, Array]
 
 @pytree
 class Truncated(Bounded):
-    """Any univariate `forecast`, given that it lies from `low` to `high`, both ends included.
+    """The law of X given `low` ≤ X ≤ `high`: its density over the probability of that range.
+
+    The CRPS has a closed form for a normal or logistic X; see Jordan, Krüger and Lerch (2019).
+
+    Args:
+        forecast: A batch of univariate forecasts, of any family.
+        low: The lower end, which broadcasts with the batch. `js.fit` moves it only if it is named.
+        high: The upper end, likewise.
 
     >>> wind = js.Truncated(js.Normal(0, 1), low=0)
     >>> print(f"{wind.quantile(0.5):.4f} {js.crps(wind, 1):.4f}")
@@ -97,9 +104,7 @@ class TruncatedLaw(BoundedLaw):
         inner = self.inner.for_smoothing(0)
         if not isinstance(inner, DiscreteLaw):
             form = self.form._replace(has_integers=False)
-            return super(TruncatedLaw, with_fields(self, inner=inner, form=form)).for_smoothing(
-                order
-            )
+            return BoundedLaw.for_smoothing(with_fields(self, inner=inner, form=form), order)
         law = _of_members(inner, self.low, self.high)[0]
         return with_fields(law, points=self.sign * (law.points - self.origin[..., None]))
 
@@ -110,10 +115,7 @@ class TruncatedLaw(BoundedLaw):
         below = (x < self.low) | (lower <= IMPOSSIBLE)
         above = (x >= self.high) | (upper <= IMPOSSIBLE)
         lower, upper = (jnp.where(a > whole, 0.0, a - whole) for a in (lower, upper))
-        return (
-            jnp.where(below, IMPOSSIBLE, jnp.where(above, 0.0, lower)),
-            jnp.where(below, 0.0, jnp.where(above, IMPOSSIBLE, upper)),
-        )
+        return bounded_tails(lower, upper, below, above)
 
     def _rescaled(self, x: Array, logs: Array) -> Array:
         outside = (x < self.low) | (x > self.high)

@@ -15,7 +15,13 @@ from jaxscore.forecasts.univariate import Support
 
 @pytree
 class Uniform(Parametric, WithQuantile):
-    """Equal density from `low` to `high`.
+    """The density 1 / (`high` − `low`) between the two ends.
+
+    The CRPS has a closed form; see Jordan, Krüger and Lerch (2019).
+
+    Args:
+        low: The lower end.
+        high: The upper end, which is above `low`.
 
     >>> print(f"{js.crps(js.Uniform(0, 1), 0):.4f}")
     0.3333

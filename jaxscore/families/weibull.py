@@ -19,6 +19,12 @@ from jaxscore.special.ratios import log_failure
 class Weibull(Parametric, WithQuantile):
     """F(z) = 1 − exp(−(z / `scale`)^`concentration`) for z ≥ 0.
 
+    The CRPS has a closed form, by the incomplete gamma function.
+
+    Args:
+        concentration: The shape, which is positive. 1 gives the exponential.
+        scale: The 63% quantile, which is positive.
+
     >>> print(f"{js.crps(js.Weibull(1, 1), 0):.4f}")
     0.5000
     """

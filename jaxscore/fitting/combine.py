@@ -72,13 +72,16 @@ def combine(
 ) -> Combination:
     """The mixture weights with the lowest mean L² score. Identical experts share theirs equally.
 
-    With `reduced`, `gram` and `linear` are the paper's B and c. Otherwise `gram` is the mean of
-    ∫ (g_i − w(z − y)) (g_j − w(z − y)) h, and `linear` is zero.
+    With `reduced`, `gram` and `linear` are the paper's B and c. Otherwise `gram` is the mean of ∫
+    (g_i − w(z − y)) (g_j − w(z − y)) h, and `linear` is zero. See Section 6.1 of the paper.
 
     Args:
         forecasts: A list or dict of N forecasts of any families, each of batch shape `(T,)`.
         y: The T observations.
-        kernel: w. It, `weight`, `reduced` and `rule` mean what they do in `l2_score`.
+        kernel: w, from `js.kernels`.
+        weight: h, from `js.weights`; by default h = 1.
+        reduced: As for `l2_score`. It does not change the weights.
+        rule: How to integrate, from `js.rules`; by default a closed form or quadrature.
         omit_nan: Leave out the periods whose observation, or any of whose forecasts, is NaN.
 
     >>> experts = [js.Ensemble([0]), js.Ensemble([1])]
@@ -107,9 +110,19 @@ def rolling_combine(
 ) -> RollingCombination:
     """`combine` on a rolling window. Each period's terms are computed once.
 
-    Entry i is for period `window + delay + i`, and uses periods i to `window + i − 1`. So `delay`
-    counts the latest outcomes that are not yet published when a forecast is due. The last
+    Entry i is for period `window + delay + i`, and uses periods i to `window + i − 1`. The last
     `delay + 1` of `y` are never used, and may be NaN. See Section 6.1 of the paper.
+
+    Args:
+        forecasts: A list or dict of N forecasts of any families, each of batch shape `(T,)`.
+        y: The T observations.
+        window: The periods in each fit.
+        delay: How many of the latest outcomes are not yet published when a forecast is due.
+        kernel: w, from `js.kernels`.
+        weight: h, from `js.weights`; by default h = 1.
+        reduced: As for `l2_score`. It does not change the weights.
+        rule: How to integrate, from `js.rules`; by default a closed form or quadrature.
+        omit_nan: Leave out the periods whose observation, or any of whose forecasts, is NaN.
 
     >>> experts, step = [js.Ensemble([0]), js.Ensemble([1])], js.kernels.Heaviside()
     >>> print(js.rolling_combine(experts, [0, 0, 1, 1], window=2, kernel=step).weights)

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -43,6 +43,20 @@ class Fit:
     resampled: Any = None
     standard_error: Any = None
     failures: Int[Array, ""] | None = None
+
+
+class _Options(NamedTuple):
+    """What is known before compilation. Most are the arguments of `fit`."""
+
+    score: ByIdentity
+    optimizer: ByIdentity
+    paths: tuple[str, ...]  # of the free arrays
+    omit_nan: bool
+    max_steps: int
+    resamples: int
+    block: int
+    check_ends: bool = False  # whether y may lie where a copula's density is zero or infinite
+    result_type: Any = None
 
 
 def fit(
@@ -87,7 +101,7 @@ def fit(
     if optimizer is not None and not (hasattr(optimizer, "init") and hasattr(optimizer, "update")):
         raise TypeError(f"optimizer must be one such as optax.adam(0.05), not {optimizer!r}.")
     paths = parameters.free_paths(start, free)
-    options = (
+    options = _Options(
         ByIdentity(score),
         ByIdentity(optimizer),
         paths,
@@ -106,7 +120,8 @@ def fit(
     result_type = float_types(start, points)[0]
     arrays = start, points if host is None else host.astype(float), key if resamples else None
     check_ends = isinstance(start, Copula) if host is None else _reaches_ends(start, host)
-    result = widened(_fit, arrays, (*options, check_ends, result_type), result_type)
+    options = options._replace(check_ends=check_ends, result_type=result_type)
+    result = widened(_fit, arrays, (options,), result_type)
     if check_ends and host is not None:
         require(
             ~jnp.isnan(result.loss),
@@ -164,26 +179,11 @@ def _survives_rounding(forecast: Any, result_type: Any) -> Array:
     rounded = cast(jax.lax.stop_gradient(forecast), result_type)
     if result_type == float_types(forecast)[0] or float_types(rounded)[1] != result_type:
         return jnp.array(True)
-    return (rounded._checked() if isinstance(rounded, Copula) else rounded._quantile_function())[
-        1
-    ].all()
+    _, valid = rounded._checked() if isinstance(rounded, Copula) else rounded._quantile_function()
+    return valid.all()
 
 
-def _fit(
-    start: Any,
-    y: Array,
-    key: Array | None,
-    score: ByIdentity,
-    optimizer: ByIdentity,
-    paths: tuple[str, ...],
-    omit_nan: bool,
-    max_steps: int,
-    resamples: int,
-    block: int,
-    check_ends: bool,
-    result_type: Any,
-    dtype: Any,
-) -> Fit:
+def _fit(start: Any, y: Array, key: Array | None, options: _Options, dtype: Any) -> Fit:
     from jaxscore.fitting import first_order, quasi_newton  # optax is slow to import
 
     start, y = refuse_derivative(
@@ -191,6 +191,7 @@ def _fit(
         "js.fit has no derivative. Wrap its inputs in jax.lax.stop_gradient, or differentiate "
         "the score itself.",
     )
+    score, paths, result_type = options.score.value, options.paths, options.result_type
     origin, unravel = ravel_pytree(parameters.no_steps(start, paths))
 
     def forecast(base: Any, x: Array) -> Any:
@@ -198,35 +199,35 @@ def _fit(
 
     def loss(base: Any, x: Array, counts: Array | None = None) -> tuple[Array, Array]:
         moved = forecast(base, x)
-        scores = jnp.asarray(score.value(moved, y), dtype)
-        mean, size = _mean_score(scores, y, start.event_shape, omit_nan, counts)
+        scores = jnp.asarray(score(moved, y), dtype)
+        mean, size = _mean_score(scores, y, start.event_shape, options.omit_nan, counts)
         return jnp.where(_survives_rounding(moved, result_type), mean, jnp.nan), size
 
     problem = Problem(loss, forecast, partial(parameters.values_at, paths=paths), start, origin)
     search: Any = quasi_newton.minimise
-    if optimizer.value is not None:
-        search = partial(first_order.minimise, optimizer.value)
-    outcome = saddles.minimise(search, problem, max_steps)
-    if check_ends:
-        refused = _is_singular_at_ends(score.value, forecast(start, origin + 0.3), y)
+    if options.optimizer.value is not None:
+        search = partial(first_order.minimise, options.optimizer.value)
+    outcome = saddles.minimise(search, problem, options.max_steps)
+    if options.check_ends:
+        refused = _is_singular_at_ends(score, forecast(start, origin + 0.3), y)
         outcome = outcome._replace(
             loss=jnp.where(refused, jnp.nan, outcome.loss), converged=outcome.converged & ~refused
         )
     values, least = cast((parameters.values_at(outcome.forecast, paths), outcome.loss), result_type)
     if key is None:
         return Fit(values, least, outcome.converged, outcome.steps)
-    length = next(iter(jax.eval_shape(score.value, start, y).shape), 1)
-    if block >= length:
+    length = next(iter(jax.eval_shape(score, start, y).shape), 1)
+    if options.block >= length:
         raise ValueError(f"block must be shorter than the scores' first axis, of length {length}.")
 
     def refit(key: Array) -> tuple[dict[str, Array], Array]:
-        weighted = partial(loss, counts=bootstrap.counts(key, length, block, dtype))
+        weighted = partial(loss, counts=bootstrap.counts(key, length, options.block, dtype))
         again = search(
-            problem._replace(loss=weighted, start=outcome.forecast), jnp.int32(max_steps)
+            problem._replace(loss=weighted, start=outcome.forecast), jnp.int32(options.max_steps)
         )
         return parameters.values_at(again.forecast, paths), again.converged
 
-    refits, converged = map_items(refit, jax.random.split(key, resamples), y.size / 4)
+    refits, converged = map_items(refit, jax.random.split(key, options.resamples), y.size / 4)
     errors = {path: bootstrap.standard_error(a, converged) for path, a in refits.items()}
     extras = *cast((refits, errors), result_type), (~converged).sum(dtype=jnp.int32)
     return Fit(values, least, outcome.converged, outcome.steps, *extras)

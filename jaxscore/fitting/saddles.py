@@ -14,9 +14,9 @@ from jaxtyping import Array, Bool, Float
 
 from jaxscore.core.arrays import is_double
 from jaxscore.fitting.problem import Outcome, Problem, choose
+from jaxscore.special.sobol import GOLDEN
 
 _RESTARTS = 2
-_GOLDEN = (5**0.5 - 1) / 2  # its multiples differ modulo one, and neighbours differ widely
 
 
 def minimise(search: Callable[[Problem, Array], Outcome], problem: Problem, most: int) -> Outcome:
@@ -48,7 +48,7 @@ def minimise(search: Callable[[Problem, Array], Outcome], problem: Problem, most
 def _scattered(like: Array, seed: Array | int) -> Array:
     """Numbers between 0 and 1, no two of them close."""
     count = jnp.arange(len(like), dtype=like.dtype)
-    return (count * _GOLDEN + 0.3) * jnp.asarray(seed, like.dtype) % 1
+    return (count * GOLDEN + 0.3) * jnp.asarray(seed, like.dtype) % 1
 
 
 def _tied(problem: Problem, forecast: object) -> Bool[Array, " n"]:

@@ -17,6 +17,7 @@ from jaxscore.forecasts.law import Landmarks, Law, Traits
 from jaxscore.special import normal
 from jaxscore.special.correlated import Box
 from jaxscore.special.powers import product_ramp
+from jaxscore.special.ratios import log_or_minus_infinity
 
 _STEP_IN_WEIGHTS = (
     "A draw or quantile of an ensemble is a step function of its weights, so it has no useful "
@@ -69,7 +70,7 @@ class DiscreteLaw(Law):
 
     def log_mass(self, z: Array) -> Array:
         mass = self.expect(lambda x: (offsets((z,), x)[0] == 0).astype(z.dtype))
-        return jnp.where(mass > 0, jnp.log(jnp.where(mass > 0, mass, 1.0)), -jnp.inf)
+        return log_or_minus_infinity(mass)
 
     def blurred_density(self, z: Point, bandwidth: Array) -> Array:
         return self.expect(lambda x: normal.product_pdf(offsets(z, x), bandwidth))

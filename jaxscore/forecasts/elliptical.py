@@ -149,7 +149,7 @@ class EllipticalLaw(ContinuousLaw):
 
         return map_variables(standard, z, self.loc, self.scale, reach)
 
-    def _mahalanobis(self, z: Point) -> tuple[Array, Array]:
+    def mahalanobis(self, z: Point) -> tuple[Array, Array]:
         """The squared distance of z, and half the log determinant of the matrix."""
         log_scale: Array | float
         if self.cholesky is None:

@@ -39,7 +39,7 @@ class _Members(Forecast):
     def __init__(
         self, members: Numbers, weights: Numbers | None, omit_nan: bool, axis: int
     ) -> None:
-        members, weights = self._arranged(members, weights, axis)
+        members, weights = self._with_stored_axis(members, weights, axis)
         given, omit_nan = members, flag(omit_nan, "omit_nan")
         members = as_floats(given, "members", is_not_infinite, "not be infinite")
         own = members.shape[-1 - self._event_ndim :]
@@ -59,7 +59,9 @@ class _Members(Forecast):
         set_fields(self, members=members, weights=weights, omit_nan=omit_nan)
 
     @classmethod
-    def _arranged(cls, members: Numbers, weights: Numbers, axis: Any) -> tuple[Numbers, Numbers]:
+    def _with_stored_axis(
+        cls, members: Numbers, weights: Numbers, axis: Any
+    ) -> tuple[Numbers, Numbers]:
         """With the member axis in its stored place."""
         place = -1 - cls._event_ndim
         if isinstance(axis, bool) or not isinstance(axis, numbers.Integral):
@@ -84,7 +86,9 @@ class _Members(Forecast):
 
     def _keep_labels(self, arguments: dict[str, Any]) -> None:
         axis = arguments.get("axis", -1 - self._event_ndim)
-        members, weights = self._arranged(arguments["members"], arguments.get("weights"), axis)
+        members, weights = self._with_stored_axis(
+            arguments["members"], arguments.get("weights"), axis
+        )
         super()._keep_labels({"members": members, "weights": weights})
 
     @property
@@ -152,11 +156,15 @@ def _without_omitted(weights: Numbers, members: Numbers, event_ndim: int) -> Num
 
 @pytree
 class Ensemble(_Members, WithQuantile):
-    """Univariate `members`, `(..., N)`, with optional `weights`, `(..., N)`.
+    """F(z) = Σ p 1{x ≤ z}, over N members x of one variable.
 
-    A NaN member makes its case NaN, unless `omit_nan` leaves that member out. Its
-    weight may then be NaN too. `axis` says where the members lie in what is given, and in weights
-    of several axes; they are stored as above.
+    Args:
+        members: x, `(..., N)`.
+        weights: p, `(..., N)`, which is normalised; by default equal.
+        omit_nan: Leave out a member that has a NaN, whose weight may then be NaN too. Otherwise it
+            makes its case NaN.
+        axis: Where the members lie in what is given, and in weights of several axes. They are
+            stored as above.
 
     >>> print(js.crps(js.Ensemble([1, 3]), 2))
     0.5
@@ -178,11 +186,15 @@ class Ensemble(_Members, WithQuantile):
 
 @pytree
 class MultivariateEnsemble(_Members):
-    """Multivariate `members`, `(..., N, d)`, with optional `weights`, `(..., N)`.
+    """F(z) = Σ p 1{x ≤ z in every variable}, over N members x.
 
-    A NaN in a member makes its case NaN, unless `omit_nan` leaves that member out. Its
-    weight may then be NaN too. `axis` says where the members lie in what is given, and in weights
-    of several axes; they are stored as above.
+    Args:
+        members: x, `(..., N, d)`.
+        weights: p, `(..., N)`, which is normalised; by default equal.
+        omit_nan: Leave out a member that has a NaN, whose weight may then be NaN too. Otherwise it
+            makes its case NaN.
+        axis: Where the members lie in what is given, and in weights of several axes. They are
+            stored as above.
 
     >>> print(js.MultivariateEnsemble([[0, 0], [1, 2]]).cdf([1, 1]))
     0.5

@@ -11,7 +11,7 @@ from jaxtyping import Array
 from jaxscore.core.derivatives import by_forward_mode
 from jaxscore.core.pytree import pytree
 from jaxscore.forecasts import locating
-from jaxscore.forecasts.univariate import IMPOSSIBLE, Support, UnivariateLaw
+from jaxscore.forecasts.univariate import IMPOSSIBLE, Support, UnivariateLaw, bounded_tails
 from jaxscore.special.powers import magnitude
 from jaxscore.special.ratios import log_tails_of
 
@@ -60,10 +60,7 @@ def _log_tails(family: Any, x: Array) -> tuple[Array, Array]:
     has_logs = hasattr(family, "_log_tails")
     lower, upper = family._log_tails(x) if has_logs else log_tails_of(family._cdf(x))
     below, above = below | (~above & (lower < IMPOSSIBLE)), above | (~below & (upper < IMPOSSIBLE))
-    return (
-        jnp.where(below, IMPOSSIBLE, jnp.where(above, 0.0, lower)),
-        jnp.where(below, 0.0, jnp.where(above, IMPOSSIBLE, upper)),
-    )
+    return bounded_tails(lower, upper, below, above)
 
 
 @by_forward_mode

@@ -16,11 +16,18 @@ from jaxscore.core.arrays import float_types, is_double
 from jaxscore.core.derivatives import once_differentiable
 from jaxscore.core.points import Point, as_point, coordinates, map_variables, unrolled
 from jaxscore.core.pytree import pytree, static, with_fields
-from jaxscore.core.subclasses import called, formula, muted, with_batch_axes
+from jaxscore.core.subclasses import (
+    called,
+    formula,
+    frozen_where_invalid,
+    has_no_nan,
+    with_batch_axes,
+)
 from jaxscore.forecasts import locating
 from jaxscore.forecasts.discrete import DiscreteLaw
 from jaxscore.forecasts.law import TABLE_WORK, ContinuousLaw, Landmarks, Law, Traits
 from jaxscore.special.gauss import panel_nodes
+from jaxscore.special.ratios import log_or_minus_infinity
 from jaxscore.special.roots import find_root, moving_root
 
 _MOST_DIFFERENCED = 10  # variables of a CDF, whose density or mirror image has 2^d terms
@@ -47,15 +54,14 @@ def law_of(forecast: Any) -> tuple["GenericLaw", Array]:
         raise TypeError(f"{type(forecast).__name__} must define cdf, log_prob or sample.")
 
     def located(one: Any) -> tuple[Array, Array, Array, Array]:
-        valid = jnp.array([~jnp.isnan(leaf).any() for leaf in jax.tree.leaves(one)] + [True]).all()
+        valid = has_no_nan(one)
         spare = jnp.tile(
             jnp.linspace(-1, 1, len(locating.probabilities(dim, dtype)), dtype=dtype), (dim, 1)
         )
         guides, found = spare, jnp.array(True)
         if formula(one, "quantile") and not event:
-            guides = called(one, (), "quantile", (jnp.asarray(locating.probabilities(1, dtype)),))[
-                None
-            ]
+            levels = jnp.asarray(locating.probabilities(1, dtype))
+            guides = called(one, (), "quantile", (levels,))[None]
         elif formula(one, "cdf"):
             cdf = partial(called, one, event, "cdf")
             ends = cdf(
@@ -71,9 +77,8 @@ def law_of(forecast: Any) -> tuple["GenericLaw", Array]:
             found = miss < (1e-5 if is_double(guides) else 1e-3)
         guides = jnp.where(found & valid, guides, spare)
         # Further out the CDF is constant, and a formula for it may overflow or be undefined.
-        limits = guides[:, jnp.array([0, -1])] + jnp.outer(
-            jnp.ptp(guides, 1), jnp.array([-0.5, 0.5], dtype)
-        )
+        margins = jnp.outer(jnp.ptp(guides, 1), jnp.array([-0.5, 0.5], dtype))
+        limits = guides[:, jnp.array([0, -1])] + margins
         if formula(one, "cdf"):
             corners = jnp.where(jnp.eye(dim, dtype=bool), limits[:, :1], limits[:, 1:])
             undefined = jnp.isnan(called(one, event, "cdf", as_point(corners)))
@@ -84,7 +89,9 @@ def law_of(forecast: Any) -> tuple["GenericLaw", Array]:
     guides, limits, trust, valid = _over_batch(located, lax.stop_gradient(cases), jnp.zeros(batch))
 
     origin = jnp.zeros((*batch, dim), dtype)
-    return GenericLaw(muted(cases, valid), origin, guides, limits, trust, event, 1), valid
+    return GenericLaw(
+        frozen_where_invalid(cases, valid), origin, guides, limits, trust, event, 1
+    ), valid
 
 
 @pytree
@@ -203,8 +210,7 @@ class GenericLaw(ContinuousLaw):
     def log_density(self, z: Point) -> Array:
         if self._has("log_prob"):
             return called(self.forecast, self.event, "log_prob", self._original(z))
-        density = self.density(z)
-        return jnp.where(density <= 0, -jnp.inf, jnp.log(jnp.where(density <= 0, 1.0, density)))
+        return log_or_minus_infinity(self.density(z))
 
     def _inverse(self, rising: Callable[[Self, Any, Array], Array], data: Any, axis: int) -> Array:
         """Where `rising(law, data, x)` is zero, in the family's own coordinates."""

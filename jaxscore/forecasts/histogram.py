@@ -31,14 +31,19 @@ from jaxscore.special import normal
 from jaxscore.special.correlated import Box
 from jaxscore.special.gauss import gauss_legendre
 from jaxscore.special.powers import scaled_power, shifted_moment
+from jaxscore.special.ratios import log_or_minus_infinity
 
 
 @pytree
 class Histogram(WithDensity, WithQuantile):
-    """Bins between `edges`, `(..., K + 1)`, with probabilities `probs`, `(..., K)`.
+    """A density that in each of K bins is the bin's probability over its width.
 
-    A bin holds its lower edge, and the last bin its upper edge too. Empty bins may have zero
-    width, so histograms with different layouts can share a batch.
+    A bin holds its lower edge, and the last bin its upper edge too. See Section 6.1 of the paper.
+
+    Args:
+        edges: `(..., K + 1)`, increasing. Empty bins may have zero width, so that histograms with
+            different layouts can share a batch.
+        probs: `(..., K)`, which is normalised.
 
     >>> print(js.Histogram([0, 1, 3], [50, 50]).cdf(2))
     0.75
@@ -143,8 +148,7 @@ class HistogramLaw(ContinuousLaw):
         return jnp.where(inside & (right > left), safe_divide(probs, right - left), 0.0).sum(-1)
 
     def log_density(self, z: Point) -> Array:
-        density = self.density(z)
-        return jnp.where(density > 0, jnp.log(jnp.where(density > 0, density, 1.0)), -jnp.inf)
+        return log_or_minus_infinity(self.density(z))
 
     def lower_moment(self, z: Point, order: int) -> Array:
         x, left, right, probs = self._against(z)

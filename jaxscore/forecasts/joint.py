@@ -40,7 +40,13 @@ _NEAR_THE_ENDS = (3e-4, 4e-3, 0.05, 0.95, 1 - 4e-3, 1 - 3e-4)
 
 @pytree
 class Joint(WithDensity):
-    """F(z) = C(F₁(z₁), F₂(z₂), ...), for a `copula` and a sequence of univariate `margins`.
+    """F(z) = C(F₁(z₁), F₂(z₂), ...): any margins, joined by a copula.
+
+    See Section 6.2 of the paper.
+
+    Args:
+        copula: C, from `js.copulas`.
+        margins: A sequence of univariate forecasts, one a variable. Their batches broadcast.
 
     >>> forecast = js.Joint(js.copulas.Clayton(2), [js.Normal(0, 1), js.StudentT(4, 0, 1)])
     >>> print(f"{forecast.cdf([0, 0]):.4f}")

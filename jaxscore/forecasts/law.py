@@ -112,10 +112,15 @@ class Law(ABC):
     reach batches through `vmap`; the properties hold for both.
     """
 
-    size, bumps, has_atoms, has_breaks, has_tails, may_have_gaps, lacks_draws = map(
-        _trait, Traits._fields[:7]
-    )
-    has_integers, may_have_masses = map(_trait, Traits._fields[7:])
+    size = _trait("size")
+    bumps = _trait("bumps")
+    has_atoms = _trait("has_atoms")
+    has_breaks = _trait("has_breaks")
+    has_tails = _trait("has_tails")
+    may_have_gaps = _trait("may_have_gaps")
+    lacks_draws = _trait("lacks_draws")
+    has_integers = _trait("has_integers")
+    may_have_masses = _trait("may_have_masses")
 
     @property
     @abstractmethod

@@ -27,10 +27,14 @@ from jaxscore.forecasts.mixture_law import mixture_of
 
 @pytree
 class Mixture(WithDensity, WithQuantile):
-    """A mixture with `weights`, `(..., K)`.
+    """F(z) = Σ `weights`ₖ Fₖ(z), the linear pool of K forecasts.
 
-    `components` is a sequence of K forecasts of any families, or one forecast whose last
-    batch axis is K.
+    See Section 6.1 of the paper.
+
+    Args:
+        weights: `(..., K)`, which is normalised.
+        components: A sequence of K forecasts of any families, or one forecast whose last batch axis
+            is K.
 
     >>> forecast = js.Mixture([0.3, 0.1, 0.6], js.Normal([0, -2.9, 0.9], [0.5, 1.4, 0.7]))
     >>> print(f"{js.crps(forecast, 0.3):.5f}")
@@ -94,9 +98,9 @@ class Mixture(WithDensity, WithQuantile):
 
     def _marginal(self, variables: Array) -> Forecast:
         def components_last(leaf: Array, rank: int) -> Array:
-            return (
-                leaf[:, None] if rank == 1 else leaf.swapaxes(rank - 2, rank - 1) if rank else leaf
-            )
+            if rank == 1:
+                return leaf[:, None]
+            return leaf.swapaxes(rank - 2, rank - 1) if rank else leaf
 
         components: Any
         if isinstance(self.components, Forecast):

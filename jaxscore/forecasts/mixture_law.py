@@ -62,10 +62,10 @@ class MixtureLaw(ContinuousLaw):
 
     def probabilities(self) -> list[Array]:
         inner = (jax.vmap(lambda law: law.probabilities())(group) for group in self.groups)
-        return [self._all_probs(), *(p.ravel() for own in inner for p in own)]
+        return [self.all_probs(), *(p.ravel() for own in inner for p in own)]
 
     def with_probabilities(self, fn: Callable[[Array], Array]) -> Self:
-        changed, sizes = fn(self._all_probs()), [len(probs) for probs in self.probs]
+        changed, sizes = fn(self.all_probs()), [len(probs) for probs in self.probs]
         law = self.mapped(
             jax.vmap(lambda law: law.with_probabilities(fn)),
             lambda atoms: with_fields(atoms, weights=changed[-1] * fn(atoms.probs)),
@@ -82,20 +82,20 @@ class MixtureLaw(ContinuousLaw):
     def uniforms(self) -> int:
         return 1 + max(group.uniforms for group in self.groups)
 
-    def _all_probs(self) -> Array:
+    def all_probs(self) -> Array:
         members = () if self.atoms is None else (self.atoms.weights.sum(keepdims=True),)
         return jnp.concatenate(self.probs + members)
 
-    def _each(self, fn: Callable[[Any], Array], work: int = 0) -> Array:
-        """`fn` of every component, in the order of `_all_probs`; in blocks if it needs `work`."""
-        each = [
+    def each(self, fn: Callable[[Any], Array], work: int = 0) -> Array:
+        """`fn` of every component, in the order of `all_probs`; in blocks if it needs `work`."""
+        parts = [
             map_items(fn, group, work, recompute=len(probs) > 1) if work else jax.vmap(fn)(group)
             for probs, group in zip(self.probs, self.groups, strict=True)
         ]
-        return jnp.concatenate(each + ([] if self.atoms is None else [fn(self.atoms)[None]]))
+        return jnp.concatenate(parts + ([] if self.atoms is None else [fn(self.atoms)[None]]))
 
     def average(self, fn: Callable[[Any], Array], work: int = 0) -> Array:
-        return jnp.tensordot(self._all_probs(), self._each(fn, work), 1, precision="highest")
+        return jnp.tensordot(self.all_probs(), self.each(fn, work), 1, precision="highest")
 
     def mapped(self, on_group: Callable[[Any], Any], on_atoms: Callable[[Any], Any]) -> Self:
         atoms = None if self.atoms is None else on_atoms(self.atoms)
@@ -120,7 +120,7 @@ class MixtureLaw(ContinuousLaw):
         return Landmarks.joined(*map(each, self.groups))
 
     def has_square(self) -> Array:
-        return self._each(lambda law: jnp.asarray(law.has_square())).all()
+        return self.each(lambda law: jnp.asarray(law.has_square())).all()
 
     def shifted(self, origin: Array) -> Self:
         def shift(law: Law) -> Law:
@@ -141,7 +141,7 @@ class MixtureLaw(ContinuousLaw):
         return self.average(lambda law: law.density(z))
 
     def log_density(self, z: Point) -> Array:
-        density = self._log_average(self._each(lambda law: law.log_density(z)))
+        density = self._log_average(self.each(lambda law: law.log_density(z)))
         if self.dim > 1 or not (self.has_atoms or self.may_have_masses):
             return density
         mass = self.log_mass(z[0])
@@ -152,16 +152,16 @@ class MixtureLaw(ContinuousLaw):
         return self.atoms is None and all(group.has_log_prob for group in self.groups)
 
     def log_mass(self, z: Array) -> Array:
-        return self._log_average(self._each(lambda law: law.log_mass(z)))
+        return self._log_average(self.each(lambda law: law.log_mass(z)))
 
     def log_tails(self, z: Array) -> tuple[Array, Array]:
-        lower, upper = self._log_average(self._each(lambda law: jnp.stack(law.log_tails(z))))
+        lower, upper = self._log_average(self.each(lambda law: jnp.stack(law.log_tails(z))))
         below = lower < upper
         rest = log_complement(jnp.where(below, lower, upper))
         return jnp.where(below, lower, rest), jnp.where(below, rest, upper)
 
     def _log_average(self, logs: Array) -> Array:
-        probs = lax.expand_dims(self._all_probs(), range(1, logs.ndim))
+        probs = lax.expand_dims(self.all_probs(), range(1, logs.ndim))
         highest = lax.stop_gradient(jnp.where(probs > 0, logs, -jnp.inf).max(0))
         possible = jnp.isfinite(highest)
         peak = jnp.where(possible, highest, 0.0)
@@ -180,8 +180,8 @@ class MixtureLaw(ContinuousLaw):
 
     def quantile(self, p: Array) -> Array:
         fixed, fixed_p = lax.stop_gradient((self, p))
-        used = lax.expand_dims(fixed._all_probs() > epsilon(p) ** 1.5, range(1, p.ndim + 1))
-        quantiles = fixed._each(lambda law: law.quantile(fixed_p))
+        used = lax.expand_dims(fixed.all_probs() > epsilon(p) ** 1.5, range(1, p.ndim + 1))
+        quantiles = fixed.each(lambda law: law.quantile(fixed_p))
         low = jnp.where(used, quantiles, jnp.inf).min(0)
         high = jnp.where(used, quantiles, -jnp.inf).max(0)
         inside = (p > 0) & (p < 1)
@@ -219,11 +219,11 @@ class MixtureLaw(ContinuousLaw):
 
     def from_uniform(self, u: Array) -> Array:
         probs = refuse_derivative(
-            self._all_probs(),
+            self.all_probs(),
             "A draw from a mixture is a step function of its weights, so it has no useful "
             "derivative in them. Wrap them in jax.lax.stop_gradient, or differentiate a score.",
         )
-        draws = self._each(lambda law: law.from_uniform(u[:, 1 : 1 + law.uniforms]))
+        draws = self.each(lambda law: law.from_uniform(u[:, 1 : 1 + law.uniforms]))
         return draws[first_reaching(jnp.cumsum(probs), u[:, 0]), jnp.arange(len(u))]
 
 

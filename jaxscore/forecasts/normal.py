@@ -21,7 +21,14 @@ from jaxscore.special.gauss import normal_rule
 
 @pytree
 class Normal(Parametric, WithQuantile):
-    """A normal distribution with mean `loc` and standard deviation `scale`.
+    """The density exp(−(z − `loc`)² / (2 `scale`²)) / (√(2π) `scale`).
+
+    The arguments of every family broadcast to its batch shape. The CRPS has a closed form; see
+    Jordan, Krüger and Lerch (2019).
+
+    Args:
+        loc: The mean.
+        scale: The standard deviation, which is positive.
 
     >>> print(f"{js.Normal(0.0, 2.0).cdf(2.0):.4f}")
     0.8413
@@ -42,7 +49,13 @@ class Normal(Parametric, WithQuantile):
 
 @pytree
 class MultivariateNormal(Elliptical):
-    """A normal distribution with mean `loc`, `(..., d)`, and covariance `cov`, `(..., d, d)`.
+    """The density exp(−(z − `loc`)′ `cov`⁻¹ (z − `loc`) / 2) / √det(2π `cov`).
+
+    Its CDF is exact in two variables, and in more is the integral of Genz (1992) on fixed points.
+
+    Args:
+        loc: The mean, `(..., d)`.
+        cov: The covariance, `(..., d, d)`: symmetric and positive definite.
 
     >>> forecast = js.MultivariateNormal([0, 0], [[1, 0.5], [0.5, 1]])
     >>> print(f"{forecast.cdf([0, 0]):.4f}")
@@ -101,14 +114,14 @@ class NormalLaw(EllipticalLaw):
         return map_variables(lambda x, a, b: normal.standardise(x - a, b), z, self.loc, self.scale)
 
     def log_density(self, z: Point) -> Array:
-        distance, log_scale = self._mahalanobis(z)
+        distance, log_scale = self.mahalanobis(z)
         return -distance / 2 - (log_scale + self.dim / 2 * math.log(2 * math.pi))
 
     def density(self, z: Point) -> Array:
         if self.dim > 2:  # the peak alone might overflow
             return jnp.exp(self.log_density(z))
         widths = math.sqrt(2 * math.pi) * self.scale * self.factor.diagonal()
-        return jnp.exp(-self._mahalanobis(z)[0] / 2) * product(unrolled(1 / widths))
+        return jnp.exp(-self.mahalanobis(z)[0] / 2) * product(unrolled(1 / widths))
 
     def log_tails(self, z: Array) -> tuple[Array, Array]:
         return normal.log_tails(normal.standardise(z - self.loc[0], self.scale[0], reach=1e4))

@@ -28,7 +28,14 @@ from jaxscore.special import (
 
 @pytree
 class StudentT(Parametric, WithQuantile):
-    """`loc` + `scale` × a t variable with `df` > 0 degrees of freedom.
+    """A density in proportion to (1 + x² / `df`)^(−(`df` + 1) / 2), at x = (z − `loc`) / `scale`.
+
+    The CRPS has a closed form; see Jordan, Krüger and Lerch (2019). It is finite for `df` > ½.
+
+    Args:
+        df: The degrees of freedom, which are positive. Infinity gives a normal.
+        loc: The median.
+        scale: Positive. The variance is `scale`² `df` / (`df` − 2).
 
     >>> print(f"{js.crps(js.StudentT(5, 0, 1), -3):.5f}")
     2.33876
@@ -54,9 +61,15 @@ class StudentT(Parametric, WithQuantile):
 
 @pytree
 class MultivariateStudentT(Elliptical):
-    """A t distribution about `loc`, `(..., d)`, with `scale_matrix`, `(..., d, d)`.
+    """A density in proportion to (1 + x′ `scale_matrix`⁻¹ x / `df`)^(−(`df` + d) / 2).
 
-    Its covariance is `scale_matrix` × df / (df − 2).
+    Here x = z − `loc`. Its CDF is that of Genz (2004) in two variables, and in more is taken on
+    fixed points.
+
+    Args:
+        df: The degrees of freedom, which are positive.
+        loc: The centre, `(..., d)`.
+        scale_matrix: `(..., d, d)`. The covariance is `scale_matrix` × `df` / (`df` − 2).
 
     >>> forecast = js.MultivariateStudentT(4, [0, 0], [[1, 0.5], [0.5, 1]])
     >>> print(f"{forecast.cdf([0, 0]):.4f}")
@@ -140,7 +153,7 @@ class StudentLaw(EllipticalLaw):
         )
 
     def log_density(self, z: Point) -> Array:
-        distance, log_scale = self._mahalanobis(z)
+        distance, log_scale = self.mahalanobis(z)
         if self.dim == 1:
             kernel = student.log_kernel(self._standard(z)[0], self.df)
         else:
@@ -165,9 +178,8 @@ class StudentLaw(EllipticalLaw):
         # The scores mask a case whose moment is infinite; here it only has to stay finite.
         law = with_fields(self, df=jnp.where(self.df > power, self.df, power + 1.0))
         if self.dim == 1:
-            return self.scale[0] ** order * student_moments.lower_moment(
-                self._standard(z)[0], law.df, order
-            )
+            x = self._standard(z)[0]
+            return self.scale[0] ** order * student_moments.lower_moment(x, law.df, order)
         return law._over_normals(
             lambda one, s: one.lower_moment(self._magnified(z, s), order), power
         )

@@ -51,6 +51,14 @@ class Support(NamedTuple):
     integers: bool = False
 
 
+def bounded_tails(lower: Array, upper: Array, below: Array, above: Array) -> tuple[Array, Array]:
+    """The log tails, with their limits at the points `below` and `above` the support."""
+    return (
+        jnp.where(below, IMPOSSIBLE, jnp.where(above, 0.0, lower)),
+        jnp.where(below, 0.0, jnp.where(above, IMPOSSIBLE, upper)),
+    )
+
+
 def traits_of(support: Support, size: int) -> Traits:
     """An end that depends on the parameters counts as finite."""
     bounded = not all(isinstance(end, float) and np.isinf(end) for end in support[:2])

@@ -10,10 +10,16 @@ from jaxtyping import Array, Float
 from jaxscore.core.arrays import epsilon, float_types, just_below
 from jaxscore.core.batches import map_batch
 from jaxscore.core.pytree import pytree, with_fields
-from jaxscore.core.subclasses import called, formula, muted, with_batch_axes
+from jaxscore.core.subclasses import (
+    called,
+    formula,
+    frozen_where_invalid,
+    has_no_nan,
+    with_batch_axes,
+)
 from jaxscore.forecasts import locating
 from jaxscore.forecasts.univariate import Support, UnivariateLaw, traits_of
-from jaxscore.special.ratios import log_tails_of
+from jaxscore.special.ratios import log_or_minus_infinity, log_tails_of
 from jaxscore.special.roots import least_reaching
 
 
@@ -26,9 +32,7 @@ def law_of(forecast: Any) -> tuple["UsersLaw", Array]:
         supports.append(law._support())
         ends = law._formula(law._ends())
         valid = ~(ends[1] < 1 - 1e-3) & ~((ends[0] > 1e-3) & (law._ends()[0] <= -locating.FAR))
-        valid &= jnp.array(
-            [~jnp.isnan(a).any() for a in jax.tree.leaves(law.forecast)] + [True]
-        ).all()
+        valid &= has_no_nan(law.forecast)
         guides = law._search(jnp.asarray(locating.probabilities(1, dtype)))
         found = valid & (jnp.abs(guides) < 1e25).all()
         guides = jnp.where(found, guides, jnp.linspace(-1, 1, len(guides), dtype=dtype))
@@ -42,7 +46,7 @@ def law_of(forecast: Any) -> tuple["UsersLaw", Array]:
     law = UsersLaw.of(batch, dtype, traits_of(Support(), 4), **fields)
     guides, limits, valid = map_batch(located, law, batch, 64)
     form = traits_of(supports[0], 4)._replace(may_have_masses=not formula(forecast, "log_prob"))
-    fields = {"forecast": muted(cases, valid), "guides": guides, "limits": limits}
+    fields = {"forecast": frozen_where_invalid(cases, valid), "guides": guides, "limits": limits}
     return with_fields(law, **fields, form=form), valid
 
 
@@ -139,19 +143,17 @@ class UsersLaw(UnivariateLaw):
             safe = jnp.where(inside, x, lax.stop_gradient(self._interior()))
             return jnp.where(inside, called(self.forecast, (), "log_prob", (safe,)), -jnp.inf)
         mass, on_atom = self._jump(x)
-        return _log(jnp.where(on_atom, mass, 0.0 if support.integers else self._density(x)))
+        return log_or_minus_infinity(
+            jnp.where(on_atom, mass, 0.0 if support.integers else self._density(x))
+        )
 
     def _log_mass(self, x: Array) -> Array:
         if formula(self.forecast, "log_prob"):
             return super()._log_mass(x)
         mass, on_atom = self._jump(x)
-        return _log(jnp.where(on_atom, mass, 0.0))
+        return log_or_minus_infinity(jnp.where(on_atom, mass, 0.0))
 
     def density(self, z: Any) -> Array:
         if formula(self.forecast, "log_prob"):
             return super().density(z) + 0 * self.limits[0]
         return self._density(self._original(z[0])) + 0 * self.limits[0]
-
-
-def _log(value: Array) -> Array:
-    return jnp.where(value <= 0, -jnp.inf, jnp.log(jnp.where(value <= 0, 1.0, value)))

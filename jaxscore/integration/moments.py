@@ -37,9 +37,9 @@ def _has_formula(law: Law) -> bool:
 
 def _inflation(law: EllipticalLaw) -> Array | float:
     """The covariance over the scale matrix. The scores mask a case that has none."""
-    return (
-        1.0 if law.freedom is None else 1 / (1 - 2 / jnp.where(law.freedom > 2, law.freedom, 3.0))
-    )
+    if law.freedom is None:
+        return 1.0
+    return 1 / (1 - 2 / jnp.where(law.freedom > 2, law.freedom, 3.0))
 
 
 def moments_of(law: Any) -> _Moments:
@@ -72,9 +72,9 @@ def _of_draws(law: Law) -> _Moments:
 
 
 def _of_mixture(law: MixtureLaw) -> _Moments:
-    parts = law._each(lambda one: jnp.vstack(moments_of(one)))
-    mean, between = _of_points(parts[:, 0], law._all_probs())
-    return mean, between + jnp.tensordot(law._all_probs(), parts[:, 1:], 1, precision="highest")
+    parts = law.each(lambda one: jnp.vstack(moments_of(one)))
+    mean, between = _of_points(parts[:, 0], law.all_probs())
+    return mean, between + jnp.tensordot(law.all_probs(), parts[:, 1:], 1, precision="highest")
 
 
 def _of_joint(law: JointLaw) -> _Moments:
@@ -111,7 +111,7 @@ def _unbiased(law: Law) -> _Moments:
 
 def dawid_sebastiani_score(p: Problem) -> Float[Array, " T"]:
     if isinstance(law := p.law, EllipticalLaw):  # which may hold a factor
-        distance, half = law._mahalanobis(coordinates(p.y))
+        distance, half = law.mahalanobis(coordinates(p.y))
         return distance / _inflation(law) + 2 * half + p.dim * jnp.log(_inflation(law))
     mean, cov = _unbiased(law)
     fixed = lax.stop_gradient(cov)

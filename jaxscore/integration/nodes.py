@@ -83,9 +83,8 @@ def _sums_above_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
 
 def work(p: Problem) -> int:
     """The numbers held for each node."""
-    of_g = sum(p.kernel._work(law) for law in p.laws) + (
-        0 if p.levels is None else p.level.shape[-1]
-    )
+    levels = 0 if p.levels is None else p.level.shape[-1]
+    of_g = sum(p.kernel._work(law) for law in p.laws) + levels
     return max(of_g, min(p.options.observations, _NODES_AT_ONCE) * scratch_factor(p.dim))
 
 

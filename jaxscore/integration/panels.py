@@ -190,8 +190,7 @@ def _weight_zones(own: Landmarks, marks: Landmarks, order: int) -> Zones:
 
 def from_first_zone(plan: Plan) -> Plan:
     """The plan less the stretch below all zones and cuts, where an L² integrand vanishes."""
-    start = jnp.append(plan.zones.start, plan.tails.tail_centre - plan.tails.reach).min(
-        initial=jnp.inf
-    )
+    starts = jnp.append(plan.zones.start, plan.tails.tail_centre - plan.tails.reach)
+    start = starts.min(initial=jnp.inf)
     empty = (start > plan.low) & (start < plan.cuts[1:].min())
     return plan._replace(cuts=plan.cuts.at[0].set(jnp.where(empty, start, plan.low)))

@@ -56,7 +56,7 @@ def of_members(p: Problem) -> Float[Array, "T 2"]:
     def with_y(y: Array) -> Array:
         pool = DiscreteLaw(jnp.concatenate([law.points, y[None]]), weights)
         g = surface_of(pool, p.kernel)(pool.points)
-        return _shares(g, pool.probs, g[-1:])[0]
+        return _mass_below_and_up_to(g, pool.probs, g[-1:])[0]
 
     return map_items(with_y, p.y, law.size**2)
 
@@ -75,10 +75,10 @@ def tail_draws(law: Law, kernel: Any, dtype: jnp.dtype) -> DiscreteLaw:
 
 
 def _among(sample: DiscreteLaw, surface: Any, y: Array) -> Array:
-    return _shares(surface(sample.points), sample.probs, surface(y))
+    return _mass_below_and_up_to(surface(sample.points), sample.probs, surface(y))
 
 
-def _shares(g: Array, probs: Array, observed: Array) -> Array:
+def _mass_below_and_up_to(g: Array, probs: Array, observed: Array) -> Array:
     """Values that differ by rounding alone are tied."""
     slack = 16 * epsilon(g) * jnp.abs(observed)
     low, high = observed - slack, observed + slack
@@ -95,15 +95,14 @@ def _shares(g: Array, probs: Array, observed: Array) -> Array:
 def of_ellipse(p: Problem) -> Float[Array, "T 2"]:
     """The squared Mahalanobis distance is chi-squared for a normal, and d times an F for a t."""
     law: Any = p.law
-    square = above_zero(jnp.minimum(law._mahalanobis(coordinates(p.y))[0], 1e30))
+    square = above_zero(jnp.minimum(law.mahalanobis(coordinates(p.y))[0], 1e30))
     half = jnp.full_like(square, p.dim / 2)
     if law.freedom is None:
         beyond = gamma.log_tails(half, square / 2)[1]
     else:
         df = law.freedom
-        beyond = beta.log_tails(
-            half, df / 2, above_zero(square / (square + df)), df / (square + df)
-        )[1]
+        x, rest = above_zero(square / (square + df)), df / (square + df)
+        beyond = beta.log_tails(half, df / 2, x, rest)[1]
     return jnp.stack([jnp.exp(beyond)] * 2, 1)
 
 

@@ -1,12 +1,12 @@
 """What the readers of forecast archives are asked for, and what they give."""
 
 from collections.abc import Iterator, Sequence
-from typing import NamedTuple
+from typing import NamedTuple, TypeAlias
 
 from jaxscore.io._ensemble_rows import Rows, Selection
 from jaxscore.io._labels import Times, word_for
+from jaxscore.io._names import exact_name, folded
 from jaxscore.io._source import Dialect
-from jaxscore.io._table import find_name, folded
 
 
 class Request(NamedTuple):
@@ -34,7 +34,7 @@ class Grouping(NamedTuple):
         def exact(name: str) -> str:
             unknown = folded(name) not in map(folded, names)
             role = {"lead": times.lead, "start": times.start}.get(folded(name)) if unknown else None
-            return role or names[find_name(name, names, kind)]
+            return role or exact_name(name, names, kind)
 
         latitude = next((name for name in names if word_for(name) == "lat"), None)
         if request.area_weights and latitude is None:
@@ -49,10 +49,14 @@ class Grouping(NamedTuple):
         return list(dict.fromkeys(filter(None, (*self.by, *self.cluster, self.latitude))))
 
 
-class Archive(NamedTuple):
-    """Each piece has, by model, its rows of members or of quantiles. No case is in two pieces."""
+Piece: TypeAlias = dict[str, list[Rows]]
+"""By model, its rows of members or of quantiles. No case is in two pieces."""
 
-    pieces: Iterator[dict[str, list[Rows]]]
+
+class Archive(NamedTuple):
+    """Forecasts that are read a piece at a time."""
+
+    pieces: Iterator[Piece]
     piece_count: int
     grouping: Grouping
     notices: list[str]  # complete once the pieces have been read

@@ -13,7 +13,7 @@ from jaxscore.core.extras import imported
 from jaxscore.io._numbers import numbers
 from jaxscore.io._rows import require_cells
 from jaxscore.io._source import MOST_BYTES, Dialect, FilePath, fault, too_large
-from jaxscore.io._table import read_table
+from jaxscore.io._table_reader import read_table
 
 
 class Columns(NamedTuple):

@@ -7,35 +7,15 @@ import numpy as np
 import pandas as pd
 
 from jaxscore.io._dates import looks_like_date
-from jaxscore.io._numbers import looks_like_number
-from jaxscore.io._table import Table, folded, is_numeric
+from jaxscore.io._names import folded
+from jaxscore.io._numbers import is_numeric, looks_like_number
+from jaxscore.io._table import Table
 
-_DATE_NAMES = frozenset(
-    [
-        "date",
-        "dates",
-        "datetime",
-        "timestamp",
-        "time",
-        "day",
-        "tradedate",
-        "tradingdate",
-        "tradingday",
-        "observationdate",
-        "period",
-        "timeperiod",
-        "datum",
-        "data",
-        "fecha",
-        "dato",
-        "paivamaara",
-        "tarih",
-        "дата",
-        "日付",
-        "日期",
-        "날짜",
-    ]
-)
+_DATE_NAMES = {
+    "date", "dates", "datetime", "timestamp", "time", "day", "tradedate", "tradingdate",
+    "tradingday", "observationdate", "period", "timeperiod", "datum", "data", "fecha", "dato",
+    "paivamaara", "tarih", "дата", "日付", "日期", "날짜",
+}  # fmt: skip
 
 
 def _holds_dates(table: Table, column: int) -> bool:

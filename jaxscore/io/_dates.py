@@ -3,15 +3,13 @@
 import datetime
 import re
 import unicodedata
-from typing import TYPE_CHECKING, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from jaxscore.io._source import option, quoted
-
-if TYPE_CHECKING:
-    from jaxscore.io._table import Table
+from jaxscore.io._table import Table
 
 # English, German, French, Spanish, Italian, Portuguese, Dutch and Polish, without accents.
 _MONTH_NAMES = (
@@ -119,7 +117,7 @@ def looks_like_date(cell: str) -> bool:
     return _parts(cell) is not None
 
 
-def dates(table: "Table", column: int) -> np.ndarray:
+def dates(table: Table, column: int) -> np.ndarray:
     """The column as days. A timestamp keeps the day that is written, unless a zone is given."""
     text = table.text(column)
     if (days := _iso_days(text)) is not None:
@@ -128,11 +126,8 @@ def dates(table: "Table", column: int) -> np.ndarray:
         return days
     days = _written_days(table, column)
     steps = np.diff(days.astype(int))
-    if (
-        _SHORT_MONTH.fullmatch(text[0])
-        and (steps > 0).any()
-        and (steps < 0).sum() > len(steps) / 50 < (steps > 0).sum()
-    ):
+    goes_both_ways = min((steps < 0).sum(), (steps > 0).sum()) > len(steps) / 50
+    if _SHORT_MONTH.fullmatch(text[0]) and goes_both_ways:
         raise table.fault(
             f"{quoted(text[0])} may hold a day or a year; write the year in full", 0, column
         )
@@ -149,7 +144,7 @@ def _iso_days(text: np.ndarray) -> np.ndarray | None:
         return None
 
 
-def _in_time_zone(table: "Table", cells: list[str]) -> np.ndarray | None:
+def _in_time_zone(table: Table, cells: list[str]) -> np.ndarray | None:
     """The local days of instants. Without a zone, it notes stamps in UTC that look a day out."""
     if all(map(_UNIX_TIME.fullmatch, cells)):
         seconds = [int(cell[:-3] if len(cell) > 10 else cell) for cell in cells]
@@ -175,7 +170,7 @@ def _in_time_zone(table: "Table", cells: list[str]) -> np.ndarray | None:
     return None
 
 
-def _written_days(table: "Table", column: int) -> np.ndarray:
+def _written_days(table: Table, column: int) -> np.ndarray:
     cells = table.text(column).tolist()
 
     def refuse(cell: str, cause: str) -> ValueError:

@@ -7,10 +7,10 @@ import numpy as np
 import pandas as pd
 
 from jaxscore.io._ensemble_rows import Rows
+from jaxscore.io._names import find_name
 from jaxscore.io._numbers import is_missing
 from jaxscore.io._rows import MOST_CELLS
 from jaxscore.io._source import fault
-from jaxscore.io._table import find_name
 
 _USUAL_CODES = (-999.0, -999.9, -9999.0, -99999.0, -32767.0, -32768.0, 1e20, 9.969209968386869e36)
 
@@ -25,6 +25,7 @@ class Cases(NamedTuple):
     skipped: np.ndarray
     notices: list[str]
     levels: np.ndarray | None  # of quantiles, in place of members
+    lacks_members: bool = False  # whether a case that is scored has a NaN member
 
 
 def cases_of(rows: Rows, source: str, missing: list[float], omit_nan: bool, fewest: int) -> Cases:
@@ -41,19 +42,20 @@ def cases_of(rows: Rows, source: str, missing: list[float], omit_nan: bool, fewe
         )
         none = np.full(len(rows.y), "", object)
         cases = Cases(rows.members, rows.y, rows.variables, labels, none, rows.notices, rows.levels)
-    few = np.zeros(len(cases.y), bool)
-    if np.isnan(cases.members.min()):
+    count = cases.members.shape[1]
+    present = np.broadcast_to(count, len(cases.y))
+    if np.isnan(cases.members.min()):  # which is far quicker than counting
         present = (~np.isnan(cases.members).any(2)).sum(1)
-        few = present < (
-            1 if cases.levels is not None else fewest if omit_nan else cases.members.shape[1]
-        )
+    few = present < (1 if cases.levels is not None else fewest if omit_nan else count)
     reason = "too few members" if omit_nan else "a missing member (see --omit-nan)"
     faults: dict[str, Any] = {"no quantiles" if cases.levels is not None else reason: few}
     if cases.levels is not None:
         falling = cases.members < np.fmax.accumulate(cases.members, 1)
         faults["quantiles that fall as the level rises"] = falling.any((1, 2))
     faults["a missing observation"] = np.isnan(cases.y).any(1)
-    if not (skipped := np.any([*faults.values()], 0)).any():
+    skipped = np.any([*faults.values()], 0)
+    cases = cases._replace(lacks_members=bool(((present < count) & ~skipped).any()))
+    if not skipped.any():
         return cases
     places = np.flatnonzero(cases.skipped == "")
     for cause, holds in faults.items():
@@ -167,9 +169,8 @@ def _gathered(rows: Rows, source: str) -> Cases:
     if np.prod(shape, dtype=float) > MOST_CELLS:
         raise fault(source, f"{selection.member_dim} has {count:,} values, too many to be members")
     x, filled = np.full(shape, np.nan), filled[whole[case[filled]]]
-    x[(whole.cumsum() - 1)[case[filled]], member[filled], :, variable[filled]] = rows.members[
-        filled
-    ]
+    kept_case = (whole.cumsum() - 1)[case[filled]]
+    x[kept_case, member[filled], :, variable[filled]] = rows.members[filled]
     y = rows.y[observed[whole[case[observed]]]].reshape(len(x), -1)
     variables = [f"{name} {own}".strip() for name in names for own in rows.variables]
     skipped = np.where(whole, "", f"a missing {selection.variable_dim}").astype(object)

@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from jaxscore.io._columns import floats_in, stripped
-from jaxscore.io._table import find_name, folded
+from jaxscore.io._names import find_name, folded
 
 
 class Selection(NamedTuple):
@@ -23,6 +23,12 @@ class Selection(NamedTuple):
     select: Sequence[str]
     case: Sequence[str]
     by: Sequence[str]
+
+    @property
+    def label_words(self) -> set[str]:
+        """The folded names of all that is named as a label."""
+        names = *self.case, *self.by, self.member_dim, self.variable_dim
+        return {folded(name) for name in names if name} - {""}
 
 
 class Rows(NamedTuple):
@@ -79,21 +85,11 @@ def chosen(
         raise ValueError(
             f"Give --members once for each of the {len(variables)} observed {kind}(s)."
         )
-    keys = {
-        folded(key)
-        for key in (
-            *selection.case,
-            *selection.by,
-            selection.member_dim or "",
-            selection.variable_dim or "",
-        )
-    }
+    labels = selection.label_words
     members = []
     for patterns in groups:
         found = dict.fromkeys(i for pattern in patterns for i in matches(pattern, names, kind))
-        members.append(
-            [i for i in found if i not in observed and folded(names[i]) not in keys - {""}]
-        )
+        members.append([i for i in found if i not in observed and folded(names[i]) not in labels])
     if len(counts := {len(own) for own in members}) > 1 or 0 in counts:
         raise ValueError(
             f"--members must give each variable the same number of {kind}s besides --obs, "
@@ -150,7 +146,6 @@ def rows_of_grid(
     labels: Mapping[str, np.ndarray],
     selection: Selection,
     source: str,
-    notices: list[str],
 ) -> Rows:
     """A row for each point of the grid. Each of `x` has the grid's axes, and then members."""
     grid, each = x[0].shape[:-1], len(x) // len(y)
@@ -164,6 +159,5 @@ def rows_of_grid(
     case = dict.fromkeys([*(dim for dim in dims if dim != selection.variable_dim), *selection.case])
     flat = {key: np.broadcast_to(stripped(label), grid).ravel() for key, label in labels.items()}
     selection = selection._replace(member_dim=None, case=list(case))
-    return Rows(
-        members, observed, list(y), flat, selection, ("entry", np.arange(len(members))), notices
-    )
+    place = "entry", np.arange(len(members))
+    return Rows(members, observed, list(y), flat, selection, place, [])

@@ -11,9 +11,10 @@ from jaxscore.io._clean_csv import TEXT
 from jaxscore.io._columns import stripped
 from jaxscore.io._dated import is_date_name
 from jaxscore.io._dates import dates, looks_like_date
+from jaxscore.io._names import exact_name, folded
 from jaxscore.io._numbers import is_missing
 from jaxscore.io._source import Dialect
-from jaxscore.io._table import Table, find_name, folded
+from jaxscore.io._table import Table
 
 VALID_TIME = "valid_time"
 _SECONDS = {"s": 1, "min": 60, "h": 3600, "d": 86400, "w": 604800}
@@ -53,7 +54,7 @@ class Times(NamedTuple):
             return next(stated, next((n for n in labels if re.fullmatch(pattern, folded(n))), None))
 
         names = list(labels)
-        first = names[find_name(start, names)] if start else find("forecast_reference_time", _START)
+        first = exact_name(start, names) if start else find("forecast_reference_time", _START)
         lead, valid = find("forecast_period", _LEAD), find("time", _VALID)
         plain = next(
             (name for name in names if is_date_name(name) and name not in (first, valid)), None
@@ -85,16 +86,8 @@ def as_times(values: np.ndarray, name: str, dialect: Dialect) -> np.ndarray | No
     else:
         found = pd.to_datetime(cells, format="ISO8601", utc=True, errors="coerce").tz_localize(None)
         if found.hasnans or not all(re.match(r"\d{4}-", cell) for cell in cells):
-            table = Table(
-                "The labels",
-                [name],
-                [],
-                text[present, None],
-                np.zeros(len(cells), int),
-                ",",
-                dialect,
-                [],
-            )
+            column, no_lines = text[present, None], np.zeros(len(cells), int)
+            table = Table("The labels", [name], [], column, no_lines, ",", dialect, [])
             found = dates(table, 0) + np.array([*map(_time_of_day, cells)], "timedelta64[s]")
     times[:-1][present] = np.asarray(found)
     return times[codes].reshape(values.shape)
@@ -138,9 +131,8 @@ def _amounts(lead: np.ndarray, name: str, unit: str | None) -> tuple[np.ndarray,
     ):
         return pd.to_timedelta(cells).total_seconds().to_numpy()[codes].reshape(lead.shape), "s"
     named = re.fullmatch(_LEAD, folded(name))
-    if not (unit := unit or (named and named["unit"])) or not re.fullmatch(
-        _UNIT, unit := unit.lower()
-    ):
+    unit = (unit or (named and named["unit"]) or "").lower()
+    if not re.fullmatch(_UNIT, unit):
         raise ValueError(f"The unit of the lead, {name}, is not known; pass --lead-unit.")
     try:
         amounts = np.array([np.nan if is_missing(cell) else float(cell) for cell in cells])

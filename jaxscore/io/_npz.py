@@ -8,8 +8,8 @@ import numpy as np
 
 from jaxscore.io._columns import first_bytes
 from jaxscore.io._ensemble_rows import Rows, Selection, chosen, rows_of_grid
+from jaxscore.io._names import exact_name
 from jaxscore.io._source import FilePath, fault, open_zip
-from jaxscore.io._table import find_name
 
 
 def names_in_npz(path: FilePath) -> list[str] | None:
@@ -33,7 +33,7 @@ def from_npz(source: str, selection: Selection) -> Rows:
 
         observed, members = chosen(selection, names, "array", notices)
         y, x = ([array(names[i]) for i in own] for own in (observed, np.ravel(members)))
-        keys = [names[find_name(key, names, "array")] for key in (*selection.case, *selection.by)]
+        keys = [exact_name(key, names, "array") for key in (*selection.case, *selection.by)]
         labels = {key: array(key) for key in keys}
     selection = selection._replace(case=keys[: len(selection.case)], by=keys[len(selection.case) :])
     if len({a.shape for a in x}) > 1 or len({a.shape for a in y}) > 1:
@@ -61,9 +61,8 @@ def from_npz(source: str, selection: Selection) -> Rows:
     x = [a[..., None] if axis is None else np.moveaxis(a, axis, -1) for a in x]
     selection = selection._replace(variable_dim=None if variable is None else dims[int(variable)])
     named = [names[i] for i in observed]
-    return rows_of_grid(
-        x, dict(zip(named, y, strict=True)), kept, labels, selection, source, notices
-    )
+    rows = rows_of_grid(x, dict(zip(named, y, strict=True)), kept, labels, selection, source)
+    return rows._replace(notices=notices)
 
 
 def _axis(text: str, ndim: int, source: str) -> int:

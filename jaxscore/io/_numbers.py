@@ -5,60 +5,20 @@ import unicodedata
 from collections import Counter
 from collections.abc import Callable
 from functools import cache
-from typing import TYPE_CHECKING, NamedTuple
+from itertools import islice
+from typing import NamedTuple
 
 import numpy as np
 
 from jaxscore.io._source import option, quoted
+from jaxscore.io._table import UNCALCULATED, Table
 
-if TYPE_CHECKING:
-    from jaxscore.io._table import Table
-
-UNCALCULATED = "=?"  # stands for a formula with no stored value
-NO_STORED_VALUE = "a formula has no stored value; open the workbook in a spreadsheet, and save it"
-
-_MISSING = frozenset(
-    [
-        "",
-        "na",
-        "n/a",
-        "n.a.",
-        "n.a",
-        "#n/a",
-        "#na",
-        "#n/a n/a",
-        "#nv",
-        "#n/d",
-        "<na>",
-        "nan",
-        "-nan",
-        "nat",
-        "null",
-        "(null)",
-        "\\n",
-        "none",
-        "nil",
-        "missing",
-        "nd",
-        "n/d",
-        "n.d.",
-        "k.a.",
-        ".",
-        "..",
-        "...",
-        ":",
-        "-",
-        "--",
-        "---",
-        "–",
-        "—",
-        "?",
-        "#value!",
-        "#div/0!",
-        "#ref!",
-        "#num!",
-    ]
-)
+_MISSING = {
+    "", "na", "n/a", "n.a.", "n.a", "#n/a", "#na", "#n/a n/a", "#nv", "#n/d", "<na>", "nan",
+    "-nan", "nat", "null", "(null)", "\\n", "none", "nil", "missing", "nd", "n/d", "n.d.",
+    "k.a.", ".", "..", "...", ":", "-", "--", "---", "–", "—", "?", "#value!", "#div/0!",
+    "#ref!", "#num!",
+}  # fmt: skip
 _CURRENCY = (
     r"(?:[A-Z]{0,2}[$€£¥₹₩₽₺₪¢]|USD|EUR|GBP|GBX|JPY|CHF|CAD|AUD|NZD|CNY|HKD|SGD|INR|KRW|BRL|MXN|ZAR"
     r"|SEK|NOK|DKK|PLN|CZK|HUF|zł|kr\.?|Kč|Fr\.)"
@@ -120,7 +80,7 @@ def _parsed(cell: str) -> _Number | None:
     return _Number(readings, around.strip("-+()% ")) if readings else None
 
 
-def numbers(table: "Table", columns: list[int]) -> np.ndarray:
+def numbers(table: Table, columns: list[int]) -> np.ndarray:
     """The columns as floats, with NaN for what is missing.
 
     A column such as 1,234 that does not show its decimal mark takes that of the others.
@@ -139,7 +99,7 @@ def numbers(table: "Table", columns: list[int]) -> np.ndarray:
     return result
 
 
-def _plain(table: "Table", column: int) -> np.ndarray | None:
+def _plain(table: Table, column: int) -> np.ndarray | None:
     """The quick way, for a column that a program wrote."""
     cells = table.text(column)
     if table.dialect.decimal == "," or (np.strings.find(cells, "_") >= 0).any():
@@ -153,7 +113,7 @@ def _plain(table: "Table", column: int) -> np.ndarray | None:
     return None if unsure else values
 
 
-def _written(table: "Table", column: int, usual_mark: Callable[[], str | None]) -> np.ndarray:
+def _written(table: Table, column: int, usual_mark: Callable[[], str | None]) -> np.ndarray:
     cells = table.text(column).tolist()
     parsed = {cell: _parsed(cell) for cell in dict.fromkeys(cells) if not is_missing(cell)}
 
@@ -185,3 +145,12 @@ def _written(table: "Table", column: int, usual_mark: Callable[[], str | None]) 
     return np.array(
         [known[cell].readings[mark or "."] if cell in known else np.nan for cell in cells]
     )
+
+
+def is_numeric(table: Table, column: int) -> bool:
+    if column in table.parsed:
+        return True
+    cells = table.text(column) if table.clean else table.cells[:, column]
+    present = (cell for cell in cells if not is_missing(cell))
+    sample = list(islice(present, 50))
+    return bool(sample) and 2 * sum(map(looks_like_number, sample)) >= len(sample)

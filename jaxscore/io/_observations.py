@@ -12,8 +12,8 @@ from jaxscore.io._archive_files import is_grid
 from jaxscore.io._columns import read_columns
 from jaxscore.io._ensemble_rows import matches
 from jaxscore.io._labels import Times, keys_of, word_for
+from jaxscore.io._names import folded
 from jaxscore.io._source import Dialect, FilePath, fault
-from jaxscore.io._table import folded
 
 _USUAL_NAMES = ("oraclevalue", "observation", "observed", "obs", "truth", "actual", "value")
 _NO_LABELS = ("outputtype", "outputtypeid", "asof", "model", "modelid")
@@ -152,12 +152,10 @@ class _InTable(Observations):
         if "outputtype" in named:  # a hub's other kinds have indicators in place of values
             used &= ~np.isin(self._column(named["outputtype"]), ["pmf", "cdf"])
         if "asof" in named:
-            version = pd.Series(keys_of(self._column(named["asof"]), "as_of", self.dialect, "s"))[
-                used
-            ]
-            used[used] = version == version.groupby([keys[name][used] for name in keys]).transform(
-                "max"
-            )
+            stamps = keys_of(self._column(named["asof"]), "as_of", self.dialect, "s")
+            version = pd.Series(stamps)[used]
+            latest = version.groupby([keys[name][used] for name in keys]).transform("max")
+            used[used] = version == latest
             self.notices.append(
                 f"{self.source}: took the latest {named['asof']} of each observation."
             )

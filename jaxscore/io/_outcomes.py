@@ -7,10 +7,12 @@ import numpy as np
 
 from jaxscore.io._dated import by_date, date_column
 from jaxscore.io._dates import dates
-from jaxscore.io._numbers import numbers
+from jaxscore.io._names import folded
+from jaxscore.io._numbers import is_numeric, numbers
 from jaxscore.io._source import Dialect, fault
 from jaxscore.io._survey_rounds import first_month
-from jaxscore.io._table import Table, folded, is_numeric, read_table
+from jaxscore.io._table import Table
+from jaxscore.io._table_reader import read_table
 
 _WORDS = {
     "gdp": ("gdp", "growth"),

@@ -4,8 +4,9 @@ import re
 from itertools import accumulate
 from pathlib import PurePath
 
-from jaxscore.io._numbers import is_missing
-from jaxscore.io._table import Table, folded, is_numeric
+from jaxscore.io._names import folded
+from jaxscore.io._numbers import is_missing, is_numeric
+from jaxscore.io._table import Table
 
 # Best first: the adjusted close, the close, then words that may mean either.
 _CLOSES = (
@@ -19,45 +20,12 @@ _CLOSES = (
     "ostatnio cena цена value nav",
 )
 _RETURNS = ("return returns logreturn logreturns ret rendite rendement",)
-_BESIDE_THE_CLOSE = frozenset(
-    [
-        "open",
-        "high",
-        "low",
-        "volume",
-        "vol",
-        "change",
-        "eroffnung",
-        "eroffnungskurs",
-        "erster",
-        "hoch",
-        "tief",
-        "volumen",
-        "umsatz",
-        "ouverture",
-        "ouv",
-        "plushaut",
-        "plusbas",
-        "haut",
-        "bas",
-        "apertura",
-        "maximo",
-        "minimo",
-        "massimo",
-        "abertura",
-        "maxima",
-        "minima",
-        "otwarcie",
-        "najwyzszy",
-        "najnizszy",
-        "wolumen",
-        "hoog",
-        "laag",
-        "открытие",
-        "始値",
-        "开盘",
-    ]
-)
+_BESIDE_THE_CLOSE = {
+    "open", "high", "low", "volume", "vol", "change", "eroffnung", "eroffnungskurs", "erster",
+    "hoch", "tief", "volumen", "umsatz", "ouverture", "ouv", "plushaut", "plusbas", "haut",
+    "bas", "apertura", "maximo", "minimo", "massimo", "abertura", "maxima", "minima",
+    "otwarcie", "najwyzszy", "najnizszy", "wolumen", "hoog", "laag", "открытие", "始値", "开盘",
+}  # fmt: skip
 _SIZES = re.compile(r".*(volume|marketcap|mktcap|capitali[sz]ation|turnover|sharesoutstanding).*")
 _CODES = frozenset(["permno", "gvkey", "secid"])  # tickers that are numbers
 _TICKERS = frozenset(

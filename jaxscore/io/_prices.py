@@ -10,10 +10,12 @@ import pandas as pd
 from jaxscore.io._columns import stripped
 from jaxscore.io._dated import by_date, date_column, dated_blocks
 from jaxscore.io._dates import dates
+from jaxscore.io._names import folded
 from jaxscore.io._numbers import numbers
 from jaxscore.io._price_columns import price_columns, ticker_column
 from jaxscore.io._source import Dialect, FilePath, option
-from jaxscore.io._table import Table, folded, read_table
+from jaxscore.io._table import Table
+from jaxscore.io._table_reader import read_table
 
 _SPLITS = np.log([1.5, 2, 3, 4, 5])
 _NEAR_A_SPLIT = 0.04  # in log return: an ordinary day's move
@@ -96,17 +98,15 @@ def _values(table: Table, columns: list[int], missing: Sequence[float]) -> np.nd
     for own, column in zip(values.T, columns, strict=True):
         for code in missing:
             own[own == code] = np.nan
-        if (
-            not -np.inf < np.fmin.reduce(own) <= np.fmax.reduce(own) < np.inf
-            and np.isinf(own).any()
-        ):
+        least = np.fmin.reduce(own)
+        if least == -np.inf or np.fmax.reduce(own) == np.inf:
             raise table.fault("the value is infinite", np.isinf(own).argmax(), column)
         if folded(table.names[column]) == "prc" and (own < 0).any():
             table.notices.append(
                 f"{table.source}: dropped the minus that marks a quote's midpoint."
             )
             own[:] = np.abs(own)
-        if np.fmin.reduce(own) <= max(_CODES):
+        elif least <= max(_CODES):
             _refuse_codes(table, column, own)
     return values
 

@@ -6,9 +6,10 @@ import numpy as np
 import pandas as pd
 
 from jaxscore.core.text import day_name
+from jaxscore.io._names import find_name
 from jaxscore.io._prices import Asset, assets_in, split_warning
 from jaxscore.io._source import Dialect, fault
-from jaxscore.io._table import find_name, read_table
+from jaxscore.io._table_reader import read_table
 
 _LONGEST_HOLIDAY = 3  # trading days that one of two series may lack, and a return still span
 _LONGEST_PAUSE = pd.Timedelta(days=10)  # between daily returns, before it is announced

@@ -5,12 +5,9 @@ import re
 from collections import Counter
 from collections.abc import Iterator
 from itertools import islice
-from typing import TypeAlias
 
-from jaxscore.io._source import Dialect, decoded, fault, refuse_other_formats
+from jaxscore.io._source import Dialect, Row, decoded, fault, refuse_other_formats
 from jaxscore.io._workbook import sheet_rows
-
-Row: TypeAlias = tuple[int, list[str]]
 
 MOST_COLUMNS = 50_000
 MOST_CELLS = 2**28

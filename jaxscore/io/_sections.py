@@ -3,8 +3,7 @@
 from collections.abc import Callable, Iterator
 
 from jaxscore.io._numbers import is_missing
-from jaxscore.io._rows import Row
-from jaxscore.io._source import fault, option, quoted
+from jaxscore.io._source import Row, fault, option, quoted
 
 
 def one_table(

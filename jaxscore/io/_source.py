@@ -14,6 +14,8 @@ from typing import NamedTuple, TypeAlias
 from jaxscore.core.text import printable
 
 FilePath: TypeAlias = str | os.PathLike[str]
+Row: TypeAlias = tuple[int, list[str]]
+"""A line's number, and its cells."""
 
 MOST_BYTES = 2**30  # of a file, and of what it unpacks to
 _PIECE = 2**22

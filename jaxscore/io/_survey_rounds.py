@@ -7,10 +7,12 @@ from typing import NamedTuple
 
 import numpy as np
 
+from jaxscore.io._names import folded
 from jaxscore.io._numbers import numbers
-from jaxscore.io._rows import Row, rows_of
-from jaxscore.io._source import Dialect, fault, quoted
-from jaxscore.io._table import Table, folded, table_under
+from jaxscore.io._rows import rows_of
+from jaxscore.io._source import Dialect, Row, fault, quoted
+from jaxscore.io._table import Table
+from jaxscore.io._table_reader import table_under
 
 # By a word of the section's caption; the first that matches counts.
 _VARIABLES = {

@@ -3,31 +3,18 @@
 from collections import Counter
 from collections.abc import Iterator, Mapping, Sequence
 from pathlib import Path
-from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
-from jaxscore.io._archive import Archive, Grouping, Request
+from jaxscore.io._archive import Archive, Request
 from jaxscore.io._columns import Columns, read_columns
-from jaxscore.io._ensemble_rows import Rows, Selection, chosen, quantile_levels
-from jaxscore.io._labels import VALID_TIME, Times, valid_times
+from jaxscore.io._ensemble_rows import Rows, chosen, quantile_levels
+from jaxscore.io._labels import VALID_TIME, valid_times
+from jaxscore.io._names import find_name
 from jaxscore.io._observations import Observations, read_observations
 from jaxscore.io._source import fault
-from jaxscore.io._table import find_name, folded
-
-_HUB = ("outputtype", "outputtypeid")
-
-
-class _Layout(NamedTuple):
-    """What the first file's columns mean. The others must have the same."""
-
-    selection: Selection
-    grouping: Grouping
-    labels: list[str]
-    times: Times
-    model: str | None
-    kind: str | None  # a hub's column that tells quantiles from samples
+from jaxscore.io._table_layout import Layout, layout_of
 
 
 def read_tables(models: Mapping[str, Sequence[Path]], request: Request) -> Archive:
@@ -44,13 +31,18 @@ def read_tables(models: Mapping[str, Sequence[Path]], request: Request) -> Archi
             if not len(columns.place[1]):
                 raise fault(columns.source, "there are no cases")
             try:
-                layout = layout or _layout(columns, request, observations, several, len(models) > 1)
+                layout = layout or layout_of(
+                    columns,
+                    request,
+                    observations,
+                    several_files=several,
+                    several_models=len(models) > 1,
+                )
                 rows = _rows(columns, layout, request, observations, notices)
             except ValueError as error:
-                known = not several or str(error).startswith(
-                    (columns.source, str(request.obs_file))
-                )
-                raise error if known else fault(columns.source, str(error).rstrip(".")) from None
+                if not several or str(error).startswith((columns.source, str(request.obs_file))):
+                    raise
+                raise fault(columns.source, str(error).rstrip(".")) from None
             if several:
                 word, numbers = rows.place
                 rows = rows._replace(
@@ -73,109 +65,9 @@ def read_tables(models: Mapping[str, Sequence[Path]], request: Request) -> Archi
     return Archive(iter([piece]), 1, layout.grouping, notices, is_aligned=False)
 
 
-def _layout(
-    columns: Columns,
-    request: Request,
-    observations: Observations | None,
-    several: bool,
-    compared: bool,
-) -> _Layout:
-    names, selection = columns.names, request.selection
-    by_word = {folded(name): name for name in names}
-    kind = by_word["outputtype"] if all(word in by_word for word in _HUB) else None
-
-    def exact(name: str | None) -> str | None:
-        return name and names[find_name(name, names)]
-
-    if kind:
-        usual = [
-            by_word[word] for word in ("observation", "oraclevalue", "observed") if word in by_word
-        ]
-        selection = selection._replace(
-            observations=selection.observations or usual[:1],
-            members=selection.members or [["value"]],
-            member_dim=selection.member_dim or by_word["outputtypeid"],
-        )
-    selection = selection._replace(
-        member_dim=exact(selection.member_dim),
-        variable_dim=exact(selection.variable_dim),
-        case=[names[find_name(name, names)] for name in selection.case],
-    )
-    observed, members = chosen(
-        selection, names, "column", [], observations.names if observations else ()
-    )
-    values = {names[i] for i in (*observed, *np.ravel(members))}
-    named = {
-        *map(
-            folded,
-            (
-                *selection.case,
-                *selection.by,
-                selection.member_dim or "",
-                selection.variable_dim or "",
-            ),
-        )
-    }
-    is_archive = bool(observations or kind or several)
-    model = next(
-        (by_word[w] for w in ("modelid", "model") if w in by_word and w not in named), None
-    )
-    model = model if is_archive and model not in values else None
-    others = [
-        n
-        for n in names
-        if n and n not in {*values, model, kind, selection.member_dim} and not n.startswith("__")
-    ]
-    times = Times.of({name: {} for name in others}, request.start, on_grid=False)
-    summed = [VALID_TIME] if observations and times.is_summed else []
-    grouping = Grouping.of(request, [*names, *summed], times, "column")
-    keys = []
-    if observations:
-        _join(observations, columns, others, times, request)
-        keys = [*observations.pairs.values(), *filter(None, times)]
-    case = selection.case
-    if is_archive and not case:
-        gathered = selection.member_dim and not selection.variable_dim
-        varying = {selection.variable_dim} | (
-            {times.valid, *summed} if selection.variable_dim == times.lead else set()
-        )
-        case = [n for n in dict.fromkeys(others if kind or gathered else keys) if n not in varying]
-    if (compared or model) and not case:
-        raise ValueError("To compare models, name the columns that identify a case with --case.")
-    if is_archive and not grouping.cluster:
-        grouping = grouping._replace(
-            cluster=[n for n in (times.start, times.valid) if n and n in case][:1]
-        )
-    selection = selection._replace(case=case, by=grouping.labels)
-    needed = (
-        *case,
-        *grouping.labels,
-        *keys,
-        selection.member_dim,
-        selection.variable_dim,
-        model,
-        kind,
-    )
-    return _Layout(
-        selection, grouping, list(dict.fromkeys(filter(None, needed))), times, model, kind
-    )
-
-
-def _join(
-    observations: Observations, columns: Columns, names: list[str], times: Times, request: Request
-) -> None:
-    if not times.is_summed:
-        observations.join(dict.fromkeys(names), times.valid or times.start, "s")
-        return
-    start, lead = (columns.labels(columns.names.index(str(name))) for name in times[:2])
-    period = valid_times(start, lead, times, request.lead_unit, request.dialect)[1]
-    observations.join(dict.fromkeys([*names, VALID_TIME]), VALID_TIME, period)
-    observations.notices.append(f"{VALID_TIME} is {times.start} plus {times.lead}.")
-
-
 def _rows(
     columns: Columns,
-    layout: _Layout,
+    layout: Layout,
     request: Request,
     observations: Observations | None,
     notices: list[str],
@@ -216,7 +108,7 @@ def _subset(rows: Rows, kept: np.ndarray) -> Rows:
     return rows._replace(members=rows.members[kept], y=rows.y[kept], labels=labels, place=place)
 
 
-def _by_model(rows: Rows, layout: _Layout, name: str) -> Iterator[tuple[str, Rows]]:
+def _by_model(rows: Rows, layout: Layout, name: str) -> Iterator[tuple[str, Rows]]:
     if layout.model is None:
         yield name, rows
         return
@@ -224,7 +116,7 @@ def _by_model(rows: Rows, layout: _Layout, name: str) -> Iterator[tuple[str, Row
         yield str(model), _subset(rows, rows.labels[layout.model] == model)
 
 
-def _by_kind(rows: Rows, layout: _Layout, unscored: Counter[str]) -> Iterator[tuple[int, Rows]]:
+def _by_kind(rows: Rows, layout: Layout, unscored: Counter[str]) -> Iterator[tuple[int, Rows]]:
     """Quantiles at place 0, and members at 1."""
     ids = layout.selection.member_dim
     if layout.kind is None:
@@ -251,14 +143,13 @@ def _joined(parts: list[Rows]) -> Rows:
         alike = len({array.dtype for array in arrays}) == 1
         return np.concatenate(arrays if alike else [a.astype(str).astype(object) for a in arrays])
 
+    levels = [part.levels for part in parts if part.levels is not None]
     return parts[0]._replace(
         members=np.concatenate([part.members for part in parts]),
         y=np.concatenate([part.y for part in parts]),
         labels={name: labels(name) for name in parts[0].labels},
         place=(parts[0].place[0], np.concatenate([part.place[1] for part in parts])),
-        levels=None
-        if parts[0].levels is None
-        else np.hstack([np.asarray(part.levels) for part in parts]),
+        levels=np.hstack(levels) if levels else None,
     )
 
 

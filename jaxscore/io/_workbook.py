@@ -12,16 +12,15 @@ from itertools import islice
 from typing import Any
 from xml.etree import ElementTree
 
-from jaxscore.io._numbers import UNCALCULATED
-from jaxscore.io._source import fault, open_zip, option
+from jaxscore.io._source import Row, fault, open_zip, option
+from jaxscore.io._table import UNCALCULATED
 
-_Row = tuple[int, list[str]]
 _STRICT = re.compile(rb"purl\.oclc\.org/ooxml/(\w+)/(?=main|relationships)")
 
 
 def sheet_rows(
     data: bytes, source: str, name: str | None, notices: list[str], most: int
-) -> Iterator[_Row]:
+) -> Iterator[Row]:
     """Of the sheet with this name, or else the first visible one with a table."""
     sheets = {sheet.title: sheet for sheet in _opened(data, source).worksheets}
     if name is not None and name not in sheets:
@@ -76,7 +75,7 @@ def _has_table(sheet: Any, source: str, most: int) -> bool:
     return sum(wide) > 1
 
 
-def _as_shown(sheet: Any, source: str, most: int) -> Iterator[_Row]:
+def _as_shown(sheet: Any, source: str, most: int) -> Iterator[Row]:
     """A merged range has its value in every cell, unless it is a title or a note."""
     merged, uncalculated = _marks(sheet, source)
     active: list[tuple[int, int, int, str]] = []
@@ -128,7 +127,7 @@ def _marks(sheet: Any, source: str) -> tuple[dict[int, list[Any]], dict[int, lis
     return merged, uncalculated
 
 
-def _cells(sheet: Any, source: str, most: int) -> Iterator[_Row]:
+def _cells(sheet: Any, source: str, most: int) -> Iterator[Row]:
     sheet.reset_dimensions()  # what a workbook declares can be wrong either way
     count = 0
     try:

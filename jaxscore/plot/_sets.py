@@ -86,9 +86,18 @@ def overlay(
 ) -> Axes:
     """Named forecasts' sets at one level, with their mean level-set scores in the legend.
 
-    The first is the reference: its outline is dotted, and the others show their difference from
-    it. `weight` is the score's h, and `observations` says whether to draw `y`. The other options
-    are those of `level_sets`.
+    Args:
+        forecasts: Bivariate forecasts, by name. The first is the reference: its outline is dotted,
+            and the others show their difference from it.
+        y: Observations, `(T, 2)`.
+        level: One level.
+        kernel: w, from `js.kernels`.
+        weight: The score's h.
+        observations: Whether to draw `y`.
+        low: The window's lower corner; by default it shows all that is drawn.
+        high: Its upper corner.
+        labels: The variables' names, with their units.
+        ax: The axes to draw on.
 
     >>> rivals = {n: js.MultivariateNormal([n, 0], [[1, 0], [0, 1]]) for n in (0, 1)}
     >>> ax = overlay(rivals, [[0, 0], [-1, 0]], level=0.05, kernel=js.kernels.Dirac())
@@ -140,9 +149,16 @@ def surface(
     labels: Sequence[str] | None = None,
     ax: Axes | None = None,
 ) -> Axes:
-    """g in three dimensions, with a curve at each level. The options are those of `level_sets`.
+    """g in three dimensions, with a curve at each level.
 
-    `ax` must have `projection="3d"`.
+    Args:
+        forecast: One forecast of two variables.
+        levels: One level or several.
+        kernel: w, from `js.kernels`.
+        low: The window's lower corner; by default it shows all that is drawn.
+        high: Its upper corner.
+        labels: The variables' names, with their units.
+        ax: The axes to draw on, which must have `projection="3d"`.
 
     >>> forecast = js.MultivariateNormal([0, 0], [[1, 0.5], [0.5, 1]])
     >>> print(surface(forecast, levels=[0.02, 0.1], kernel=js.kernels.Dirac()).get_zlabel())
@@ -178,7 +194,16 @@ def score_geometry(
 ) -> Axes:
     """One observation's level-set score as areas: the integrand level − w(z − y) over the set.
 
-    `y` is `(2,)`, and `weight` is the score's h. The other options are those of `level_sets`.
+    Args:
+        forecast: One forecast of two variables.
+        y: The observation, `(2,)`.
+        level: One level.
+        kernel: w, from `js.kernels`.
+        weight: The score's h.
+        low: The window's lower corner; by default it shows all that is drawn.
+        high: Its upper corner.
+        labels: The variables' names, with their units.
+        ax: The axes to draw on.
 
     >>> forecast = js.MultivariateNormal([0, 0], [[1, 0], [0, 1]])
     >>> print(score_geometry(forecast, [0, 1], level=0.05, kernel=js.kernels.Dirac()).get_title())

@@ -128,10 +128,12 @@ def fit_copulas(
     else:
         level, (h, valid_weight) = level_set.level, level_set.weight._measure(2, y.dtype)
         valid &= valid_weight
-        shares = jnp.ones_like(y[:, 0])
+        day_weights = jnp.ones_like(y[:, 0])
         if ranks is not None:
-            y, loc, scale, shares = jax.vmap(partial(by_ranks, level))(errors, ranks, loc, scale)
-        windows = jax.vmap(partial(Days.of, level=level, h=h))(y, errors, loc, scale, shares)
+            y, loc, scale, day_weights = jax.vmap(partial(by_ranks, level))(
+                errors, ranks, loc, scale
+            )
+        windows = jax.vmap(partial(Days.of, level=level, h=h))(y, errors, loc, scale, day_weights)
 
         def slopes(some: Array, x: Array) -> Array:
             curves = jax.vmap(partial(curve_at, level_set.curves, family.bounds))(x)

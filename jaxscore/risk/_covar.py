@@ -60,11 +60,16 @@ def covar(
 
 
 def measures(joint: Forecast, *, level: Numbers, distress: Numbers | None = None) -> Measures:
-    """VaR, CoVaR, ΔCoVaR, CoES and MES, each differentiable. The arguments are those of `covar`.
+    """VaR, CoVaR, ΔCoVaR, CoES and MES, each differentiable.
 
     Distress is variable 1 at or below its quantile, as in Girardi and Ergün (2013); the ΔCoVaR of
-    Adrian and Brunnermeier conditions on the quantile itself. CoES is the mean of the CoVaRs at
-    the levels below `level`, so a point mass at the CoVaR counts in part.
+    Adrian and Brunnermeier conditions on the quantile itself. CoES is the mean of the CoVaRs at the
+    levels below `level`, so a point mass at the CoVaR counts in part.
+
+    Args:
+        joint: A batch of bivariate `Joint`, `MultivariateNormal` or `MultivariateStudentT`.
+        level: The probability of a loss worse than the CoVaR. It broadcasts with the batch.
+        distress: The probability of distress; by default `level`.
 
     >>> joint = js.MultivariateNormal([0, 0], [[1, 0.5], [0.5, 1]])
     >>> result = js.risk.measures(joint, level=0.1)

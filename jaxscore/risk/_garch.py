@@ -82,6 +82,12 @@ def rolling_garch(
     With n returns there are n − `window` entries. Entry i uses days i to `window + i − 1`, and
     its forecast is for day `window + i`. A window of equal returns gives NaN, not converged.
 
+    Args:
+        returns: One series, in any units.
+        window: The days in each fit.
+        volatility: As for `fit_garch`.
+        errors: Likewise.
+
     >>> import numpy as np
     >>> result = js.risk.rolling_garch(np.random.default_rng(0).normal(size=305), window=300)
     >>> print(result.forecast.batch_shape, result.next.forecast.batch_shape)

@@ -51,9 +51,8 @@ def _in_two_levels(beta: Array, forcing: Array, first: Array) -> Array:
 
     within = jnp.einsum("ijs,rjs->ris", powers(lags), runs, precision="highest")
     before = (powers(width * (lags - 1)) * within[None, :, -1]).sum(1)
-    return (within + before[:, None] * powers(steps[None, :, None] + 1)).reshape(width**2, -1)[
-        :days
-    ]
+    carried = before[:, None] * powers(steps[None, :, None] + 1)
+    return (within + carried).reshape(width**2, -1)[:days]
 
 
 def variances(e: Float[Array, "days series"], p: Parameters) -> tuple[Array, Array]:

@@ -33,7 +33,7 @@ class Days(NamedTuple):
     errors: Errors
     loc: Float[Array, "2 days"]
     scale: Float[Array, "2 days"]
-    area: Float[Array, " days"]  # of a standard unit square, up to a factor, times the day's share
+    area: Float[Array, " days"]  # of a standard unit square, up to a factor, times the day's weight
     corner: Float[Array, "2"]  # each standard margin's quantile at the level
     # Where among `_DEPTHS` lie the box's near side, the observation and the box's far side.
     marks: Float[Array, "2 3 days"]
@@ -45,7 +45,7 @@ class Days(NamedTuple):
         errors: Errors,
         loc: Array,
         scale: Array,
-        shares: Array,
+        day_weights: Array,
         level: Array,
         h: Measure,
     ) -> "Days":
@@ -59,7 +59,7 @@ class Days(NamedTuple):
             errors,
             loc,
             scale,
-            shares * (scale / scale[:, :1]).prod(0),
+            day_weights * (scale / scale[:, :1]).prod(0),
             corner,
             jnp.clip(marks, 0, len(_DEPTHS) - 2),
         )

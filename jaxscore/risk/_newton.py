@@ -114,8 +114,8 @@ def _updated(hessian: Array, moved: Array, change: Array) -> Array:
     """BFGS with Powell's damping, which lengthens the steps where the loss is not convex."""
     expected = (hessian * moved[None]).sum(1)
     modelled, seen = (moved * expected).sum(), (moved * change).sum()
-    share = jnp.where(seen < 0.1 * modelled, 0.9 * modelled / (modelled - seen), 1.0)
-    change = share * change + (1 - share) * expected
+    damping = jnp.where(seen < 0.1 * modelled, 0.9 * modelled / (modelled - seen), 1.0)
+    change = damping * change + (1 - damping) * expected
     update = jnp.outer(change, change) / (moved * change).sum()
     update -= jnp.outer(expected, expected) / modelled
     return jnp.where(modelled > 0, hessian + update, hessian)

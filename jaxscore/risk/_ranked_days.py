@@ -22,7 +22,7 @@ _CELLS, _PARTS = 2, 32
 def by_ranks(
     level: Array, errors: Errors, ranks: Int[Array, "2 days"], loc: Array, scale: Array
 ) -> tuple[Array, Array, Array, Float[Array, " rows"]]:
-    """The returns, locations and scales of some rows, (2, rows), and each row's share of a day."""
+    """The returns, locations and scales of some rows, (2, rows), and each row's weight in days."""
     count, dtype = ranks.shape[1], level.dtype
     near = (level * count + 1e-3).astype(jnp.int32) + jnp.arange(_CELLS, dtype=jnp.int32)
     found = (ranks[:, None] == jnp.minimum(near, count - 1)[None, :, None]).reshape(-1, count)
@@ -32,8 +32,8 @@ def by_ranks(
     spread = jax.vmap(Errors.from_log_tails)(errors, jnp.log(p), jnp.log1p(-p))
     standard = jnp.hstack([jax.vmap(_at_middles)(errors, ranks), spread])
     loc, scale = (jnp.hstack([a, a[:, days]]) for a in (loc, scale))
-    shares = jnp.append(1 - jnp.sign(repeats), 1 / (_PARTS * repeats[days]))
-    return loc + scale * standard, loc, scale, shares
+    day_weights = jnp.append(1 - jnp.sign(repeats), 1 / (_PARTS * repeats[days]))
+    return loc + scale * standard, loc, scale, day_weights
 
 
 def _at_middles(errors: Errors, ranks: Array) -> Array:

@@ -6,6 +6,8 @@ from typing import Any, NamedTuple
 import numpy as np
 import scipy
 
+from jaxscore.comparison.summaries import t_statistic, two_sided_pvalue
+
 SIZE = 0.05  # of the tests behind a verdict
 _CRITICAL = 5.1384  # where the mean of the χ² tails with 1 and 2 df is SIZE
 
@@ -47,8 +49,7 @@ def _log_splits(days: int, runs: np.ndarray) -> np.ndarray:
 
 def _ratio(gaps: np.ndarray) -> float:
     """The mean over its standard error."""
-    mean, error = gaps.mean(), gaps.std(ddof=1) / math.sqrt(gaps.size)
-    return mean / error if error else math.copysign(math.inf, mean) if mean else 0.0
+    return t_statistic(gaps.mean(), gaps.std(ddof=1) / math.sqrt(gaps.size))
 
 
 def is_lower(gaps: np.ndarray) -> float:
@@ -82,4 +83,4 @@ def fissler_hoga(var: np.ndarray, covar: np.ndarray) -> Lexicographic:
     elif first**2 + second**2 > _CRITICAL:
         verdict = "better CoVaR" if second < 0 else "worse CoVaR"
     pvalue = scipy.stats.chi2.sf(first**2 + min(second, 0) ** 2, [1, 2]).mean()
-    return Lexicographic(2 * scipy.special.stdtr(var.size - 1, -abs(first)), pvalue, verdict)
+    return Lexicographic(two_sided_pvalue(first, var.size - 1), pvalue, verdict)

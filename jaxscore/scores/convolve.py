@@ -17,9 +17,14 @@ from jaxscore.scores.tails import finite_cases
 
 
 def convolve(forecast: Forecast, z: Numbers, *, kernel: Kernel) -> Float[Array, "... M"]:
-    """g = f ∗ w at the points `z`, `(M, d)` or `(M,)`, for every forecast: `batch + (M,)`.
+    """g(z) = (f ∗ w)(z) = E w(z − X), of shape `batch + (M,)`.
 
     See Section 3.1 of the paper.
+
+    Args:
+        forecast: A batch of forecasts.
+        z: Points, `(M, d)`, or `(M,)` in one variable. Every forecast is taken at them all.
+        kernel: w, from `js.kernels`.
 
     >>> print(js.convolve(js.Ensemble([0, 2]), [1, 3], kernel=js.kernels.Ramp(1)))
     [0.5 2. ]

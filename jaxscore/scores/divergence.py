@@ -23,9 +23,18 @@ def divergence(
 ) -> Float[Array, "..."]:
     """The forecast's expected score when y follows `truth`, less the truth's own.
 
-    Without a level it is ∫ (g − g*)² h, for the L² score. With `level` or `levels` it is
-    ∫ |level − g*| h over the points in only one of the two level sets.
-    The options are those of `l2_score` and `level_set_score`. See Theorems 1 and 2 of the paper.
+    Without a level it is ∫ (g − g*)² h, for the L² score. With `level` or `levels` it is ∫ |level −
+    g*| h over the points in only one of the two level sets. See Theorems 1 and 2 of the paper.
+
+    Args:
+        forecast: A batch of forecasts, whose smoothed form is g.
+        truth: A batch that broadcasts with it, whose smoothed form is g*.
+        kernel: w, from `js.kernels`.
+        weight: h, from `js.weights`; by default h = 1.
+        level: The level, which broadcasts with the batch.
+        levels: In place of `level`, `(L,)` levels, which add a last axis to the result.
+        band: Give the mean over the levels from `level − band` to `level + band`.
+        rule: How to integrate, from `js.rules`; by default a closed form or quadrature.
 
     >>> step = js.kernels.Heaviside()
     >>> print(f"{js.divergence(js.Normal(1, 1), js.Normal(0, 1), kernel=step):.4f}")

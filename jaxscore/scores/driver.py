@@ -41,12 +41,8 @@ from jaxscore.scores.setting import law_for, points_for, pose
 from jaxscore.scores.support import warn_if_members_are_misplaced, warn_if_outside
 from jaxscore.scores.tails import has_finite_score
 
-_SIGNED = (
-    Kind.LOG,
-    Kind.PROJECTED,
-    Kind.COVERAGE,
-    Kind.DAWID_SEBASTIANI,
-)  # terms that may be negative
+# Those whose terms may be negative.
+_SIGNED = Kind.LOG, Kind.PROJECTED, Kind.COVERAGE, Kind.DAWID_SEBASTIANI
 
 
 class Call(NamedTuple):
@@ -103,6 +99,7 @@ def _batch_of(tree: Any) -> Shape:
 
 
 def _evaluate(*inputs: Any) -> Array:
+    """The compiled part of `evaluate`, on the inputs that it hands to `over_devices`."""
     forecast, truth, y, by_case, finite, region, call, options = inputs
     result_type, dtype = float_types(forecast, truth, y)
     forecast, truth, y, (levels, areas, weights) = cast((forecast, truth, y, by_case), dtype)
@@ -146,7 +143,9 @@ def _evaluate(*inputs: Any) -> Array:
     return (value[..., 0] if options.one_level else value).astype(result_type)
 
 
-def _with_batch(p: Problem, forecast: Any, truth: Any, dtype: Any, *by_case: Any) -> Any:
+def _with_batch(
+    p: Problem, forecast: Forecast | None, truth: Forecast | None, dtype: Any, *by_case: Any
+) -> tuple[Problem, Shape, list[Array]]:
     """The problem with the parts that differ by case, the shape that they lead with, and masks."""
     named = {"law": forecast, "truth": truth}
     laws = {name: law_for(p, one, dtype) for name, one in named.items() if one is not None}

@@ -132,14 +132,14 @@ class _Emphases(NamedTuple):
             in_range = (value >= 0) & (value <= 1)
             return jnp.where(finite & in_range, value, 0.0), in_range | ~finite, finite
 
-        (members, sound, present), (observed, fine, seen) = at(forecast.members, True), at(y, False)
+        members, members_in_range, present = at(forecast.members, guarded=True)
+        observed, y_in_range, seen = at(y, guarded=False)
         weights = jnp.ones((), dtype) if forecast.weights is None else cast(forecast.weights, dtype)
         weights, present = jnp.broadcast_arrays(weights, present)
-        usable = (present.any(-1) if forecast.omit_nan else present.all(-1)) & ~jnp.isnan(
-            weights.sum(-1)
-        )
+        usable = present.any(-1) if forecast.omit_nan else present.all(-1)
+        usable &= ~jnp.isnan(weights.sum(-1))
         weights = jnp.where(present & usable[..., None], weights, 0.0)
-        in_range = jnp.logical_and(*jnp.broadcast_arrays(sound.all(-1), fine))
+        in_range = jnp.logical_and(*jnp.broadcast_arrays(members_in_range.all(-1), y_in_range))
         usable, seen, in_range = jnp.broadcast_arrays(usable, seen, in_range)
         return cls(
             weights,
@@ -187,10 +187,10 @@ def _rescaled(
         alone, members=jnp.concatenate([members, alone.members], axis), weights=weights
     )
     y = lax.broadcast_to_rank(y, max(y.ndim, centre.ndim))
-    at_y, at_centre, apart, share = jnp.broadcast_arrays(
+    at_y, at_centre, apart, emphasis_at_y = jnp.broadcast_arrays(
         score.value(moved, y), score.value(moved, centre), score.value(alone, y), e.y
     )
-    valid = jnp.broadcast_to(e.valid, share.shape) & ~jnp.isnan(at_y + at_centre)
+    valid = jnp.broadcast_to(e.valid, emphasis_at_y.shape) & ~jnp.isnan(at_y + at_centre)
     at_y, at_centre, apart = (jnp.where(valid, a, 0.0) for a in (at_y, at_centre, apart))
-    value = share * at_y + (1 - share) * (at_centre - share * apart)
+    value = emphasis_at_y * at_y + (1 - emphasis_at_y) * (at_centre - emphasis_at_y * apart)
     return masked(value, valid).astype(result_type), e.in_range

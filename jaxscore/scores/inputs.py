@@ -27,6 +27,7 @@ from jaxscore.core.arrays import (
 from jaxscore.forecasts.base import Forecast, batch_of, require_aligned
 from jaxscore.forecasts.ensemble import Ensemble, MultivariateEnsemble
 from jaxscore.integration.levels import Levels
+from jaxscore.scores.members import member_count
 from jaxscore.weights._families import Weight
 
 Kernel = kernels._Kernel
@@ -105,7 +106,7 @@ def fair_part(fair: Any, forecast: Forecast) -> float:
     if not isinstance(forecast, Ensemble | MultivariateEnsemble):
         raise ValueError(f"fair={fair} is for ensembles, not {type(forecast).__name__}.")
     message = f"fair={fair} needs two or more members of positive weight"
-    require(forecast.members.shape[-1 - len(forecast.event_shape)] > 1, message)
+    require(member_count(forecast) > 1, message)
     weights = None if forecast.weights is None else known_in_place(forecast.weights, "weights")
     require(weights is None or (weights != 0).sum(-1) > 1, message)
     return part

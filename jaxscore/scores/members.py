@@ -22,6 +22,10 @@ def is_ensemble(forecast: Any) -> bool:
     return isinstance(forecast, Ensemble | MultivariateEnsemble)
 
 
+def member_count(ensemble: Any) -> int:
+    return ensemble.members.shape[-1 - len(ensemble.event_shape)]
+
+
 def sorted_on_host(forecast: Any, others: Any) -> Ensemble | None:
     """Large ensembles of a bare call with their members in order. NumPy sorts faster than XLA."""
     equal = isinstance(forecast, Ensemble) and forecast.weights is None and not forecast.omit_nan

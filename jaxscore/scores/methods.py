@@ -33,8 +33,11 @@ from jaxscore.scores.setting import with_default_nodes
 
 Score: TypeAlias = Callable[[Problem], Array]
 
-L2, DISTANCE, SET, DIVERGENCE, ENERGY, VARIOGRAM, PROJECTED, LOG, INTERVAL, QUANTILES, *_ = Kind
-COVERAGE, PROBABILITY, PIT = Kind.COVERAGE, Kind.PROBABILITY, Kind.PIT
+L2, DISTANCE = Kind.L2, Kind.L2_DISTANCE
+SET, DIVERGENCE = Kind.LEVEL_SET, Kind.LEVEL_SET_DIVERGENCE
+ENERGY, VARIOGRAM, PROJECTED, LOG = Kind.ENERGY, Kind.VARIOGRAM, Kind.PROJECTED, Kind.LOG
+INTERVAL, QUANTILES, COVERAGE = Kind.INTERVAL, Kind.QUANTILES, Kind.COVERAGE
+PROBABILITY, PIT = Kind.PROBABILITY, Kind.PIT
 
 # The most variables in which sampling is of any use; docs/accuracy.md has the errors.
 _FOR_DRAWS = 48

@@ -23,9 +23,17 @@ def quadratic_score(
     fair: bool | float = False,
     rule: Rule | None = None,
 ) -> Float[Array, "..."]:
-    """∫ f² h − 2 f(y) h(y). The options are those of `l2_score`.
+    """∫ f² h − 2 f(y) h(y), where f is the forecast's density.
 
     See Section 3.2 of the paper.
+
+    Args:
+        forecast: A batch of forecasts that have a density.
+        y: Observations, `(..., d)`, or `(...)` for a univariate forecast.
+        weight: h, from `js.weights`; by default h = 1.
+        reduced: It has only the reduced form, so this cannot be False.
+        fair: It does not apply, since an ensemble has no density.
+        rule: How to integrate, from `js.rules`; by default a closed form or quadrature.
 
     >>> print(f"{js.quadratic_score(js.Normal(0, 1), 0):.4f}")
     -0.5158
@@ -45,9 +53,19 @@ def crps(
     fair: bool | float = False,
     rule: Rule | None = None,
 ) -> Float[Array, "..."]:
-    """∫ (F(z) − 1{z ≥ y})² h(z) dz in one variable. The options are those of `mcrps`.
+    """∫ (F(z) − 1{z ≥ y})² h(z) dz, which for h = 1 is E|X − y| − E|X − X′| / 2.
 
-    See Section 3.2 of the paper.
+    See Matheson and Winkler (1976), and Section 3.2 of the paper.
+
+    Args:
+        forecast: A batch of univariate forecasts.
+        y: Observations, which broadcast with the batch. A missing one gives NaN.
+        upper: Use the survival function. Only the reduced score differs.
+        weight: h, from `js.weights`; by default h = 1. `Lebesgue(low=t)` weights by a threshold.
+        reduced: Leave out ∫ 1{z ≥ y} h, as the paper does. h must then end above.
+        fair: For an ensemble, pair no member with itself. A fraction such as 0.95 gives that much
+            of the fair score, and the rest of the plain.
+        rule: How to integrate, from `js.rules`; by default a closed form or quadrature.
 
     >>> print(f"{js.crps(js.Normal(0, 1), -3):.4f}")
     2.4366
@@ -73,9 +91,19 @@ def mcrps(
     fair: bool | float = False,
     rule: Rule | None = None,
 ) -> Float[Array, "..."]:
-    """∫ (F(z) − 1{z ≥ y})² h(z) dz, or with `upper` the same for the joint survival function.
+    """∫ (F(z) − 1{z ≥ y})² h(z) dz, the multivariate CRPS.
 
-    The other options are those of `l2_score`. See Section 3.2 of the paper.
+    See Section 3.2 of the paper.
+
+    Args:
+        forecast: A batch of forecasts.
+        y: Observations, `(..., d)`.
+        upper: Use the joint survival function P(X ≥ z), against 1{z ≤ y}.
+        weight: h, from `js.weights`. It must end above, or with `upper` below.
+        reduced: Leave out ∫ 1{z ≥ y} h, as the paper does.
+        fair: For an ensemble, pair no member with itself. A fraction such as 0.95 gives that much
+            of the fair score, and the rest of the plain.
+        rule: How to integrate, from `js.rules`; by default a closed form or quadrature.
 
     >>> forecast = js.MultivariateNormal([0, 0], [[1, 0.5], [0.5, 1]])
     >>> y, h = [0.3, -0.8], js.weights.Uniform(-3, 3)
@@ -97,9 +125,19 @@ def lpm_score(
     fair: bool | float = False,
     rule: Rule | None = None,
 ) -> Float[Array, "..."]:
-    """The L² score of the lower partial moment E Π (z − X)₊^order / order!.
+    """∫ (E w(z − X) − w(z − y))² h(z) dz, with w(u) = Π u₊^order / order!.
 
-    The other options are those of `l2_score`. See Section 3.2 of the paper.
+    E w(z − X) is the lower partial moment. See Section 3.2 of the paper.
+
+    Args:
+        forecast: A batch of forecasts.
+        y: Observations, `(..., d)`, or `(...)` for a univariate forecast.
+        order: That of the moment, a Python integer.
+        weight: h, from `js.weights`. It must end above, as `Uniform` and `Normal` do.
+        reduced: Leave out ∫ w(z − y)² h, as the paper does.
+        fair: For an ensemble, pair no member with itself. A fraction such as 0.95 gives that much
+            of the fair score, and the rest of the plain.
+        rule: How to integrate, from `js.rules`; by default a closed form or quadrature.
 
     >>> forecast = js.MultivariateNormal([0, 0], [[1, 0.5], [0.5, 1]])
     >>> y, h = [0.3, -0.8], js.weights.Uniform(-3, 3)
@@ -124,7 +162,17 @@ def density_level_set_score(
 ) -> Float[Array, "..."]:
     """level × ∫_A h − 1{y ∈ A} h(y), where A = {f ≥ level}: the excess mass score.
 
-    The options are those of `level_set_score`. See Section 4.2 of the paper.
+    It has derivatives only with `band`. See Section 4.2 of the paper.
+
+    Args:
+        forecast: A batch of forecasts, or a `js.Region` to score in place of a level set.
+        y: Observations, `(..., d)`, or `(...)` for a univariate forecast.
+        level: The level, which broadcasts with the batch as `y` does.
+        levels: In place of `level`, `(L,)` levels, which add a last axis to the result.
+        weight: h, from `js.weights`; by default h = 1.
+        reduced: It has only the reduced form, so this must be True.
+        band: Give the mean score over the levels from `level − band` to `level + band`.
+        rule: How to integrate, from `js.rules`; by default a closed form or quadrature.
 
     >>> forecast = js.MultivariateNormal([0, 0], [[1, 0.5], [0.5, 1]])
     >>> y, h = [0.3, -0.8], js.weights.Uniform(-3, 3)
@@ -147,11 +195,21 @@ def cdf_level_set_score(
     band: Numbers | None = None,
     rule: Rule | None = None,
 ) -> Float[Array, "..."]:
-    """∫ (level − 1{z ≥ y}) h(z) dz over {F ≥ level}; with `upper`, over {P(X ≥ z) ≥ level}.
-
-    With `upper` the indicator is 1{z ≤ y}. The other options are those of `level_set_score`.
+    """∫ (level − 1{z ≥ y}) h(z) dz over the set {F ≥ level}.
 
     See Section 4.2 of the paper.
+
+    Args:
+        forecast: A batch of forecasts, or a `js.Region` to score in place of a level set.
+        y: Observations, `(..., d)`, or `(...)` for a univariate forecast.
+        level: The level, which broadcasts with the batch as `y` does.
+        levels: In place of `level`, `(L,)` levels, which add a last axis to the result.
+        upper: Score the set {P(X ≥ z) ≥ level}, against 1{z ≤ y}.
+        weight: h, from `js.weights`. It must end above, or with `upper` below.
+        reduced: False adds (1 − level) ∫ 1{z ≥ y} h, so that the score is never negative. In one
+            variable, h = 1 then gives the quantile score.
+        band: Give the mean score over the levels from `level − band` to `level + band`.
+        rule: How to integrate, from `js.rules`; by default a closed form or quadrature.
 
     >>> forecast = js.MultivariateNormal([0, 0], [[1, 0.5], [0.5, 1]])
     >>> y, h = [0.3, -0.8], js.weights.Uniform(-3, 3)
@@ -176,9 +234,21 @@ def lpm_level_set_score(
     band: Numbers | None = None,
     rule: Rule | None = None,
 ) -> Float[Array, "..."]:
-    """The level-set score of the lower partial moment E Π (z − X)₊^order / order!.
+    """∫ (level − w(z − y)) h(z) dz over the set {E w(z − X) ≥ level}.
 
-    The other options are those of `level_set_score`. See Section 4.2 of the paper.
+    With w(u) = Π u₊^order / order!, that is a level set of the lower partial moment. See Section
+    4.2 of the paper.
+
+    Args:
+        forecast: A batch of forecasts, or a `js.Region` to score in place of a level set.
+        y: Observations, `(..., d)`, or `(...)` for a univariate forecast.
+        level: The level, which broadcasts with the batch as `y` does.
+        levels: In place of `level`, `(L,)` levels, which add a last axis to the result.
+        order: That of the moment, a Python integer.
+        weight: h, from `js.weights`. It must end above, as `Uniform` and `Normal` do.
+        reduced: It must be True, unless `order` is 0.
+        band: Give the mean score over the levels from `level − band` to `level + band`.
+        rule: How to integrate, from `js.rules`; by default a closed form or quadrature.
 
     >>> forecast = js.MultivariateNormal([0, 0], [[1, 0.5], [0.5, 1]])
     >>> y, h = [0.3, -0.8], js.weights.Uniform(-3, 3)

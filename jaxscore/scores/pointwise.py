@@ -15,13 +15,17 @@ from jaxscore.integration.problem import Kind, Options
 from jaxscore.kernels import Dirac
 from jaxscore.scores.driver import Call, evaluate
 from jaxscore.scores.inputs import as_level, as_observations, case_shape, check_forecast, in_range
-from jaxscore.scores.members import is_ensemble
+from jaxscore.scores.members import is_ensemble, member_count
 
 
 def log_score(forecast: Forecast, y: Numbers) -> Float[Array, "..."]:
     """−log f(y). Lower is better.
 
     See Gneiting and Raftery (2007).
+
+    Args:
+        forecast: A batch of forecasts that have a density, or point masses, whose mass is then f.
+        y: Observations, `(..., d)`, or `(...)` for a univariate forecast.
 
     >>> print(f"{js.log_score(js.Normal(0, 1), 0):.4f}")
     0.9189
@@ -36,14 +40,15 @@ def dawid_sebastiani_score(forecast: Forecast, y: Numbers) -> Float[Array, "..."
     It is the score of Dawid and Sebastiani (1999). An ensemble's Σ is unbiased, and needs more
     members than variables. A case whose Σ is singular is NaN. Lower is better.
 
+    Args:
+        forecast: A batch of forecasts that have a variance.
+        y: Observations, `(..., d)`, or `(...)` for a univariate forecast.
+
     >>> print(f"{js.dawid_sebastiani_score(js.Ensemble([0, 2]), 3):.4f}")
     2.6931
     """
     event_shape = check_forecast(forecast).event_shape
-    count = (
-        vars(forecast)["members"].shape[-1 - len(event_shape)] if is_ensemble(forecast) else None
-    )
-    if count is not None and count <= math.prod(event_shape):
+    if is_ensemble(forecast) and (count := member_count(forecast)) <= math.prod(event_shape):
         raise ValueError(
             f"The Dawid-Sebastiani score needs more members than variables, but there are {count} "
             f"and {math.prod(event_shape)}. Score pairs with js.marginal, or use js.energy_score."
@@ -55,6 +60,11 @@ def quantile_score(quantile: Numbers, y: Numbers, *, level: Numbers) -> Float[Ar
     """(level − 1{y < quantile}) (y − quantile), the pinball loss. Lower is better.
 
     See Gneiting and Raftery (2007).
+
+    Args:
+        quantile: The forecast quantiles.
+        y: Observations, which broadcast with them.
+        level: Their level, strictly between 0 and 1. It broadcasts too.
 
     >>> print(js.quantile_score(1, [0, 3], level=0.25))
     [0.75 0.5 ]

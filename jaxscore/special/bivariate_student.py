@@ -45,9 +45,8 @@ def _cdf(a: Array, b: Array, rho: Array, df: Array, effort: int = 1) -> Array:
     end = jnp.sqrt((1 - sign * rho) / (1 + sign * rho))
     along, across = (a + sign * b) ** 2 / (4 * df), (a - sign * b) ** 2 / (4 * df)
     layer = jnp.sqrt(lax.stop_gradient(across * jnp.maximum(df, 1.0) / (1 + along)))
-    layer = jnp.minimum(0.35 * layer / lax.stop_gradient(end), 30.0) + (
-        1e-5 if is_double(a) else 1e-3
-    )
+    thinnest = 1e-5 if is_double(a) else 1e-3
+    layer = jnp.minimum(0.35 * layer / lax.stop_gradient(end), 30.0) + thinnest
     span, largest = jnp.log1p(1 / layer), jnp.finfo(a.dtype).max ** 0.9
 
     def add(total: Array, rows: Array) -> tuple[Array, None]:
@@ -83,9 +82,9 @@ def tail_cdf(a: Array, b: Array, rho: Array, df: Array) -> Array:
 
 
 def from_roots(
-    fn: Callable[..., Array], roots: Point, shares: Point, rho: Array, df: Array
+    fn: Callable[..., Array], roots: Point, probs: Point, rho: Array, df: Array
 ) -> Array:
-    """`fn`, one of the CDFs, where the margins' are `shares` and a and b may be beyond any float.
+    """`fn`, one of the CDFs, where the margins' are `probs` and a and b may be beyond any float.
 
     Far out, the distance from the limit is a power of the point's scale, so the point is drawn in.
     """
@@ -96,7 +95,7 @@ def from_roots(
 
     def scaled_back() -> Array:
         distance = value - _limit(student.cdf(a, df), student.cdf(b, df), rho)
-        far = _limit(shares[0], shares[1], rho) + jnp.exp(-df / 2 * excess) * distance
+        far = _limit(probs[0], probs[1], rho) + jnp.exp(-df / 2 * excess) * distance
         return jnp.where(excess > 0, far, value)
 
     return lax.cond(batch_max((excess > 0).astype(jnp.int32)) > 0, scaled_back, lambda: value)

@@ -128,10 +128,8 @@ def _within(u: Array, low: Array | None, high: Array, lower: Array) -> tuple[Poi
 
     def step(means: Array, j: Array) -> tuple[Array, tuple[Array, Array]]:
         draw, point, mass = next_variable(j, means[j])
-        return means + lax.expand_dims(lower[:, j], range(1, means.ndim)) * draw[None], (
-            point,
-            mass,
-        )
+        loadings = lax.expand_dims(lower[:, j], range(1, means.ndim))
+        return means + loadings * draw[None], (point, mass)
 
     if len(lower) > MOST_UNROLLED:
         means = jnp.zeros((*high.shape[:-1], len(u)), high.dtype)

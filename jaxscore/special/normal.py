@@ -194,7 +194,6 @@ def absolute_moment_excess(loc: Array, scale: Array, power: float) -> Array:
     size, k = jnp.where(far, size, switch * scale), k[: 16 + int(power)]
     ratios = (power - 2 * k + 2) * (power - 2 * k + 1) / (2 * k * switch**2)
     plain = size**power
-    beyond = (plain - lax.stop_gradient(plain)) + plain * series(
-        ratios, (switch * scale / size) ** 2
-    )
+    correction = series(ratios, (switch * scale / size) ** 2)
+    beyond = (plain - lax.stop_gradient(plain)) + plain * correction
     return jnp.where(far, beyond, near)

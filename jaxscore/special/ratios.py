@@ -80,3 +80,8 @@ def log_failure(log_hazard: Array) -> Array:
     hazard, small = jnp.exp(jnp.minimum(log_hazard, 10.0)), log_hazard < 0
     large = log_complement(-jnp.where(small, 1.0, hazard))
     return jnp.where(small, log_hazard + log_exprel(-hazard), large)
+
+
+def log_or_minus_infinity(x: Array) -> Array:
+    """log x, which at zero or below is −∞ with no derivative."""
+    return jnp.where(x <= 0, -jnp.inf, jnp.log(jnp.where(x <= 0, 1.0, x)))

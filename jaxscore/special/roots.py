@@ -155,7 +155,6 @@ def _next_fraction(a: Array, b: Array, c: Array, fa: Array, fb: Array, fc: Array
     """How far from a to b inverse quadratic interpolation goes; half where it is unsafe."""
     position, value = (a - b) / (c - b), (fa - fb) / (fc - fb)
     safe = (value**2 < position) & ((1 - value) ** 2 < 1 - position)
-    fraction = fa / (fb - fa) * (fc / (fb - fc)) + (c - a) / (b - a) * (fa / (fc - fa)) * (
-        fb / (fc - fb)
-    )
+    fraction = fa / (fb - fa) * (fc / (fb - fc))
+    fraction += (c - a) / (b - a) * (fa / (fc - fa)) * (fb / (fc - fb))
     return jnp.where(safe & jnp.isfinite(fraction), fraction, 0.5)

@@ -9,6 +9,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float, UInt32
 
+GOLDEN = (5**0.5 - 1) / 2  # its multiples, modulo one, fill the unit interval evenly
 _LARGEST_TABLE = 2**19  # numbers that a program holds as a constant
 
 

@@ -34,9 +34,8 @@ def depth_of(log_p: Array, df: Array) -> Array:
     constants, tolerance = constants_of(df), epsilon(log_p) ** (1 / 3)
     # A rough normal quantile (Abramowitz and Stegun, 26.2.23) and Hill's correction, under a bound.
     t, a = jnp.sqrt(-2 * log_p), jnp.maximum(df - 0.5, 1e-3)
-    z = t - polynomial([2.515517, 0.802853, 0.010328], t) / polynomial(
-        [1.0, 1.432788, 0.189269, 0.001308], t
-    )
+    top = polynomial([2.515517, 0.802853, 0.010328], t)
+    z = t - top / polynomial([1.0, 1.432788, 0.189269, 0.001308], t)
     near = (
         jnp.abs(z)
         * lax.rsqrt(a)

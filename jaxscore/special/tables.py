@@ -83,9 +83,7 @@ def materialised(tree: T, fn: Callable[[T], T] = lambda tree: tree) -> T:
 
     It fuses across an `optimization_barrier` on a CPU, but not across a branch.
     """
-    if (
-        on_accelerator()
-    ):  # whose compiler weighs the cost of repeating, and whose host waits at a branch
+    if on_accelerator():  # its compiler weighs the cost of repeating, and a branch is slow
         return fn(tree)
     always = lax.optimization_barrier(jnp.array(True))
     return lax.cond(always, fn, lambda t: jax.tree.map(jnp.zeros_like, t), tree)

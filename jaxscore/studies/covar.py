@@ -101,7 +101,7 @@ def _daily(result: RollingCovar, of_stock: bool) -> tuple[Series, Series]:
         both = getattr(result, name), getattr(result.next, name)
         return jax.tree.map(lambda a, b: np.concatenate([a, np.asarray(b)[None]]), *both)
 
-    levels = np.array(result._design[1:3], result.covar.dtype)
+    levels = np.array([result._design.level, result._design.distress], result.covar.dtype)
     risks = {name: with_next(name) for name in ("var", "covar", "converged")}
     risks["at_bound"] = np.broadcast_to(at_bound(with_next("copula")), risks["var"].shape)
     risks |= over_windows(

@@ -1,5 +1,6 @@
 """The paper's section 6.1: pools of survey forecasts against their simple average."""
 
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -65,15 +66,11 @@ def gaps(panel: Panel, window: int, delay: int, horizon: int) -> Gaps:
     edges, probs, y, average = panel
     h, later = weights.Uniform(y.min(), y.max()), slice(window + delay, None)
     experts = [Histogram(edges, own) for own in probs.swapaxes(0, 1)]
-    shares = [
-        rolling_combine(
-            experts, y, window=window, delay=delay, kernel=kernel, weight=h, reduced=True
-        ).weights
-        for kernel in KERNELS.values()
-    ]
+    pool = partial(rolling_combine, experts, y, window=window, delay=delay, weight=h, reduced=True)
+    fitted = [pool(kernel=kernel).weights for kernel in KERNELS.values()]
     # A round's experts share their bins, so their pool is a histogram too.
     pooled = np.einsum(
-        "mtn,tnk->mtk", np.stack([np.broadcast_to(average, shares[0].shape), *shares]), probs[later]
+        "mtn,tnk->mtk", np.stack([np.broadcast_to(average, fitted[0].shape), *fitted]), probs[later]
     )
     pools = Histogram(edges[later], pooled)
     scores = np.stack(
@@ -81,5 +78,5 @@ def gaps(panel: Panel, window: int, delay: int, horizon: int) -> Gaps:
     )
     test = diebold_mariano(scores[1:], scores[:1], horizon=horizon, alternative="less")
     count = np.count_nonzero(average)
-    weights_of = np.add.reduceat(np.stack(shares), range(count), axis=-1)  # copies are the last's
+    weights_of = np.add.reduceat(np.stack(fitted), range(count), axis=-1)  # copies are the last's
     return Gaps(np.asarray(test.difference), np.asarray(test.pvalue), weights_of)

@@ -1,7 +1,4 @@
-"""Weights h: where in space a score looks.
-
-A weight's arguments are scalars or one value a variable.
-"""
+"""Weights h: where in space a score looks."""
 
 from jaxscore.weights._families import Density, Lebesgue, Normal, Uniform
 

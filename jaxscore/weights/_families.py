@@ -110,7 +110,13 @@ def _box(weight: Any, bounded: Any, dim: int, dtype: Any) -> tuple[Array, Array,
 
 @pytree
 class Uniform(_Product):
-    """The uniform density on the box from `low` to `high`, as in the paper.
+    """h = 1 / Π (`high` − `low`) on a box, and 0 outside it.
+
+    See Section 5.2 of the paper.
+
+    Args:
+        low: The lower corner. It broadcasts as y does, so each case may have its own.
+        high: The upper corner, likewise.
 
     >>> print(js.crps(js.Ensemble([1, 3]), 2, weight=js.weights.Uniform(0, 4)))
     0.125
@@ -138,10 +144,12 @@ class Uniform(_Product):
 
 @pytree
 class Lebesgue(_Product):
-    """h = 1 on the box from `low` to `high`, whose ends may be infinite.
+    """h = 1 on a box, and 0 outside it. `Lebesgue(low=t)` gives the threshold-weighted CRPS.
 
-    `Lebesgue(low=t)` gives the threshold-weighted CRPS. As for `Uniform` and `Normal`, the
-    arguments broadcast as y does, so each case may have its own threshold.
+    Args:
+        low: The lower corner, which may be infinite for all cases or for none. It broadcasts as y
+            does, so each case may have its own.
+        high: The upper corner, likewise.
 
     >>> print(js.crps(js.Ensemble([1, 3]), 2, weight=js.weights.Lebesgue(low=2)))
     0.25
@@ -174,7 +182,11 @@ class Lebesgue(_Product):
 
 @pytree
 class Normal(_Product):
-    """The density of independent normal variables with standard deviations `scale`.
+    """h(z) = Π φ((z − `loc`) / `scale`) / `scale`, the density of independent normal variables.
+
+    Args:
+        loc: Their means. It broadcasts as y does, so each case may have its own.
+        scale: Their standard deviations, likewise.
 
     >>> print(f"{js.crps(js.Ensemble([-1]), 1, weight=js.weights.Normal(0, 1)):.4f}")
     0.6827
@@ -201,7 +213,10 @@ class Normal(_Product):
 
 @pytree
 class Density(Weight):
-    """Any one distribution as h, such as a correlated normal or a climatology.
+    """h is the density of any one distribution, such as a correlated normal or a climatology.
+
+    Args:
+        forecast: That distribution, with no batch axis.
 
     >>> h = js.weights.Density(js.Histogram([0, 1, 2], [3, 1]))
     >>> print(f"{js.crps(js.Ensemble([0]), 1, weight=h):.2f}")

@@ -20,9 +20,8 @@ from jaxscore.core.points import (
 from jaxscore.core.pytree import pytree, static, with_fields
 from jaxscore.forecasts.law import Law, with_density
 from jaxscore.special.correlated import Box
+from jaxscore.special.sobol import GOLDEN
 from jaxscore.weights._factors import BoxFactor, Factor, NormalFactor
-
-_GOLDEN = (5**0.5 - 1) / 2  # its multiples fill the unit interval evenly
 
 
 @pytree
@@ -175,7 +174,7 @@ class Distribution:
     def draws(self, u: Float[Array, "M k"]) -> tuple[Float[Array, "M d"], Array]:
         if not self.law.may_have_gaps:
             return self.law.from_uniform(u), jnp.ones((), u.dtype)
-        spare = (jnp.arange(len(u), dtype=u.dtype)[:, None] * _GOLDEN + 0.5 / len(u)) % 1
+        spare = (jnp.arange(len(u), dtype=u.dtype)[:, None] * GOLDEN + 0.5 / len(u)) % 1
         points, weights = self.law.weighted_draws(jnp.hstack([spare, u[:, -self.dim :]]), None)
         return stacked(points), len(weights) * weights / weights.sum()
 

@@ -12,7 +12,7 @@ import pytest
 from jaxscore.io import read_prices
 from jaxscore.io._returns import read_returns
 from jaxscore.io._source import Dialect
-from jaxscore.io._table import read_table
+from jaxscore.io._table_reader import read_table
 from tests.markets import SHARED, needs_shared
 
 INPUTS = Path(__file__).parents[1] / "inputs"

@@ -56,9 +56,11 @@ def _in_groups(x: Array, weights: Array) -> Array:
     steps = -(-2 * len(x) // MOST_UNROLLED)
     padding = (0, -len(x) % steps), (0, 0)
     groups = [jnp.pad(a, padding).reshape(steps, -1, x.shape[1]) for a in (x, weights)]
-    return lax.scan(lambda r, a: (r + _against(x, a[0], a[1], 0), None), jnp.zeros_like(x), groups)[
-        0
-    ]
+
+    def add(ranks: Array, group: list[Array]) -> tuple[Array, None]:
+        return ranks + _against(x, group[0], group[1], 0), None
+
+    return lax.scan(add, jnp.zeros_like(x), groups)[0]
 
 
 def _by_sorting(x: Array, weights: Array) -> Array:

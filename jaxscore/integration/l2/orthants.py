@@ -184,7 +184,6 @@ def _horner(
         return coefficient(powers)
     total = _horner(coefficient, terms, positions, (*powers, terms - 1))
     for power in range(terms - 2, -1, -1):
-        total = total * positions[len(powers)] + _horner(
-            coefficient, terms, positions, (*powers, power)
-        )
+        total *= positions[len(powers)]
+        total += _horner(coefficient, terms, positions, (*powers, power))
     return total

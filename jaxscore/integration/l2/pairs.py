@@ -162,8 +162,7 @@ def _gaussian_pairing(kernel: Gaussian, measure: Product) -> _Pairing:
     """Two normal bumps multiply to one, midway between them."""
 
     def factor(h: Factor, a: Array, b: Array, width: Array) -> Array:
-        return normal.product_pdf((a - b,), 2**0.5 * width[None]) * h.smoothed(
-            (a + b) / 2, width / 2**0.5
-        )
+        height = normal.product_pdf((a - b,), 2**0.5 * width[None])
+        return height * h.smoothed((a + b) / 2, width / 2**0.5)
 
     return _Pairing(lambda x: x, lambda a, b: product(measure.each(factor, a, b, kernel.bandwidth)))

@@ -42,9 +42,8 @@ def score(p: Problem) -> Float[Array, " T"]:
             (jnp.stack([edges[0], edges[-1], (y + fixed) / 2]),), 0
         )
         reach = jnp.abs(edges[jnp.array([0, -1])] - marks.centre[0])
-        tails = (first**2 * reach[0] + (1 - last) ** 2 * reach[1]) / jnp.where(
-            decay > 0, decay, jnp.nan
-        )
+        tails = first**2 * reach[0] + (1 - last) ** 2 * reach[1]
+        tails /= jnp.where(decay > 0, decay, jnp.nan)
         return value + tails + (y - fixed) * (2 * middle - 1)
 
     return map_items(at, p.y[:, 0], _WORK, recompute=True)

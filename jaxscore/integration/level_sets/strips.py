@@ -116,9 +116,8 @@ def _unreduced(arcs: Arcs, level: Array, measure: Product, y: Array) -> Array:
     spare = _sweep(arcs, begin, reached, lambda v: _STEP._above(second, v, v), measure)
     spare += _sweep(arcs, fallen, end, lambda v: second.mass(v, y[1]), measure)
     missed = _sweep(arcs, reached, fallen, lambda v: second.mass(y[1], v), measure).sum()
-    missed += first.mass(y[0], jnp.maximum(y[0], arcs.left.min())) * _STEP._above(
-        second, y[1], y[1]
-    )
+    left_of_the_set = first.mass(y[0], jnp.maximum(y[0], arcs.left.min()))
+    missed += left_of_the_set * _STEP._above(second, y[1], y[1])
     return level * spare.sum() + (1 - level) * missed
 
 

@@ -1,0 +1,31 @@
+"""Matching the names that a user gives with those in a file."""
+
+import unicodedata
+from collections.abc import Sequence
+from difflib import get_close_matches
+
+
+def folded(name: str) -> str:
+    """A name without case, accents, spaces or punctuation."""
+    return "".join(c for c in unicodedata.normalize("NFKD", name.casefold()) if c.isalnum())
+
+
+def find_name(wanted: str, names: Sequence[str], kind: str = "column", loosely: bool = True) -> int:
+    """The exact name, or else the only one that differs in case or punctuation."""
+    found = [i for i, name in enumerate(names) if name == wanted.strip()]
+    if loosely and not found:
+        found = [i for i, name in enumerate(names) if folded(name) == folded(wanted) != ""]
+    if len(found) > 1:
+        raise ValueError(f"More than one {kind} is named {wanted!r}; rename one of them.")
+    if not found:
+        shown = [name for name in names if name]
+        if len(shown) > 60:
+            near = get_close_matches(wanted, shown, 10)
+            shown = [*dict.fromkeys([*near, *shown[:50]]), f"... ({len(shown):,} in all)"]
+        raise ValueError(f"There is no {kind} {wanted!r}. The {kind}s are: {', '.join(shown)}.")
+    return found[0]
+
+
+def exact_name(wanted: str, names: Sequence[str], kind: str = "column") -> str:
+    """As the file spells it."""
+    return names[find_name(wanted, names, kind)]
