@@ -160,7 +160,7 @@ def test_merged_hidden_strict_and_uncalculated_workbooks(read):
 def test_a_large_file_reads_alike_whether_or_not_it_is_clean(
     change, is_clean, tmp_path, monkeypatch
 ):
-    monkeypatch.setattr("jaxscore.io._table._LARGE", 2**16)
+    monkeypatch.setattr("jaxscore.io._table_reader._LARGE", 2**16)
     values = np.random.default_rng(0).uniform(100, 110, (10_000, 2)).round(4)
     values[5000, 1] = np.nan
     frame = pd.DataFrame(
