@@ -25,7 +25,10 @@ Labels = Mapping[str, np.ndarray]
 def read_observations(
     path: FilePath, wanted: Sequence[str], like: Sequence[str], dialect: Dialect
 ) -> "Observations":
-    """Those `wanted`; or else those named `like` the forecasts, or as observations usually are."""
+    """Those `wanted`; or else those named `like` the forecasts, or as observations usually are.
+
+    Failing those, it takes the only column that is not a time.
+    """
     return (_OnGrid if is_grid(path) else _InTable)(os.fspath(path), wanted, like, dialect)
 
 
@@ -53,11 +56,13 @@ class Observations(ABC):
         if words and words != ["value"] and all(word in by_word for word in words):
             return [by_word[word] for word in words]
         usual = [by_word[word] for word in _USUAL_NAMES if word in by_word]
-        if not usual and len(names) != 1:
+        times = Times.of({name: {} for name in names}, None, on_grid=False)
+        others = [name for name in names if name not in times]
+        if not usual and len(others) != 1:
             raise fault(
                 self.source, f"name the observations with --obs; it has {', '.join(names[:30])}"
             )
-        return (usual or names)[:1]
+        return (usual or others)[:1]
 
     def _paired(
         self, own: Mapping[str, Mapping[str, Any]], labels: Sequence[str], valid: str | None

@@ -61,7 +61,8 @@ def layout_of(
         keys = [*observations.pairs.values(), *filter(None, times)]
     case, member, variable = selection.case, selection.member_dim, selection.variable_dim
     if is_archive and not case:
-        within_a_case = {variable, times.valid, *summed} if variable == times.lead else {variable}
+        is_a_path = variable is not None and variable == times.lead
+        within_a_case = {variable, times.valid, *summed} if is_a_path else {variable}
         candidates = others if kind or (member and not variable) else keys
         case = [name for name in dict.fromkeys(candidates) if name not in within_a_case]
     if (several_models or model) and not case:

@@ -176,6 +176,24 @@ def test_two_models_against_separate_observations(written, observed, capsys, mon
     assert max(map(len, printed.out.splitlines())) <= 80
 
 
+@pytest.mark.parametrize("sites", [["a"], ["a", "b"]])
+@pytest.mark.parametrize("long", [False, True])
+def test_dated_tables_with_no_lead_have_a_case_for_each_date(sites, long):
+    cases = pd.MultiIndex.from_product([STARTS, sites], names=["date", "site"])
+    cases = cases if sites[1:] else cases.droplevel("site")
+    x, y = RNG.normal(size=(2, len(cases), 3)), RNG.normal(size=len(cases))
+    Path("forecasts").mkdir()
+    for name, members in zip(("new", "old"), x, strict=True):
+        frame = pd.DataFrame(members, cases).add_prefix("m").rename_axis(columns="draw")
+        (frame.stack().rename("m") if long else frame).to_csv(f"forecasts/{name}.csv")
+    pd.DataFrame({"heat": y}, cases)[::-1].to_csv("truth.csv")
+    options = "--member-dim draw " * long + "--obs heat" * (len(sites) > 1)
+    scores = _scores(f"forecasts --obs-file truth.csv --members m* {options}")
+    apart = np.abs(x[..., None] - x[..., None, :]).mean((2, 3))
+    wanted = np.abs(x - y[:, None]).mean(2) - apart / 2
+    np.testing.assert_allclose(scores.sort_values(["model", *cases.names]).crps, wanted.ravel())
+
+
 def test_observations_that_conflict_or_match_nothing(capsys):
     MODELS["new"].assign_coords(level=500).to_netcdf("new.nc")
     xr.concat([TRUTH, TRUTH[:1] + 1], "time").to_netcdf("twice.nc")
