@@ -10,15 +10,12 @@ from jaxscore.core.extras import imported
 from jaxscore.io._archive import Request
 from jaxscore.io._ensemble_rows import Selection, chosen
 from jaxscore.io._labels import keys_of
-from jaxscore.io._names import exact_name
+from jaxscore.io._names import USUAL_MEMBER_DIMS, exact_name
 from jaxscore.io._netcdf import chunked, open_grid, require_same_units
 from jaxscore.io._observations import Observations
 from jaxscore.io._source import fault
 
 _xr = imported("xarray", "xarray")
-_USUAL_MEMBER_DIMS = {
-    "member", "members", "number", "realization", "ensemble", "ens", "sample", "quantile",
-}  # fmt: skip
 
 
 class GridModel(NamedTuple):
@@ -76,7 +73,7 @@ def open_files(files: Sequence[Path]) -> Any:
 
 def _is_member_dim(data: Any, dim: Any) -> bool:
     return (
-        str(dim).lower() in _USUAL_MEMBER_DIMS
+        str(dim).lower() in USUAL_MEMBER_DIMS
         or data[dim].attrs.get("standard_name") == "realization"
     )
 

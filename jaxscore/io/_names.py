@@ -4,6 +4,10 @@ import unicodedata
 from collections.abc import Sequence
 from difflib import get_close_matches
 
+USUAL_MEMBER_DIMS = {
+    "member", "members", "number", "realization", "ensemble", "ens", "sample", "quantile",
+}  # fmt: skip
+
 
 def folded(name: str) -> str:
     """A name without case, accents, spaces or punctuation."""

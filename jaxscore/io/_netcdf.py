@@ -7,6 +7,7 @@ import threading
 import warnings
 from pathlib import Path
 from typing import Any
+from weakref import WeakValueDictionary
 
 import numpy as np
 
@@ -17,6 +18,7 @@ from jaxscore.io._source import FilePath, fault
 _xr = imported("xarray", "xarray")
 _indexing = imported("xarray.core.indexing", "xarray")
 _LOCK = threading.Lock()  # the netCDF library serves one thread at a time
+_HANDLES = WeakValueDictionary[tuple[str, int, int, int], Any]()
 
 _ALIKE = (
     "k kelvin kelvins degk degreek degreesk degreeskelvin °k",
@@ -67,8 +69,18 @@ def chunked(array: Any) -> Any:
     return array.chunk(array.encoding.get("preferred_chunks") or "auto")
 
 
+def _handle(source: str) -> Any:
+    """One for each file: with two, HDF5 may crash on its strings (netcdf-c's report 2510)."""
+    path = os.path.realpath(source)  # never taken for a URL
+    status = os.stat(path)
+    key = path, status.st_ino, status.st_mtime_ns, status.st_size
+    if (file := _HANDLES.get(key)) is None:
+        file = _HANDLES[key] = imported("netCDF4", "xarray").Dataset(path)
+    return file
+
+
 def _of_netcdf(source: str) -> Any:
-    file = imported("netCDF4", "xarray").Dataset(os.path.abspath(source))  # never taken for a URL
+    file = _handle(source)
     if (least := _least_size(file, first_bytes(source))) > Path(source).stat().st_size:
         raise ValueError(f"it is cut short of its {least:,} bytes")
     store = _xr.backends.NetCDF4DataStore(file)

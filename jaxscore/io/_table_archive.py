@@ -11,7 +11,7 @@ from jaxscore.io._archive import Archive, Request
 from jaxscore.io._columns import Columns, read_columns
 from jaxscore.io._ensemble_rows import Rows, chosen, quantile_levels
 from jaxscore.io._labels import VALID_TIME, valid_times
-from jaxscore.io._names import find_name
+from jaxscore.io._names import USUAL_MEMBER_DIMS, find_name
 from jaxscore.io._observations import Observations, read_observations
 from jaxscore.io._source import fault
 from jaxscore.io._table_layout import Layout, layout_of
@@ -76,6 +76,13 @@ def _rows(
     times = layout.times
     elsewhere = observations.names if observations else ()
     observed, members = chosen(layout.selection, names, "column", notices, elsewhere)
+    if len(members[0]) == 1 and layout.selection.member_dim is None:
+        values = {*observed, *np.ravel(members)}
+        notices += [
+            f"Each case has one member. If {name} lists members, pass --member-dim {name}."
+            for i, name in enumerate(names)
+            if name.lower() in USUAL_MEMBER_DIMS and i not in values
+        ]
     summed = observations is not None and times.is_summed
     stored = [name for name in layout.labels if not (summed and name == VALID_TIME)]
     labels = {name: columns.labels(find_name(name, names)) for name in stored}

@@ -11,6 +11,7 @@ import xarray as xr
 from scipy import stats
 
 from jaxscore.cli import main
+from jaxscore.io._netcdf import _handle, open_grid
 from tests.markets import SHARED, needs_shared
 
 INPUTS, RNG = Path(__file__).parents[1] / "inputs", np.random.default_rng(0)
@@ -192,6 +193,22 @@ def test_dated_tables_with_no_lead_have_a_case_for_each_date(sites, long):
     apart = np.abs(x[..., None] - x[..., None, :]).mean((2, 3))
     wanted = np.abs(x - y[:, None]).mean(2) - apart / 2
     np.testing.assert_allclose(scores.sort_values(["model", *cases.names]).crps, wanted.ravel())
+
+
+def test_a_column_of_members_that_is_not_named_gets_a_notice(capsys):
+    Path("in.csv").write_text("day,member,x,y\n1,1,0,2\n1,2,4,2\n")
+    assert _scores("in.csv --obs y --members x").crps.tolist() == [2, 2]
+    assert "pass --member-dim member" in capsys.readouterr().err
+
+
+def test_a_file_has_one_handle_until_it_changes():
+    """The crash that two handles cause comes only now and then, so it cannot be the test."""
+    TRUTH.to_netcdf("truth.nc")
+    first = _handle("truth.nc")
+    assert _handle("./truth.nc") is first
+    (TRUTH + 1).to_netcdf("new.nc")
+    Path("new.nc").replace("truth.nc")
+    np.testing.assert_array_equal(open_grid("truth.nc").t, TRUTH + 1)
 
 
 def test_observations_that_conflict_or_match_nothing(capsys):
