@@ -103,7 +103,8 @@ def _flux(curve: Curve, arcs: Arcs, motion: Motion) -> tuple[Point, Float[Array,
                 after += fixed.level - fixed.law.threshold(fixed.level)
                 before += fixed.level - fixed.law.threshold(fixed.level)
                 crosses = (before < 0) & (after >= 0)
-                on_jump, pushed = on_jump | crosses, pushed - crosses * speeds[1 - j] * nearest
+                on_jump |= crosses
+                pushed -= jnp.where(crosses, speeds[1 - j] * nearest, 0.0)
         gain = jnp.where(on_jump, pushed, gain)
     inset = _inside(z, arcs)
     return z, jnp.where(arcs.top > curve.floor, gain * curve.measure.density(inset), 0.0)
