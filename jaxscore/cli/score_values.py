@@ -15,6 +15,8 @@ from jaxscore import calibration, weights
 from jaxscore.core.host import aligned_copy
 from jaxscore.families.quantiles import Quantiles
 from jaxscore.forecasts.ensemble import Ensemble, MultivariateEnsemble
+from jaxscore.integration.ensembles.crps import FEWEST_FOR_A_NETWORK, of_columns
+from jaxscore.integration.ensembles.ranks import MOST_UNROLLED
 from jaxscore.scores.brier import brier_score
 from jaxscore.scores.distances import energy_score, variogram_score
 from jaxscore.scores.intervals import weighted_interval_score
@@ -26,7 +28,6 @@ if TYPE_CHECKING:  # the readers import pandas, which is slow
 
 SCORES = ("crps", "energy", "variogram", "mcrps", "lpm", "fair_variogram", "wis")
 COVERAGE = "coverage_"
-_LARGE_GRID = 2048  # cases
 _USUAL_INTERVALS = (50, 90, 95)
 
 
@@ -56,7 +57,8 @@ def scores_of(
     x, omit_nan = cases.members, cases.lacks_members
     is_weighted = bool(arguments.low or arguments.high)
     is_plain = names == ["crps"] and dim == 1 and not (is_weighted or events or omit_nan)
-    if is_plain and len(x) >= _LARGE_GRID and x.T.flags.c_contiguous:
+    suits_a_network = x.shape[1] <= MOST_UNROLLED and len(x) >= FEWEST_FOR_A_NETWORK
+    if is_plain and suits_a_network and x.T.flags.c_contiguous:
         # JAX's own copies of piece after piece would fragment the heap, by gigabytes.
         fields, y = aligned_copy(x.T[0]), aligned_copy(cases.y[:, 0])
         return {"crps": np.asarray(_crps_of_fields(fields, y, arguments.fair))}
@@ -83,8 +85,8 @@ def scores_of(
 
 @partial(jax.jit, static_argnums=2)
 def _crps_of_fields(fields: Array, y: Array, fair: bool) -> Array:
-    """A grid's members lie one after another. XLA transposes them faster than NumPy does."""
-    return crps(Ensemble(fields, axis=0), y, fair=fair)
+    """A grid's members lie one after another. `crps` would store their transpose, in float64."""
+    return of_columns(fair, list(fields), y)
 
 
 def _mean_crps(
