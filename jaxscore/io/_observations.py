@@ -57,7 +57,7 @@ class Observations(ABC):
             return [by_word[word] for word in words]
         usual = [by_word[word] for word in _USUAL_NAMES if word in by_word]
         times = Times.of({name: {} for name in names}, None, on_grid=False)
-        others = [name for name in names if name not in times]
+        others = [name for name in names if name not in times] or names
         if not usual and len(others) != 1:
             raise fault(
                 self.source, f"name the observations with --obs; it has {', '.join(names[:30])}"
