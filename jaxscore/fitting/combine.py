@@ -72,8 +72,8 @@ def combine(
 ) -> Combination:
     """The mixture weights with the lowest mean L² score. Identical experts share theirs equally.
 
-    With `reduced`, `gram` and `linear` are the paper's B and c. Otherwise `gram` is the mean of ∫
-    (g_i − w(z − y)) (g_j − w(z − y)) h, and `linear` is zero. See Section 6.1 of the paper.
+    With `reduced`, `gram` and `linear` are the paper's B and c. Otherwise `gram` is the mean of
+    ∫ (g_i − w(z − y)) (g_j − w(z − y)) h, and `linear` is zero. See Section 6.1 of the paper.
 
     Args:
         forecasts: A list or dict of N forecasts of any families, each of batch shape `(T,)`.

@@ -24,7 +24,7 @@ from jaxscore.fitting.problem import (
 )
 
 _FIRST_STEP = 0.25
-_FAR = 3.0  # from its base, a bijector is no longer on the forecast's scale
+_FAR = 3.0  # the distance past which a search re-centres, so that its steps keep their scale
 _LBFGS = optax.scale_by_lbfgs(memory_size=20)
 _update = with_standard_promotion(_LBFGS.update)
 

@@ -42,7 +42,7 @@ def _cdf(a: Array, b: Array, rho: Array) -> Array:
     small = jnp.sqrt((1 - jnp.abs(rho)) / 2)
     cut = (b - sign * a) * (0.5 / small)
     below_a = normal.cdf(a)
-    (below_b, above_b) = normal.both_tails(b)
+    below_b, above_b = normal.both_tails(b)
 
     def in_two_quadrants() -> Array:
         below_cut, above_cut = normal.both_tails(cut)
