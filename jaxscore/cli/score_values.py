@@ -19,9 +19,9 @@ from jaxscore.integration.ensembles.crps import FEWEST_FOR_A_NETWORK, of_columns
 from jaxscore.integration.ensembles.ranks import MOST_UNROLLED
 from jaxscore.scores.brier import brier_score
 from jaxscore.scores.distances import energy_score, variogram_score
+from jaxscore.scores.input_warnings import support_warning
 from jaxscore.scores.intervals import weighted_interval_score
 from jaxscore.scores.named import crps, lpm_score, mcrps
-from jaxscore.scores.support import support_warning
 
 if TYPE_CHECKING:  # the readers import pandas, which is slow
     from jaxscore.io._ensemble_cases import Cases

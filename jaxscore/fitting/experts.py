@@ -17,9 +17,9 @@ from jaxscore.fitting import pool_terms
 from jaxscore.forecasts.base import Forecast, batch_of, require_aligned
 from jaxscore.integration.problem import Kind, Options
 from jaxscore.scores import conditions, methods
+from jaxscore.scores.input_warnings import warn_if_outside
 from jaxscore.scores.inputs import as_observations, check_forecast, checked_options
 from jaxscore.scores.setting import law_for, points_for, pose, with_default_nodes
-from jaxscore.scores.support import warn_if_outside
 from jaxscore.scores.tails import finite_cases
 
 Experts = Sequence[Forecast] | Mapping[Any, Forecast]

@@ -21,8 +21,8 @@ from jaxscore.fitting import bootstrap, parameters, saddles
 from jaxscore.fitting.problem import Problem
 from jaxscore.forecasts.base import Forecast, require_aligned
 from jaxscore.forecasts.joint import Joint
+from jaxscore.scores.input_warnings import warn_if_outside
 from jaxscore.scores.inputs import as_observations, check_forecast
-from jaxscore.scores.support import warn_if_outside
 
 Score = Callable[[Any, Array], Array]
 

@@ -86,12 +86,12 @@ def law_of(forecast: Any) -> tuple["GenericLaw", Array]:
         return guides, limits, jnp.where(found, 1.0, jnp.nan).astype(dtype), valid
 
     cases = with_batch_axes(forecast)
-    guides, limits, trust, valid = _over_batch(located, lax.stop_gradient(cases), jnp.zeros(batch))
+    guides, limits, one_if_located, valid = _over_batch(
+        located, lax.stop_gradient(cases), jnp.zeros(batch)
+    )
 
-    origin = jnp.zeros((*batch, dim), dtype)
-    return GenericLaw(
-        frozen_where_invalid(cases, valid), origin, guides, limits, trust, event, 1
-    ), valid
+    cases, origin = frozen_where_invalid(cases, valid), jnp.zeros((*batch, dim), dtype)
+    return GenericLaw(cases, origin, guides, limits, one_if_located, event, 1), valid
 
 
 @pytree
@@ -102,7 +102,7 @@ class GenericLaw(ContinuousLaw):
     origin: Float[Array, " d"]
     guides: Float[Array, "d Q"]  # quantiles of X
     limits: Float[Array, "d 2"]
-    trust: Array  # 1, or NaN if the distribution could not be located
+    one_if_located: Array  # else NaN, which then spoils each result
     event: tuple[int, ...] = static()
     sign: int = static()
 
@@ -144,7 +144,9 @@ class GenericLaw(ContinuousLaw):
             return jnp.sort(draws.ravel()).reshape(-1, _DRAWS_A_MEMBER).mean(1, keepdims=True)
 
         points = once_differentiable(
-            _over_batch(members, self.forecast, self.trust).astype(self.trust.dtype),
+            _over_batch(members, self.forecast, self.one_if_located).astype(
+                self.one_if_located.dtype
+            ),
             "A family that is scored by its draws has no second derivatives. Define its cdf.",
         )
         points = self.sign * (points - self.origin[..., None, :])
@@ -168,7 +170,7 @@ class GenericLaw(ContinuousLaw):
     def _cdf(self, x: Point) -> Array:
         x = map_variables(lambda a, limits: jnp.clip(a, *limits), x, self.limits)
         if self._has("cdf"):
-            return self.trust * called(self.forecast, self.event, "cdf", x)
+            return self.one_if_located * called(self.forecast, self.event, "cdf", x)
         if self.dim > 1 or not self._has("log_prob"):
             raise self._lacks("CDF, which this needs", "cdf")
         guides, end = lax.expand_dims(self.guides[0], range(x[0].ndim)), x[0][..., None]
@@ -176,7 +178,7 @@ class GenericLaw(ContinuousLaw):
         stop = jnp.where(end < left, left, jnp.where(end < right, end, right))
         nodes, weights = panel_nodes(jnp.broadcast_to(left, stop.shape), stop)
         density = jnp.exp(called(self.forecast, self.event, "log_prob", (nodes,)))
-        return self.trust * (weights * density).sum((-2, -1))
+        return self.one_if_located * (weights * density).sum((-2, -1))
 
     def lower_moment(self, z: Point, order: int) -> Array:
         if order > 0:
@@ -199,7 +201,7 @@ class GenericLaw(ContinuousLaw):
 
     def density(self, z: Point) -> Array:
         if self._has("log_prob"):
-            return self.trust * jnp.exp(self.log_density(z))
+            return self.one_if_located * jnp.exp(self.log_density(z))
         if not self._has("cdf") or self.dim > _MOST_DIFFERENCED:
             raise self._lacks("density, which this needs", "log_prob")
         fn: Callable[[Point], Array] = self._cdf

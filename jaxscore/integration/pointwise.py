@@ -38,12 +38,12 @@ def coverage_terms(p: Problem) -> Float[Array, "T 2"]:
 
 
 def work(p: Problem) -> int:
-    return len(p.extra) * projection_work(p.law)
+    return len(p.directions) * projection_work(p.law)
 
 
 def projected_quantile_score(p: Problem) -> Float[Array, "T K L"]:
     """The quantile score of θ·X against θ·y, for each direction θ and level."""
-    p, units = p.centred(), p.extra / jnp.abs(p.extra).max(1, keepdims=True)
+    p, units = p.centred(), p.directions / jnp.abs(p.directions).max(1, keepdims=True)
     units /= jnp.linalg.norm(units, axis=1, keepdims=True)
     along = jnp.matmul(p.y, units.T, precision="highest")[..., None]
     return pinball(projected_quantiles(p.law, units, p.level)[None], along, p.level[None, None])

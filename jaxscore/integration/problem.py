@@ -55,7 +55,7 @@ class Cases(NamedTuple):
     members: Float[Array, "T N d"]
     weights: Float[Array, "T N"] | None
     y: Float[Array, "T d"]
-    areas: Float[Array, "T d"] | None = None  # the energy score's variable weights
+    variable_weights: Float[Array, "T d"] | None = None  # of the energy score
 
 
 class Options(NamedTuple):
@@ -82,7 +82,7 @@ class Problem:
     """One forecast with all its observations, and how to score it. A part it lacks is None.
 
     A method is chosen for the whole batch, whose axes then lead `law`, `truth`, `levels`,
-    `areas` and `weights`.
+    `variable_weights` and `own_weight`.
     """
 
     law: Law
@@ -94,9 +94,10 @@ class Problem:
     measure: Any  # None only beside nodes
     nodes: Any  # a `NodeSet`
     rule: Any  # of the scores that draw from the forecast
-    extra: Any  # the variogram's pair weights, or the directions to project on
-    areas: Any  # the energy score's variable weights, (d,)
-    weights: Any  # a weight for each case, in place of `measure`
+    pair_weights: Any  # of the variogram score, (d, d)
+    directions: Any  # to project on, (K, d)
+    variable_weights: Any  # of the energy score, (d,)
+    own_weight: Any  # h, where each case has its own, in place of `measure`
     cases: Any  # `Cases`, if the batch is that
     options: Options = static()
 

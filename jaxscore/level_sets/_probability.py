@@ -67,7 +67,7 @@ def _level_for(forecast: Forecast, p: Array, kernel: Kernel, finite: Array) -> A
     result_type, dtype = float_types(forecast)
     law, valid = law_of(forecast, kernel, dtype)
     kernel, valid_kernel = kernel._resolved(forecast.event_shape, dtype)
-    sensible = in_range(p, True)
+    valid_p = in_range(p, True)
 
     def level(one: Law, p: Array) -> Array:
         one = one.shifted(one.centre()) if isinstance(one, EllipticalLaw) else one
@@ -81,9 +81,9 @@ def _level_for(forecast: Forecast, p: Array, kernel: Kernel, finite: Array) -> A
     exact = isinstance(law, DiscreteLaw) or (
         isinstance(law, EllipticalLaw) and isinstance(kernel, Dirac)
     )
-    p = jnp.where(sensible, p, 0.5).astype(dtype)[..., None]
+    p = jnp.where(valid_p, p, 0.5).astype(dtype)[..., None]
     value = map_cases(level, law, valid.shape, p, law.size**2 if exact else DRAWS)
-    return masked(value, valid & finite, valid_kernel, sensible).astype(result_type)
+    return masked(value, valid & finite, valid_kernel, valid_p).astype(result_type)
 
 
 def _of_ellipse(law: EllipticalLaw, p: Array) -> Array:

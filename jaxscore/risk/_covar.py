@@ -166,8 +166,11 @@ def _over_cases(
         *(broadcast_batch(law, part.batch_shape, batch) for part, law in parts), strict=True
     )
     levels = [jnp.broadcast_to(value, batch) for value in (level, distress)]
-    sensible = [in_range(value, probability=True) for value in levels]
-    levels = [jnp.where(good, value, 0.5) for good, value in zip(sensible, levels, strict=True)]
+    valid_levels = [in_range(value, probability=True) for value in levels]
+    levels = [jnp.where(good, value, 0.5) for good, value in zip(valid_levels, levels, strict=True)]
     work = max(work, laws[1].size, laws[2].size)
     var, *others = map_batch(lambda case: fn(*case), (*laws, *levels), batch, work)
-    return [masked(var, valid[2], sensible[1]), *(masked(a, *valid, *sensible) for a in others)]
+    return [
+        masked(var, valid[2], valid_levels[1]),
+        *(masked(a, *valid, *valid_levels) for a in others),
+    ]

@@ -51,7 +51,7 @@ class Model(NamedTuple):
             raise ValueError(f'volatility must be "garch" or "gjr", not {volatility!r}.')
         if errors not in ERRORS:
             raise ValueError(
-                f'errors must be "t" or "normal", "skew_t" or "empirical", not {errors!r}.'
+                f'errors must be "t", "normal", "skew_t" or "empirical", not {errors!r}.'
             )
         skewed = errors in ("skew_t", "empirical")
         return cls(errors != "normal", volatility == "gjr", skewed, errors == "empirical")
@@ -78,19 +78,19 @@ class Model(NamedTuple):
         return self._chosen(0, 1 - alpha - beta, falls, beta / (1 - alpha), rises, 1 / 7, 0)
 
     def at(self, x: Float[Array, "... n"]) -> Parameters:
-        """From (μ, ω, α, β's share of the rest) and, as needed, a share more, 1 / df and log skew.
+        """From μ, ω, α and a fraction for β; and, as needed, one for rises, 1 / df and log skew.
 
-        GJR's persistence is (α + γ) / 2 for falls, α / 2 for rises, and β. Each takes a share of
+        GJR's persistence is (α + γ) / 2 for falls, α / 2 for rises, and β. Each takes a fraction of
         what those before it leave of 1, so the constraints form a box.
         """
-        mu, omega, alpha, share, *rest = jnp.unstack(x, axis=-1)
+        mu, omega, alpha, fraction, *rest = jnp.unstack(x, axis=-1)
         left, gamma = 1 - alpha, None
         if self.asymmetric:
             rises = rest.pop(0) * left
             alpha, gamma, left = 2 * rises, 2 * (alpha - rises), left - rises
         df = 1 / rest[0] if self.heavy else jnp.full_like(mu, jnp.inf)
         skew = jnp.exp(rest[1]) if self.skewed else None
-        return Parameters(mu, omega, alpha, share * left, df, gamma, skew)
+        return Parameters(mu, omega, alpha, fraction * left, df, gamma, skew)
 
 
 def location_and_scale(

@@ -12,7 +12,7 @@ from jaxscore.forecasts.base import Forecast
 from jaxscore.integration.problem import Kind, Options
 from jaxscore.kernels import Heaviside
 from jaxscore.scores.driver import Call, evaluate
-from jaxscore.scores.inputs import check_forecast, checked_options, fair_part
+from jaxscore.scores.inputs import are_pair_weights, check_forecast, checked_options, fair_part
 from jaxscore.scores.l2 import l2_score
 from jaxscore.scores.members import is_ensemble
 from jaxscore.weights._families import Density, Weight
@@ -57,7 +57,8 @@ def energy_score(
     if isinstance(weight, Density):
         raise ValueError("The energy score takes a Lebesgue, Uniform or Normal weight.")
     options = Options(Kind.ENERGY, forecast.event_shape, fair=fair)
-    return evaluate(options, forecast, y, Call(weight=weight, rule=rule, areas=variable_weights))
+    call = Call(weight=weight, rule=rule, variable_weights=variable_weights)
+    return evaluate(options, forecast, y, call)
 
 
 def _check_draws(rule: Any) -> None:
@@ -107,14 +108,9 @@ def variogram_score(
         )
     if pair_weights is not None:
         demand = "be finite and non-negative, and not all zero"
-        pair_weights = as_floats(pair_weights, "pair_weights", _are_weights, demand)
+        pair_weights = as_floats(pair_weights, "pair_weights", are_pair_weights, demand)
         if pair_weights.shape != (dim, dim):
             raise ValueError(f"pair_weights must be ({dim}, {dim}), not {pair_weights.shape}.")
-        pair_weights = pair_weights, _are_weights(pair_weights)
     fair = fair_part(fair, forecast)
     options = Options(Kind.VARIOGRAM, forecast.event_shape, fair=fair, power=float(order))
-    return evaluate(options, forecast, y, Call(rule=rule, extra=pair_weights))
-
-
-def _are_weights(array: Any) -> Any:
-    return ((array >= 0) & (array < math.inf)).all() & (array > 0).any()
+    return evaluate(options, forecast, y, Call(rule=rule, pair_weights=pair_weights))

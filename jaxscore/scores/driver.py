@@ -21,12 +21,15 @@ from jaxscore.integration.problem import INTEGRALS, OF_QUANTILES, Kind, Options,
 from jaxscore.integration.tabulated import needs_table
 from jaxscore.kernels import Heaviside
 from jaxscore.scores import methods
+from jaxscore.scores.input_warnings import warn_if_members_are_misplaced, warn_if_outside
 from jaxscore.scores.inputs import (
     EVERYWHERE,
-    are_areas,
-    as_areas,
+    are_directions,
+    are_pair_weights,
     as_observations,
+    as_variable_weights,
     case_shape,
+    is_variable_weight,
     usable_levels,
 )
 from jaxscore.scores.members import (
@@ -38,7 +41,6 @@ from jaxscore.scores.members import (
     without_unweighted,
 )
 from jaxscore.scores.setting import law_for, points_for, pose
-from jaxscore.scores.support import warn_if_members_are_misplaced, warn_if_outside
 from jaxscore.scores.tails import has_finite_score
 
 # Those whose terms may be negative.
@@ -53,8 +55,20 @@ class Call(NamedTuple):
     rule: Any = None
     levels: Levels | None = None  # from `as_levels`
     truth: Forecast | None = None
-    extra: tuple[Array, Array] | None = None  # the problem's `extra`, and where that is valid
-    areas: Numbers = None  # the energy score's variable weights, as the user gave them
+    pair_weights: Array | None = None
+    directions: Array | None = None
+    variable_weights: Numbers = None  # as the user gave them
+
+
+class _ByCase(NamedTuple):
+    """The parts of a problem, besides its laws and `y`, that may differ by case.
+
+    Each array has one axis after its batch's.
+    """
+
+    levels: Levels | None
+    variable_weights: Array | None
+    own_weight: Any
 
 
 def evaluate(
@@ -71,24 +85,28 @@ def evaluate(
     if call.truth is None:
         points = as_observations(y, keep_integers=True)
         shapes["y"] = batch_of(points, event_shape, "y")
-    as_y = {"y": y, "variable_weights": call.areas, "the weight": call.weight}
+    as_y = {"y": y, "variable_weights": call.variable_weights, "the weight": call.weight}
     labels = [labels_of(one, name) for name, one in (forecasts | {"level": level}).items()]
     agreed(*labels, *(labels_of(one, name, own) for name, one in as_y.items()))
-    areas = None if call.areas is None else as_areas(call.areas, event_shape)
-    weights = None if call.weight is None else call.weight._by_case(event_shape)
-    by_case = {"level": call.levels, "variable_weights": areas, "the weight": weights}
-    shapes |= {name: _batch_of(tree) for name, tree in by_case.items() if tree is not None}
+    v = call.variable_weights
+    by_case = _ByCase(
+        call.levels,
+        None if v is None else as_variable_weights(v, event_shape),
+        None if call.weight is None else call.weight._by_case(event_shape),
+    )
+    named = zip(("level", "variable_weights", "the weight"), by_case, strict=True)
+    shapes |= {name: _batch_of(tree) for name, tree in named if tree is not None}
     batch = case_shape(**shapes)
     if points is not None:
         warn_if_members_are_misplaced(forecast, shapes["y"])
         warn_if_outside(points, call.weight, event_shape)
     finite = [has_finite_score(one, options, call) for one in forecasts.values()]
     cases: Any = [forecasts.get(name, Batched(None)) for name in ("the forecast", "the truth")]
-    cases += Batched(points, len(own)), Batched([*by_case.values()], 1), Batched(finite)
-    weight = call.weight if weights is None else None
-    call = call._replace(truth=None, levels=None, areas=None, weight=weight)
+    cases += Batched(points, len(own)), Batched(by_case, 1), Batched(finite)
+    weight = call.weight if by_case.own_weight is None else None
+    call = call._replace(truth=None, levels=None, variable_weights=None, weight=weight)
     is_crps = options.kind is Kind.L2 and call.kernel._is_step and batch == forecast.batch_shape
-    if is_crps and (ordered := sorted_on_host(forecast, (points, weights, call))):
+    if is_crps and (ordered := sorted_on_host(forecast, (points, by_case, call))):
         cases[0], options = ordered, options._replace(is_sorted=True)
     return over_devices(_evaluate, cases, (None if forecasts else forecast, call), (options,))
 
@@ -102,31 +120,30 @@ def _evaluate(*inputs: Any) -> Array:
     """The compiled part of `evaluate`, on the inputs that it hands to `over_devices`."""
     forecast, truth, y, by_case, finite, region, call, options = inputs
     result_type, dtype = float_types(forecast, truth, y)
-    forecast, truth, y, (levels, areas, weights) = cast((forecast, truth, y, by_case), dtype)
+    forecast, truth, y, by_case = cast((forecast, truth, y, by_case), dtype)
     posed = partial(pose, options, call.kernel, rule=call.rule, dtype=dtype)
-    if weights is None:
+    if by_case.own_weight is None:
         p, valid = posed(call.weight)
     else:  # any weight of their form serves to choose the method
-        p = posed(jax.tree.map(lambda a: jnp.ones(a.shape[-1], dtype), weights))[0]
+        p = posed(jax.tree.map(lambda a: jnp.ones(a.shape[-1], dtype), by_case.own_weight))[0]
         valid = jnp.array(True)
-    extra, valid_extra = call.extra or (None, True)
-    p = p.replace(
-        region=region,
-        extra=None if extra is None else jnp.where(valid_extra, cast(extra, dtype), 1.0),
-    )
+    p, valid_table = _with_table(p.replace(region=region), call, dtype)
+    levels, v = by_case.levels, by_case.variable_weights
     levels, valid_levels = (None, True) if levels is None else usable_levels(levels, p.kernel)
-    if areas is not None:
-        forecast, y = without_unweighted(forecast, y, areas)
-        usable = are_areas(areas).all(-1)
-        areas, finite = jnp.where(usable[..., None], areas, 1.0), [*finite, usable]
-    p, batch, masks = _with_batch(p, forecast, truth, dtype, levels, areas, weights)
+    if v is not None:
+        forecast, y = without_unweighted(forecast, y, v)
+        usable = is_variable_weight(v).all(-1)
+        v, finite = jnp.where(usable[..., None], v, 1.0), [*finite, usable]
+    by_case = by_case._replace(levels=levels, variable_weights=v)
+    p, batch, masks = _with_batch(p, forecast, truth, dtype, by_case)
     if y is not None:
         points, observed = points_for(p, y)
         p = p.replace(y=points, observations=points_per_owner(batch, points))
         masks.append(observed)
     shape = jnp.broadcast_shapes(batch, *(mask.shape for mask in masks))
     if y is not None and is_ensemble(forecast) and p.options.observations == 1:
-        p = p.replace(cases=cases_of(forecast, y, p.areas, shape), omit_nan=forecast.omit_nan)
+        cases = cases_of(forecast, y, p.variable_weights, shape)
+        p = p.replace(cases=cases, omit_nan=forecast.omit_nan)
     if (method := methods.choose(p)) in methods.FOR_CASES:
         value, masks = _all_at_once(method, p, shape), []
     else:
@@ -137,22 +154,32 @@ def _evaluate(*inputs: Any) -> Array:
     masks = [jnp.asarray(mask)[own_axes] for mask in masks + finite]
     if options.kind is Kind.PROJECTED:
         valid_levels = jnp.expand_dims(valid_levels, -2)
-    value = masked(value, *masks, valid, valid_extra, valid_levels)
+    value = masked(value, *masks, valid, valid_table, valid_levels)
     value = value.mean(-1) if options.kind in OF_QUANTILES else value
     value = value[..., 0, :] if options.one_direction else value
     return (value[..., 0] if options.one_level else value).astype(result_type)
 
 
+def _with_table(p: Problem, call: Call, dtype: Any) -> tuple[Problem, Array | bool]:
+    """The problem with the call's pair weights or directions, and where they are valid."""
+    if (table := call.pair_weights) is not None:
+        valid = are_pair_weights(table)
+        return p.replace(pair_weights=jnp.where(valid, cast(table, dtype), 1.0)), valid
+    if (table := call.directions) is not None:
+        valid = are_directions(table)[:, None]
+        return p.replace(directions=jnp.where(valid, cast(table, dtype), 1.0)), valid
+    return p, True
+
+
 def _with_batch(
-    p: Problem, forecast: Forecast | None, truth: Forecast | None, dtype: Any, *by_case: Any
+    p: Problem, forecast: Forecast | None, truth: Forecast | None, dtype: Any, by_case: _ByCase
 ) -> tuple[Problem, Shape, list[Array]]:
     """The problem with the parts that differ by case, the shape that they lead with, and masks."""
     named = {"law": forecast, "truth": truth}
     laws = {name: law_for(p, one, dtype) for name, one in named.items() if one is not None}
-    levels, areas, weights = by_case
-    if levels is not None and p.region is not None:
-        levels = Levels(levels.level, None)  # a fixed set's score is linear in the level
-    others = {"levels": levels, "areas": areas, "weights": weights}
+    others = by_case._asdict()
+    if by_case.levels is not None and p.region is not None:
+        others["levels"] = Levels(by_case.levels.level, None)  # its score is linear in the level
     masks = [valid for _, valid in laws.values()]
     batch = jnp.broadcast_shapes(_batch_of(others), *(mask.shape for mask in masks))
     parts = {name: broadcast_batch(law, valid.shape, batch) for name, (law, valid) in laws.items()}
@@ -161,11 +188,11 @@ def _with_batch(
 
 
 def _all_at_once(method: methods.Method, p: Problem, shape: Shape) -> Array:
-    if p.weights is None:
+    if p.own_weight is None:
         value = methods.solve(p, method)
         return value.reshape(shape + value.shape[1:])
     cases, valid = chained_by_case(
-        p.cases, jax.tree.map(lambda a: flattened(a, 1, shape), p.weights)
+        p.cases, jax.tree.map(lambda a: flattened(a, 1, shape), p.own_weight)
     )
     p = p.replace(cases=cases, measure=EVERYWHERE._measure(p.dim, cases.y.dtype)[0])
     return masked(methods.solve(p, method), valid).reshape(shape)
@@ -177,13 +204,13 @@ def _over_batch(method: methods.Method, p: Problem, batch: Shape, posed: Any) ->
 
     def one(owners: Any, y: Array | None = None) -> Array:
         case = p.replace(**owners, y=y)
-        if case.weights is None:
+        if case.own_weight is None:
             return methods.solve(case, method)
-        own, valid = posed(case.weights)
+        own, valid = posed(case.own_weight)
         case = method.derivatives(case.replace(measure=own.measure, nodes=own.nodes))
         return masked(methods.solve(case, method), valid)
 
-    owners = {name: getattr(p, name) for name in ("law", "truth", "levels", "areas", "weights")}
+    owners = {name: getattr(p, name) for name in ("law", "truth", *_ByCase._fields)}
     scratch = method.scratch(p) * (1 if p.levels is None else p.level.shape[-1])
     if p.y is None:
         return map_batch(one, owners, batch, scratch, recompute=_holds_much(p))

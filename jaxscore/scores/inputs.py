@@ -78,21 +78,30 @@ def observations_for(forecast: Forecast, y: Numbers) -> Array:
     return points
 
 
-def are_areas(array: Any) -> Any:
+def is_variable_weight(array: Any) -> Any:
     return (array >= 0) & (array < np.inf)
 
 
-def as_areas(value: Numbers, event_shape: Shape) -> Array:
-    """Variable weights, which broadcast as `y` does, with a last axis of all the variables."""
-    areas = as_floats(value, "variable_weights", are_areas, "be finite and non-negative")
-    if event_shape and areas.shape[-1:] not in ((), (1,), event_shape):
+def are_pair_weights(array: Any) -> Any:
+    return is_variable_weight(array).all() & (array > 0).any()
+
+
+def are_directions(array: Any) -> Any:
+    """Whether each row is finite and not zero. A scalar passes, to be refused for its shape."""
+    return array.ndim == 0 or (abs(array) < np.inf).all(-1) & (array != 0).any(-1)
+
+
+def as_variable_weights(value: Numbers, event_shape: Shape) -> Array:
+    """They broadcast as `y` does, and come out with a last axis of all the variables."""
+    v = as_floats(value, "variable_weights", is_variable_weight, "be finite and non-negative")
+    if event_shape and v.shape[-1:] not in ((), (1,), event_shape):
         raise ValueError(
-            f"variable_weights must broadcast with y, (..., {event_shape[0]}), not {areas.shape}."
+            f"variable_weights must broadcast with y, (..., {event_shape[0]}), not {v.shape}."
         )
-    if event_shape and areas.shape[-1:] == event_shape:
-        return areas
-    areas = areas if event_shape and areas.ndim else areas[..., None]
-    return jnp.broadcast_to(areas, (*areas.shape[:-1], math.prod(event_shape)))
+    if event_shape and v.shape[-1:] == event_shape:
+        return v
+    v = v if event_shape and v.ndim else v[..., None]
+    return jnp.broadcast_to(v, (*v.shape[:-1], math.prod(event_shape)))
 
 
 def fair_part(fair: Any, forecast: Forecast) -> float:

@@ -36,9 +36,9 @@ def sorted_on_host(forecast: Any, others: Any) -> Ensemble | None:
     return with_fields(forecast, members=jax.device_put(sorted_copy(forecast.members)))
 
 
-def without_unweighted(forecast: Any, y: Array, areas: Array) -> tuple[Any, Array]:
+def without_unweighted(forecast: Any, y: Array, variable_weights: Array) -> tuple[Any, Array]:
     """With zeros in the variables that have no weight, where anything may stand."""
-    counted = areas > 0 if forecast.event_shape else areas[..., 0] > 0
+    counted = (variable_weights if forecast.event_shape else variable_weights[..., 0]) > 0
 
     def kept(values: Array, counted: Array) -> Array:
         counted, values = jnp.broadcast_arrays(counted, values)
@@ -56,9 +56,9 @@ def flattened(array: Array, rank: int, batch: Shape) -> Array:
     return jnp.broadcast_to(array, batch + own).reshape(math.prod(batch), *own)
 
 
-def cases_of(forecast: Any, y: Array, areas: Array | None, batch: Shape) -> Cases:
+def cases_of(forecast: Any, y: Array, variable_weights: Array | None, batch: Shape) -> Cases:
     members, y = (with_variable_axis(a, forecast.event_shape) for a in (forecast.members, y))
-    rows = jax.tree.map(lambda a: flattened(a, 1, batch), (forecast.weights, y, areas))
+    rows = jax.tree.map(lambda a: flattened(a, 1, batch), (forecast.weights, y, variable_weights))
     return Cases(flattened(members, 2, batch), *rows)
 
 

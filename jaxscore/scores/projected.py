@@ -1,9 +1,7 @@
 """The quantile scores of a forecast's projections, from the paper's appendix."""
 
 import math
-from typing import Any
 
-import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from jaxscore.core.arrays import Numbers, as_floats
@@ -11,7 +9,7 @@ from jaxscore.forecasts.base import Forecast
 from jaxscore.integration.problem import Kind, Options
 from jaxscore.kernels import Heaviside
 from jaxscore.scores.driver import Call, evaluate
-from jaxscore.scores.inputs import EVERYWHERE, as_levels, check_forecast
+from jaxscore.scores.inputs import EVERYWHERE, are_directions, as_levels, check_forecast
 
 
 def projected_quantile_score(
@@ -41,18 +39,11 @@ def projected_quantile_score(
     """
     event_shape = check_forecast(forecast).event_shape
     all_levels, dim = as_levels(level, levels, None, Heaviside()), math.prod(event_shape)
-    directions = as_floats(directions, "directions", _are_directions, "be finite and not zero")
+    directions = as_floats(directions, "directions", are_directions, "be finite and not zero")
     if directions.ndim not in (1, 2) or directions.shape[-1] != dim or not directions.size:
         raise ValueError(f"directions must be (K, {dim}) or ({dim},), not {directions.shape}.")
-    table = directions.reshape(-1, dim)
-    call = Call(
-        weight=EVERYWHERE, levels=all_levels, extra=(table, _are_directions(table)[:, None])
-    )
+    call = Call(weight=EVERYWHERE, levels=all_levels, directions=directions.reshape(-1, dim))
     options = Options(
         Kind.PROJECTED, event_shape, one_level=levels is None, one_direction=directions.ndim == 1
     )
     return evaluate(options, forecast, y, call, level)
-
-
-def _are_directions(array: Any) -> Any:
-    return array.ndim == 0 or (abs(array) < jnp.inf).all(-1) & (array != 0).any(-1)

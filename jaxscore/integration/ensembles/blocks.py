@@ -25,7 +25,7 @@ class Block(NamedTuple):
     probs: Float[Array, "N B"]
     y: Float[Array, "d B"]
     divisor: Float[Array, " B"]  # of the sum over pairs of different members
-    areas: Float[Array, "d B"] | None
+    variable_weights: Float[Array, "d B"] | None
 
     def centre(self) -> Float[Array, "d B"]:
         return lax.stop_gradient((self.probs[None] * self.members).sum(1))
@@ -66,7 +66,7 @@ def in_rows(cases: Cases) -> Cases:
 def _on_block(
     fn: Callable[[Block, Any], Array], options: Options, cases: Cases, setting: Any
 ) -> Array:
-    x, weights, y, areas = jax.tree.map(jnp.transpose, cases)
+    x, weights, y, variable_weights = jax.tree.map(jnp.transpose, cases)
     x = materialised(x, lambda _: cases.members.T).reshape(-1, *y.shape)
     finite = jnp.isfinite(x)
     # Sums of floats vectorise on a CPU, and those of booleans do not.
@@ -74,7 +74,7 @@ def _on_block(
     valid = (faults.sum((0, 1)) == 0) & jnp.isfinite(y).all(0)
     x, y = jnp.where(finite, x, 0.0).swapaxes(0, 1), jnp.where(jnp.isfinite(y), y, 0.0)
     probs, divisor, weighed = probabilities(weights, finite.all(1), options, x.dtype)
-    block = Block(x, probs, y, divisor, areas)
+    block = Block(x, probs, y, divisor, variable_weights)
     if options.omit_nan:
         present = finite.all(1)[None]
         block = block._replace(members=jnp.where(present, x, block.centre()[:, None]))
@@ -91,8 +91,9 @@ def probabilities(
     weights = ones if weights is None else weights
     allowed = (weights >= 0) & (weights < jnp.inf)
     weights = jnp.where(allowed & present, weights, 0.0)
-    votes = jnp.where(allowed, jnp.sign(lax.stop_gradient(weights)), -count).sum(0)
-    valid = votes > (1 if options.fair else 0)
+    # The members of positive weight are counted, and one bad weight outweighs them all.
+    counted = jnp.where(allowed, jnp.sign(lax.stop_gradient(weights)), -count).sum(0)
+    valid = counted > (1 if options.fair else 0)
     weights = jnp.where(valid[None], weights, 1.0)
     probs = weights / weights.sum(0, keepdims=True)
     return probs, pair_divisor(probs, options.fair), valid

@@ -1,4 +1,4 @@
-"""The energy score, E‖X − y‖ − E‖X − X′‖ / 2."""
+"""The energy score, E‖X − y‖ − E‖X − X′‖ / 2, where ‖x‖² = Σ v x² for variable weights v."""
 
 from collections.abc import Callable
 from functools import partial
@@ -43,14 +43,14 @@ _MOST_IN_A_GRAM = 2048  # members
 _FEWEST_FOR_A_TABLE = 2**16  # pairs in all, below which its compilation would never be repaid
 
 
-def _distance(areas: Point | None, a: Point, b: Point) -> Array:
-    if areas is None:
+def _distance(v: Point | None, a: Point, b: Point) -> Array:
+    if v is None:
         return square_root(total(map_variables(lambda x, z: (x - z) ** 2, a, b)))
 
-    def square(x: Array, z: Array, area: Array) -> Array:
-        return lax.broadcast_to_rank(area, max(x.ndim, z.ndim)) * (x - z) ** 2
+    def square(x: Array, z: Array, weight: Array) -> Array:
+        return lax.broadcast_to_rank(weight, max(x.ndim, z.ndim)) * (x - z) ** 2
 
-    return square_root(total(map_variables(square, a, b, areas)))
+    return square_root(total(map_variables(square, a, b, v)))
 
 
 def _point(x: Array | None) -> Any:
@@ -71,22 +71,22 @@ def _unit(size: Array) -> Array:
 
 
 def _of_block(spread: Callable[..., Array], block: Block, measure: Product | None) -> Array:
-    x, probs, y, divisor, areas = block.chained(measure)
+    x, probs, y, divisor, v = block.chained(measure)
     unit = _unit(jnp.abs(x - y[:, None]).sum((0, 1)))
     x, y = x * (1 / unit)[None, None], y * (1 / unit)[None]
-    misses = (probs * _apart(areas, x, y[:, None])).sum(0)
-    return unit * (misses - spread(x, probs, areas) / (2 * divisor))
+    misses = (probs * _apart(v, x, y[:, None])).sum(0)
+    return unit * (misses - spread(x, probs, v) / (2 * divisor))
 
 
-def _spread(x: Array, probs: Array, areas: Array | None) -> Array:
+def _spread(x: Array, probs: Array, v: Array | None) -> Array:
     """E‖X − X′‖ of members (d, N, ...)."""
     if on_accelerator():
-        return pair_sums.over_distinct_pairs(_stacked_distance, areas, x, probs)
-    return pair_sums.over_distinct_pairs(_distance, _point(areas), _point(x), probs)
+        return pair_sums.over_distinct_pairs(_stacked_distance, v, x, probs)
+    return pair_sums.over_distinct_pairs(_distance, _point(v), _point(x), probs)
 
 
-def _apart(areas: Array | None, a: Array, b: Array) -> Array:
-    return _distance(_point(areas), _point(a), _point(b))
+def _apart(v: Array | None, a: Array, b: Array) -> Array:
+    return _distance(_point(v), _point(a), _point(b))
 
 
 _stacked_distance = jax.custom_jvp(_apart)
@@ -96,8 +96,8 @@ def _stacked_distance_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
     """The slopes in all variables as one array, which an accelerator sums in one launch."""
 
     def squares(inputs: Any) -> Array:
-        areas, a, b = inputs
-        return ((a - b) ** 2 if areas is None else areas * (a - b) ** 2).sum(0)
+        v, a, b = inputs
+        return ((a - b) ** 2 if v is None else v * (a - b) ** 2).sum(0)
 
     value = _stacked_distance(*primals)
     return value, safe_divide(jvp_where_moving(squares, primals, tangents)[1], 2 * value)
@@ -109,15 +109,15 @@ _spread_by_table = jax.custom_jvp(_spread)
 
 def _spread_by_table_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
     """For few members and variables on a CPU: each root is taken once, and serves them all."""
-    x, probs, areas = primals
+    x, probs, v = primals
     if moving_leaves(primals[1:], tangents[1:]) or is_zero(tangents[0]):
         return jvp_where_moving(lambda inputs: _spread(*inputs), primals, tangents)
-    members, factor = range(len(probs)), 1.0 if areas is None else areas[:, None]
+    members, factor = range(len(probs)), 1.0 if v is None else v[:, None]
 
     def squares(others: Array) -> Array:
         """From each of the others, (d, J, B), to every member."""
         apart = (x[:, None] - others[:, :, None]) ** 2
-        return total(jnp.unstack(apart if areas is None else areas[:, None, None] * apart))
+        return total(jnp.unstack(apart if v is None else v[:, None, None] * apart))
 
     like = jnp.zeros_like(x, shape=(len(probs), *probs.shape))
     table = materialised(like, lambda _: probs[:, None] * inverse_root(squares(x)))
@@ -152,11 +152,11 @@ def of_members(p: Problem) -> Float[Array, " T"]:
     origin, probs = lax.stop_gradient(law.centre()), law.probs
     x, y = (stacked(p.measure.masses(origin, coordinates(a)), 0) for a in (law.points, p.y))
     size = jnp.abs(x).sum()
-    spread = _unit(size) * _spread(x / _unit(size), probs, p.areas)
+    spread = _unit(size) * _spread(x / _unit(size), probs, p.variable_weights)
 
     def miss(y: Array) -> Array:
         unit = _unit(size + jnp.abs(y).sum())
-        apart = _apart(p.areas, x / unit, y[:, None] / unit)
+        apart = _apart(p.variable_weights, x / unit, y[:, None] / unit)
         return unit * (probs * apart).sum()
 
     misses = map_items(miss, y.T, law.work(0), recompute=True)
@@ -183,10 +183,17 @@ def of_draws(p: Problem) -> Float[Array, " T"]:
         if DiscreteLaw in (type(one), type(other)):  # members meet every draw
             a, own = jax.tree.map(lambda leaf: leaf[..., None], (a, own))
             b, others = jax.tree.map(lambda leaf: leaf[..., None, :], (b, others))
-        weights, apart = own * others, _distance(p.areas, a, b)
+        weights, apart = own * others, _distance(p.variable_weights, a, b)
 
         def at(y: Array) -> Array:
-            return (weights * (_distance(p.areas, a, y) + _distance(p.areas, b, y) - apart)).sum()
+            return (
+                weights
+                * (
+                    _distance(p.variable_weights, a, y)
+                    + _distance(p.variable_weights, b, y)
+                    - apart
+                )
+            ).sum()
 
         each = weights.size * scratch_factor(p.dim)
         return map_items(at, observed, each, recompute=len(p.y) > 1) / (2 * weights.sum())

@@ -35,7 +35,7 @@ def energy_score(plain: Plain, options: Options, cases: Cases) -> Float[Array, "
 
 def _jvp(plain: Plain, options: Options, primals: Any, tangents: Any) -> tuple[Array, Array]:
     (cases,), (change,) = primals, tangents
-    if moving_leaves((cases.weights, cases.areas), (change.weights, change.areas)):
+    if moving_leaves(*((a.weights, a.variable_weights) for a in (cases, change))):
         return jvp_where_moving(plain, cases, change)
     value, slopes = _in_blocks(plain, options, cases, with_slopes=True)
     moves = [] if is_zero(change.members) else [(slopes * change.members).sum((1, 2))]
@@ -62,11 +62,12 @@ def _of_block(plain: Plain, options: Options, with_slopes: bool, cases: Cases) -
         x = jnp.where(present[..., None], x, y)
     weights = None if cases.weights is None else cases.weights.T
     probs, divisor, valid = probabilities(weights, present.T, options, x.dtype)
-    probs, areas = probs.T, 1.0 if cases.areas is None else cases.areas[:, None]
+    probs = probs.T
+    v = 1.0 if cases.variable_weights is None else cases.variable_weights[:, None]
     centre = _combined(probs[:, None], x)
     z, target = x - centre, y - centre
-    gram, crossed = (_products(z, areas * a) for a in (z, target))
-    norms, own = gram.diagonal(0, 1, 2), (areas * target**2).sum(2)
+    gram, crossed = (_products(z, v * a) for a in (z, target))
+    norms, own = gram.diagonal(0, 1, 2), (v * target**2).sum(2)
     size = (norms + own).sum(1)
     valid &= ~jnp.isnan(size) & jnp.isfinite(cases.y).all(1)
 
@@ -84,7 +85,7 @@ def _of_block(plain: Plain, options: Options, with_slopes: bool, cases: Cases) -
         if not with_slopes:
             return value, None
         slopes = (to_y - table.sum(2))[..., None] * z + _combined(table, z)
-        slopes = areas * (slopes - to_y[..., None] * target)
+        slopes = v * (slopes - to_y[..., None] * target)
         return value, jnp.where(valid[:, None, None], slopes, 0.0)
 
     def from_differences() -> Any:

@@ -34,7 +34,11 @@ _ROUNDED_MASS = 0.06  # of the draws, within the radius where the cusp is rounde
 
 def of_cases(p: Problem) -> Float[Array, " T"]:
     """By the quickest way for this many variables and cases, on this device."""
-    (cases, count, dim), options, inputs = p.cases.members.shape, p.options, (p.cases, p.extra)
+    (cases, count, dim), options, inputs = (
+        p.cases.members.shape,
+        p.options,
+        (p.cases, p.pair_weights),
+    )
     if on_accelerator() and dim <= _MOST_IN_A_TABLE:
         shared = options.fair or p.cases.weights is not None  # several sums, whose terms are stored
         work = dim * (count * dim / 16 if shared else max(count / 2, dim))
@@ -208,7 +212,7 @@ def against_many(p: Problem) -> Float[Array, " T"]:
 
     def score(y: Array) -> Array:
         squares = (mean - _table(order, y, centre)) ** 2 - bias
-        return (squares if p.extra is None else p.extra * squares).sum()
+        return (squares if p.pair_weights is None else p.pair_weights * squares).sum()
 
     return map_items(score, p.y, mean.size, recompute=len(p.y) > 1)
 
