@@ -12,10 +12,11 @@ from jaxtyping import Array, Float
 from jaxscore.core import bijectors
 from jaxscore.core.arrays import Numbers, Shape, as_floats, joint_shape, namespace, require_below
 from jaxscore.core.batches import broadcast_batch
-from jaxscore.core.pytree import pytree, set_fields
+from jaxscore.core.pytree import pytree, set_fields, with_fields
 from jaxscore.families.logistic import Logistic
 from jaxscore.forecasts import locating
 from jaxscore.forecasts.base import Forecast, WithDensity, WithQuantile
+from jaxscore.forecasts.discrete import DiscreteLaw
 from jaxscore.forecasts.law import Law, Traits
 from jaxscore.forecasts.normal import NormalLaw
 from jaxscore.forecasts.univariate import Support, UnivariateLaw
@@ -91,6 +92,18 @@ class BoundedLaw(UnivariateLaw):
     @property
     def has_log_prob(self) -> bool:
         return self.inner.has_log_prob
+
+    @abstractmethod
+    def _of_members(self, inner: DiscreteLaw) -> DiscreteLaw:
+        """The same operation on an ensemble."""
+
+    def for_smoothing(self, order: int | None) -> Law:
+        inner = self.inner.for_smoothing(0)
+        if not isinstance(inner, DiscreteLaw):
+            form = self.form._replace(has_integers=False)
+            return UnivariateLaw.for_smoothing(with_fields(self, inner=inner, form=form), order)
+        law = self._of_members(inner)
+        return with_fields(law, points=self.sign * (law.points - self.origin[..., None]))
 
     def _support(self) -> Support:
         if not self.inner.has_breaks:

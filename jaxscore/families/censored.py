@@ -49,13 +49,8 @@ def _of_members(law: DiscreteLaw, low: Array, high: Array) -> DiscreteLaw:
 
 @pytree
 class CensoredLaw(BoundedLaw):
-    def for_smoothing(self, order: int | None) -> Law:
-        inner = self.inner.for_smoothing(0)
-        if not isinstance(inner, DiscreteLaw):
-            form = self.form._replace(has_integers=False)
-            return BoundedLaw.for_smoothing(with_fields(self, inner=inner, form=form), order)
-        law = _of_members(inner, self.low, self.high)
-        return with_fields(law, points=self.sign * (law.points - self.origin[..., None]))
+    def _of_members(self, inner: DiscreteLaw) -> DiscreteLaw:
+        return _of_members(inner, self.low, self.high)
 
     def with_fixed_breaks(self, guard: Callable[[Array], Array]) -> Any:
         inner = self.inner.with_fixed_breaks(guard) if self.inner.has_atoms else self.inner

@@ -98,15 +98,14 @@ class TruncatedLaw(BoundedLaw):
         upper = jnp.where(jnp.isinf(ends), beyond[::-1], upper)
         return (lower[0], upper[0]), (lower[1], upper[1])
 
+    def _of_members(self, inner: DiscreteLaw) -> DiscreteLaw:
+        return _of_members(inner, self.low, self.high)[0]
+
     def for_smoothing(self, order: int | None) -> Law:
+        """A count is grouped after it is truncated, since the ends may lie beyond its bulk."""
         if isinstance(self.inner, UnivariateLaw):
-            return super().for_smoothing(order)
-        inner = self.inner.for_smoothing(0)
-        if not isinstance(inner, DiscreteLaw):
-            form = self.form._replace(has_integers=False)
-            return BoundedLaw.for_smoothing(with_fields(self, inner=inner, form=form), order)
-        law = _of_members(inner, self.low, self.high)[0]
-        return with_fields(law, points=self.sign * (law.points - self.origin[..., None]))
+            return UnivariateLaw.for_smoothing(self, order)
+        return super().for_smoothing(order)
 
     def _log_tails(self, x: Array) -> _Tails:
         (start, stop), whole = self.outer, _log_mass_between(*self.outer)

@@ -8,7 +8,7 @@ from jax import lax
 from jaxtyping import Array, Float
 
 from jaxscore.core import bijectors, covariance
-from jaxscore.core.arrays import Numbers, Shape, joint_shape
+from jaxscore.core.arrays import Numbers, Shape, above_zero, joint_shape
 from jaxscore.core.bijectors import Bijector
 from jaxscore.core.points import Point, as_point, map_variables, scratch_factor, stacked
 from jaxscore.core.pytree import pytree, set_fields, static, unchecked, with_fields
@@ -16,7 +16,7 @@ from jaxscore.forecasts import sampled
 from jaxscore.forecasts.base import Forecast
 from jaxscore.forecasts.law import ContinuousLaw, Landmarks
 from jaxscore.forecasts.parametric import Parametric
-from jaxscore.special import correlated
+from jaxscore.special import beta, correlated, gamma
 
 
 def or_from_factor(name: str) -> Any:
@@ -157,6 +157,16 @@ class EllipticalLaw(ContinuousLaw):
         else:
             x, lower, log_scale = map_variables(jnp.subtract, z, self.loc), self.cholesky, 0.0
         return correlated.squared_distance(x, lower), correlated.log_determinant(lower) + log_scale
+
+    def log_tails_of_distance(self, square: Array) -> tuple[Array, Array]:
+        """The log probabilities that the squared Mahalanobis distance is below and above this.
+
+        It is chi-squared for a normal, and d times an F for a t.
+        """
+        half, df = jnp.full_like(square, self.dim / 2), self.freedom
+        if df is None:
+            return gamma.log_tails(half, square / 2)
+        return beta.log_tails(half, df / 2, above_zero(square / (square + df)), df / (square + df))
 
     def _bounded(self, z: Point) -> Point:
         """`_standard`, within the range that the CDF takes."""

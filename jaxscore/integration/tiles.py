@@ -15,7 +15,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array
 
-from jaxscore.core.derivatives import is_zero
+from jaxscore.core.derivatives import moving_leaves, of_leaves
 from jaxscore.core.points import Point
 from jaxscore.integration.edges import budgeted, next_edge
 from jaxscore.integration.panels import NODES, Plan
@@ -101,33 +101,25 @@ def _sum_over_tiles(term: _Term, plans: list[Plan], arguments: Any) -> Any:
 
 def _sum_over_tiles_jvp(term: _Term, primals: Any, tangents: Any) -> tuple[Any, Any]:
     plans, arguments = primals
-    structure: Any = jax.tree.structure(arguments)
-    changes = structure.flatten_up_to(tangents[1])
-    moving = [i for i, change in enumerate(changes) if not is_zero(change)]
+    changes = moving_leaves(arguments, tangents[1])
 
     def term_and_slopes(arguments: Any, left: Array, right: Array) -> Any:
-        leaves = dict(enumerate(jax.tree.leaves(arguments)))
+        def twice(arguments: Any) -> tuple[Any, Any]:
+            return (term(arguments, left, right),) * 2
 
-        def of_moving(values: list[Array]) -> tuple[list[Array], Any]:
-            merged = leaves | dict(zip(moving, values, strict=True))
-            value = term(structure.unflatten(merged.values()), left, right)
-            return jax.tree.leaves(value), value
-
-        slopes, value = jax.jacrev(of_moving, has_aux=True)([leaves[i] for i in moving])
+        of_moving, leaves = of_leaves(twice, arguments, changes)
+        slopes, value = jax.jacrev(of_moving, has_aux=True)(leaves)
         return value, slopes
 
-    value, slopes = _sum_over_tiles(term_and_slopes, plans, arguments)
-    changed = [
-        sum(
-            (
-                jnp.tensordot(slope, changes[i], changes[i].ndim, precision="highest")
-                for i, slope in zip(moving, row, strict=True)
-            ),
-            jnp.zeros_like(leaf),
+    def change_of(leaf: Array, slopes: dict[int, Array]) -> Array:
+        parts = (
+            jnp.tensordot(slopes[i], change, change.ndim, precision="highest")
+            for i, change in changes.items()
         )
-        for leaf, row in zip(jax.tree.leaves(value), slopes, strict=True)
-    ]
-    return value, jax.tree.unflatten(jax.tree.structure(value), changed)
+        return sum(parts, jnp.zeros_like(leaf))
+
+    value, slopes = _sum_over_tiles(term_and_slopes, plans, arguments)
+    return value, jax.tree.map(change_of, value, slopes)
 
 
 _sum_over_tiles.defjvp(_sum_over_tiles_jvp, symbolic_zeros=True)

@@ -19,7 +19,6 @@ from jaxscore.forecasts.joint import JointLaw
 from jaxscore.forecasts.law import Law
 from jaxscore.integration.problem import Problem
 from jaxscore.integration.surface import surface_of
-from jaxscore.special import beta, gamma
 from jaxscore.special.roots import find_root
 from jaxscore.special.sobol import fixed_uniforms
 
@@ -93,17 +92,10 @@ def _mass_below_and_up_to(g: Array, probs: Array, observed: Array) -> Array:
 
 
 def of_ellipse(p: Problem) -> Float[Array, "T 2"]:
-    """The squared Mahalanobis distance is chi-squared for a normal, and d times an F for a t."""
+    """The density falls with the Mahalanobis distance, so this is the probability beyond y's."""
     law: Any = p.law
     square = above_zero(jnp.minimum(law.mahalanobis(coordinates(p.y))[0], 1e30))
-    half = jnp.full_like(square, p.dim / 2)
-    if law.freedom is None:
-        beyond = gamma.log_tails(half, square / 2)[1]
-    else:
-        df = law.freedom
-        x, rest = above_zero(square / (square + df)), df / (square + df)
-        beyond = beta.log_tails(half, df / 2, x, rest)[1]
-    return jnp.stack([jnp.exp(beyond)] * 2, 1)
+    return jnp.stack([jnp.exp(law.log_tails_of_distance(square)[1])] * 2, 1)
 
 
 def of_copula(p: Problem) -> Float[Array, "T 2"]:

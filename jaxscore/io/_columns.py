@@ -16,17 +16,24 @@ from jaxscore.io._source import MOST_BYTES, Dialect, FilePath, fault, too_large
 from jaxscore.io._table_reader import read_table
 
 
+class Place(NamedTuple):
+    """Where rows lie in their file, for messages."""
+
+    word: str  # "line" of a text, "row" of Parquet, or "entry" of a grid
+    numbers: np.ndarray
+
+
 class Columns(NamedTuple):
     source: str
     names: list[str]
     numbers: Callable[[list[int]], np.ndarray]
     labels: Callable[[int], np.ndarray]
-    place: tuple[str, np.ndarray]  # the word for a row, and each row's number
+    place: Place
     notices: list[str]
 
 
 def first_bytes(path: FilePath) -> bytes:
-    """None of a pipe's, which can be read only once."""
+    """Those that tell its format. A pipe, which can be read only once, gives none."""
     if not Path(path).is_file():
         return b""
     with open(path, "rb") as file:
@@ -42,7 +49,7 @@ def read_columns(path: FilePath, dialect: Dialect) -> Columns:
         table.names,
         lambda columns: numbers(table, columns),
         lambda column: table.text(column).astype(object),
-        ("line", table.lines),
+        Place("line", table.lines),
         table.notices,
     )
 
@@ -72,7 +79,7 @@ def _of_parquet(source: str) -> Columns:
     def floats(columns: list[int]) -> np.ndarray:
         return np.stack([floats_in(frame.iloc[:, j], source, names[j]) for j in columns], 1)
 
-    place = "row", np.arange(1, len(frame) + 1)
+    place = Place("row", np.arange(1, len(frame) + 1))
     return Columns(source, names, floats, lambda j: stripped(frame.iloc[:, j]), place, [])
 
 

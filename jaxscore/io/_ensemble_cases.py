@@ -136,7 +136,7 @@ def _first_rows(
 def _gathered(rows: Rows, source: str) -> Cases:
     """Rows that share their case's labels are its variables, or its members, or both."""
     selection = rows.selection
-    if not selection.case and rows.place[0] != "entry":
+    if not selection.case and rows.place.word != "entry":
         raise ValueError("Say which rows belong together: --case names the columns they share.")
     variable, names = _selected_variables(rows)
     labels = pd.DataFrame({key: rows.labels[key] for key in (*selection.case, *selection.by)})

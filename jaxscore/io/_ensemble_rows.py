@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from jaxscore.io._columns import floats_in, stripped
+from jaxscore.io._columns import Place, floats_in, stripped
 from jaxscore.io._names import find_name, folded
 
 
@@ -37,7 +37,7 @@ class Rows(NamedTuple):
     variables: list[str]
     labels: dict[str, np.ndarray]
     selection: Selection  # with the labels' exact names, and only the grouping still to do
-    place: tuple[str, np.ndarray]  # the word for a row, and each row's number
+    place: Place
     notices: list[str]
     levels: np.ndarray | None = None  # of quantiles: one a member, or beside `member_dim` a row
 
@@ -159,5 +159,5 @@ def rows_of_grid(
     case = dict.fromkeys([*(dim for dim in dims if dim != selection.variable_dim), *selection.case])
     flat = {key: np.broadcast_to(stripped(label), grid).ravel() for key, label in labels.items()}
     selection = selection._replace(member_dim=None, case=list(case))
-    place = "entry", np.arange(len(members))
+    place = Place("entry", np.arange(len(members)))
     return Rows(members, observed, list(y), flat, selection, place, [])

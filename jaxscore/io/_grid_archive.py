@@ -29,7 +29,7 @@ _LARGEST_CHUNK = 2**25  # values, past which a stored chunk is not read whole
 def read_grids(models: Mapping[str, Sequence[Path]], request: Request) -> Archive:
     notices, selection = list[str](), request.selection
     grids, observations = _opened(models, request, notices)
-    dims, data = (lead := next(iter(grids.values()))).dims, lead.data
+    dims, data = (model := next(iter(grids.values()))).dims, model.data
     names = (name for name in (*dims, *data.variables) if set(data[name].dims) <= set(dims))
     labels = {str(name): data[name].variable for name in names}
     coordinates = {name: one.attrs for name, one in labels.items() if name in (*dims, *data.coords)}
@@ -99,7 +99,7 @@ def _piece(
     selection: Selection,
     where: _Place,
 ) -> Piece:
-    dims, sizes = (lead := next(iter(grids.values()))).dims, lead.data.sizes
+    dims, sizes = (first := next(iter(grids.values()))).dims, first.data.sizes
     own = {name: _along(a.isel(where, missing_dims="ignore"), dims) for name, a in labels.items()}
     y = None
     if observations is not None:

@@ -1,7 +1,7 @@
 """What labels mean: which are times, and when two are the same."""
 
 import re
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -64,8 +64,14 @@ class Times(NamedTuple):
         valid = None if valid == first else valid
         return cls(first, lead, valid or (None if first and lead else plain))
 
+    @classmethod
+    def named(cls, names: Iterable[str], start: str | None = None) -> "Times":
+        """From the names of a table's columns, which have no attributes."""
+        return cls.of({name: {} for name in names}, start, on_grid=False)
+
     @property
     def is_summed(self) -> bool:
+        """Whether the valid time must be found as the start plus the lead."""
         return self.valid is None and None not in (self.start, self.lead)
 
 

@@ -56,7 +56,7 @@ class Observations(ABC):
         if words and words != ["value"] and all(word in by_word for word in words):
             return [by_word[word] for word in words]
         usual = [by_word[word] for word in _USUAL_NAMES if word in by_word]
-        times = Times.of({name: {} for name in names}, None, on_grid=False)
+        times = Times.named(names)
         others = [name for name in names if name not in times] or names
         if not usual and len(others) != 1:
             raise fault(

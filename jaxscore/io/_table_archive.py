@@ -28,7 +28,7 @@ def read_tables(models: Mapping[str, Sequence[Path]], request: Request) -> Archi
     for name, files in models.items():
         for path in files:
             columns = read_columns(path, request.dialect)
-            if not len(columns.place[1]):
+            if not len(columns.place.numbers):
                 raise fault(columns.source, "there are no cases")
             try:
                 layout = layout or layout_of(
@@ -44,10 +44,8 @@ def read_tables(models: Mapping[str, Sequence[Path]], request: Request) -> Archi
                     raise
                 raise fault(columns.source, str(error).rstrip(".")) from None
             if several:
-                word, numbers = rows.place
-                rows = rows._replace(
-                    place=(word, np.array([f"{n} of {path.name}" for n in numbers]))
-                )
+                numbers = np.array([f"{n} of {path.name}" for n in rows.place.numbers])
+                rows = rows._replace(place=rows.place._replace(numbers=numbers))
             for model, own in _by_model(rows, layout, name):
                 for place, kind in _by_kind(own, layout, unscored):
                     parts.setdefault(model, [[], []])[place].append(kind)
@@ -111,7 +109,7 @@ def _kinds(labels: np.ndarray) -> np.ndarray:
 
 def _subset(rows: Rows, kept: np.ndarray) -> Rows:
     labels = {name: values[kept] for name, values in rows.labels.items()}
-    place = rows.place[0], rows.place[1][kept]
+    place = rows.place._replace(numbers=rows.place.numbers[kept])
     return rows._replace(members=rows.members[kept], y=rows.y[kept], labels=labels, place=place)
 
 
@@ -155,7 +153,7 @@ def _joined(parts: list[Rows]) -> Rows:
         members=np.concatenate([part.members for part in parts]),
         y=np.concatenate([part.y for part in parts]),
         labels={name: labels(name) for name in parts[0].labels},
-        place=(parts[0].place[0], np.concatenate([part.place[1] for part in parts])),
+        place=parts[0].place._replace(numbers=np.hstack([part.place.numbers for part in parts])),
         levels=np.hstack(levels) if levels else None,
     )
 

@@ -53,7 +53,7 @@ def layout_of(
     taken = {*values, model, kind, selection.member_dim}
     others = [name for name in names if name and name not in taken and not name.startswith("__")]
 
-    times = Times.of({name: {} for name in others}, request.start, on_grid=False)
+    times = Times.named(others, request.start)
     summed = [VALID_TIME] if observations and times.is_summed else []
     grouping, keys = Grouping.of(request, [*names, *summed], times, "column"), []
     if observations:

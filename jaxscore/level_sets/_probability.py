@@ -4,7 +4,6 @@ import math
 
 import jax
 import jax.numpy as jnp
-from jax.scipy.special import betainc, gammainc
 from jaxtyping import Array, Float
 
 from jaxscore.core.arrays import Numbers, float_types, masked
@@ -87,20 +86,11 @@ def _level_for(forecast: Forecast, p: Array, kernel: Kernel, finite: Array) -> A
 
 
 def _of_ellipse(law: EllipticalLaw, p: Array) -> Array:
-    """The squared Mahalanobis distance is chi-squared for a normal, and d times an F for a t."""
-    half, df = law.dim / 2, law.freedom
+    """The density at the Mahalanobis distance within which the probability is p."""
 
     def excess(log_distance: Array) -> Array:
-        square = jnp.exp(2 * log_distance)
-        if df is None:
-            return gammainc(half, square / 2) - p
-        inner, outer = square / (square + df), df / (square + df)
-        held = jnp.where(
-            inner < 0.5, betainc(half, df / 2, inner), 1 - betainc(df / 2, half, outer)
-        )
-        # The incomplete beta function loses its digits as df grows.
-        nearly_normal = df > jnp.finfo(p.dtype).eps ** -0.45
-        return jnp.where(nearly_normal, gammainc(half, square / 2), held) - p
+        within, beyond = law.log_tails_of_distance(jnp.exp(2 * log_distance))
+        return jnp.where(p < 0.5, within - jnp.log(p), jnp.log1p(-p) - beyond)
 
     end = jnp.full_like(p, 0.4 * math.log(jnp.finfo(p.dtype).max))
     distance = jnp.exp(find_root(excess, -end, end, xtol=float(jnp.finfo(p.dtype).eps) / 100))
