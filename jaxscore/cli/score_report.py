@@ -7,7 +7,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from jaxscore.cli.score_tally import Sums, Tally, places_in
+from jaxscore.cli.score_models import listed
+from jaxscore.cli.score_sums import Sums, places_in
+from jaxscore.cli.score_tally import Tally
 from jaxscore.cli.score_values import COVERAGE
 from jaxscore.cli.terminal import print_table
 from jaxscore.comparison.summaries import Sampling, t_statistic, two_sided_pvalue
@@ -41,7 +43,7 @@ def report(tally: Tally, reference: str) -> None:
         f"{'/'.join(f'{n:,}' for n in sorted(counts))} {word}(s)"
         for word, counts in tally.forms.items()
     )
-    shown = ", ".join(tally.variables[:6]) + (", ..." if dim > 6 else "")
+    shown = listed(tally.variables)
     errors = (
         f"are clustered by {', '.join(cluster)}" if cluster else "take the cases as independent"
     )

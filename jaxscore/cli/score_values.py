@@ -48,9 +48,7 @@ def scores_of(
     names = [name for name in dict.fromkeys(arguments.scores) if name != "wis"]
     names = names if arguments.scores else ["crps"] if dim == 1 else [*SCORES[1:3]]
     ends = _ends(arguments, dim, names)
-    events = {
-        f"brier_{t:g}" if arguments.threshold[1:] else "brier": t for t in arguments.threshold
-    }
+    events = _events(arguments.threshold)
     if not len(cases.y):
         return {name: np.empty(0) for name in (*names, *events)}
     notices += _remarks(arguments, [*names, *events], ends, cases.y)
@@ -81,6 +79,13 @@ def scores_of(
             )
             scores[name] = np.asarray(values).mean(1)
     return scores
+
+
+def _events(thresholds: list[float]) -> dict[str, float]:
+    """The thresholds by the names of their Brier scores, which have all the digits they need."""
+    if len(thresholds) == 1:
+        return {"brier": thresholds[0]}
+    return {f"brier_{str(t).removesuffix('.0')}": t for t in thresholds}
 
 
 @partial(jax.jit, static_argnums=2)

@@ -195,6 +195,50 @@ def test_dated_tables_with_no_lead_have_a_case_for_each_date(sites, long):
     np.testing.assert_allclose(scores.sort_values(["model", *cases.names]).crps, wanted.ravel())
 
 
+def _vectors():
+    """A table of three sites on four days, and its members and observations as arrays."""
+    x, y = RNG.normal(size=(4, 3, 2)), RNG.normal(size=(4, 3))
+    rows = pd.MultiIndex.from_product([range(4), [1, 2, 3]], names=["day", "site"])
+    frame = pd.DataFrame(x.reshape(-1, 2), rows, ["m1", "m2"]).assign(y=y.ravel())
+    return frame.reset_index(), x, y
+
+
+_OF_VECTORS = "old.csv new.csv --obs y --members m1,m2 --case day --variable-dim site"
+
+
+def test_each_end_goes_with_one_variable_however_a_model_orders_them():
+    frame, x, y = _vectors()
+    frame.to_csv("old.csv", index=False)
+    frame.sort_values("site", key=lambda site: (site + 1) % 3).to_csv("new.csv", index=False)
+    low = np.array([-5, 0, 0.5])
+    scores = _scores(f"{_OF_VECTORS} --scores energy --low -5 0 0.5").sort_values(["model", "day"])
+    x, y = np.maximum(x, low[:, None]), np.maximum(y, low)
+    wanted = np.linalg.norm(x - y[..., None], axis=1).mean(1)
+    wanted -= np.linalg.norm(x[..., 0] - x[..., 1], axis=1) / 4
+    np.testing.assert_allclose(scores.energy, np.tile(wanted, 2))
+
+
+def test_models_with_other_variables_are_refused(capsys):
+    frame = _vectors()[0]
+    frame.to_csv("old.csv", index=False)
+    frame[frame.site < 3].to_csv("new.csv", index=False)
+    _refused(_OF_VECTORS, "new has the variables 1 y, 2 y, but another model has 1 y, 2", capsys)
+    frame[::-1].astype({"site": float}).to_csv("new.csv", index=False)
+    _refused(f"{_OF_VECTORS} --low -5 0 0.5", "new has the variables 3.0 y", capsys)
+    scores = _scores(f"{_OF_VECTORS} --scores energy").sort_values(["model", "day"])
+    np.testing.assert_allclose(scores.energy[:4], scores.energy[4:])
+
+
+def test_thresholds_that_agree_to_six_digits_each_get_a_score():
+    Path("in.csv").write_text("y,m1,m2\n101325.2,101325,101326\n")
+    scores = _scores("in.csv --obs y --members m1,m2 --threshold 101324.9 101325.1 2")
+    assert scores.filter(like="brier").iloc[0].to_dict() == {
+        "brier_101324.9": 0,
+        "brier_101325.1": 0.25,
+        "brier_2": 0,
+    }
+
+
 def test_a_column_of_members_that_is_not_named_gets_a_notice(capsys):
     Path("in.csv").write_text("day,member,x,y\n1,1,0,2\n1,2,4,2\n")
     assert _scores("in.csv --obs y --members x").crps.tolist() == [2, 2]
