@@ -134,9 +134,16 @@ class BoundedLaw(UnivariateLaw):
 
     def _closed_form(self, of_normal: Any, of_logistic: Any) -> Callable[[Array], Array] | None:
         """The CRPS, if one of these functions of (loc, scale, low, high, y) applies."""
-        inner, ends = self.inner, (self.low, self.high)
-        if isinstance(inner, NormalLaw):
-            return lambda y: of_normal(inner.loc[0], inner.scale[0], *ends, self._original(y))
-        if isinstance(family := getattr(inner, "family", None), Logistic):
-            return lambda y: of_logistic(family.loc, family.scale, *ends, self._original(y))
-        return None
+        if (standard := loc_and_scale(self.inner)) is None:
+            return None
+        formula = of_normal if isinstance(self.inner, NormalLaw) else of_logistic
+        return lambda y: formula(*standard, self.low, self.high, self._original(y))
+
+
+def loc_and_scale(law: Law) -> tuple[Array, Array] | None:
+    """Those of a normal or a logistic, which have closed forms; None for any other law."""
+    if isinstance(law, NormalLaw):
+        return law.loc[..., 0], law.scale[..., 0]
+    if isinstance(family := getattr(law, "family", None), Logistic):
+        return family.loc, family.scale
+    return None

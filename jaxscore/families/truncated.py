@@ -5,14 +5,16 @@ from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
+from jax import lax
 from jaxtyping import Array
 
 from jaxscore.core.arrays import Numbers, cast, float_types, just_below, require
-from jaxscore.core.batches import map_batch
+from jaxscore.core.batches import batch_max, map_batch
+from jaxscore.core.platforms import on_accelerator
 from jaxscore.core.precision import is_traced
 from jaxscore.core.pytree import pytree, with_fields
 from jaxscore.families import truncated_crps
-from jaxscore.families.bounded import Bounded, BoundedLaw
+from jaxscore.families.bounded import Bounded, BoundedLaw, loc_and_scale
 from jaxscore.families.logistic import Logistic
 from jaxscore.forecasts.base import Forecast
 from jaxscore.forecasts.discrete import DiscreteLaw
@@ -52,12 +54,36 @@ class Truncated(Bounded):
         if isinstance(inner, DiscreteLaw):
             return _of_members(inner, low, high)
         law = TruncatedLaw.around(inner, low, high, atoms=False, outer=None)
-        outer = map_batch(TruncatedLaw._outer, law, low.shape, 2 * inner.size)
-        possible = _log_mass_between(*outer) > IMPOSSIBLE / 2
+        outer = _outer_tails(law)
+        possible = _where_mass_is_resolved(law, outer)
         whole = (jnp.full_like(low, IMPOSSIBLE), jnp.zeros_like(low))
         outer = jax.tree.map(lambda a, b: jnp.where(possible, a, b), outer, (whole, whole[::-1]))
         low, high = jnp.where(possible, low, -jnp.inf), jnp.where(possible, high, jnp.inf)
         return with_fields(law, outer=outer, low=low, high=high), possible
+
+
+def _outer_tails(law: "TruncatedLaw") -> tuple[_Tails, _Tails]:
+    return map_batch(TruncatedLaw._outer, law, law.low.shape, 2 * law.inner.size)
+
+
+def _where_mass_is_resolved(law: "TruncatedLaw", outer: tuple[_Tails, _Tails]) -> Array:
+    """Where the probability between the ends is not zero, nor lost to rounding.
+
+    A closed-form CRPS needs no log tails, which cost a CPU more than it does. So where the
+    answer is plain from the ends, it is given without `outer`, which XLA then drops.
+    """
+
+    def from_tails(outer: tuple[_Tails, _Tails]) -> Array:
+        return _log_mass_between(*outer) > IMPOSSIBLE / 2
+
+    law = lax.stop_gradient(law)
+    if on_accelerator() or (standard := loc_and_scale(law.inner)) is None:
+        return from_tails(outer)
+    loc, scale = standard
+    depth, width = jnp.abs(jnp.clip(loc, law.low, law.high) - loc), law.high - law.low
+    plain = (depth < 100 * scale) & (width > scale / 100)
+    all_plain = batch_max(jnp.where(plain, 0.0, 1.0)) == 0
+    return lax.cond(all_plain, lambda: plain, lambda: from_tails(_outer_tails(law)))
 
 
 @jax.jit

@@ -74,6 +74,21 @@ def test_a_truncation_far_out(forecast, law, ends):
     assert truncated.quantile(np.array([0, 1.0])).tolist() == [low, high]
 
 
+@pytest.mark.parametrize("dtype", [np.float32, np.float64])
+def test_a_range_whose_mass_is_lost_to_rounding_spoils_only_its_own_case(dtype):
+    low, high = np.array([[99, 0, -99.5, 1], [99.011, 0.011, -99.2, 3]], dtype)
+    middle = (low + high) / 2
+
+    @jax.jit
+    def cdf(low, high):
+        return js.Truncated(js.Normal(0, 1), low, high).cdf(middle)
+
+    wanted = stats.truncnorm.cdf(*np.float64([middle, low, high]))
+    np.testing.assert_allclose(cdf(low, high), wanted, rtol=1e-9 if dtype is np.float64 else 3e-3)
+    low[-1], high[-1] = 0, 1e-30
+    np.testing.assert_allclose(cdf(low, high), [*wanted[:-1], np.nan], rtol=3e-3)
+
+
 @pytest.mark.parametrize(
     ("family", "law"), [(js.Normal, stats.norm), release(js.Logistic, stats.logistic)]
 )
