@@ -103,6 +103,14 @@ def test_the_density_level_of_a_normal_or_t_is_exact():
     np.testing.assert_allclose(table[4:], [got, got], rtol=1e-7)
 
 
+def test_the_density_level_of_a_nearly_normal_t_in_float32():
+    probability, unit = np.float32([0.01, 0.5, 0.99]), np.eye(20, dtype="float32")
+    forecast = js.MultivariateStudentT(np.float32(1e4), 0 * unit[0], unit)
+    got = level_for(forecast, probability=probability, kernel=DENSITY)
+    points = np.outer(np.sqrt(20 * stats.f.ppf(np.float64(probability), 20, 1e4)), unit[0])
+    np.testing.assert_allclose(got, stats.multivariate_t(shape=unit, df=1e4).pdf(points), rtol=1e-4)
+
+
 def _assert_holds(held):
     error = np.abs(held - PROBABILITIES)
     assert (error <= np.minimum(5e-4, 0.01 * np.minimum(PROBABILITIES, 1 - PROBABILITIES))).all()
