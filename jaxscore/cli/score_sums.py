@@ -25,22 +25,29 @@ class Sums(NamedTuple):
 
     def pooled(self) -> "Sums":
         """With one row for each distinct row of labels."""
-        places = places_in(self.labels)
-        weights, counts = (np.bincount(places, a) for a in (self.weights, self.counts))
+        starts, places = _runs(self.labels)
+
+        def total(values: np.ndarray) -> np.ndarray:
+            return np.bincount(places, np.add.reduceat(values, starts))
+
+        weights = total(self.weights)
         divisor = np.where(weights > 0, weights, 1.0)
-        means = {
-            name: np.bincount(places, self.weights * own) / divisor
-            for name, own in self.means.items()
-        }
-        first = np.flatnonzero(np.diff(np.maximum.accumulate(places), prepend=-1))
-        return Sums(self.labels.iloc[first].copy(), counts.astype(int), weights, means)
+        means = {name: total(self.weights * own) / divisor for name, own in self.means.items()}
+        first = starts[np.unique(places, return_index=True)[1]]
+        return Sums(self.labels.iloc[first].copy(), total(self.counts).astype(int), weights, means)
 
 
 def places_in(labels: pd.DataFrame) -> np.ndarray:
-    """Each row's place among the distinct ones, as they first appear. Most come in runs."""
+    """Each row's place among the distinct ones, as they first appear."""
+    starts, places = _runs(labels)
+    return np.repeat(places, np.diff(starts, append=len(labels)))
+
+
+def _runs(labels: pd.DataFrame) -> tuple[np.ndarray, np.ndarray]:
+    """Where each run of equal rows starts, and its place. A grid has few, which group quickly."""
     if not len(labels.columns):
-        return np.zeros(len(labels), int)
+        return np.zeros(1, int), np.zeros(1, int)
     columns = [labels[name].to_numpy() for name in labels]
     starts = np.flatnonzero(np.append(True, np.any([a[1:] != a[:-1] for a in columns], 0)))
-    runs = labels.iloc[starts].groupby(list(labels), sort=False, dropna=False).ngroup()
-    return np.repeat(runs.to_numpy(), np.diff(starts, append=len(labels)))
+    runs = labels.iloc[starts].groupby(list(labels), sort=False, dropna=False)
+    return starts, runs.ngroup().to_numpy()

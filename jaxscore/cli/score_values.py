@@ -7,16 +7,11 @@ from collections.abc import Iterator
 from functools import partial
 from typing import TYPE_CHECKING, Any
 
-import jax
 import numpy as np
-from jaxtyping import Array
 
 from jaxscore import calibration, weights
-from jaxscore.core.host import aligned_copy
 from jaxscore.families.quantiles import Quantiles
 from jaxscore.forecasts.ensemble import Ensemble, MultivariateEnsemble
-from jaxscore.integration.ensembles.crps import FEWEST_FOR_A_NETWORK, of_columns
-from jaxscore.integration.ensembles.ranks import MOST_UNROLLED
 from jaxscore.scores.brier import brier_score
 from jaxscore.scores.distances import energy_score, variogram_score
 from jaxscore.scores.input_warnings import support_warning
@@ -53,14 +48,6 @@ def scores_of(
         return {name: np.empty(0) for name in (*names, *events)}
     notices += _remarks(arguments, [*names, *events], ends, cases.y)
     x, omit_nan = cases.members, cases.lacks_members
-    is_weighted = bool(arguments.low or arguments.high)
-    is_plain = names == ["crps"] and dim == 1 and not (is_weighted or events or omit_nan)
-    suits_a_network = x.shape[1] <= MOST_UNROLLED and len(x) >= FEWEST_FOR_A_NETWORK
-    if is_plain and suits_a_network and x.T.flags.c_contiguous:
-        # JAX's own copies of piece after piece would fragment the heap, by gigabytes.
-        fields, y = aligned_copy(x.T[0]), aligned_copy(cases.y[:, 0])
-        return {"crps": np.asarray(_crps_of_fields(fields, y, arguments.fair))}
-    x = np.asarray(x, float)
     each = np.where(np.isnan(x).any(2, keepdims=True), np.nan, x) if omit_nan else x
     each, scores = each.swapaxes(1, 2), {}
     with warnings.catch_warnings():
@@ -86,12 +73,6 @@ def _events(thresholds: list[float]) -> dict[str, float]:
     if len(thresholds) == 1:
         return {"brier": thresholds[0]}
     return {f"brier_{str(t).removesuffix('.0')}": t for t in thresholds}
-
-
-@partial(jax.jit, static_argnums=2)
-def _crps_of_fields(fields: Array, y: Array, fair: bool) -> Array:
-    """A grid's members lie one after another. `crps` would store their transpose, in float64."""
-    return of_columns(fair, list(fields), y)
 
 
 def _mean_crps(

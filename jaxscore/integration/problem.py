@@ -69,6 +69,7 @@ class Options(NamedTuple):
     one_direction: bool = False  # and that of directions
     omit_nan: bool = False
     is_sorted: bool = False  # whether each case's members are known to rise
+    float32_members: bool = False  # whether the members of `cases` are exact in float32
     power: float = 1.0  # of the variogram
     budget: int | None = None  # the size of a Quadrature rule
     mirrored: bool = False  # the upper Heaviside kernel is the lower one with all else mirrored

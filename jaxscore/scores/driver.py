@@ -120,6 +120,8 @@ def _evaluate(*inputs: Any) -> Array:
     """The compiled part of `evaluate`, on the inputs that it hands to `over_devices`."""
     forecast, truth, y, by_case, finite, region, call, options = inputs
     result_type, dtype = float_types(forecast, truth, y)
+    if is_ensemble(forecast) and by_case.own_weight is None:  # which would move the members
+        options = options._replace(float32_members=forecast.members.dtype == jnp.float32)
     forecast, truth, y, by_case = cast((forecast, truth, y, by_case), dtype)
     posed = partial(pose, options, call.kernel, rule=call.rule, dtype=dtype)
     if by_case.own_weight is None:

@@ -262,6 +262,18 @@ def test_bfloat16_members_are_summed_in_float32():
         np.testing.assert_allclose(np.float64(got[0]), wanted, rtol=2**-8)
 
 
+@pytest.mark.parametrize("low", [-np.inf, 280.1, np.linspace(279, 281, 3000)])
+def test_float32_members_beside_float64_observations_keep_every_digit(low):
+    """They are sorted in float32, which is exact only if no weight has moved them."""
+    rng = np.random.default_rng(0)
+    x, y = rng.normal(280, 1, (3000, 5)).astype("float32"), rng.normal(280, 1, 3000)
+    x[7, 2] = np.nan
+    got = js.crps(js.Ensemble(x), y, weight=js.weights.Lebesgue(low=low), fair=True)
+    x, y = np.maximum(np.float64(x), np.asarray(low)[..., None]), np.maximum(y, low)
+    wanted = np.abs(x - y[:, None]).mean(1) - np.abs(x[..., None] - x[:, None]).sum((1, 2)) / 40
+    np.testing.assert_allclose(got, wanted, rtol=0, atol=1e-12)
+
+
 def test_large_ensembles_from_the_host():
     x, _, y, _ = _data(5, 300, 1)
     x = x[..., 0].round(1)

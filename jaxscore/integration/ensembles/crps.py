@@ -28,7 +28,7 @@ from jaxscore.special.tables import materialised
 from jaxscore.weights._measures import Product
 
 FEWEST_SORTED = 129  # members, from which a CPU finds the value alone sooner by sorting
-FEWEST_FOR_A_NETWORK = 2048  # cases, below which its compilation would never be repaid
+_FEWEST_FOR_A_NETWORK = 2048  # cases, below which its compilation would never be repaid
 _FEW_PAIRS = 2**19  # in all, for which the plain form's quick compilation matters more
 
 
@@ -44,11 +44,11 @@ def score(p: Problem) -> Float[Array, " T"]:
         return over_blocks(_of_block, options, count, inputs)
     if options.is_sorted or (equal and count <= MOST_UNROLLED):
         plain = partial(_of_equals, options)
-        if options.is_sorted or len(cases.y) < FEWEST_FOR_A_NETWORK:
+        if options.is_sorted or len(cases.y) < _FEWEST_FOR_A_NETWORK:
             return plain(*inputs)
         return with_derivatives_of(lambda a: plain(*a), partial(_in_one_pass, options), inputs)
     plain = partial(over_blocks, _of_block, options, count if ranks.are_from_pairs(count) else rows)
-    if count <= MOST_UNROLLED and not options.omit_nan and len(cases.y) >= FEWEST_FOR_A_NETWORK:
+    if count <= MOST_UNROLLED and not options.omit_nan and len(cases.y) >= _FEWEST_FOR_A_NETWORK:
         return with_derivatives_of(plain, partial(_in_one_pass, options), inputs)
     if count < FEWEST_SORTED:
         return plain(inputs)
@@ -113,17 +113,20 @@ def _in_one_pass(options: Options, inputs: tuple[Cases, Product]) -> Array:
     """`_by_gaps`, elementwise in the cases, so that XLA makes one kernel of it."""
     cases, measure = inputs
     count, observed = cases.members.shape[1], cases.y[:, 0]
-    x = [cases.members[:, i, 0] for i in range(count)]
-    valid = jnp.isfinite(sum(jnp.abs(member - observed) for member in x))
+    # Float32 sorts twice as fast, and XLA cancels this conversion against the one that widened it.
+    narrow = options.float32_members and measure.is_flat and cases.weights is None
+    members = cases.members.astype(jnp.float32) if narrow else cases.members
+    x = [members[:, i, 0] for i in range(count)]
+    valid = jnp.isfinite(sum(jnp.abs(member.astype(observed.dtype) - observed) for member in x))
     if not measure.is_flat:
         observed, *x = (measure.axes[0].mass(x[0], z) for z in (observed, *x))
     if cases.weights is not None:
         weights = [cases.weights[:, i] for i in range(count)]
         return masked(_of_unequal_columns(options.fair, x, weights, observed), valid)
-    return masked(of_columns(options.fair, x, observed), valid)
+    return masked(_of_columns(options.fair, x, observed), valid)
 
 
-def of_columns(fair: float, x: list[Array], y: Array) -> Array:
+def _of_columns(fair: float, x: list[Array], y: Array) -> Array:
     """Of equal, finite members, each an array of cases. They are sorted in their own precision."""
     count, ordered = len(x), [member.astype(y.dtype) for member in sorted_columns(x)[0]]
     miss = sum(jnp.abs(member.astype(y.dtype) - y) for member in x) / count
