@@ -243,8 +243,8 @@ class Custom(_Function):
     See Section 3.1 of the paper.
 
     Args:
-        fn: It maps `(..., d)` to `(...)`, and is elementwise in one variable. Level sets need fn ≥
-            0. Reuse one function object, since each new one is compiled anew.
+        fn: It maps `(..., d)` to `(...)`, and is elementwise in one variable. Level sets need
+            fn ≥ 0. Reuse one function object, since each new one is compiled anew.
 
     >>> print(js.convolve(js.Ensemble([0, 2]), [5], kernel=js.kernels.Custom(abs)))
     [4.]

@@ -15,7 +15,6 @@ from jaxscore.forecasts.base import Forecast
 from jaxscore.forecasts.ensemble import Ensemble, MultivariateEnsemble
 from jaxscore.integration.integrand import l2_integrand
 from jaxscore.integration.levels import Levels
-from jaxscore.kernels import Dirac
 from jaxscore.scores.convolve import as_points, convolve
 from jaxscore.scores.inputs import (
     Kernel,
@@ -59,7 +58,7 @@ def murphy(
     """
     check_forecast(forecast)
     check_kernel(kernel)
-    if isinstance(kernel, Dirac):
+    if kernel._is_pointwise:
         raise ValueError(
             "The Dirac kernel's integrand is a spike at y, so it has no value at a point. Smooth "
             "it with kernel=js.kernels.Gaussian(bandwidth)."

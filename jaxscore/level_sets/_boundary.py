@@ -12,7 +12,6 @@ from jaxscore.forecasts.base import Forecast
 from jaxscore.forecasts.normal import MultivariateNormal
 from jaxscore.forecasts.student import MultivariateStudentT
 from jaxscore.integration.surface import surface_of
-from jaxscore.kernels import Dirac
 from jaxscore.level_sets._grid import SIZE, Surface, chosen_window
 from jaxscore.scores.inputs import Kernel, as_level
 from jaxscore.scores.setting import law_of
@@ -56,7 +55,7 @@ def boundary(
     surface = Surface(forecast, kernel, whole_number(size, "size", 8))
     level = one_level(level, kernel)
     elliptical = isinstance(forecast, MultivariateNormal | MultivariateStudentT)
-    if elliptical and isinstance(kernel, Dirac) and low is None and high is None:
+    if elliptical and kernel._is_pointwise and low is None and high is None:
         return _ellipse(surface, level)
     grid = surface.on(chosen_window(low, high, lambda: surface.window(np.array([level]))))
     inside = surface.inside(grid, level)

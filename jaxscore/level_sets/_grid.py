@@ -10,7 +10,6 @@ from jaxscore.core.arrays import Numbers, as_setting, float_types, require
 from jaxscore.core.precision import is_traced
 from jaxscore.forecasts.base import Forecast
 from jaxscore.forecasts.law import Landmarks
-from jaxscore.kernels import Custom, Dirac, Gaussian
 from jaxscore.scores.convolve import convolve
 from jaxscore.scores.inputs import Kernel, check_forecast, check_kernel
 from jaxscore.scores.setting import law_of
@@ -77,9 +76,9 @@ class Surface:
 
     def window(self, levels: np.ndarray) -> np.ndarray:
         """It holds every bounded set whole, and the bend of every unbounded one."""
-        if isinstance(self.kernel, Custom):
+        if not (self.kernel._is_integrable or self.kernel._is_monotone):
             raise ValueError("Where a Custom kernel's sets lie is not known: pass low and high.")
-        window, bounded = self.bulk(), isinstance(self.kernel, Dirac | Gaussian)
+        window, bounded = self.bulk(), self.kernel._is_integrable
         closed = np.ones((2, 2), bool)
         closed[0 if getattr(self.kernel, "upper", False) else 1] = bounded
         for _ in range(_MOST_WIDENINGS):

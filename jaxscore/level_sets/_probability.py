@@ -1,6 +1,7 @@
 """The level whose set holds a given probability."""
 
 import math
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -14,10 +15,8 @@ from jaxscore.core.points import as_point
 from jaxscore.forecasts.base import Forecast
 from jaxscore.forecasts.discrete import DiscreteLaw
 from jaxscore.forecasts.elliptical import EllipticalLaw
-from jaxscore.forecasts.law import Law
 from jaxscore.integration.surface import surface_of
 from jaxscore.integration.transforms import DRAWS, tail_draws
-from jaxscore.kernels import Dirac
 from jaxscore.scores.inputs import (
     Kernel,
     as_level,
@@ -66,20 +65,18 @@ def _level_for(forecast: Forecast, p: Array, kernel: Kernel, finite: Array) -> A
     result_type, dtype = float_types(forecast)
     law, valid = law_of(forecast, kernel, dtype)
     kernel, valid_kernel = kernel._resolved(forecast.event_shape, dtype)
-    valid_p = in_range(p, True)
+    valid_p, is_ellipse = in_range(p, True), isinstance(law, EllipticalLaw) and kernel._is_pointwise
 
-    def level(one: Law, p: Array) -> Array:
+    def level(one: Any, p: Array) -> Array:
         one = one.shifted(one.centre()) if isinstance(one, EllipticalLaw) else one
-        if isinstance(one, EllipticalLaw) and isinstance(kernel, Dirac):
+        if is_ellipse:
             return _of_ellipse(one, p[:, 0])
         sample = one if isinstance(one, DiscreteLaw) else tail_draws(one, kernel, dtype)
         g = surface_of(one, kernel)(sample.points)
         quantile = -DiscreteLaw(-g[:, None], sample.weights).quantile(p[:, 0])
         return masked(quantile, ~jnp.isnan(g).any())
 
-    exact = isinstance(law, DiscreteLaw) or (
-        isinstance(law, EllipticalLaw) and isinstance(kernel, Dirac)
-    )
+    exact = isinstance(law, DiscreteLaw) or is_ellipse
     p = jnp.where(valid_p, p, 0.5).astype(dtype)[..., None]
     value = map_cases(level, law, valid.shape, p, law.size**2 if exact else DRAWS)
     return masked(value, valid & finite, valid_kernel, valid_p).astype(result_type)

@@ -6,7 +6,6 @@ from typing import Any
 import numpy as np
 
 from jaxscore.core.text import level_text
-from jaxscore.kernels import Dirac, Gaussian
 from jaxscore.level_sets._grid import Grid, Surface, padded
 from jaxscore.plot._style import RED, Axes, name_axes
 from jaxscore.scores.inputs import Kernel
@@ -30,7 +29,7 @@ def draw_support(ax: Axes, weight: Weight | None, window: np.ndarray) -> list[tu
 
 def legend_corner(kernel: Kernel, inside: bool) -> str:
     """For a legend: deep inside the unbounded sets, or outside them, where no curve runs."""
-    if isinstance(kernel, Dirac | Gaussian):
+    if kernel._is_integrable:
         return "best"
     return "lower left" if getattr(kernel, "upper", False) == inside else "upper right"
 
@@ -38,7 +37,7 @@ def legend_corner(kernel: Kernel, inside: bool) -> str:
 def label_curve(ax: Axes, lines: Any, grid: Grid, level: float, kernel: Kernel) -> None:
     """An unbounded set's label goes along one arm, since matplotlib would put it on the edge."""
     places: Any = False
-    if not isinstance(kernel, Dirac | Gaussian):
+    if not kernel._is_integrable:
         curve = lines.get_paths()[0].vertices
         height = np.interp(0.3 if getattr(kernel, "upper", False) else 0.8, [0, 1], grid.y[[0, -1]])
         places = [curve[np.abs(curve[:, 1] - height).argmin()]]

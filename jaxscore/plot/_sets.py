@@ -10,7 +10,6 @@ from jaxscore.core.arrays import Numbers, known
 from jaxscore.core.text import level_text
 from jaxscore.forecasts.base import Forecast
 from jaxscore.forecasts.ensemble import MultivariateEnsemble
-from jaxscore.kernels import Dirac
 from jaxscore.level_sets._boundary import one_level
 from jaxscore.level_sets._contains import contains
 from jaxscore.level_sets._grid import Surface, chosen_window, padded
@@ -220,7 +219,7 @@ def score_geometry(
     grid = shape.on(window, through=point[0])
     fill(ax, shape, grid, level, colors=[BLUE], alpha=0.35)
     entries = [(Patch(color=BLUE, alpha=0.35), f"Adds {level_text(level)} × h")]
-    if isinstance(kernel, Dirac):
+    if kernel._is_pointwise:
         inside = contains(forecast, point[0], level=level, kernel=kernel)
         remark = "Inside, y subtracts h(y)" if inside else "Outside, y has no effect"
         entries.append((Patch(visible=False), remark))

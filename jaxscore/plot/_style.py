@@ -6,7 +6,7 @@ from typing import Any, TypeAlias
 
 from jaxscore.core.extras import imported
 from jaxscore.core.text import printable
-from jaxscore.kernels import Custom, Dirac, Gaussian, Ramp
+from jaxscore.kernels import Dirac, Gaussian, Ramp
 from jaxscore.scores.inputs import Kernel
 
 Axes: TypeAlias = Any
@@ -65,5 +65,5 @@ def name_axes(ax: Axes, labels: Sequence[str] | None, y: Any = None, dim: int = 
 def surface_name(kernel: Kernel) -> str:
     if kernel._is_step:
         return "Joint survival" if getattr(kernel, "upper", False) else "CDF"
-    names = {Dirac: "Density", Ramp: "LPM", Gaussian: "Smoothed density", Custom: "g"}
-    return names[type(kernel)]
+    names = {Dirac: "Density", Ramp: "LPM", Gaussian: "Smoothed density"}
+    return names.get(type(kernel), "g")
