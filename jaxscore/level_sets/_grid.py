@@ -86,10 +86,24 @@ class Surface:
             inside = self.inside(grid, levels.min())
             touched = np.array([[inside[:, k].any(), inside[k].any()] for k in (0, -1)])
             short = np.where(closed, touched, self.inside(grid, levels.max()).mean() < 0.01)
+            if not short.any() and bounded:
+                return _around(grid, inside) if inside.any() else window
             if not short.any():
-                return _around(grid, inside) if bounded and inside.any() else window
+                return self._trimmed(window, grid, levels.max())
             window = window + short * np.diff(window, axis=0) * [[-0.75], [0.75]]
         raise ValueError("The level set lies too far out to be found: pass low and high.")
+
+    def _trimmed(self, window: np.ndarray, grid: Grid, level: float) -> np.ndarray:
+        """Both open ends are widened together, which is too far for the lighter tail.
+
+        Each is drawn back to twice the distance at which the set begins, if that still shows it.
+        """
+        inside, upper = self.inside(grid, level), getattr(self.kernel, "upper", False)
+        begins = [a[-1 if upper else 0] for a in (grid.x[inside.any(0)], grid.y[inside.any(1)])]
+        side, trimmed = 0 if upper else 1, window.copy()
+        limits = np.sort([window[side], self.bulk()[side]], 0)
+        trimmed[side] = np.clip(2 * np.array(begins) - window[1 - side], *limits)
+        return trimmed if self.inside(self.on(trimmed), level).mean() >= 0.01 else window
 
 
 def _bulk(marks: Landmarks) -> tuple[float, float]:

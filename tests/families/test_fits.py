@@ -110,4 +110,6 @@ def test_extremes_of_waves_and_their_return_curves():
         forecast, levels=levels, kernel=js.kernels.Heaviside(), y=table.to_numpy()
     )
     assert {"0.9999", "0.99997"} <= {text.get_text() for text in ax.texts}
+    for margin, (_, end) in zip(margins, (ax.get_xlim(), ax.get_ylim()), strict=True):
+        assert 1 < end / margin.quantile(0.99997) < 3.5
     assert ax.get_xlim()[1] < 2.5 * margins[0].quantile(0.99997)
