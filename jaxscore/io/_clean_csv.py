@@ -1,5 +1,7 @@
 """The quick way through a large text table that a program wrote."""
 
+import mmap
+import warnings
 from collections.abc import Callable
 from functools import cache
 from pathlib import Path
@@ -26,27 +28,38 @@ def read_clean(
     Its quick parser keeps 17 digits, leading zeros among them, which will not do if `is_tiny`.
     """
     options: dict[str, Any] = {"sep": delimiter, "header": 0, "names": range(width)}
-    options |= {"skipinitialspace": True, "keep_default_na": False, "skip_blank_lines": False}
-    options |= {"compression": None}
+    options |= {"keep_default_na": False, "skip_blank_lines": False, "compression": None}
+    # Skipping spaces and naming types each slow the parser, so types are checked afterwards.
+    options |= {"skipinitialspace": _has_spaces(path)}
     try:
-        frame = pd.read_csv(
-            path,
-            dtype=dict.fromkeys(range(width), str) | dict.fromkeys(numeric, float),
-            na_values=dict.fromkeys(numeric, _MISSING),
-            float_precision="round_trip" if is_tiny else None,
-            **options,
-        )
-    except ValueError:
+        with warnings.catch_warnings(action="ignore", category=pd.errors.DtypeWarning):
+            frame = pd.read_csv(
+                path,
+                na_values=dict.fromkeys(numeric, _MISSING),
+                float_precision="round_trip" if is_tiny else None,
+                **options,
+            )
+    except (ValueError, OverflowError):
+        return None
+    if any(dtype.kind not in "if" for dtype in frame.dtypes[numeric]):
         return None
 
     @cache
     def text(column: int) -> np.ndarray:
         cells = frame[column]
-        if column in numeric:
+        if not pd.api.types.is_string_dtype(
+            cells
+        ):  # read as numbers, which loses how it is written
             cells = pd.read_csv(path, usecols=[column], dtype=object, **options)[column]
         return np.array(cells.fillna("").str.strip().tolist(), TEXT)
 
     blank = np.flatnonzero(frame[numeric[0]].isna())
     if blank.size and frame.iloc[blank].replace("", None).isna().all(axis=1).any():
         return None
-    return Clean(len(frame), {column: frame[column].to_numpy() for column in numeric}, text)
+    return Clean(len(frame), {column: frame[column].to_numpy(float) for column in numeric}, text)
+
+
+def _has_spaces(path: Path) -> bool:
+    """Below the line of headings."""
+    with open(path, "rb") as file, mmap.mmap(file.fileno(), 0, access=mmap.ACCESS_READ) as data:
+        return data.find(b" ", data.find(b"\n") + 1) >= 0

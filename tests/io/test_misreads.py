@@ -151,6 +151,14 @@ def test_merged_hidden_strict_and_uncalculated_workbooks(read):
     ("change", "is_clean"),
     [
         (lambda lines: lines, True),
+        (
+            lambda lines: [
+                *lines[:9000],
+                '{}, "{}", {}'.format(*lines[9000].split(",")),
+                *lines[9001:],
+            ],
+            True,
+        ),
         (lambda lines: [*lines, "Source: an exchange"], False),
         (lambda lines: [*lines[:9000], lines[0], *lines[9000:]], False),
         (lambda lines: [*lines[:9000], "", *lines[9000:]], False),
@@ -170,6 +178,15 @@ def test_a_large_file_reads_alike_whether_or_not_it_is_clean(
     assert bool(read_table(path, Dialect()).clean) == is_clean
     np.testing.assert_array_equal(prices := read_prices(path), values)
     assert list(prices.index) == list(frame.index)
+
+
+def test_a_large_file_keeps_labels_that_look_like_numbers_in_part_of_it(tmp_path, monkeypatch):
+    monkeypatch.setattr("jaxscore.io._table_reader._LARGE", 2**16)
+    labels = ["north"] * 1000 + ["007"] * 600_000  # more than pandas infers a type from at once
+    (path := tmp_path / "in.csv").write_text("site,y\n" + "".join(f"{s},1\n" for s in labels))
+    table = read_table(path, Dialect())
+    assert table.clean
+    assert table.text(0).tolist() == labels
 
 
 @needs_shared
