@@ -182,7 +182,10 @@ def _crossings(inside, x, samples):
 
 
 def bump_level_set_score(forecast, y, level, kernel, weight):
-    """Dirac and Gaussian kernels: chords on a fine grid, refined where their number changes."""
+    """Dirac and Gaussian kernels: chords on a fine grid, refined where their number changes.
+
+    It loses the thin ends of a small island that lies off a component's crest.
+    """
 
     def inside(x, v):
         return forecast.g(kernel, x, v) >= level

@@ -40,3 +40,17 @@ def test_mixtures_with_components_of_very_different_widths(name):
     for seed in range(4):
         errors = scenes.errors(name, scenes.scene(seed, "uniform", components=3), dtypes=[float])
         assert all(error <= 1 for error in errors.values()), (seed, errors)
+
+
+@pytest.mark.parametrize(
+    ("name", "seed", "weight"),
+    [
+        ("density set", 40, "normal"),
+        ("density set", 118, "normal"),
+        ("density set", 139, "uniform"),
+        ("gaussian set", 14, "normal"),
+    ],
+)
+def test_a_narrow_notch_where_two_components_meet(name, seed, weight):
+    errors = scenes.errors(name, scenes.scene(seed, weight, components=3))
+    assert all(error <= 1 for error in errors.values()), errors

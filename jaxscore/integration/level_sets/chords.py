@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float
 
-from jaxscore.core.arrays import epsilon
+from jaxscore.core.arrays import epsilon, is_double
 from jaxscore.core.points import Point, coordinates
 from jaxscore.forecasts.law import Landmarks, Law
 from jaxscore.integration.edges import spread
@@ -31,18 +31,21 @@ class Shape(NamedTuple):
     jumps: Array | None = None  # where it may then jump along the last
 
 
-def samples_for(law: Law, kernel: Any) -> int:
+def samples_for(law: Law, kernel: Any, level: Array) -> int:
     if kernel._is_monotone:
         return 1
     features = law.size if law.has_breaks else law.bumps
-    return min(48 + 16 * features + 48 * law.has_tails, 1024 if law.dim > 1 else 2**16)
+    # Where two bumps meet, the outline has notches narrower than either, and worth 1e-4 of a score.
+    notches = law.dim == 2 and law.bumps > 1 and is_double(level)
+    count = 48 + 16 * features + 48 * law.has_tails + 192 * notches
+    return min(count, 1024 if law.dim > 1 else 2**16)
 
 
 def superlevel_set(law: Law, kernel: Any, level: Array) -> Shape:
     def ratio(z: Point) -> Array:
         return kernel._convolve(law, z) / law.threshold(level)
 
-    samples, work = samples_for(law, kernel), kernel._work(law)
+    samples, work = samples_for(law, kernel, level), kernel._work(law)
     if kernel._is_monotone:
         jumps = law.landmarks(0).breaks if law.dim == 1 and law.has_atoms else None
         return Shape(lambda z: ratio(z) - 1, samples, work, rising=True, jumps=jumps)

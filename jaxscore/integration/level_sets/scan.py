@@ -36,7 +36,8 @@ _OnLines = Callable[[Point], tuple[Array, Array]]  # a value a line, and its ter
 
 def line_work(p: Problem) -> int:
     """The numbers in an intermediate for one line; a region has no law, and many samples."""
-    return sum(samples_for(law, p.kernel) * p.kernel._work(law) for law in p.laws) or 2**16
+    each = (samples_for(law, p.kernel, p.level) * p.kernel._work(law) for law in p.laws)
+    return sum(each) or 2**16
 
 
 def work(p: Problem) -> int:
@@ -182,7 +183,7 @@ def divergence(p: Problem) -> Array:
     if law.dim == 1:
         return on_lines(())[0][0]
     edges = both(lambda one: first_edges(superlevel_set(one, kernel, level), plans, budget))
-    samples = samples_for(law, kernel) + samples_for(truth, kernel)
+    samples = samples_for(law, kernel, level) + samples_for(truth, kernel, level)
     return resolved_sum(refined(on_lines, jnp.concatenate(edges), samples, budget), plans, budget)
 
 
