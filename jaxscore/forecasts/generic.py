@@ -143,10 +143,9 @@ class GenericLaw(ContinuousLaw):
             draws = one.sample(jax.random.key(0), (_DRAWS // 4 * _DRAWS_A_MEMBER,))
             return jnp.sort(draws.ravel()).reshape(-1, _DRAWS_A_MEMBER).mean(1, keepdims=True)
 
+        like = self.one_if_located
         points = once_differentiable(
-            _over_batch(members, self.forecast, self.one_if_located).astype(
-                self.one_if_located.dtype
-            ),
+            _over_batch(members, self.forecast, like).astype(like.dtype),
             "A family that is scored by its draws has no second derivatives. Define its cdf.",
         )
         points = self.sign * (points - self.origin[..., None, :])

@@ -1,6 +1,5 @@
 """The quick way through a large text table that a program wrote."""
 
-import mmap
 import warnings
 from collections.abc import Callable
 from functools import cache
@@ -47,9 +46,7 @@ def read_clean(
     @cache
     def text(column: int) -> np.ndarray:
         cells = frame[column]
-        if not pd.api.types.is_string_dtype(
-            cells
-        ):  # read as numbers, which loses how it is written
+        if not pd.api.types.is_string_dtype(cells):  # as numbers, 007 would become 7
             cells = pd.read_csv(path, usecols=[column], dtype=object, **options)[column]
         return np.array(cells.fillna("").str.strip().tolist(), TEXT)
 
@@ -61,5 +58,6 @@ def read_clean(
 
 def _has_spaces(path: Path) -> bool:
     """Below the line of headings."""
-    with open(path, "rb") as file, mmap.mmap(file.fileno(), 0, access=mmap.ACCESS_READ) as data:
-        return data.find(b" ", data.find(b"\n") + 1) >= 0
+    with open(path, "rb") as file:
+        file.readline()
+        return any(b" " in block for block in iter(lambda: file.read(2**18), b""))

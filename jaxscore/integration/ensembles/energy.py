@@ -183,17 +183,11 @@ def of_draws(p: Problem) -> Float[Array, " T"]:
         if DiscreteLaw in (type(one), type(other)):  # members meet every draw
             a, own = jax.tree.map(lambda leaf: leaf[..., None], (a, own))
             b, others = jax.tree.map(lambda leaf: leaf[..., None, :], (b, others))
-        weights, apart = own * others, _distance(p.variable_weights, a, b)
+        distance = partial(_distance, p.variable_weights)
+        weights, apart = own * others, distance(a, b)
 
         def at(y: Array) -> Array:
-            return (
-                weights
-                * (
-                    _distance(p.variable_weights, a, y)
-                    + _distance(p.variable_weights, b, y)
-                    - apart
-                )
-            ).sum()
+            return (weights * (distance(a, y) + distance(b, y) - apart)).sum()
 
         each = weights.size * scratch_factor(p.dim)
         return map_items(at, observed, each, recompute=len(p.y) > 1) / (2 * weights.sum())

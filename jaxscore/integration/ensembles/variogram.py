@@ -34,11 +34,8 @@ _ROUNDED_MASS = 0.06  # of the draws, within the radius where the cusp is rounde
 
 def of_cases(p: Problem) -> Float[Array, " T"]:
     """By the quickest way for this many variables and cases, on this device."""
-    (cases, count, dim), options, inputs = (
-        p.cases.members.shape,
-        p.options,
-        (p.cases, p.pair_weights),
-    )
+    cases, count, dim = p.cases.members.shape
+    options, inputs = p.options, (p.cases, p.pair_weights)
     if on_accelerator() and dim <= _MOST_IN_A_TABLE:
         shared = options.fair or p.cases.weights is not None  # several sums, whose terms are stored
         work = dim * (count * dim / 16 if shared else max(count / 2, dim))
