@@ -34,8 +34,8 @@ def pseudo_observations(x: Numbers) -> Float[Array, "T d"]:
     else:  # in the data's own precision, since rounding to float32 could make ties
         from scipy.stats import rankdata  # slow to import
 
-        count = (~np.isnan(host)).sum(0, keepdims=True)
-        probs = jnp.asarray(rankdata(host.astype(float), axis=0, nan_policy="omit") / (count + 1))
+        present = (~np.isnan(host)).sum(0, keepdims=True)
+        probs = jnp.asarray(rankdata(host.astype(float), axis=0, nan_policy="omit") / (present + 1))
     return probs.astype(dtype)
 
 
