@@ -27,12 +27,9 @@ cuda-check:
 # On your own GPU. For CUDA 12, run `make gpu GPU=cuda`.
 GPU ?= cuda13
 gpu:
-	$(MAKE) VENV=$(VENV)-gpu $(VENV)-gpu/.has-dev $(VENV)-gpu/.has-bench $(VENV)-gpu/.has-$(GPU)
+	$(MAKE) VENV=$(VENV)-gpu $(VENV)-gpu/.has-$(GPU)
 	$(VENV)-gpu/bin/python -c 'import jax, sys; sys.exit("JAX finds no GPU." if jax.default_backend() == "cpu" else 0)'
-	$(VENV)-gpu/bin/pytest -m "not exhaustive" tests/scores/test_conformance.py \
-		tests/scores/test_reference.py tests/integration/test_training_losses.py
-	$(VENV)-gpu/bin/python -m bench.training
-	$(VENV)-gpu/bin/python -m bench.ensembles peers
+	$(VENV)-gpu/bin/python -m bench.device
 
 exhaustive: $(VENV)/.has-dev
 	$(PYTEST) -m exhaustive
@@ -52,6 +49,7 @@ bench: $(VENV)/.has-bench
 	$(BIN)/python -m bench.risk
 	$(BIN)/python -m bench.combine
 	$(BIN)/python -m bench.ensembles
+	$(BIN)/python -m bench.sweep
 	$(BIN)/python -m bench.training
 	$(BIN)/python -m bench.families
 	$(BIN)/python -m bench.verification

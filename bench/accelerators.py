@@ -1,13 +1,17 @@
-"""The main calls, compiled for an H100 with no device, against their budgets. `make cuda-check`.
+"""Compile the main calls for an H100, with no device, and hold them to their budgets.
 
-These are counts, not timings. The turns of a loop whose length depends on data are counted by
-running the same program on the CPU. `python -m bench.accelerators [WORD...]` picks calls by name.
+Run `make cuda-check`, or `python -m bench.accelerators [--seed N] [WORD...]` to pick calls by name.
+The results are counts, not timings. The turns of a loop whose length depends on data are counted
+by running the same program on the CPU. Then the losses are compiled at large random shapes.
 """
 
+import argparse
 import math
 import sys
+import time
 from collections.abc import Callable, Iterator
-from functools import partial
+from functools import cache, partial
+from itertools import product
 from typing import Any, NamedTuple
 from unittest import mock
 
@@ -17,11 +21,12 @@ import numpy as np
 from jax.experimental import topologies
 
 import jaxscore as js
-from bench import launches
+from bench import launches, losses
 from jaxscore.core.batches import batch_max
 from jaxscore.core.platforms import tracing_for
 
-MOST_SCRATCH = 2**31  # bytes
+MOST_SCRATCH = 2**31  # bytes; at a random shape, twice the input may be added
+MOST_COMPILE_SECONDS = 30
 BOX = js.weights.Uniform(-3, 3)
 H100 = {
     "core_count": 132,
@@ -74,12 +79,14 @@ def _level_set(x: Any, y: Any) -> jax.Array:
     return js.cdf_level_set_score(forecast, y, level=0.05, weight=BOX)
 
 
-SCORES = [
+OF_MEMBERS = [
     *(_of_members(js.crps, s, fair=True) for s in ((10**7, 4), (10**6, 50), (10**4, 1000))),
     *(_of_members(js.energy_score, s, fair=True) for s in ((10**5, 50, 10), (128, 1000, 3))),
     _of_members(js.energy_score, (8, 50, 20_000), fair=True),
     _of_members(js.variogram_score, (10**4, 50, 24)),
     _of_members(js.mcrps, (10**5, 50, 2), weight=BOX),
+]
+OF_DISTRIBUTIONS = [
     Call("Nodes, 100,000 x 200,000", _mcrps, ((3,), (200_000, 2), (10**5, 2)), 60, 2),
     Call("mcrps, 10,000 normals", _mcrps, ((10**4, 3), (10**4, 2)), 600, 2),
     Call("mcrps, one normal, 200,000 observations", _mcrps, ((3,), (200_000, 2)), 600, 2),
@@ -96,13 +103,14 @@ GARCH = Call(
 
 
 def _calls() -> Iterator[Call]:
-    for call in SCORES:
+    for call in OF_MEMBERS + OF_DISTRIBUTIONS:
         yield call
         both = jax.value_and_grad(lambda *inputs, call=call: call.fn(*inputs).mean())
         yield call._replace(name=f"{call.name}, with its gradient", fn=both)
     yield GARCH
 
 
+@cache
 def _h100() -> Any:
     jax.devices()  # which loads the plug-in
     figures = " ".join(f"{name}: {value}" for name, value in H100.items())
@@ -115,16 +123,20 @@ def _h100() -> Any:
     return jax.sharding.SingleDeviceSharding(topology.devices[0])
 
 
-def _inputs(call: Call) -> list[np.ndarray]:
-    """Standard normal numbers, or for GARCH returns with t errors."""
-    rng = np.random.default_rng(0)
-    if call is not GARCH:
-        return [rng.standard_normal(shape, "float32") for shape in call.shapes]
-    returns, variance = rng.standard_t(6, call.shapes[0]) / 1.5**0.5, 1.0
-    for day in range(len(returns)):
+def garch_returns(days: int) -> np.ndarray:
+    """Simulate a GARCH(1,1) series with t errors."""
+    returns, variance = np.random.default_rng(0).standard_t(6, days) / 1.5**0.5, 1.0
+    for day in range(days):
         returns[day] *= variance**0.5
         variance = 0.02 + 0.08 * returns[day] ** 2 + 0.9 * variance
-    return [returns.astype("float32")]
+    return returns
+
+
+def inputs_of(call: Call) -> list[np.ndarray]:
+    if call is GARCH:
+        return [garch_returns(*call.shapes[0]).astype("float32")]
+    rng = np.random.default_rng(0)
+    return [rng.standard_normal(shape, "float32") for shape in call.shapes]
 
 
 def _turns(call: Call) -> int:
@@ -138,19 +150,66 @@ def _turns(call: Call) -> int:
 
     jax.clear_caches()
     with mock.patch.object(jax.lax, "while_loop", counted), tracing_for(accelerator=True):
-        jax.block_until_ready(jax.jit(call.fn)(*_inputs(call)))
+        jax.block_until_ready(jax.jit(call.fn)(*inputs_of(call)))
     jax.clear_caches()
     return math.ceil(np.mean(lengths))
 
 
-def main(words: list[str]) -> None:
-    sharding, over, turns = _h100(), [], 1
-    for call in (c for c in _calls() if not words or any(word in c.name for word in words)):
-        forms = [jax.ShapeDtypeStruct(s, "float32", sharding=sharding) for s in call.shapes]
-        with tracing_for(accelerator=True):
-            # With no device to time them on, the compiler may choose a tiling that does not exist.
-            options = {"xla_gpu_enable_triton_gemm": False}
-            compiled = jax.jit(call.fn, compiler_options=options).lower(*forms).compile()
+def _compiled(fn: Callable[..., Any], shapes: Any) -> Any:
+    forms = [jax.ShapeDtypeStruct(shape, "float32", sharding=_h100()) for shape in shapes]
+    with tracing_for(accelerator=True):
+        # With no device to time them on, the compiler may choose a tiling that does not exist.
+        options = {"xla_gpu_enable_triton_gemm": False}
+        return jax.jit(fn, compiler_options=options).lower(*forms).compile()
+
+
+def _with_options(rng: np.random.Generator) -> Iterator[tuple[losses.Loss, int]]:
+    """Yield each score with omitted members and with trained weights, and how many weights."""
+    scores = {
+        "CRPS": (js.crps, (8, 4000), ()),
+        "Energy": (js.energy_score, (8, 1000), (2, 1000)),
+        "Variogram": (js.variogram_score, (8, 200), (2, 50)),
+        "MCRPS": (partial(js.mcrps, weight=BOX), (8, 200), (2, 12)),
+    }
+    for (name, (score, members, variables)), weighted in product(scores.items(), (False, True)):
+        own = [losses.log_uniform(rng, *ends) for ends in (members, variables) if ends]
+        cases = losses.log_uniform(rng, 2**24, 2**29) // math.prod(own)
+
+        def ours(x: Any, y: Any, score: Any = score, weighted: bool = weighted) -> jax.Array:
+            family = js.Ensemble if x.ndim == 2 else js.MultivariateEnsemble
+            weights = jax.nn.softmax(x if x.ndim == 2 else x[..., 0]) if weighted else None
+            return score(family(x, weights, omit_nan=not weighted), y)
+
+        label = f"{name} with {'weights' if weighted else 'omit_nan'}"
+        yield (
+            losses.Loss(label, ours, {}, (cases, *own), (cases, *own[1:])),
+            weighted * cases * own[0],
+        )
+
+
+def _over_budget_at_random(seed: int, wanted: Callable[[str], bool]) -> Iterator[str]:
+    rng = np.random.default_rng(seed)
+    drawn = [(loss, 0) for loss in losses.at_random(rng, (2**24, 2**29), rounds=1)]
+    for loss, weights in (one for one in [*drawn, *_with_options(rng)] if wanted(str(one[0]))):
+        start = time.process_time()
+        compiled = _compiled(losses.with_gradient(loss.ours), (loss.x, loss.y))
+        seconds = time.process_time() - start
+        given = 4 * (math.prod(loss.x) + math.prod(loss.y) + weights)
+        scratch = compiled.memory_analysis().temp_size_in_bytes
+        waits = launches.count(compiled.as_text())["waits"]
+        print(
+            f"{loss}, with its gradient\n    {waits} waits, {scratch >> 20} MiB for an input of "
+            f"{given >> 20} MiB, compiled in {seconds:.1f} s",
+            flush=True,
+        )
+        if waits or scratch > MOST_SCRATCH + 2 * given or seconds > MOST_COMPILE_SECONDS:
+            yield str(loss)
+
+
+def _over_budget(wanted: Callable[[str], bool]) -> Iterator[str]:
+    turns = 1
+    for call in (call for call in _calls() if wanted(call.name)):
+        compiled = _compiled(call.fn, call.shapes)
         text, scratch = compiled.as_text(), compiled.memory_analysis().temp_size_in_bytes
         counts = real = launches.count(text)
         line = f"{counts['launches']} launches, {counts['waits']} waits, {scratch >> 20} MiB"
@@ -164,11 +223,22 @@ def main(words: list[str]) -> None:
             or counts["waits"] > call.waits
             or scratch > MOST_SCRATCH
         ):
-            over.append(call.name)
+            yield call.name
         print(f"{call.name}\n    {line}", flush=True)
-    if over:
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(prog="python -m bench.accelerators", description=__doc__)
+    parser.add_argument("words", nargs="*")
+    parser.add_argument("--seed", type=int, default=0, help="of the random shapes")
+    arguments = parser.parse_args()
+
+    def wanted(name: str) -> bool:
+        return not arguments.words or any(word in name for word in arguments.words)
+
+    if over := [*_over_budget(wanted), *_over_budget_at_random(arguments.seed, wanted)]:
         sys.exit(f"Over budget: {'; '.join(over)}.")
 
 
 if __name__ == "__main__":
-    main(sys.argv[1:])
+    main()

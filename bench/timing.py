@@ -45,6 +45,22 @@ def race(*calls: Callable[[], Any], seconds: float = 20) -> list[Timing]:
     return [Timing(start, min(own)) for start, own in zip(first, times, strict=True)]
 
 
+def best_times(calls: list[Callable[[], Any]], seconds: float = 1) -> list[float]:
+    """Return the best time of each compiled call. They take turns, each for about `seconds`."""
+    times = [[_seconds(call)] for call in calls]
+    for _ in range(_ROUNDS):
+        for call, own in zip(calls, times, strict=True):
+            if len(own) < 2 or sum(own) < seconds:
+                own.append(_seconds(call))
+    return list(map(min, times))
+
+
+def describe_device() -> str:
+    device = jax.devices()[0]
+    cores = f"{os.cpu_count()} cores"
+    return f"Device: {device.platform} ({device.device_kind}), {cores}; JAX {jax.__version__}"
+
+
 def in_a_new_process(fn: Callable[..., Any], *arguments: Any) -> str:
     """The time and the peak memory of one float64 call, with compilation."""
     # A process that is spawned directly would inherit this one's peak.
@@ -95,11 +111,7 @@ def main(sections: dict[str, list[Callable[[], None]]]) -> None:
     if unknown := set(sys.argv[1:]) - set(sections):
         sys.exit(f"No section {min(unknown)}. Choose from: {', '.join(sections)}.")
     os.environ.setdefault("XLA_PYTHON_CLIENT_PREALLOCATE", "false")  # a child needs a share
-    device = jax.devices()[0]
-    print(
-        f"Device: {device.platform} ({device.device_kind}), {os.cpu_count()} cores; "
-        f"JAX {jax.__version__}"
-    )
+    print(describe_device())
     for section in sys.argv[1:] or sections:
         for measure in sections[section]:
             measure()

@@ -1,6 +1,8 @@
 """Checks that need several devices, and so a process of their own. `test_devices` runs them."""
 
 import contextlib
+import itertools
+import math
 import re
 import sys
 from functools import partial
@@ -12,6 +14,7 @@ from jax.sharding import AxisType, NamedSharding
 from jax.sharding import PartitionSpec as P
 
 import jaxscore as js
+from jaxscore.core.platforms import tracing_for
 
 RNG = np.random.default_rng(0)
 X, Y = RNG.normal(size=(16, 8, 4, 2)), RNG.normal(size=(16, 8, 2))
@@ -86,6 +89,35 @@ def layouts(name):
     _check_compiled(inside, *_placed(line, P("a")), wanted)
     chunks = js.score_in_chunks(partial(score, s=1.3), jnp.asarray, X[:13], Y[:13], chunk=5)
     np.testing.assert_allclose(chunks, wanted[0][:13], atol=1e-10)
+
+
+def fields():
+    """Sharded over their variables, which must stay where they are."""
+    eight()
+    x, y = RNG.normal(size=(8, 5, 4096)), RNG.normal(size=(8, 4096))
+    x[3, 1] = x[3, 0] * (1 + 1e-4)
+    scores = [
+        lambda x, y, s: js.energy_score(js.MultivariateEnsemble(s * x), y, fair=True),
+        lambda x, y, s: js.crps(js.Ensemble(s * x, axis=1), y).mean(-1),
+        lambda x, y, s: js.crps(js.Ensemble(s * x, np.arange(5), True, axis=1), y).mean(-1),
+    ]
+    settings = [(AxisType.Auto, None), (AxisType.Auto, True), (AxisType.Explicit, None)]
+    for score, (kind, accelerator) in itertools.product(scores, settings):
+        wanted, mesh = _with_slopes(score)(x, y, 1.3), jax.make_mesh((8,), ("a",), (kind,))
+        shardings = [NamedSharding(mesh, spec) for spec in (P(None, None, "a"), P(None, "a"))]
+        placed = jax.device_put([x, y], shardings)
+        with tracing_for(accelerator=accelerator), jax.set_mesh(mesh):
+            compiled = _with_slopes(score).lower(*placed, 1.3).compile()
+        text = compiled.as_text()
+        assert not re.search("all-gather|all-to-all|collective-permute", text)
+        exchanged = " ".join(re.findall(r"= (.*) all-reduce\(", text))
+        sizes = [math.prod(map(int, a.split(","))) for a in re.findall(r"\[([\d,]+)\]", exchanged)]
+        assert 0 < max(sizes) <= 8 * 5 * 5
+        values, (of_x, _) = compiled(*placed, 1.3)
+        _assert_same(values, wanted[0])
+        _assert_same(of_x, wanted[1][0], placed[0])
+        if not accelerator:
+            _assert_same(score(*placed, 1.3), wanted[0])
 
 
 def explicit_mesh():

@@ -2,6 +2,7 @@
 
 import numbers
 from collections.abc import Callable
+from functools import partial
 from typing import Any, TypeAlias
 
 import jax
@@ -173,13 +174,18 @@ def flag(value: Any, name: str) -> bool:
 def joint_shape(**shapes: Shape) -> Shape:
     """The broadcast of named batch shapes."""
     try:
-        return np.broadcast_shapes(*shapes.values())
+        return jnp.broadcast_shapes(*shapes.values())
     except ValueError:
         listed = " and ".join(f"{name} {shape}" for name, shape in shapes.items())
         raise ValueError(
             f"The batch shapes of {listed} do not broadcast. Batch axes come first, "
             "then members, then variables."
         ) from None
+
+
+def is_at_least(length: int, least: int) -> bool:
+    """Compare an axis's length. One that `jax.export` leaves symbolic is taken to be long."""
+    return jax.export.is_symbolic_dim(length) or length >= least
 
 
 def as_shape(shape: Any) -> Shape:
@@ -216,27 +222,60 @@ def as_probabilities(value: Numbers, name: str) -> Array:
     if jax.typeof(array).weak_type or not is_on_host(array):
         return _normalised_or_nan(array)
     host = np.asarray(array)  # where it needs no compilation
-    return jax.device_put(_scaled_to_one(host.astype(float_types(host)[1])).astype(host.dtype))
+    return jax.device_put(_scaled_to_one(host.astype(float_types(host)[1]))[0].astype(host.dtype))
 
 
-def _scaled_to_one(weights: Any) -> Any:
+def _scaled_to_one(weights: Any) -> tuple[Any, Any]:
+    """Return the probabilities, and what the weights were multiplied by."""
     xp, large = namespace(weights), weights.max(-1, keepdims=True) > 2.0**64
-    weights = xp.where(large, weights * 2.0**-64, weights)  # so that the sum stays finite
-    return weights / weights.sum(-1, keepdims=True)
+    unit = xp.where(large, 2.0**-64, 1.0).astype(weights.dtype)  # so that the sum stays finite
+    total = (weights * unit).sum(-1, keepdims=True)
+    return without_subnormals(weights * unit / total), unit / total
+
+
+def without_subnormals(weights: Any) -> Any:
+    """Return the weights with zero for each subnormal one, whose reciprocal would overflow.
+
+    A CPU does this by itself, and a GPU does not. A weight of exactly zero keeps its derivative.
+    """
+    subnormal = (weights > 0) & (weights < np.finfo(weights.dtype).tiny)
+    return namespace(weights).where(subnormal, 0.0, weights)
+
+
+def _probabilities_and_scale(fill: float, weights: Array) -> tuple[Array, Array, Array]:
+    valid = are_weights(weights)[..., None]
+    probs, scale = _scaled_to_one(jnp.where(valid, weights, 1.0))
+    return jnp.where(valid, probs, fill), scale, valid
+
+
+@partial(jax.custom_jvp, nondiff_argnums=(0,))
+def _probabilities(fill: float, weights: Array) -> Array:
+    """Scale the last axis to sum to one, or fill it with `fill` where that cannot be done."""
+    return _probabilities_and_scale(fill, weights)[0]
+
+
+@_probabilities.defjvp
+def _probabilities_jvp(fill: float, primals: Any, tangents: Any) -> tuple[Array, Array]:
+    """Reverse mode then stores no array but the result, and never squares a small sum."""
+    probs, scale, valid = jax.lax.optimization_barrier(_probabilities_and_scale(fill, *primals))
+    change = jnp.where(valid, tangents[0], 0.0)
+    return probs, jnp.where(valid, scale * (change - probs * change.sum(-1, keepdims=True)), 0.0)
+
+
+def _normalised(array: Array, fill: float) -> Array:
+    weights = without_subnormals(array.astype(float_types(array)[1]))
+    return _probabilities(fill, weights).astype(array.dtype)
 
 
 def normalised(array: Array) -> tuple[Array, Bool[Array, "..."]]:
     """The last axis scaled to sum to one (uniform where it cannot be), and where it can."""
-    valid = are_weights(array)
-    safe = jnp.where(valid[..., None], array, 1.0).astype(float_types(array)[1])
-    return _scaled_to_one(safe).astype(array.dtype), valid
+    return _normalised(array, 1 / array.shape[-1]), are_weights(array)
 
 
 @jax.jit
 def _normalised_or_nan(array: Array) -> Array:
-    probs, valid = normalised(array)
-    probs = jnp.where(valid[..., None], probs, jnp.nan)
-    return jnp.zeros_like(array).at[...].set(probs)  # which stays weakly typed if the array is
+    probs = _normalised(array, np.nan)
+    return jnp.zeros_like(array).at[...].set(probs) if jax.typeof(array).weak_type else probs
 
 
 def float_types(*trees: Any) -> tuple[Any, Any]:
@@ -280,8 +319,23 @@ def open_interval(p: Array) -> Array:
 
 
 def safe_divide(top: Array, bottom: Array) -> Array:
-    """top / bottom, or top where bottom is not positive, with finite derivatives."""
-    return top / jnp.where(bottom > 0, bottom, 1.0)
+    """Return top / bottom, or top where bottom is not positive, with finite derivatives.
+
+    A subnormal `bottom` counts as zero on every device, as it does on a CPU.
+    """
+    return divide(top, jnp.where(bottom >= jnp.finfo(bottom.dtype).tiny, bottom, 1.0))
+
+
+@jax.custom_jvp
+def divide(top: Array, bottom: Array) -> Array:
+    """Return top / bottom. JAX's own derivative squares `bottom`, which underflows far sooner."""
+    return top / bottom
+
+
+divide.defjvps(
+    lambda change, _, top, bottom: change / bottom,
+    lambda change, ratio, top, bottom: -(ratio * change) / bottom,
+)
 
 
 def masked(value: Array, *conditions: Array | bool) -> Array:

@@ -9,10 +9,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
+from jax.export import is_symbolic_dim
 from jaxtyping import Array
 
 from jaxscore.core.arrays import Shape
-from jaxscore.core.derivatives import is_zero, jvp_where_moving, moving_leaves, of_leaves
+from jaxscore.core.derivatives import is_zero, jvp_where_moving, moving_leaves, of_leaves, unsplit
 from jaxscore.core.platforms import on_accelerator
 
 _CPU_BLOCK = 2**16  # numbers in one intermediate: a few of them fit the cache
@@ -23,6 +24,8 @@ _ACCELERATOR_BLOCK = 2**23  # enough to fill a device
 def block_size(count: int, work: float) -> int:
     """How many of `count` items to take at once, when each needs `work` numbers."""
     most = max(1, int((_ACCELERATOR_BLOCK if on_accelerator() else _CPU_BLOCK) / (work or 1)))
+    if is_symbolic_dim(count):
+        return jax.core.min_dim(count, most)
     # XLA's CPU loops are vectorised only when their length splits evenly between threads.
     lanes = 8 if min(count, most) >= 32 else 1
     fitting = range(min(count, most) // lanes * lanes, min(count, most) // 2, -lanes)
@@ -51,7 +54,7 @@ def map_blocks(
 
     With `recompute`, reverse mode stores no block's intermediates.
     """
-    count = len(jax.tree.leaves(items)[0])
+    count = jax.tree.leaves(items)[0].shape[0]
     if count == 0:
         one = jax.tree.map(lambda leaf: jnp.zeros((1, *leaf.shape[1:]), leaf.dtype), items)
         return jax.tree.map(lambda leaf: jnp.zeros_like(leaf)[:0], jax.eval_shape(fn, one))
@@ -60,6 +63,8 @@ def map_blocks(
         fn = jax.checkpoint(fn, prevent_cse=False)
     if size == count:
         return fn(items)
+    if is_symbolic_dim(count):
+        return _map_windows(fn, items, work)
     blocks = in_blocks(items, size)
     if size > count:
         return jax.tree.map(lambda leaf: leaf[:count], fn(jax.tree.map(lambda a: a[0], blocks)))
@@ -71,13 +76,14 @@ def map_items(fn: Callable[[Any], Any], items: Any, work: float, *, recompute: b
     """Apply `fn`, which takes one item, along the first axis."""
 
     def on_block(block: Any) -> Any:
-        if len(jax.tree.leaves(block)[0]) != 1:
+        if jax.tree.leaves(block)[0].shape[0] != 1:
             return jax.vmap(jax.jit(fn, inline=True))(block)  # batching a trace is quicker
         result = fn(jax.tree.map(lambda leaf: leaf[0], block))
         return jax.tree.map(lambda leaf: leaf[None], result)
 
-    count = len(jax.tree.leaves(items)[0])
-    if work >= _LONG_ITEM and 0 < count <= block_size(count, work):  # no need to fill a block up
+    count = jax.tree.leaves(items)[0].shape[0]
+    if work >= _LONG_ITEM and not is_symbolic_dim(count) and 0 < count <= block_size(count, work):
+        # An item that is long enough to vectorise needs no padding of the block.
         return (jax.checkpoint(on_block, prevent_cse=False) if recompute else on_block)(items)
     return map_blocks(on_block, items, work, recompute=recompute)
 
@@ -161,13 +167,44 @@ def _batch_max_rule(size: int, batched: Any, value: Array) -> tuple[Array, bool]
     return batch_max(value), False
 
 
-@partial(jax.custom_jvp, nondiff_argnums=(0, 1))
-def map_scores(fn: Callable[[Any, Any], Array], work: float, cases: Any, setting: Any) -> Array:
-    """`map_blocks` of `fn(block, setting)`, which gives a number a case.
+def _map_windows(fn: Callable[[Any], Any], items: Any, work: float) -> Any:
+    """Do the job of `map_blocks` without copying the input: the last block overlaps the one before.
 
-    A block's slopes are taken while it is in the cache, and are all that reverse mode keeps.
+    Reverse mode is slow through this loop, so it serves only `map_scores` and symbolic lengths.
     """
-    return map_blocks(lambda block: fn(block, setting), cases, work)
+    count = jax.tree.leaves(items)[0].shape[0]
+    if count == 0:
+        return map_blocks(fn, items, work)
+    size = jax.core.min_dim(count, block_size(count, work))
+    if size == count:
+        return fn(items)
+    fn = jax.jit(fn, inline=True)  # so that finding its shape does not trace it again
+
+    def window(start: Any) -> Any:
+        cut = partial(lax.dynamic_slice_in_dim, allow_negative_indices=False)
+        return jax.tree.map(lambda leaf: cut(leaf, start, size), items)
+
+    def step(results: Any, index: Array) -> tuple[Any, None]:
+        start = index * size  # slicing moves a window that would pass the end back inside
+        put = partial(lax.dynamic_update_slice_in_dim, axis=0, allow_negative_indices=False)
+        return jax.tree.map(lambda a, b: put(a, b, start), results, fn(window(start))), None
+
+    forms = fn.eval_shape(jax.eval_shape(window, 0))
+    empty = jax.tree.map(lambda a: jnp.zeros((count, *a.shape[1:]), a.dtype), forms)
+    return lax.scan(step, empty, jnp.arange(jax.core.max_dim((count - 1) // size + 1, 1)))[0]
+
+
+def map_scores(fn: Callable[[Any, Any], Array], work: float, cases: Any, setting: Any) -> Array:
+    """Apply `fn(block, setting)`, which gives one number per case, to blocks of the cases.
+
+    A block's gradient is taken while it is in the cache, and is all that reverse mode keeps.
+    """
+    return _map_scores(jax.jit(fn, inline=True), work, cases, setting)  # which is traced once
+
+
+@partial(jax.custom_jvp, nondiff_argnums=(0, 1))
+def _map_scores(fn: Callable[[Any, Any], Array], work: float, cases: Any, setting: Any) -> Array:
+    return _map_windows(lambda block: fn(block, setting), cases, work)
 
 
 def _map_scores_jvp(
@@ -180,13 +217,16 @@ def _map_scores_jvp(
         return jvp_where_moving(whole, primals, tangents)
     changes = moving_leaves(primals[0], tangents[0])
 
-    def with_slopes(block: Any) -> Any:
-        value, pull_back = jax.vjp(*of_leaves(lambda a: fn(a, primals[1]), block, changes))
-        return value, pull_back(jnp.ones_like(value))[0]
+    def with_slopes(inputs: Any) -> Any:
+        def of_block(block: Any) -> Any:
+            value, pull_back = jax.vjp(*of_leaves(lambda a: fn(a, inputs[1]), block, changes))
+            return value, pull_back(jnp.ones_like(value))[0]
 
-    values, slopes = map_blocks(with_slopes, primals[0], work)
+        return _map_windows(of_block, inputs[0], work)
+
+    values, slopes = unsplit(with_slopes, primals)
     parts = ((slopes[i] * change).sum(range(1, change.ndim)) for i, change in changes.items())
     return values, sum(parts, jnp.zeros_like(values))
 
 
-map_scores.defjvp(_map_scores_jvp, symbolic_zeros=True)
+_map_scores.defjvp(_map_scores_jvp, symbolic_zeros=True)

@@ -2,6 +2,7 @@
 
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
@@ -123,7 +124,20 @@ def block(matrix: Float[Array, "... d d"], variables: Array) -> Array:
 def factor_of_block(factor: Float[Array, "... d d"], variables: Array) -> Array:
     """A factor of `block`, found without the squaring that could make it singular."""
     factor, valid = harmless_factor(factor, jnp.ones(factor.shape[:-2], bool))
-    lower = jnp.linalg.qr(jnp.take(factor, variables, -2).mT)[1].mT
+    lower = _triangle(jnp.take(factor, variables, -2).mT).mT
     return jnp.where(
         lax.expand_dims(valid, range(valid.ndim, lower.ndim)), jnp.tril(lower), jnp.nan
     )
+
+
+@jax.custom_jvp
+def _triangle(matrix: Array) -> Array:
+    """Return R of the QR decomposition."""
+    return jnp.linalg.qr(matrix)[1]
+
+
+@_triangle.defjvp
+def _triangle_jvp(primals: Any, tangents: Any) -> Any:
+    """JAX's own rule multiplies matrices at the default precision, which is low on a GPU."""
+    with jax.default_matmul_precision("highest"):
+        return jax.jvp(lambda matrix: jnp.linalg.qr(matrix)[1], primals, tangents)

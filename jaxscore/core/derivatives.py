@@ -54,6 +54,45 @@ with_derivatives_of.defjvp(
 )
 
 
+def unsplit(fn: Callable[[Any], Any], inputs: Any) -> Any:
+    """Return `fn(inputs)` inside a derivative's rule, hidden from reverse mode's rewriting.
+
+    Reverse mode moves each broadcast constant out of a loop, and XLA then stores it at the size of
+    a table of pairs. It does not look inside a function that has a custom rule.
+    """
+    return with_derivatives_of(fn, fn, inputs)
+
+
+def with_gradient(fn: Callable[[Any], tuple[Array, Any]], inputs: Any) -> Array:
+    """Return one score per case, with gradients that were derived by hand.
+
+    `fn(inputs)` returns the scores, and their gradients in a tree like `inputs`. Every array leads
+    with the cases. A score that is not finite becomes NaN, with a gradient of zero.
+    """
+    return _with_gradient(jax.jit(fn, inline=True), inputs)  # traced once for value and rule
+
+
+@partial(jax.custom_jvp, nondiff_argnums=(0,))
+def _with_gradient(fn: Callable[[Any], Any], inputs: Any) -> Array:
+    value = fn(inputs)[0]
+    return jnp.where(jnp.isfinite(value), value, jnp.nan)
+
+
+def _with_gradient_jvp(fn: Callable[[Any], Any], primals: Any, tangents: Any) -> Any:
+    value, gradients = unsplit(fn, primals[0])
+    structure: Any = jax.tree.structure(primals[0])
+    gradients, valid = structure.flatten_up_to(gradients), jnp.isfinite(value)
+    change = jnp.zeros_like(value)
+    for i, tangent in moving_leaves(primals[0], tangents[0]).items():
+        own_axes = range(1, tangent.ndim)
+        gradient = jnp.where(lax.expand_dims(valid, own_axes), gradients[i], 0.0)
+        change += (gradient * tangent).sum(own_axes)
+    return jnp.where(valid, value, jnp.nan), change
+
+
+_with_gradient.defjvp(_with_gradient_jvp, symbolic_zeros=True)
+
+
 @partial(jax.custom_jvp, nondiff_argnums=(0,))
 def with_itself(fn: Callable[..., Array], point: Any, *rest: Any) -> Array:
     """`fn(point, point, *rest)` of a symmetric `fn`, differentiated in its first argument alone."""

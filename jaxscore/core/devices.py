@@ -23,8 +23,13 @@ def over_devices(
     cases: Sequence[Family | Batched],
     shared: Sequence[Any],
     options: Sequence[Hashable],
+    *,
+    by_compiler: bool = False,
 ) -> Any:
-    """`fn(*cases, *shared, *options)`, whose result leads with the cases' broadcast batch."""
+    """Return `fn(*cases, *shared, *options)`, which leads with the cases' broadcast batch.
+
+    With `by_compiler`, `fn` sees whole arrays, and XLA partitions it to suit their layout.
+    """
     trees = [case.tree if isinstance(case, Batched) else case for case in cases]
     meshes = (_sharding(leaf).mesh for leaf in jax.tree.leaves((trees, shared)) if _is_spread(leaf))
     if (mesh := next(meshes, None)) is None:
@@ -39,7 +44,7 @@ def over_devices(
         own = zip(shape, names[len(names) - len(shape) :], strict=True)
         return PartitionSpec(*(None if length == 1 else name for length, name in own))
 
-    layout = _Layout(mesh, tuple(map(spec, shapes)), PartitionSpec(*names))
+    layout = _Layout(mesh, tuple(map(spec, shapes)), PartitionSpec(*names), by_compiler)
     return _compiled(fn, tuple(options), layout, trees, shared)
 
 
@@ -47,6 +52,12 @@ class _Layout(NamedTuple):
     mesh: Any
     cases: tuple[PartitionSpec, ...]
     result: PartitionSpec
+    by_compiler: bool
+
+
+def is_spread(tree: Any) -> bool:
+    """Return whether any of the arrays lies on a mesh of several devices."""
+    return any(map(_is_spread, jax.tree.leaves(tree)))
 
 
 def _sharding(leaf: Any) -> Any:
@@ -92,8 +103,18 @@ def _compiled(
     def on_one_device(cases: Any, shared: Any) -> Any:
         return for_each_platform(lambda *inputs: fn(*inputs, *options), *cases, *shared)
 
-    if layout is None:
+    if layout is None or (layout.by_compiler and not layout.mesh.explicit_axes):
         return on_one_device(cases, shared)
+    if layout.by_compiler:
+        mesh = layout.mesh.abstract_mesh
+        result = NamedSharding(
+            mesh, layout.result if mesh.are_all_axes_explicit else PartitionSpec()
+        )
+        automatic = jax.sharding.auto_axes(
+            on_one_device, axes=mesh.explicit_axes, out_sharding=result
+        )
+        with jax.sharding.use_abstract_mesh(mesh):
+            return automatic(cases, shared)
     structure: Any
     leaves, structure = jax.tree.flatten((cases, shared))
     specs = [*layout.cases, *[PartitionSpec()] * (len(leaves) - len(layout.cases))]

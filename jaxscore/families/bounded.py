@@ -13,10 +13,12 @@ from jaxscore.core import bijectors
 from jaxscore.core.arrays import Numbers, Shape, as_floats, joint_shape, namespace, require_below
 from jaxscore.core.batches import broadcast_batch
 from jaxscore.core.pytree import pytree, set_fields, with_fields
+from jaxscore.families import bounded_counts
 from jaxscore.families.logistic import Logistic
 from jaxscore.forecasts import locating
 from jaxscore.forecasts.base import Forecast, WithDensity, WithQuantile
 from jaxscore.forecasts.discrete import DiscreteLaw
+from jaxscore.forecasts.family_law import FamilyLaw
 from jaxscore.forecasts.law import Law, Traits
 from jaxscore.forecasts.normal import NormalLaw
 from jaxscore.forecasts.univariate import Support, UnivariateLaw
@@ -83,6 +85,8 @@ class BoundedLaw(UnivariateLaw):
     low: Array
     high: Array
 
+    _truncates = False  # whether the probability beyond the ends is dropped, or moved onto them
+
     @classmethod
     def around(cls, inner: Law, low: Array, high: Array, atoms: bool, **fields: Any) -> Any:
         own = Traits(bumps=2, has_atoms=atoms, has_breaks=True, has_tails=True)
@@ -133,7 +137,9 @@ class BoundedLaw(UnivariateLaw):
         return jnp.where(jnp.abs(x) < locating.FAR, x, jnp.sign(x) * locating.FAR)
 
     def _closed_form(self, of_normal: Any, of_logistic: Any) -> Callable[[Array], Array] | None:
-        """The CRPS, if one of these functions of (loc, scale, low, high, y) applies."""
+        """Return the CRPS of a count, or by one of two functions of (loc, scale, low, high, y)."""
+        if isinstance(self.inner, FamilyLaw) and self.inner.has_integers:
+            return lambda y: bounded_counts.crps(self, self._original(y), truncated=self._truncates)
         if (standard := loc_and_scale(self.inner)) is None:
             return None
         formula = of_normal if isinstance(self.inner, NormalLaw) else of_logistic

@@ -30,6 +30,7 @@ class Laplace(Parametric, WithQuantile):
     """
 
     _constraints: ClassVar = {"loc": REAL, "scale": POSITIVE}
+    _is_smooth = False
 
     loc: Float[Array, "..."]
     scale: Float[Array, "..."]

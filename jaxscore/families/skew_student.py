@@ -38,6 +38,7 @@ class SkewStudentT(Parametric, WithQuantile):
         "loc": REAL,
         "scale": POSITIVE,
     }
+    _is_smooth = False
 
     df: Float[Array, "..."]
     skew: Float[Array, "..."]

@@ -114,6 +114,8 @@ def _log_mass_between(start: _Tails, stop: _Tails) -> Array:
 class TruncatedLaw(BoundedLaw):
     outer: tuple[_Tails, _Tails]  # the inner law's log tails just below `low`, and at `high`
 
+    _truncates = True
+
     def _outer(self) -> tuple[_Tails, _Tails]:
         ends = jnp.stack([self.low, self.high])
         low, high = jnp.where(jnp.isinf(ends), 0.0, ends)

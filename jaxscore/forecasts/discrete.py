@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float
 
-from jaxscore.core.arrays import safe_divide
+from jaxscore.core.arrays import divide, safe_divide
 from jaxscore.core.batches import batch_max
 from jaxscore.core.derivatives import refuse_derivative
 from jaxscore.core.platforms import on_accelerator
@@ -44,7 +44,7 @@ class DiscreteLaw(Law):
 
     @property
     def probs(self) -> Array:
-        return self.weights / self.weights.sum(-1, keepdims=True)
+        return divide(self.weights, self.weights.sum(-1, keepdims=True))
 
     def centre(self) -> Array:
         return (self.probs[:, None] * self.points).sum(0)
@@ -63,7 +63,7 @@ class DiscreteLaw(Law):
 
     def expect(self, fn: Callable[[Point], Array]) -> Array:
         total = jnp.dot(fn(coordinates(self.points)), self.weights, precision="highest")
-        return total / self.weights.sum()
+        return divide(total, self.weights.sum())
 
     def lower_moment(self, z: Point, order: int) -> Array:
         return self.expect(lambda x: product_ramp(offsets(z, x), order))
@@ -91,7 +91,7 @@ class DiscreteLaw(Law):
         """In one variable: the sorted members, and the CDF at each."""
         order = self._order()
         reached = jnp.cumsum(self.weights[order])
-        return self.points[order, 0], reached / reached[-1]
+        return self.points[order, 0], divide(reached, reached[-1])
 
     def quantile(self, p: Array) -> Array:
         order = self._order()

@@ -1,11 +1,11 @@
 """Ensembles: finitely many members, each with a weight."""
 
 import numbers
+from contextlib import nullcontext
 from typing import Any, ClassVar
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
 
@@ -21,6 +21,7 @@ from jaxscore.core.arrays import (
     joint_shape,
     known_in_place,
     namespace,
+    without_subnormals,
 )
 from jaxscore.core.labels import with_axis_moved
 from jaxscore.core.pytree import pytree, set_fields, static, unchecked
@@ -122,7 +123,7 @@ class _Members(Forecast):
         points = with_variable_axis(self.members, self.event_shape)
         points = jnp.broadcast_to(points, self.batch_shape + points.shape[-2:])
         weights = jnp.ones((), points.dtype) if self.weights is None else self.weights
-        weights = jnp.broadcast_to(weights, points.shape[:-1])
+        weights = jnp.broadcast_to(without_subnormals(weights), points.shape[:-1])
         usable = jnp.isfinite(points).all(-1)
         excused = jnp.isnan(points).any(-1) & self.omit_nan
         valid = (usable | excused).all(-1) & are_weights(weights) & (usable & (weights > 0)).any(-1)
@@ -141,13 +142,14 @@ def _as_array(value: Numbers, name: str) -> Any:
 
 def _without_omitted(weights: Numbers, members: Numbers, event_ndim: int) -> Numbers:
     """The weights, with zero for a NaN whose member is omitted in every case that it serves."""
-    with jax.ensure_compile_time_eval():  # so that known weights are still checked under `jit`
-        array = known_in_place(weights, "weights")
+    array = known_in_place(weights, "weights")
+    # Concrete weights stay concrete under `jit`, so that they are still checked.
+    with nullcontext() if array is None else jax.ensure_compile_time_eval():
         if array is not None and not namespace(array).isnan(array).any():
             return weights
         weights, missing = as_floats(weights, "weights"), jnp.isnan(as_floats(members, "members"))
         missing = missing.any(-1) if event_ndim else missing
-        missing = jnp.broadcast_to(missing, np.broadcast_shapes(missing.shape, weights.shape))
+        missing = jnp.broadcast_to(missing, jnp.broadcast_shapes(missing.shape, weights.shape))
         shared = tuple(axis for axis in range(-weights.ndim, 0) if weights.shape[axis] == 1)
         missing = missing.all(tuple(range(missing.ndim - weights.ndim))).all(shared, keepdims=True)
         empty = missing.all(-1, keepdims=True)  # such a case scores NaN, and is no error

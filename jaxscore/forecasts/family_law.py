@@ -11,6 +11,7 @@ from jaxtyping import Array
 from jaxscore.core.derivatives import by_forward_mode
 from jaxscore.core.pytree import pytree
 from jaxscore.forecasts import locating
+from jaxscore.forecasts.law import Landmarks
 from jaxscore.forecasts.univariate import IMPOSSIBLE, Support, UnivariateLaw, bounded_tails
 from jaxscore.special.powers import magnitude
 from jaxscore.special.ratios import log_tails_of
@@ -35,6 +36,9 @@ class FamilyLaw(UnivariateLaw):
         if not hasattr(self.family, "_quantile"):
             return super()._quantile(p)
         return _quantile(self.family, p)
+
+    def landmarks_in_a_mixture(self, axis: int) -> Landmarks:
+        return self.landmarks(axis, rounded=self.family._is_smooth)
 
     @property
     def crps(self) -> Callable[[Array], Array] | None:

@@ -172,6 +172,10 @@ class Law(ABC):
     @abstractmethod
     def landmarks(self, axis: int) -> Landmarks: ...
 
+    def landmarks_in_a_mixture(self, axis: int) -> Landmarks:
+        """Return `landmarks`, moved where that is harmless to points that components can share."""
+        return self.landmarks(axis)
+
     def density_landmarks(self, axis: int) -> Landmarks:
         return self.landmarks(axis)
 

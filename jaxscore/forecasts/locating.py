@@ -46,6 +46,19 @@ def landmarks(guides: Float[Array, " Q"], dim: int) -> Landmarks:
     )
 
 
+def on_a_shared_grid(guides: Float[Array, " Q"]) -> Float[Array, " Q"]:
+    """Round each guide to a multiple of a power of two near the gap to its neighbours.
+
+    The guides of overlapping components then coincide, so a mixture needs about as many panels as
+    its sharpest component, however many components it has.
+    """
+    gaps = jnp.pad(jnp.abs(jnp.diff(guides)), 1, mode="edge")
+    gaps = jnp.maximum(jnp.minimum(gaps[1:], gaps[:-1]), 1 / FAR)
+    step = 2.0 ** jnp.ceil(jnp.log2(2 * gaps))
+    rounded = jnp.round(guides / step) * step
+    return jnp.where(jnp.isfinite(rounded), rounded, guides)
+
+
 def from_cdf(cdf: _OfPoints, dim: int, dtype: Any) -> Float[Array, "d Q"]:
     p = np.broadcast_to(row := probabilities(dim, dtype), (dim, len(row)))
     own = jnp.eye(dim, dtype=bool)

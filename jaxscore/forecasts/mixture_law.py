@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float
 
-from jaxscore.core.arrays import epsilon
+from jaxscore.core.arrays import divide, epsilon
 from jaxscore.core.batches import map_items
 from jaxscore.core.derivatives import refuse_derivative, refuse_derivative_of
 from jaxscore.core.points import Point, coordinates, stacked
@@ -105,13 +105,15 @@ class MixtureLaw(ContinuousLaw):
         """The probability outside the members, and the law it follows."""
         floored = [probs + epsilon(probs) ** 2 for probs in self.probs]
         total = jnp.concatenate(floored).sum()
-        return total, MixtureLaw(tuple(probs / total for probs in floored), self.groups, None)
+        return total, MixtureLaw(
+            tuple(divide(probs, total) for probs in floored), self.groups, None
+        )
 
     def centre(self) -> Array:
         return self.average(lambda law: law.centre())
 
     def landmarks(self, axis: int) -> Landmarks:
-        parts = [jax.vmap(lambda law: law.landmarks(axis))(group) for group in self.groups]
+        parts = map(jax.vmap(lambda law: law.landmarks_in_a_mixture(axis)), self.groups)
         members = [] if self.atoms is None else [self.atoms.landmarks(axis)]
         return Landmarks.joined(*parts, *members)
 

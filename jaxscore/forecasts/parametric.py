@@ -29,6 +29,7 @@ class Parametric(WithDensity):
     _constraints: ClassVar[dict[str, Constraint]]
     _held: ClassVar[tuple[str, ...]] = ()  # ends of the support, which `fit` moves only if named
     _heavy_below: ClassVar[bool] = True
+    _is_smooth: ClassVar[bool] = True  # whether its density has no kink inside its support
     _work: ClassVar[int] = 1  # the numbers that its CDF holds for each point
 
     def _set(self, **arguments: Numbers) -> None:

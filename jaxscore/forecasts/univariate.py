@@ -185,9 +185,11 @@ class UnivariateLaw(ContinuousLaw):
         guides = self._located()
         return self.sign * (guides[len(guides) // 2] - self.origin)
 
-    def landmarks(self, axis: int) -> Landmarks:
+    def landmarks(self, axis: int, *, rounded: bool = False) -> Landmarks:
         guides = self._located()
         marks = locating.landmarks(self.sign * (guides - self.origin[0]), 1)
+        if rounded:
+            marks = marks._replace(breaks=locating.on_a_shared_grid(marks.breaks))
         if not self.has_breaks:
             return marks
         # The true breaks come first, so that they keep their derivatives where a guide ties.

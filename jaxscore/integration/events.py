@@ -9,7 +9,7 @@ from jaxscore.core.batches import map_blocks
 from jaxscore.core.derivatives import refuse_derivative
 from jaxscore.core.points import coordinates, total
 from jaxscore.forecasts.law import STEP_OF_MEMBERS, for_cdf
-from jaxscore.integration.ensembles.ranks import MOST_UNROLLED
+from jaxscore.integration.ensembles.crps import MOST_UNROLLED
 from jaxscore.integration.integrand import fair_excess
 from jaxscore.integration.problem import Problem
 

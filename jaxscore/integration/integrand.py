@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
+from jaxscore.core.arrays import divide
 from jaxscore.core.points import Point, coordinates
 from jaxscore.forecasts.discrete import DiscreteLaw, offsets
 from jaxscore.forecasts.law import Law
@@ -42,7 +43,7 @@ def bias_of_square(moment: Callable[[int, Array], Array], heaviest: Array, probs
     weight, distinct = (
         jax.lax.broadcast_to_rank(a, mean.ndim) for a in (squares.sum(0), distinct_pairs(probs))
     )
-    return (own_square + 2 * heaviest * own - weight * mean * (mean + 2 * heaviest)) / distinct
+    return divide(own_square + 2 * heaviest * own - weight * mean * (mean + 2 * heaviest), distinct)
 
 
 def crps_tilt(probs: Array, kernel: Any, options: Options) -> Array:
@@ -52,7 +53,9 @@ def crps_tilt(probs: Array, kernel: Any, options: Options) -> Array:
     leaving each member's own square out of g² only if the members' weights are unequal.
     """
     is_crps = kernel._is_step and not options.event_shape
-    return probs - _in_pairs(probs) / distinct_pairs(probs) if is_crps else jnp.zeros_like(probs)
+    if not is_crps:
+        return jnp.zeros_like(probs)
+    return probs - divide(_in_pairs(probs), distinct_pairs(probs))
 
 
 def _in_pairs(probs: Float[Array, "N *cases"]) -> Float[Array, "N *cases"]:

@@ -74,6 +74,7 @@ class Options(NamedTuple):
     budget: int | None = None  # the size of a Quadrature rule
     mirrored: bool = False  # the upper Heaviside kernel is the lower one with all else mirrored
     pooled: bool = False  # whether a PIT counts y as one more member
+    partitioned: bool = False  # whether XLA spreads the program over devices, along any axis
     observations: int = 1  # of each forecast
     forecasts: int = 1  # in the batch
 

@@ -8,11 +8,12 @@ from jaxscore.forecasts.joint import JointLaw
 from jaxscore.forecasts.normal import NormalLaw
 from jaxscore.forecasts.univariate import UnivariateLaw
 from jaxscore.integration import lattice as lattices
+from jaxscore.integration.cholesky import Factors
 from jaxscore.integration.composite import is_pool
-from jaxscore.integration.ensembles.ranks import MOST_UNROLLED
+from jaxscore.integration.ensembles.crps import MOST_UNROLLED
 from jaxscore.integration.l2 import closed_forms, pairs, wide_box
 from jaxscore.integration.level_sets import staircase as staircases
-from jaxscore.integration.problem import Kind, Problem
+from jaxscore.integration.problem import Cases, Kind, Problem
 from jaxscore.kernels import Dirac, Gaussian
 
 _MOST_ALONG_CURVES = 1024
@@ -20,14 +21,18 @@ _MANY_OBSERVATIONS = 32  # from here a band's curves are traced once for them al
 
 
 def cases(p: Problem) -> bool:
-    return p.cases is not None
+    return isinstance(p.cases, Cases)
+
+
+def factors(p: Problem) -> bool:
+    return isinstance(p.cases, Factors)
 
 
 def few_equal_members(p: Problem) -> bool:
     """Of one variable, on a CPU: an accelerator fuses the general form."""
     equal = p.cases.weights is None and not p.options.omit_nan
     counted = rising_line(p) and (p.options.pooled or p.options.kind is Kind.PROBABILITY)
-    return equal and counted and p.law.size <= MOST_UNROLLED and not on_accelerator()
+    return equal and counted and p.cases.members.shape[1] <= MOST_UNROLLED and not on_accelerator()
 
 
 def rising_line(p: Problem) -> bool:
@@ -79,6 +84,10 @@ def product_cdf(p: Problem) -> bool:
 
 def plain_crps_form(p: Problem) -> bool:
     return product_cdf(p) and not (p.options.event_shape or p.options.reduced)
+
+
+def mcrps_form(p: Problem) -> bool:
+    return product_cdf(p) and p.dim > 1 and not p.options.reduced and p.own_weight is None
 
 
 def _no_weight(p: Problem) -> bool:

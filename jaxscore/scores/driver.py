@@ -1,7 +1,7 @@
 """The one path that every score takes: check, choose a method, guard, batch and mask."""
 
 import math
-from functools import partial
+from functools import partial, reduce
 from typing import Any, NamedTuple
 
 import jax
@@ -12,12 +12,12 @@ from jaxscore.core.arrays import Numbers, Shape, cast, float_types, masked
 from jaxscore.core.batches import broadcast_batch, map_batch, map_cases, points_per_owner
 from jaxscore.core.cases import Batched
 from jaxscore.core.derivatives import not_below_zero
-from jaxscore.core.devices import over_devices
+from jaxscore.core.devices import is_spread, over_devices
 from jaxscore.core.labels import agreed, labels_of
 from jaxscore.forecasts.base import Forecast, batch_of
 from jaxscore.forecasts.discrete import DiscreteLaw
 from jaxscore.integration.levels import Levels
-from jaxscore.integration.problem import INTEGRALS, OF_QUANTILES, Kind, Options, Problem
+from jaxscore.integration.problem import INTEGRALS, OF_QUANTILES, Cases, Kind, Options, Problem
 from jaxscore.integration.tabulated import needs_table
 from jaxscore.kernels import Heaviside
 from jaxscore.scores import methods
@@ -35,13 +35,16 @@ from jaxscore.scores.inputs import (
 from jaxscore.scores.members import (
     cases_of,
     chained_by_case,
+    factors_of,
     flattened,
     is_ensemble,
+    member_count,
     sorted_on_host,
     without_unweighted,
 )
 from jaxscore.scores.setting import law_for, points_for, pose
 from jaxscore.scores.tails import has_finite_score
+from jaxscore.weights._families import Density
 
 # Those whose terms may be negative.
 _SIGNED = Kind.LOG, Kind.PROJECTED, Kind.COVERAGE, Kind.DAWID_SEBASTIANI
@@ -108,7 +111,27 @@ def evaluate(
     is_crps = options.kind is Kind.L2 and call.kernel._is_step and batch == forecast.batch_shape
     if is_crps and (ordered := sorted_on_host(forecast, (points, by_case, call))):
         cases[0], options = ordered, options._replace(is_sorted=True)
-    return over_devices(_evaluate, cases, (None if forecasts else forecast, call), (options,))
+    partitioned = is_spread(forecast) and _is_field(options, forecast, call, by_case, batch)
+    options, shared = (
+        options._replace(partitioned=partitioned),
+        (None if forecasts else forecast, call),
+    )
+    return over_devices(_evaluate, cases, shared, (options,), by_compiler=partitioned)
+
+
+def _is_field(options: Options, forecast: Any, call: Call, by_case: _ByCase, batch: Shape) -> bool:
+    """Return whether these are ensembles that may be sharded over their variables.
+
+    Under `jit` the layout is hidden, so their program must suit any. With fewer variables than
+    members, gathering the members moves less than exchanging their table of distances would.
+    """
+    if not is_ensemble(forecast) or batch != forecast.batch_shape or by_case.own_weight is not None:
+        return False
+    if options.kind is Kind.ENERGY:
+        return math.prod(options.event_shape) >= member_count(forecast)
+    is_crps = options.kind is Kind.L2 and call.kernel._is_step and not options.event_shape
+    plain = call.rule is None and not options.reduced and not isinstance(call.weight, Density)
+    return is_crps and plain and len(batch) > 1
 
 
 def _batch_of(tree: Any) -> Shape:
@@ -137,19 +160,17 @@ def _evaluate(*inputs: Any) -> Array:
         usable = is_variable_weight(v).all(-1)
         v, finite = jnp.where(usable[..., None], v, 1.0), [*finite, usable]
     by_case = by_case._replace(levels=levels, variable_weights=v)
-    p, batch, masks = _with_batch(p, forecast, truth, dtype, by_case)
-    if y is not None:
-        points, observed = points_for(p, y)
-        p = p.replace(y=points, observations=points_per_owner(batch, points))
-        masks.append(observed)
-    shape = jnp.broadcast_shapes(batch, *(mask.shape for mask in masks))
-    if y is not None and is_ensemble(forecast) and p.options.observations == 1:
-        cases = cases_of(forecast, y, p.variable_weights, shape)
-        p = p.replace(cases=cases, omit_nan=forecast.omit_nan)
-    if (method := methods.choose(p)) in methods.FOR_CASES:
-        value, masks = _all_at_once(method, p, shape), []
+    masks: list[Array]
+    if (at_once := _with_cases(p, forecast, y, by_case)) is not None:
+        value, shape, masks = _all_at_once(*at_once), at_once[1], []
     else:
-        value = _over_batch(method, p.replace(cases=None), batch, posed)
+        p, batch, masks = _with_batch(p, forecast, truth, dtype, by_case)
+        if y is not None:
+            points, observed = points_for(p, y)
+            p = p.replace(y=points, observations=points_per_owner(batch, points))
+            masks.append(observed)
+        shape = jnp.broadcast_shapes(batch, *(mask.shape for mask in masks))
+        value = _over_batch(methods.choose(p), p, batch, posed)
     if options.kind not in _SIGNED and not (options.reduced or options.fair):
         value = not_below_zero(value)
     own_axes = (..., *[None] * (value.ndim - len(shape)))
@@ -189,7 +210,34 @@ def _with_batch(
     return p.replace(**parts, forecasts=math.prod(batch)), batch, masks
 
 
-def _all_at_once(method: methods.Method, p: Problem, shape: Shape) -> Array:
+def _with_cases(
+    p: Problem, forecast: Any, y: Array | None, by_case: _ByCase
+) -> tuple[Problem, Shape] | None:
+    """Return the problem and its batch shape, if a method scores the whole batch at once."""
+    if y is None or forecast is None:
+        return None
+    batch = jnp.broadcast_shapes(forecast.batch_shape, _batch_of(by_case))
+    shape = jnp.broadcast_shapes(batch, y.shape[: y.ndim - len(forecast.event_shape)])
+    if math.prod(shape) != math.prod(batch):  # some forecast has several observations
+        return None
+    if is_ensemble(forecast):
+        cases = cases_of(forecast, y, by_case.variable_weights, shape, not p.options.partitioned)
+        p = p.replace(cases=cases, omit_nan=forecast.omit_nan, own_weight=by_case.own_weight)
+    else:
+        p = p.replace(cases=factors_of(forecast, y, shape))
+    return (p, shape) if methods.covers_cases(p) else None
+
+
+def _all_at_once(p: Problem, shape: Shape) -> Array:
+    method = methods.choose(p)
+    if (
+        p.options.partitioned
+    ):  # where a loop over the cases, or merging their axes, would gather them
+
+        def of_case(case: Cases) -> Array:
+            return methods.solve(p.replace(cases=jax.tree.map(lambda a: a[None], case)), method)[0]
+
+        return reduce(lambda fn, _: jax.vmap(fn), shape, of_case)(p.cases)
     if p.own_weight is None:
         value = methods.solve(p, method)
         return value.reshape(shape + value.shape[1:])

@@ -8,7 +8,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxscore.core.arrays import Numbers, Shape, known_in_place
+from jaxscore.core.arrays import Numbers, Shape, is_at_least, known_in_place
 from jaxscore.forecasts.ensemble import Ensemble, MultivariateEnsemble
 from jaxscore.scores.members import member_count
 from jaxscore.weights._families import Weight
@@ -60,7 +60,7 @@ def warn_if_members_are_misplaced(forecast: Any, cases: Shape) -> None:
         return
     batch, shape = forecast.batch_shape, forecast.members.shape
     unobserved = batch[: max(len(batch) - len(cases), 0)]
-    if member_count(forecast) == 1 and math.prod(unobserved) > 1:
+    if member_count(forecast) == 1 and is_at_least(math.prod(unobserved), 2):
         place = "second to last" if forecast.event_shape else "last"
         _warn(
             f"The member axis is the {place}, so members of shape {shape} are ensembles of one, "

@@ -124,7 +124,7 @@ def fair_part(fair: Any, forecast: Forecast) -> float:
 def case_shape(**shapes: Shape) -> Shape:
     """The broadcast of batch shapes, refusing a table that may be an accident."""
     result = joint_shape(**shapes)
-    if math.prod(result) <= max(map(math.prod, shapes.values())):
+    if math.prod(result) in map(math.prod, shapes.values()) or 0 in result:
         return result
     named = list(shapes.items())
     for i, (name, shape) in enumerate(named):

@@ -1,4 +1,4 @@
-"""Preparing ensembles for the methods that score a whole batch at once."""
+"""Preparing forecasts for the methods that score a whole batch at once."""
 
 import math
 from typing import Any
@@ -13,6 +13,8 @@ from jaxscore.core.host import sorted_copy
 from jaxscore.core.pytree import with_fields
 from jaxscore.forecasts.base import with_variable_axis
 from jaxscore.forecasts.ensemble import Ensemble, MultivariateEnsemble
+from jaxscore.forecasts.normal import MultivariateNormal
+from jaxscore.integration.cholesky import Factors
 from jaxscore.integration.ensembles.blocks import chained
 from jaxscore.integration.ensembles.crps import FEWEST_SORTED
 from jaxscore.integration.problem import Cases
@@ -50,16 +52,32 @@ def without_unweighted(forecast: Any, y: Array, variable_weights: Array) -> tupl
     return forecast, kept(y, counted)
 
 
+def _stretched(array: Array, rank: int, batch: Shape) -> Array:
+    return jnp.broadcast_to(array, batch + array.shape[array.ndim - rank :])
+
+
 def flattened(array: Array, rank: int, batch: Shape) -> Array:
     """With one axis for the whole batch, before the last `rank`."""
-    own = array.shape[array.ndim - rank :]
-    return jnp.broadcast_to(array, batch + own).reshape(math.prod(batch), *own)
+    return _stretched(array, rank, batch).reshape(
+        math.prod(batch), *array.shape[array.ndim - rank :]
+    )
 
 
-def cases_of(forecast: Any, y: Array, variable_weights: Array | None, batch: Shape) -> Cases:
+def cases_of(forecast: Any, y: Array, variable_weights: Any, batch: Shape, flat: bool) -> Cases:
+    """Return the ensembles with their observations, on one axis if `flat`."""
     members, y = (with_variable_axis(a, forecast.event_shape) for a in (forecast.members, y))
-    rows = jax.tree.map(lambda a: flattened(a, 1, batch), (forecast.weights, y, variable_weights))
-    return Cases(flattened(members, 2, batch), *rows)
+    shaped = flattened if flat else _stretched
+    rows = jax.tree.map(lambda a: shaped(a, 1, batch), (forecast.weights, y, variable_weights))
+    return Cases(shaped(members, 2, batch), *rows)
+
+
+def factors_of(forecast: Any, y: Array, batch: Shape) -> Factors | None:
+    """Return the cases of a multivariate normal, if each has its own Cholesky factor."""
+    factor = forecast.factor if type(forecast) is MultivariateNormal else None
+    if factor is None or math.prod(factor.shape[:-2]) != math.prod(batch):
+        return None
+    y, loc = flattened(y, 1, batch), flattened(forecast.loc, 1, batch)
+    return Factors(flattened(factor, 2, batch), y - loc)
 
 
 def chained_by_case(cases: Cases, weights: Any) -> tuple[Cases, Bool[Array, " T"]]:

@@ -10,8 +10,17 @@ from jaxtyping import Array
 from jaxscore.core.batches import map_items
 from jaxscore.core.points import scratch_factor
 from jaxscore.forecasts.sampled import SCORE_DRAWS
-from jaxscore.integration import composite, events, lattice, moments, nodes, pointwise, transforms
-from jaxscore.integration.ensembles import crps, energy, variogram
+from jaxscore.integration import (
+    cholesky,
+    composite,
+    events,
+    lattice,
+    moments,
+    nodes,
+    pointwise,
+    transforms,
+)
+from jaxscore.integration.ensembles import crps, energy, mcrps, variogram, variogram_of_laws
 from jaxscore.integration.l2 import (
     bins,
     closed_forms,
@@ -57,7 +66,7 @@ class Method(NamedTuple):
 
 def choose(p: Problem) -> Method:
     """The first method in the table that covers the problem."""
-    covering = (m for m in METHODS if _kind(p) in m.scores and all(holds(p) for holds in m.covers))
+    covering = (method for method in METHODS if _covers(method, p))
     if (method := next(covering, None)) and p.dim <= method.most_variables:
         return method
     raise ValueError(
@@ -66,6 +75,15 @@ def choose(p: Problem) -> Method:
         "Region needs beyond one or two variables, pass a weight of finite mass and "
         "rule=js.rules.Sobol(key, size)."
     )
+
+
+def covers_cases(p: Problem) -> bool:
+    """Return whether a method scores the problem's `cases` all at once, which needs no law."""
+    return any(_covers(method, p) for method in FOR_CASES)
+
+
+def _covers(method: Method, p: Problem) -> bool:
+    return _kind(p) in method.scores and all(holds(p) for holds in method.covers)
 
 
 def solve(p: Problem, method: Method | None = None) -> Array:
@@ -145,8 +163,10 @@ _TILES, _LARGE = _each_y(quadrature.tile_work), _each_y(lambda p: 2**12, least=2
 # A method that is given a problem's `cases` scores them all at once, and masks the bad ones.
 FOR_CASES = [
     Method("ranks of members", {L2: crps.score}, [has.cases, has.plain_crps_form], pairs.work),
+    Method("masses above members", {L2: mcrps.of_cases}, [has.cases, has.mcrps_form], pairs.work),
     Method("blocks of ensembles", _OF_CASES, [has.cases], pairs.work),
     Method("counts of members", _COUNTS, [has.cases, has.few_equal_members], _each_y(1)),
+    Method("triangular solves", {LOG: cholesky.log_score}, [has.factors], _each_y(1)),
 ]
 METHODS = [
     *FOR_CASES,
@@ -156,7 +176,12 @@ METHODS = [
     Method("projections", {PROJECTED: pointwise.projected_quantile_score}, [], pointwise.work),
     Method("distances of members", {ENERGY: energy.of_members}, [has.members], pairs.work),
     Method("distances of draws", {ENERGY: energy.of_draws}, [], _SAMPLED),
-    Method("table of differences", {VARIOGRAM: variogram.against_many}, [], variogram.work),
+    Method(
+        "table of differences",
+        {VARIOGRAM: variogram_of_laws.against_many},
+        [],
+        variogram_of_laws.work,
+    ),
     Method("moments", _MOMENTS, [], moments.work),
     Method("CDF", {PROBABILITY: events.probability}, [], _each_y(lambda p: p.law.work(0))),
     # The probability integral transform

@@ -1,16 +1,18 @@
 """Scores that need no integral."""
 
 import math
+from typing import Any
 
+import jax
 import jax.numpy as jnp
+from jax import lax
 from jaxtyping import Array, Float
 
-from jaxscore.core.arrays import Numbers, cast, float_types, masked
+from jaxscore.core.arrays import Numbers, cast, float_types
 from jaxscore.core.cases import Batched
 from jaxscore.core.devices import over_devices
 from jaxscore.core.labels import require_same_index
 from jaxscore.forecasts.base import Forecast
-from jaxscore.integration.pointwise import pinball
 from jaxscore.integration.problem import Kind, Options
 from jaxscore.kernels import Dirac
 from jaxscore.scores.driver import Call, evaluate
@@ -78,7 +80,28 @@ def quantile_score(quantile: Numbers, y: Numbers, *, level: Numbers) -> Float[Ar
 
 def _quantile_score(quantile: Array, y: Array, level: Array) -> Array:
     result_type, dtype = float_types(quantile, y)
-    quantile, y, level = jnp.broadcast_arrays(*cast((quantile, y, level), dtype))
-    valid = jnp.isfinite(quantile) & jnp.isfinite(y) & in_range(level, probability=True)
-    quantile, y, level = (jnp.where(valid, a, 0.5) for a in (quantile, y, level))
-    return masked(pinball(quantile, y, level), valid).astype(result_type)
+    quantile, y, level = cast((quantile, y, level), dtype)
+    rank = max(quantile.ndim, y.ndim, level.ndim)
+    quantile, y, level = (lax.broadcast_to_rank(a, rank) for a in (quantile, y, level))
+    return _masked_pinball(quantile, y, level).astype(result_type)
+
+
+def _gap_and_slope(quantile: Array, y: Array, level: Array) -> tuple[Array, Array, Array]:
+    """Return y − quantile, the score's derivative in that gap, and where the inputs are valid."""
+    gap = y - quantile
+    valid = (jnp.abs(gap) < jnp.inf) & in_range(level, probability=True)
+    return gap, level - (gap < 0).astype(gap.dtype), valid
+
+
+@jax.custom_jvp
+def _masked_pinball(quantile: Array, y: Array, level: Array) -> Array:
+    gap, slope, valid = _gap_and_slope(quantile, y, level)
+    return jnp.where(valid, slope * gap, jnp.nan)
+
+
+@_masked_pinball.defjvp
+def _masked_pinball_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
+    # Without the barrier, XLA would store the terms that the value and the gradient share.
+    gap, slope, valid = _gap_and_slope(*lax.optimization_barrier(primals))
+    change = jnp.where(valid, slope, 0.0) * (tangents[1] - tangents[0])
+    return _masked_pinball(*primals), change + jnp.where(valid, gap, 0.0) * tangents[2]

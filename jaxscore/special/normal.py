@@ -168,10 +168,23 @@ def _tail_ratios(depth: Array, order: int) -> list[Array]:
     return ratios[::-1][:order]
 
 
+@jax.custom_jvp
 def mean_distance(x: Array, scale: Array) -> Array:
-    """E |x − scale·Z|."""
-    standard = standardise(x, scale)
-    return x * lax.erf(math.sqrt(0.5) * standard) + 2 * scale * pdf(standard)
+    """Return E |x − scale·Z|."""
+    in_x, in_scale = mean_distance_gradient(standardise(x, scale))
+    return x * in_x + scale * in_scale
+
+
+@mean_distance.defjvp
+def _mean_distance_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
+    x, scale = primals
+    in_x, in_scale = mean_distance_gradient(standardise(x, scale))
+    return x * in_x + scale * in_scale, in_x * tangents[0] + in_scale * tangents[1]
+
+
+def mean_distance_gradient(standard: Array) -> tuple[Array, Array]:
+    """Return the derivatives of `mean_distance` in x and in the scale, given x / scale."""
+    return lax.erf(math.sqrt(0.5) * standard), 2 * pdf(standard)
 
 
 def absolute_moment_excess(loc: Array, scale: Array, power: float) -> Array:

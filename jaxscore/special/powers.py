@@ -56,9 +56,18 @@ def magnitude_to(x: Array, power: float) -> Array:
     )
 
 
+def slope_of_magnitude(x: Array, power: float) -> Array:
+    """Return the derivative of `magnitude_to`."""
+    if power == 0.5:
+        size = 0.5 * inverse_root(jnp.abs(x))
+    else:
+        size = power * jnp.where(x == 0, 1.0, jnp.abs(x)) ** (power - 1)
+    return 2 * x if power == 2 else jnp.where(x > 0, size, jnp.where(x < 0, -size, 0.0))
+
+
 def inverse_root(x: Array) -> Array:
-    """1 / √x, or zero where x is not positive."""
-    return jnp.where(x > 0, jax.lax.rsqrt(jnp.where(x > 0, x, 1.0)), 0.0)
+    """Return 1 / √x, or zero where x is zero or subnormal. NaN stays NaN."""
+    return jax.lax.rsqrt(jnp.where(x < jnp.finfo(x.dtype).tiny, jnp.inf, x))
 
 
 def magnitude(x: Array) -> Array:

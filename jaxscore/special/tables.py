@@ -52,6 +52,11 @@ def entries(table: Array, *index: ArrayLike) -> Array:
     return table.at[index].get(mode="promise_in_bounds", wrap_negative_indices=False)
 
 
+def diagonals(matrices: Float[Array, "B N N"]) -> Float[Array, "B N"]:
+    """Return the diagonals as a strided slice, which fuses with its users as a gather does not."""
+    return lax.slice_in_dim(lax.collapse(matrices, 1), 0, None, matrices.shape[1] + 1, axis=1)
+
+
 def largest_rows(table: Float[Array, "N K"], count: int) -> tuple[Array, Array]:
     """The places of the rows with the largest last entries, and those rows.
 

@@ -44,6 +44,7 @@ def _run(*commands):
         ("eight", "crps", "normal"),
         ("layouts", "energy"),
         ("explicit_mesh",),
+        ("fields",),
         exhaustive(("eight", "variogram", "mcrps", "level set", "log")),
         exhaustive(("layouts", "crps")),
         exhaustive(("layouts", "level set")),

@@ -93,6 +93,14 @@ THREE = js.MultivariateNormal(np.zeros(3), np.eye(3))
 POOL = js.Mixture([1, 2], [LINE, POINTS])
 CASES = {
     "ranks of members": _case(POINTS),
+    "masses above members": _case(CLOUD),
+    "triangular solves": (
+        lambda: js.log_score(
+            js.MultivariateNormal.from_cholesky([0, 0], np.linalg.cholesky(COV)), Y[:2]
+        ),
+        lambda: -stats.multivariate_normal([0, 0], COV).logpdf(Y[:2]),
+        1e-12,
+    ),
     "blocks of ensembles": (
         lambda: [
             score(js.MultivariateEnsemble(MEMBERS), Y)

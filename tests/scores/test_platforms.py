@@ -11,7 +11,7 @@ import pytest
 
 import jaxscore as js
 from jaxscore.core import arrays, platforms
-from jaxscore.integration.ensembles import pair_sums
+from jaxscore.special import sums
 from tests.helpers import BOX, COV, release
 
 pytestmark = pytest.mark.slow
@@ -64,7 +64,7 @@ def test_values_and_slopes_are_the_cpu_s(name):
 def test_many_members_are_paired_in_slices(monkeypatch):
     both = jax.value_and_grad(lambda x: js.energy_score(js.MultivariateEnsemble(x), Y[0]))
     on_cpu = both(Y[:11])
-    monkeypatch.setattr(pair_sums, "_PAIRS_A_STEP", 44)
+    monkeypatch.setattr(sums, "_TERMS_PER_STEP", 44)
     with platforms.tracing_for(accelerator=True):
         chex.assert_trees_all_close(both(Y[:11]), on_cpu, rtol=1e-12)
 

@@ -1,4 +1,4 @@
-"""Running a score over ensembles in blocks with the cases last, so that every loop is long."""
+"""Preparing a block of ensembles: their probabilities, omitted members and weight function."""
 
 from collections.abc import Callable
 from functools import partial
@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
-from jaxscore.core.arrays import masked
+from jaxscore.core.arrays import divide, masked, without_subnormals
 from jaxscore.core.batches import map_scores
 from jaxscore.core.points import coordinates, stacked
 from jaxscore.integration.integrand import equal_pair_divisor, pair_divisor
@@ -18,8 +18,41 @@ from jaxscore.special.tables import materialised
 from jaxscore.weights._measures import Product
 
 
+class Rows(NamedTuple):
+    """A block laid out as it was given. A value that is not finite is left to spoil its case."""
+
+    members: Float[Array, "B N d"]  # an omitted member has no probability, and sits at y
+    probs: Float[Array, "B N"] | None  # None if they are equal
+    y: Float[Array, "B d"]
+    divisor: Float[Array, " B"]  # of the sum over pairs of different members
+    variable_weights: Float[Array, "B d"] | None
+
+    @classmethod
+    def of(cls, cases: Cases, options: Options) -> tuple["Rows", Array | bool]:
+        """Return the block, and which of its cases have usable weights."""
+        x, weights, y, variable_weights = cases
+        if weights is None and not options.omit_nan:
+            divisor = jnp.full_like(y[:, 0], equal_pair_divisor(x.shape[1], options.fair))
+            return cls(x, None, y, divisor, variable_weights), True
+        present = jnp.ones(x.shape[:2], bool)
+        if options.omit_nan:
+            present = ~jnp.isnan(x).any(2) | jnp.isinf(x).any(2)
+            x = jnp.where(present[..., None], x, lax.stop_gradient(y)[:, None])
+        weights = None if weights is None else weights.T
+        probs, divisor, valid = probabilities(weights, present.T, options, x.dtype)
+        return cls(x, probs.T, y, divisor, variable_weights), valid
+
+    def all_probs(self) -> Float[Array, "B N"]:
+        """Return the members' probabilities, even if they are equal."""
+        shape = self.members.shape[:2]
+        return jnp.full(shape, 1 / shape[1], self.y.dtype) if self.probs is None else self.probs
+
+
 class Block(NamedTuple):
-    """Finite throughout. An omitted member has no probability, and sits among the others."""
+    """A block with the cases last, so that every loop is long. All its values are finite.
+
+    An omitted member has no probability, and sits among the others.
+    """
 
     members: Float[Array, "d N B"]
     probs: Float[Array, "N B"]
@@ -90,10 +123,10 @@ def probabilities(
         return ones / count, ones[0] * equal_pair_divisor(count, options.fair), True
     weights = ones if weights is None else weights
     allowed = (weights >= 0) & (weights < jnp.inf)
-    weights = jnp.where(allowed & present, weights, 0.0)
+    weights = jnp.where(allowed & present, without_subnormals(weights), 0.0)
     # The members of positive weight are counted, and one bad weight outweighs them all.
     counted = jnp.where(allowed, jnp.sign(lax.stop_gradient(weights)), -count).sum(0)
     valid = counted > (1 if options.fair else 0)
     weights = jnp.where(valid[None], weights, 1.0)
-    probs = weights / weights.sum(0, keepdims=True)
+    probs = divide(weights, weights.sum(0, keepdims=True))
     return probs, pair_divisor(probs, options.fair), valid

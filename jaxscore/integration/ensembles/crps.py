@@ -1,112 +1,87 @@
 """The CRPS of ensembles, E|X − y| − E|X − X′| / 2.
 
-While the members keep their order it is linear in them: Σ slope × (x − y), where a member's slope
-is its weight times sign(x − y) less its signed rank. So the value and the gradient are one job.
+While the members keep their order the score is linear in them. It is Σ gradient × (x − y), where a
+member's gradient is its probability times the difference between sign(x − y) and its signed rank.
+So one computation gives both the value and the gradient. A CPU finds the value alone by sorting.
 """
 
 import itertools
 from functools import partial, reduce
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float
 
-from jaxscore.core.arrays import masked
+from jaxscore.core.arrays import is_at_least, masked
 from jaxscore.core.batches import map_scores
-from jaxscore.core.derivatives import is_zero, with_derivatives_of
+from jaxscore.core.derivatives import with_derivatives_of, with_gradient
 from jaxscore.core.platforms import on_accelerator
 from jaxscore.core.points import total
-from jaxscore.integration.ensembles import ranks
-from jaxscore.integration.ensembles.blocks import Block, over_blocks
-from jaxscore.integration.ensembles.ranks import MOST_UNROLLED, sign_of_difference, signed_ranks
+from jaxscore.integration.ensembles.blocks import Block, Rows, over_blocks
+from jaxscore.integration.ensembles.ranks import MOST_PAIRED, sign_of_difference, signed_ranks
 from jaxscore.integration.integrand import equal_pair_divisor
 from jaxscore.integration.problem import Cases, Options, Problem
 from jaxscore.special.sorting import sorted_columns, sorted_rows
-from jaxscore.special.tables import materialised
+from jaxscore.special.sums import fused_sum
 from jaxscore.weights._measures import Product
 
 FEWEST_SORTED = 129  # members, from which a CPU finds the value alone sooner by sorting
+MOST_UNROLLED = 64  # members; beyond this, one kernel for them all compiles for too long
 _FEWEST_FOR_A_NETWORK = 2048  # cases, below which its compilation would never be repaid
-_FEW_PAIRS = 2**19  # in all, for which the plain form's quick compilation matters more
 
 
 def score(p: Problem) -> Float[Array, " T"]:
-    """By the quickest way for this many members and cases, on this device."""
+    """Return the CRPS of each case."""
     cases, options = p.cases, p.options
     inputs = cases, p.measure.mirrored() if options.mirrored else p.measure
     count, equal = cases.members.shape[1], cases.weights is None and not options.omit_nan
-    rows = max(count // 4, 1)  # sorting needs long rows more than a warm cache
-    if on_accelerator() and equal and ranks.are_from_pairs(count):
-        return map_scores(partial(_of_equals, options), count / 8, *inputs)
     if on_accelerator():
-        return over_blocks(_of_block, options, count, inputs)
-    if options.is_sorted or (equal and count <= MOST_UNROLLED):
-        plain = partial(_of_equals, options)
-        if options.is_sorted or len(cases.y) < _FEWEST_FOR_A_NETWORK:
-            return plain(*inputs)
-        return with_derivatives_of(lambda a: plain(*a), partial(_in_one_pass, options), inputs)
-    plain = partial(over_blocks, _of_block, options, count if ranks.are_from_pairs(count) else rows)
-    if count <= MOST_UNROLLED and not options.omit_nan and len(cases.y) >= _FEWEST_FOR_A_NETWORK:
-        return with_derivatives_of(plain, partial(_in_one_pass, options), inputs)
+        work = count / 8 if equal and count <= MOST_PAIRED else count
+    else:  # counting needs no blocks to be fast, and sorting needs long rows more than a warm cache
+        work = count / (1024 if equal and count <= MOST_PAIRED else 4)
+
+    def by_ranks(inputs: tuple[Cases, Product]) -> Array:
+        return map_scores(partial(_by_ranks, options), work, *inputs)
+
+    if on_accelerator() or options.is_sorted:
+        return by_ranks(inputs)
+    many = is_at_least(cases.y.shape[0], _FEWEST_FOR_A_NETWORK)
+    if count <= MOST_UNROLLED and many and not options.omit_nan:
+        return with_derivatives_of(by_ranks, partial(_in_one_pass, options), inputs)
     if count < FEWEST_SORTED:
-        return plain(inputs)
-    by_gaps = partial(over_blocks, partial(_by_gaps, equal), options, rows)
-    return with_derivatives_of(plain, by_gaps, inputs)
+        return by_ranks(inputs)
+    by_gaps = partial(over_blocks, partial(_by_gaps, equal), options, count // 4)
+    return with_derivatives_of(by_ranks, by_gaps, inputs)
 
 
-def _of_block(block: Block, measure: Product) -> Array:
-    (x,), probs, (y,), divisor, _ = block
-    gaps = measure.axes[0].mass(y[None], x)
-    signs = divisor[None] * sign_of_difference(x, y[None])
-    return _signed_sum(0, probs * gaps, signs, x, probs) / divisor
-
-
-def _of_equals(options: Options, cases: Cases, measure: Product) -> Array:
-    """With the members last, as they were given, so that nothing is copied."""
-    x, y = cases.members[..., 0], cases.y
-    count = x.shape[1]
-    divisor, gaps = count * equal_pair_divisor(count, options.fair), x - y
-    if not measure.is_flat:  # which must not hide a value that is not finite
+def _by_ranks(options: Options, cases: Cases, measure: Product) -> Array:
+    rows, valid = Rows.of(cases, options)
+    x, y = rows.members[..., 0], rows.y
+    gaps = x - y
+    if not measure.is_flat:  # whose mass must not hide a value that is not finite
         ends = (jnp.where(jnp.isfinite(a), a, 0.0) for a in (y, x))
         gaps = measure.axes[0].mass(*ends) + lax.stop_gradient(0 * gaps)
-    signs = divisor * sign_of_difference(x, y)
-    if options.is_sorted:
-        value = (gaps * (signs - jnp.arange(1 - count, count, 2, x.dtype)[None])).sum(1)
-    else:
-        value = _signed_sum(1, gaps, signs, x, None)
-    return masked(value / (count * divisor), jnp.isfinite(value))
+    inputs = gaps, rows.probs, rows.divisor, *lax.stop_gradient((x, y))
+    return masked(with_gradient(partial(_value_and_gradients, options), inputs), valid)
 
 
-@partial(jax.custom_jvp, nondiff_argnums=(0,))
-def _signed_sum(axis: int, gaps: Array, signs: Array, x: Array, weights: Array | None) -> Array:
-    """Σ gaps × (signs − signed ranks), over the members."""
-    if x.size * x.shape[axis] <= _FEW_PAIRS:
-        return (gaps * (signs - ranks.by_broadcasting(x, weights, axis))).sum(axis)
-    return _sum(gaps * (signs - signed_ranks(x, weights, axis)), axis)
-
-
-def _signed_sum_jvp(axis: int, primals: Any, tangents: Any) -> tuple[Array, Array]:
-    gaps, signs, x, weights = primals
-    slopes = materialised(signs, lambda signs: signs - signed_ranks(x, weights, axis))
-    value = _sum(gaps * slopes, axis)
-    factors = (lambda: slopes, lambda: gaps, None, lambda: signed_ranks(x, gaps, axis))
-    parts = (
-        (factor() * change).sum(axis)
-        for factor, change in zip(factors, tangents, strict=True)
-        if factor and change is not None and not is_zero(change)
-    )
-    return value, sum(parts, jnp.zeros_like(value))
-
-
-_signed_sum.defjvp(_signed_sum_jvp, symbolic_zeros=True)
-
-
-def _sum(terms: Array, axis: int) -> Array:
-    """A CPU is slow to reduce a short last axis."""
-    unrolled = axis == 1 and not on_accelerator()
-    return total(jnp.unstack(terms, axis=1)) if unrolled else terms.sum(axis)
+def _value_and_gradients(options: Options, inputs: Any) -> tuple[Array, Any]:
+    """The members and y give only the order. `gaps` is the weight's mass from y to each member."""
+    gaps, probs, divisor, x, y = inputs
+    count, signs = x.shape[1], sign_of_difference(x, y)
+    if probs is None:
+        pairs = count * equal_pair_divisor(count, options.fair)
+        in_order = jnp.arange(1 - count, count, 2, x.dtype)[None]
+        ranks = in_order if options.is_sorted else signed_ranks(x, None)
+        in_gaps = (pairs * signs - ranks) * (1 / (count * pairs))
+        return fused_sum(in_gaps * gaps, 1), (in_gaps, None, None, None, None)
+    ranks, inverse = signed_ranks(x, probs), 1 / divisor[:, None]
+    pulls = probs * inverse * ranks
+    in_gaps = probs * signs - pulls
+    in_probs = gaps * signs - (gaps * ranks - signed_ranks(x, probs * gaps)) * inverse
+    in_divisor = fused_sum(pulls * gaps, 1) / divisor
+    return fused_sum(in_gaps * gaps, 1), (in_gaps, in_probs, in_divisor, None, None)
 
 
 def _in_one_pass(options: Options, inputs: tuple[Cases, Product]) -> Array:
@@ -154,7 +129,7 @@ def _by_gaps(equal: bool, block: Block, measure: Product) -> Array:
     x, w = sorted_rows(x, None if equal else w)
     if equal:
         rank = jnp.arange(1, count, dtype=x.dtype)[:, None]
-        across = rank * (count - rank) / count**2
+        across = rank * (count - rank) / float(count) ** 2
     else:
         across = _running_sums(w[:-1]) * _running_sums(w[1:], reverse=True)
     return miss - (across * (x[1:] - x[:-1])).sum(0) / divisor

@@ -18,12 +18,12 @@ from jaxscore.core import points
 from jaxscore.core.batches import in_blocks
 from jaxscore.core.derivatives import is_zero, moving_leaves, of_leaves
 from jaxscore.core.platforms import on_accelerator
+from jaxscore.special.sums import group_size
 
 Pairing: TypeAlias = Callable[[Any, Any, Any], Array]
 """`fn(setting, a, b)`, elementwise in trees a and b. It must not close over traced values."""
 
 _SHIFTS_A_STEP = 5
-_PAIRS_A_STEP = 2**26
 
 
 def work(count: int, dim: int, unrolled: bool) -> int:
@@ -118,7 +118,7 @@ def _over_partners(fn: Callable[[Any, Any, Array], Any], members: Any, probs: Ar
             sums.append(jax.tree.leaves(table(*inputs))[k].sum(0))
         return structure.unflatten(sums)
 
-    size = max(_PAIRS_A_STEP // count, 1)
+    size = group_size(count)
     if size >= count:
         return against_all(rows)
     sums = lax.map(against_all, in_blocks(rows, size))

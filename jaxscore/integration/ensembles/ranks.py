@@ -1,66 +1,69 @@
-"""Signed ranks: for each member, the weight of those below it less the weight of those above."""
+"""Signed ranks: for each member, the weight of those below it minus the weight of those above."""
+
+from functools import partial
+from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
-from jaxtyping import Array
+from jaxtyping import Array, Float
 
 from jaxscore.core.platforms import on_accelerator
-from jaxscore.core.points import total
 from jaxscore.special.sorting import sorted_rows
+from jaxscore.special.sums import LONGEST_FUSED, fused_sum
 
-MOST_UNROLLED = 64  # members; beyond this, one kernel for them all compiles for too long
-_MOST_PAIRED, _MOST_PAIRED_ON_ACCELERATORS = 512, 2048
-
-
-def sign_of_difference(a: Array, b: Array) -> Array:
-    """Zero for a tie, and for NaN."""
-    one = jnp.ones((), a.dtype)
-    return jnp.where(a > b, one, jnp.where(a < b, -one, 0 * one))
+MOST_PAIRED = 2048  # members; beyond this, sorting is faster than comparing every pair
+_FEWEST_COUNTED = 256  # members, from which a CPU's loop over a whole row is the fastest
 
 
-def are_from_pairs(count: int) -> bool:
-    return count <= (_MOST_PAIRED_ON_ACCELERATORS if on_accelerator() else _MOST_PAIRED)
+def sign_of_difference(a: Array, b: Array, dtype: Any = None) -> Array:
+    """Return the sign of a − b, which is zero for a tie and for NaN."""
+    return (a > b).astype(dtype or a.dtype) - (a < b).astype(dtype or a.dtype)
 
 
-def signed_ranks(x: Array, weights: Array | None, axis: int) -> Array:
-    """Σ_j weights_j sign(x_i − x_j) along an axis of a matrix. No weights are ones."""
-    count = x.shape[axis]
-    if on_accelerator() and are_from_pairs(count):
-        return by_broadcasting(x, weights, axis)
-    if count <= MOST_UNROLLED:
-        return _against(x, x, weights, axis)
-    x, weights = (
-        jnp.moveaxis(a, axis, 0) for a in (x, jnp.ones_like(x) if weights is None else weights)
-    )
-    return jnp.moveaxis((_in_groups if are_from_pairs(count) else _by_sorting)(x, weights), 0, axis)
+def signed_ranks(x: Float[Array, "B N"], weights: Array | None) -> Float[Array, "B N"]:
+    """Return Σ_j weights_j sign(x_i − x_j) for each case. The default weights are ones."""
+    count = x.shape[1]
+    if count > MOST_PAIRED:
+        return _by_sorting(x.T, jnp.ones_like(x.T) if weights is None else weights.T).T
+    if on_accelerator() or count <= LONGEST_FUSED:
+        # Without the barrier, XLA would store a table of signs that two sums share.
+        x, weights = lax.optimization_barrier((x, weights))
+        return _against(x, x, weights).astype(x.dtype)
+    if weights is None and count >= _FEWEST_COUNTED:
+        return _by_counting(x[:, :, None], x[:, None]).astype(x.dtype)
+    return _in_groups(x, weights).astype(x.dtype)
 
 
-def by_broadcasting(x: Array, weights: Array | None, axis: int) -> Array:
-    """The plain form of `signed_ranks`."""
-    signs = sign_of_difference(jnp.expand_dims(x, axis + 1), jnp.expand_dims(x, axis))
-    return (signs if weights is None else signs * jnp.expand_dims(weights, axis)).sum(axis + 1)
+def _against(x: Array, others: Array, weights: Array | None) -> Array:
+    if weights is None:
+        return sign_of_difference(x[:, :, None], others[:, None], jnp.int32).sum(2, jnp.int32)
+    return fused_sum(sign_of_difference(x[:, :, None], others[:, None]) * weights[:, None], 2)
 
 
-def _against(x: Array, others: Array, weights: Array | None, axis: int) -> Array:
-    """One elementwise formula. A CPU takes twenty times as long over a reduction."""
+def _in_groups(x: Array, weights: Array | None) -> Array:
+    count = x.shape[1]
+    steps = -(-count // LONGEST_FUSED)
+    width = -(-count // steps)
 
-    def term(j: int) -> Array:
-        sign = sign_of_difference(x, lax.index_in_dim(others, j, axis))
-        return sign if weights is None else sign * lax.index_in_dim(weights, j, axis)
+    def add(step: Array, ranks: Array) -> Array:
+        start = jnp.minimum(step * width, count - width)
+        cut = partial(lax.dynamic_slice_in_dim, start_index=start, slice_size=width, axis=1)
+        others, own = jax.tree.map(partial(cut, allow_negative_indices=False), (x, weights))
+        # The last group overlaps the one before. NaN is neither below nor above any member.
+        unseen = start + jnp.arange(width, dtype=start.dtype)[None] >= step * width
+        return ranks + _against(x, jnp.where(unseen, others, jnp.nan), own)
 
-    return total(map(term, range(others.shape[axis])))
+    return lax.fori_loop(0, steps, add, jnp.zeros_like(x, jnp.int32 if weights is None else None))
 
 
-def _in_groups(x: Array, weights: Array) -> Array:
-    steps = -(-2 * len(x) // MOST_UNROLLED)
-    padding = (0, -len(x) % steps), (0, 0)
-    groups = [jnp.pad(a, padding).reshape(steps, -1, x.shape[1]) for a in (x, weights)]
-
-    def add(ranks: Array, group: list[Array]) -> tuple[Array, None]:
-        return ranks + _against(x, group[0], group[1], 0), None
-
-    return lax.scan(add, jnp.zeros_like(x), groups)[0]
+def _by_counting(x: Array, others: Array) -> Array:
+    """Count both sides in one reduction, which a CPU fuses and vectorises at any length."""
+    tables = (x > others).astype(jnp.int32), (x < others).astype(jnp.int32)
+    zeros = np.int32(0), np.int32(0)
+    below, above = lax.reduce(tables, zeros, lambda a, b: (a[0] + b[0], a[1] + b[1]), (2,))
+    return below - above
 
 
 def _by_sorting(x: Array, weights: Array) -> Array:

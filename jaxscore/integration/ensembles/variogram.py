@@ -1,6 +1,5 @@
-"""The variogram score, Σ w_ij (E|X_i − X_j|^p − |y_i − y_j|^p)²."""
+"""The variogram score, Σ w_ij (E|X_i − X_j|^p − |y_i − y_j|^p)², with an ensemble per case."""
 
-from collections.abc import Callable
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -10,26 +9,23 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
 
-from jaxscore.core.arrays import epsilon, is_double, masked, safe_divide
-from jaxscore.core.batches import map_blocks, map_items, sum_items
-from jaxscore.core.derivatives import jvp_where_moving, with_derivatives_of, with_itself
+from jaxscore.core.arrays import is_at_least, is_double, masked
+from jaxscore.core.batches import map_blocks, map_scores
+from jaxscore.core.derivatives import (
+    with_derivatives_of,
+    with_itself,
+)
 from jaxscore.core.platforms import on_accelerator
-from jaxscore.core.points import stacked
-from jaxscore.forecasts.discrete import DiscreteLaw
-from jaxscore.forecasts.law import Law
-from jaxscore.forecasts.mixture_law import over_components
-from jaxscore.forecasts.normal import NormalLaw
-from jaxscore.forecasts.sampled import SCORE_DRAWS, uniforms
+from jaxscore.integration.ensembles import variogram_gradient
 from jaxscore.integration.ensembles.blocks import Block, in_rows, over_blocks
+from jaxscore.integration.ensembles.variogram_terms import both_ways, excess_of
 from jaxscore.integration.integrand import bias_of_square
 from jaxscore.integration.problem import Cases, Options, Problem
-from jaxscore.special import normal
 from jaxscore.special.powers import magnitude_to
 from jaxscore.special.tables import entries
 
 _MEMBERS_A_STEP = 25
 _MOST_IN_ROWS, _MOST_IN_A_TABLE = 64, 4096  # variables
-_ROUNDED_MASS = 0.06  # of the draws, within the radius where the cusp is rounded
 
 
 def of_cases(p: Problem) -> Float[Array, " T"]:
@@ -41,16 +37,21 @@ def of_cases(p: Problem) -> Float[Array, " T"]:
         work = dim * (count * dim / 16 if shared else max(count / 2, dim))
         return over_blocks(partial(_by_table, options), options, work, inputs)
     plain = partial(over_blocks, partial(_by_shifts, options), options, count * dim // 2)
-    if cases < 64 or dim > _MOST_IN_ROWS or options.fair:
+    if options.fair:
         return plain(inputs)
     work = min(dim**2 + 28, 128)
+
+    def differentiated(inputs: Any) -> Array:
+        return map_scores(partial(variogram_gradient.of_block, options), count * dim / 16, *inputs)
 
     def by_rows(inputs: Any) -> Array:
         if inputs[0].weights is not None or options.omit_nan:
             return over_blocks(partial(_by_rows, options.power), options, work, inputs)
         return map_blocks(partial(_of_equals, options.power, inputs[1]), in_rows(inputs[0]), work)
 
-    return with_derivatives_of(plain, by_rows, inputs)
+    if dim > _MOST_IN_ROWS or not is_at_least(cases, 64):
+        return differentiated(inputs)
+    return with_derivatives_of(differentiated, by_rows, inputs)
 
 
 def _of_equals(order: float, pair_weights: Array | None, cases: Cases) -> Array:
@@ -60,41 +61,6 @@ def _of_equals(order: float, pair_weights: Array | None, cases: Cases) -> Array:
     block = Block(x, jnp.full_like(x[0], 1 / x.shape[1]), y, jnp.ones_like(y[0]), None)
     value = _by_rows(order, block, pair_weights)
     return masked(value, jnp.isfinite(value))
-
-
-def _both_ways(pair_weights: Array | None, i: Any, j: Any) -> Array | float:
-    return 2.0 if pair_weights is None else pair_weights[i, j] + pair_weights[j, i]
-
-
-@partial(jax.custom_jvp, nondiff_argnums=(0,))
-def _excess(order: float, x: Array, other: Array, y: Array, y_other: Array) -> Array:
-    """|x − other|^p − |y − y_other|^p. In float32 it is formed without cancellation."""
-    a, b = x - other, y - y_other
-    own, observed = magnitude_to(a, order), magnitude_to(b, order)
-    if is_double(a):
-        return own - observed
-    first, second = x - y, other - y_other
-    apart = jnp.abs(a) + jnp.abs(b) > jnp.abs(first) + jnp.abs(second)
-    rise = jnp.sign(b) * jnp.where(apart, first - second, a - b)
-    near = jnp.abs(rise) < jnp.abs(b) / 2
-    if order == 0.5:
-        exact = safe_divide(rise, own + observed)
-    else:
-        ratio = jnp.where(near, rise, 0.0) / jnp.where(near, jnp.abs(b), 1.0)
-        exact = rise if order == 1 else observed * jnp.expm1(order * jnp.log1p(ratio))
-    return jnp.where(near, exact, own - observed)
-
-
-def _excess_jvp(order: float, primals: Any, tangents: Any) -> tuple[Array, Array]:
-    """The slopes of the plain formula, which do not cancel."""
-
-    def plain(a: Any) -> Array:
-        return magnitude_to(a[0] - a[1], order) - magnitude_to(a[2] - a[3], order)
-
-    return _excess(order, *primals), jvp_where_moving(plain, primals, tangents)[1]
-
-
-_excess.defjvp(_excess_jvp, symbolic_zeros=True)
 
 
 class _Variables(NamedTuple):
@@ -118,7 +84,7 @@ def _squares(options: Options, probs: Array, a: _Variables, b: _Variables) -> Ar
     def moment(power: int, weights: Array, centre: tuple[Array, Array]) -> Array:
         @partial(jax.checkpoint, prevent_cse=on_accelerator())
         def mean(weights: Array, *points: Array) -> Array:
-            terms = _excess(order, *points) ** power
+            terms = excess_of(order, *points) ** power
             return (lax.broadcast_to_rank(weights, terms.ndim) * terms).sum(-2)
 
         return mean(weights, a.members, b.members, *centre)
@@ -140,7 +106,7 @@ def _by_shifts(options: Options, block: Block, pair_weights: Array | None) -> Ar
     @partial(jax.checkpoint, prevent_cse=False)
     def add(value: Array, shift: Array) -> tuple[Array, None]:
         others = jax.tree.map(lambda a: lax.dynamic_slice_in_dim(a, shift, dim), twice)
-        weights = _both_ways(pair_weights, own[:, None], (own[:, None] + shift) % dim)
+        weights = both_ways(pair_weights, own[:, None], (own[:, None] + shift) % dim)
         weights *= jnp.where(2 * shift == dim, 0.5, 1.0)  # that shift meets each pair twice
         return value + (weights * _squares(options, block.probs, variables, others)).sum(0), None
 
@@ -172,7 +138,9 @@ def _by_rows(order: float, block: Block, pair_weights: Array | None) -> Array:
 
     def term(x: Array, other: Array) -> Array:
         return (
-            magnitude_to(x - other, order) if is_double(x) else _excess(order, x, other, *observed)
+            magnitude_to(x - other, order)
+            if is_double(x)
+            else excess_of(order, x, other, *observed)
         )
 
     def add(total: Array, group: Any) -> tuple[Array, None]:
@@ -182,100 +150,4 @@ def _by_rows(order: float, block: Block, pair_weights: Array | None) -> Array:
 
     groups = in_steps(block.members.swapaxes(0, 1)), in_steps(block.probs)
     excess = lax.scan(add, -term(*observed), groups)[0]
-    return (_both_ways(pair_weights, rows[:, None], columns[:, None]) * excess**2).sum(0)
-
-
-def work(p: Problem) -> int:
-    points = p.law.size * (1 if isinstance(p.law, DiscreteLaw) else SCORE_DRAWS)
-    return (points + p.options.observations) * p.dim**2
-
-
-def against_many(p: Problem) -> Float[Array, " T"]:
-    """One forecast, whose members or draws are visited once, against their centre."""
-    order, centre = p.options.power, lax.stop_gradient(p.law.centre())
-
-    def mean_of(one: Law) -> Array:
-        if isinstance(one, DiscreteLaw):
-            return _mean_table(order, one.points, one.probs, centre)
-        if p.rule is None and isinstance(one, NormalLaw):
-            return _of_normal(order, one) + _table(order, lax.stop_gradient(one.loc), centre)
-        points, weights = one.weighted_draws(uniforms(p.law, p.rule, 1)[0], None)
-        mean = _mean_of_draws if order < 1 else _mean_table
-        return mean(order, stacked(points), weights / weights.sum(), centre)
-
-    mean = over_components(p.law, mean_of, SCORE_DRAWS * p.dim)
-
-    bias = p.options.fair * _bias(order, p.law) if p.options.fair else 0.0
-
-    def score(y: Array) -> Array:
-        squares = (mean - _table(order, y, centre)) ** 2 - bias
-        return (squares if p.pair_weights is None else p.pair_weights * squares).sum()
-
-    return map_items(score, p.y, mean.size, recompute=len(p.y) > 1)
-
-
-def _bias(order: float, law: Any) -> Float[Array, "d d"]:
-    """Of the square of an ensemble's mean, for each pair of variables."""
-    heaviest = law.points[law.probs.argmax()]
-
-    def moment(power: int, weights: Array) -> Array:
-        return _mean(lambda x: _table(order, x, heaviest) ** power, law.points, weights)
-
-    own = magnitude_to(heaviest[:, None] - heaviest[None], order)
-    return bias_of_square(moment, own, law.probs)
-
-
-def _table(order: float, x: Array, centre: Array) -> Float[Array, "d d"]:
-    return _excess(order, x[:, None], x[None], centre[:, None], centre[None])
-
-
-def _mean(table: Callable[[Array], Array], points: Array, probs: Array) -> Float[Array, "d d"]:
-    table = jax.checkpoint(table, prevent_cse=False)
-    return sum_items(lambda one: one[1] * table(one[0]), (points, probs), points.shape[1] ** 2)
-
-
-def _mean_table(order: float, points: Array, probs: Array, centre: Array) -> Array:
-    return _mean(lambda x: _table(order, x, centre), points, probs)
-
-
-def _of_normal(order: float, law: NormalLaw) -> Float[Array, "d d"]:
-    """E|X_i − X_j|^p, less its value at the mean."""
-    first, second = law.scale[:, None], law.scale[None]
-    same = jnp.eye(law.dim, dtype=bool)
-    variance = (first - second) ** 2 + 2 * jnp.maximum(1 - law.correlation, 0.0) * first * second
-    scale = jnp.sqrt(jnp.where(same | (variance == 0), (epsilon(first) * first) ** 2, variance))
-    excess = normal.absolute_moment_excess(law.loc[:, None] - law.loc[None], scale, order)
-    return jnp.where(same, 0.0, excess)
-
-
-_mean_of_draws = jax.custom_jvp(_mean_table, nondiff_argnums=(0,))
-
-
-@_mean_of_draws.defjvp
-def _mean_of_draws_jvp(order: float, primals: Any, tangents: Any) -> tuple[Array, Array]:
-    """The slope of |x|^p is unbounded at zero, so the nearest draw would decide its mean.
-
-    Within a small radius, a quartic with the same integral takes the place of the cusp.
-    """
-    points, probs, centre = lax.stop_gradient(primals)
-    value, apart = _mean_of_draws(order, *primals), centre[:, None] - centre[None]
-    typical = jnp.maximum(lax.stop_gradient(value) + magnitude_to(apart, order), 0.0)
-
-    def closeness(x: Array, radius: Array) -> Array:
-        gap = x[:, None] - x[None]
-        inside = jnp.abs(gap) < radius
-        return jnp.where(inside, 1 - safe_divide(jnp.where(inside, gap, 0.0), radius) ** 2, 0.0)
-
-    def shrunk(_: int, radius: Array) -> Array:
-        mass = _mean(partial(closeness, radius=radius), points, probs)
-        return radius * _ROUNDED_MASS / jnp.maximum(mass, _ROUNDED_MASS)
-
-    radius = lax.fori_loop(0, 3, shrunk, 0.25 * typical ** (1 / order))
-    curve = 15 / 8 * (order / 3 - order / (order + 1))
-
-    def rounded(x: Array) -> Array:
-        near = closeness(x, radius)
-        quartic = radius**order * (1 - order / 2 * near + curve * near**2)
-        return jnp.where(near > 0, quartic - magnitude_to(apart, order), _table(order, x, centre))
-
-    return value, jax.jvp(partial(_mean, rounded), primals[:2], tangents[:2])[1]
+    return (both_ways(pair_weights, rows[:, None], columns[:, None]) * excess**2).sum(0)

@@ -1,17 +1,22 @@
 """L² scores under h = 1: of normals and their mixtures, and any CRPS that a family supplies."""
 
+import math
+from functools import partial
 from typing import Any
 
+import jax
 import jax.numpy as jnp
+from jax import lax
 from jaxtyping import Array, Float
 
 from jaxscore.core.points import coordinates, product, scratch_factor
 from jaxscore.forecasts.law import Law
-from jaxscore.forecasts.mixture_law import MixtureLaw, over_components, over_pairs
+from jaxscore.forecasts.mixture_law import MixtureLaw, over_pairs
 from jaxscore.forecasts.normal import NormalLaw
 from jaxscore.integration.problem import Problem
 from jaxscore.kernels import Gaussian
 from jaxscore.special import normal
+from jaxscore.special.sums import fused_sum, group_size, sum_in_groups
 
 
 def is_normal(law: Law) -> bool:
@@ -56,12 +61,58 @@ def overlap(first: Law, second: Law, kernel: Any) -> Array:
 
 def score(p: Problem) -> Float[Array, " T"]:
     """∫ g² − 2 ∫ g w + ∫ w², each a mean over components of a normal formula."""
-    own = overlap(p.law, p.law, p.kernel)
     if p.kernel._is_step:
-        return own + over_components(p.law, lambda one: _mean_distance(one, p.y[:, 0]))
+        return _crps(p.law, p.y)
+    own = overlap(p.law, p.law, p.kernel)
     both = 2**0.5 * p.kernel.bandwidth
     value = own - 2 * p.law.blurred_density(coordinates(p.y), both)
     return value if p.options.reduced else value + product(normal.pdf(0 * both) / both)
+
+
+def _crps(law: Any, y: Float[Array, "T 1"]) -> Float[Array, " T"]:
+    """Return E|X − y| − E|X − X′| / 2."""
+    if not isinstance(law, MixtureLaw):
+        return _mean_distance(law, y[:, 0]) - law.scale[0] / math.sqrt(math.pi)
+    probs = law.all_probs()
+    loc, scale = (
+        jnp.concatenate([getattr(group, name)[:, 0] for group in law.groups])
+        for name in ("loc", "scale")
+    )
+    misses = normal.mean_distance(y - loc[None], scale[None])
+    return fused_sum(probs[None] * misses, 1) - _spread(probs, loc, scale)
+
+
+@jax.custom_jvp
+def _spread(probs: Array, loc: Array, scale: Array) -> Array:
+    """Return E|X − X′| / 2 for a mixture of normals."""
+    return fused_sum(probs * _against_components(probs, loc, scale)[0], 0) / 2
+
+
+@_spread.defjvp
+def _spread_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
+    """By symmetry, moving both components of every pair is moving the first twice as far."""
+    probs, _, scale = primals
+    distances, in_loc, in_variance = _against_components(*primals)
+    change = distances * tangents[0] + probs * (in_loc * tangents[1])
+    change += probs * scale * in_variance * tangents[2]
+    return fused_sum(probs * distances, 0) / 2, change.sum()
+
+
+@partial(jax.jit, inline=True)
+def _against_components(probs: Array, loc: Array, scale: Array) -> list[Array]:
+    """Return each component's mean distance from the mixture, and two of its derivatives."""
+
+    def terms(weights: Array, other_loc: Array, other_scale: Array) -> list[Array]:
+        apart, variance = (
+            loc[None] - other_loc[:, None],
+            scale[None] ** 2 + other_scale[:, None] ** 2,
+        )
+        inverse = lax.rsqrt(variance)
+        in_loc, in_scale = normal.mean_distance_gradient(apart * inverse)
+        distance = apart * in_loc + variance * inverse * in_scale
+        return [weights[:, None] * a for a in (distance, in_loc, in_scale * inverse)]
+
+    return sum_in_groups(terms, (probs, loc, scale), group_size(len(probs)))
 
 
 def distance(p: Problem) -> Array:

@@ -14,6 +14,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float
 
+from jaxscore.core.arrays import divide
 from jaxscore.core.batches import map_items
 from jaxscore.core.points import (
     MOST_UNROLLED,
@@ -65,7 +66,7 @@ def score(p: Problem) -> Float[Array, " T"]:
     members, observed = (pairing.describe(coordinates(a)) for a in (law.points, p.y))
     pairs = pair_sums.over_distinct_pairs(partial(_paired, reduced), setting, members, law.probs)
     own = (1 - fair) * law.probs**2 + fair * crps_tilt(law.probs, p.kernel, p.options)
-    pairs /= pair_divisor(law.probs, fair)
+    pairs = divide(pairs, pair_divisor(law.probs, fair))
     pairs += (own * pairing.combine(members, members)).sum()
     value = pairs - 2 * _mean_against(observed, members, law, pairing)
     return value if reduced else value + pairing.combine(observed, observed)

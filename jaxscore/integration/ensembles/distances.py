@@ -1,0 +1,127 @@
+"""The energy score of a block of ensembles with its gradient, from the distances between members.
+
+`by_differences` is accurate for any input. `by_gram_matrix` is faster on a CPU in many variables.
+"""
+
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Float
+
+from jaxscore.core.batches import batch_max, map_blocks
+from jaxscore.core.platforms import on_accelerator
+from jaxscore.integration.ensembles.blocks import Rows
+from jaxscore.special.powers import inverse_root
+from jaxscore.special.sums import GROUP, fused_sum, group_size, sum_in_groups
+from jaxscore.special.tables import diagonals
+
+_CANCELLED = 2.0**-8  # a squared distance below this part of the squared norms has lost eight bits
+_FEWEST_FOR_A_PRODUCT = 9  # members; with fewer, a batch of matrix products is slow
+
+
+class Distances(NamedTuple):
+    value: Float[Array, " B"]
+    direction: Float[Array, "B N d"]  # the gradient in the members, before variable weights
+    # The next two give the gradient in the probabilities, and are None if those are equal.
+    misses: Any  # each member's distance from y
+    spreads: Any  # each member's mean distance from the members
+
+
+def unit_near(size: Array) -> Array:
+    """Return a power of two, in units of which no square of this size overflows or underflows."""
+    bits, size = jnp.finfo(size.dtype).maxexp // 4, lax.stop_gradient(size)
+    unit = jnp.where(size < 2.0**-bits, 2.0 ** (2 - 3 * bits), jnp.ones_like(size))
+    return jnp.where(size > 2.0 ** (2 * bits - 2), 2.0 ** (3 * bits - 2), unit)
+
+
+def _sum_by_case(terms: Array) -> Array:
+    return fused_sum(fused_sum(terms, 1), 1)
+
+
+def by_differences(rows: Rows) -> Distances:
+    """Sum the unit vectors from every member to every other, a group of members at a time."""
+    x, probs, y, divisor, v = rows
+    _, count, dim = x.shape
+    offsets = x - y[:, None]
+    unit = unit_near(_sum_by_case(jnp.abs(offsets)))[:, None, None]
+    # Loops are vectorised along the last axis, so the longer of members and variables goes there.
+    member_axis, variable_axis = (-1, -2) if count > max(dim, GROUP) else (-2, -1)
+
+    def laid_out(array: Array) -> Array:
+        return array.mT if member_axis == -1 else array
+
+    points = laid_out(x * (1 / unit))
+
+    def away_from(others: Float[Array, "G B d"]) -> tuple[Array, Array | None]:
+        """Return the unit vectors from each of the others to each member, and their distances."""
+        others = jnp.expand_dims(others, member_axis)
+        squares = (points[None] - others) ** 2
+        squares = squares if v is None else laid_out(v[:, None])[None] * squares
+        squares = jnp.expand_dims(fused_sum(squares, variable_axis), variable_axis)
+        inverse = inverse_root(squares)
+        # Without the barrier, XLA would store the differences to use them twice.
+        vectors = (lax.optimization_barrier(points)[None] - others) * inverse
+        return vectors, None if probs is None else squares * inverse
+
+    def terms(others: Array, weights: Array) -> list[Array | None]:
+        return [None if a is None else weights[..., None, None] * a for a in away_from(others)]
+
+    p, others = rows.all_probs(), jnp.moveaxis(points, member_axis, 0)
+    most = group_size(count) if on_accelerator() or dim <= GROUP else 1
+    pulls, spreads = sum_in_groups(terms, (others, p.T), most)
+    outward, misses = away_from((y * (1 / unit[:, 0]))[None])
+    own, shared = (laid_out(a[..., None]) for a in (p, p / divisor[:, None]))
+    direction = laid_out(own * outward[0] - shared * pulls)
+    # The score is homogeneous of degree one in the offsets, so its gradient gives its value.
+    value = _sum_by_case(direction * (offsets if v is None else v[:, None] * offsets))
+    if misses is None:
+        return Distances(value, direction, None, None)
+    return Distances(
+        value, direction, *((unit * laid_out(a))[..., 0] for a in (misses[0], spreads))
+    )
+
+
+def by_gram_matrix(rows: Rows) -> Distances:
+    """Find the distances from ‖a − b‖² = ‖a‖² + ‖b‖² − 2 a·b, with the first member as origin.
+
+    That formula cancels for near duplicates. A block that has any, or whose squares leave the range
+    of floats, is computed by `by_differences` instead.
+    """
+    x, probs, y, divisor, v = rows
+    count, p = x.shape[1], rows.all_probs()
+    # The first member's row would be zero, so it holds y, and one product gives every distance.
+    first, same = (jnp.arange(count) == 0)[None], jnp.eye(count, dtype=bool)[None]
+    z = jnp.where(first[..., None], y[:, None], x) - x[:, :1]
+    gram = jnp.matmul(z, (z if v is None else v[:, None] * z).mT, precision="highest")
+    diagonal = diagonals(gram)
+    norms, gram = jnp.where(first, 0.0, diagonal), jnp.where(first[..., None], 0.0, gram)
+    # Entry (i, j) belongs to members i and j, except that entry (i, i) belongs to member i and y.
+    sizes = norms[:, :, None] + jnp.where(same, diagonal[:, :1, None], norms[:, None])
+    products = jnp.where(same, gram[:, :, :1], jnp.where(first[:, None], 0.0, gram))
+    squares = sizes - 2 * products
+    weights = p[:, :, None] * jnp.where(same, 1.0, -p[:, None] / divisor[:, None, None])
+
+    limit, largest = 2.0 ** (jnp.finfo(x.dtype).maxexp // 2), diagonal.sum(1)[:, None, None]
+    lost = (squares < _CANCELLED * sizes) | (largest < 1 / limit) | (largest > limit)
+    lost = _sum_by_case((lost & (weights != 0)).astype(x.dtype))
+
+    def from_gram() -> Distances:
+        inverse = inverse_root(squares)
+        table, distances = weights * inverse, squares * inverse
+        value = _sum_by_case(weights * jnp.where(same, distances, distances / 2))
+        mix = jnp.where(same, fused_sum(table, 2)[..., None], -table)
+        mix = jnp.where(first[:, None], -diagonals(table)[..., None], mix)
+        if count < _FEWEST_FOR_A_PRODUCT:
+            direction = fused_sum(mix[..., None] * z[:, None], 2)
+        else:
+            direction = jnp.matmul(mix, z, precision="highest")
+        if probs is None:
+            return Distances(value, direction, None, None)
+        spreads = fused_sum(jnp.where(same, 0.0, p[:, None] * distances), 2)
+        return Distances(value, direction, diagonals(distances), spreads)
+
+    def from_differences() -> Distances:
+        return map_blocks(by_differences, rows, count * x.shape[2])
+
+    return lax.cond(batch_max(lost) > 0, from_differences, from_gram)

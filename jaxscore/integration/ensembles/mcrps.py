@@ -1,0 +1,101 @@
+"""The multivariate CRPS (MCRPS) of ensembles with one observation each, under a product weight.
+
+Let k(a, b) be the weight's mass above both a and b. The score is Σ p_i p_j k(x_i, x_j), where y
+counts as one more member, of probability −1.
+"""
+
+from functools import partial, reduce
+from typing import Any
+
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Float
+
+from jaxscore.core.arrays import masked, safe_divide
+from jaxscore.core.batches import map_scores
+from jaxscore.core.derivatives import with_gradient
+from jaxscore.core.platforms import on_accelerator
+from jaxscore.core.points import as_point, is_unrolled, product, stacked
+from jaxscore.integration.ensembles.blocks import Rows
+from jaxscore.integration.problem import Cases, Options, Problem
+from jaxscore.special.sums import GROUP, fused_sum, group_size, sum_in_groups
+from jaxscore.special.tables import materialised
+from jaxscore.weights._measures import Product
+
+_MOST_FUSED = 8  # variables whose product is taken in one loop over the members
+
+
+def of_cases(p: Problem) -> Float[Array, " T"]:
+    """Return the MCRPS of each case."""
+    _, count, dim = p.cases.members.shape
+    work = count * (max(count / 32, dim / 2) if on_accelerator() else max(GROUP, dim) / 4)
+    if on_accelerator() and dim > _MOST_FUSED:  # several tables of pairs are then stored
+        work *= 8
+    return map_scores(partial(_of_rows, p.options), work, p.cases, p.measure)
+
+
+def _of_rows(options: Options, cases: Cases, measure: Product) -> Array:
+    rows, valid = Rows.of(cases, options)
+    points = jnp.concatenate([rows.members, rows.y[:, None]], 1).transpose(2, 0, 1)
+    points = -points if options.mirrored else points
+    finite = jnp.where(jnp.isfinite(points), points, 0.0)
+    # Masses are measured from the points' upper corner. The mass above that corner cancels in the
+    # score, and for a sharp forecast it would dwarf the rest.
+    corner = lax.stop_gradient(finite).max(2, keepdims=True)
+    extra = stacked(measure.masses(finite, corner), 0) + lax.stop_gradient(0 * points)
+    base = stacked(measure.each(lambda h, z: h.moments_above(z, 0)[0], corner), 0)
+    by_case = (a.swapaxes(0, 1) for a in (extra, base, lax.stop_gradient(finite)))
+    inputs = *by_case, rows.probs, rows.divisor
+    return masked(with_gradient(partial(_value_and_gradients, options.fair), inputs), valid)
+
+
+def _value_and_gradients(fair: float, inputs: Any) -> tuple[Array, Any]:
+    """For each variable, `extra` is the mass from a point to the corner, and `base` that above."""
+    *by_case, probs, divisor = inputs
+    extra, base, points = (a.swapaxes(0, 1) for a in by_case)
+    size, count = extra.shape[1], extra.shape[2] - 1
+    p = jnp.full((size, count), 1 / count, extra.dtype) if probs is None else probs
+    p, places = jnp.pad(p, ((0, 0), (0, 1)), constant_values=-1), jnp.arange(count + 1)
+    above_corner = product(base)[None]
+
+    def terms(other_extra: Array, other_points: Array, weights: Array, place: Array) -> list[Array]:
+        own, other = places[None, None], place[:, None, None]
+        share = jnp.where(own == other, 1 - fair, 1 / divisor[None, :, None])
+        weights = weights[..., None] * jnp.where((own == count) | (other == count), 1.0, share)
+        pair = extra[:, None], other_extra.swapaxes(0, 1)[..., None], base[:, None]
+        excess = materialised(weights, lambda _: _mass_above_both(*pair))
+        # The mass above two points moves with the higher, or at half the rate with each of a tie.
+        mine, theirs = points[None], other_points[..., None]
+        moves = (mine > theirs).astype(p.dtype) + (mine >= theirs).astype(p.dtype)
+        moves = jnp.where((own == other)[:, None], 1.0, moves)  # two copies may round differently
+        return [weights * excess, (weights * (excess + above_corner))[:, None] * moves]
+
+    others = jnp.moveaxis(extra, 2, 0), jnp.moveaxis(points, 2, 0), p.T, places
+    sums, pulls = sum_in_groups(terms, others, group_size(count))
+    in_extra = p[None] * safe_divide(pulls, base + extra)
+    gradients = in_extra.swapaxes(0, 1), fused_sum(in_extra, 2).T[..., None], None
+    if probs is None:
+        return fused_sum(p * sums, 1), (*gradients, None, None)
+    own = (1 - fair) * probs * _mass_above_both(extra, extra, base)[:, :-1]
+    with_y = _mass_above_both(extra, extra[..., -1:], base)[:, :-1]
+    in_divisor = -fused_sum(probs * (sums[:, :-1] - own + with_y), 1) / divisor
+    return fused_sum(p * sums, 1), (*gradients, 2 * sums[:, :-1], in_divisor)
+
+
+def _mass_above_both(first: Array, second: Array, base: Array) -> Array:
+    """Return Π (base + min(first, second)) − Π base, without cancellation.
+
+    The products run over the variables, which are on the first axis of each array.
+    """
+
+    def with_variable(state: list[Array], variable: list[Array]) -> list[Array]:
+        (excess, common), (first, second, base) = state, variable
+        extra = jnp.minimum(first, second)
+        return [excess * (base + extra) + common * extra, common * base]
+
+    variables = as_point([first, second, base], _MOST_FUSED)
+    shape = jnp.broadcast_shapes(first.shape, second.shape)[1:]
+    start = [jnp.zeros(shape, base.dtype), jnp.ones(base.shape[1:], base.dtype)]
+    if is_unrolled(variables):
+        return reduce(with_variable, variables, start)[0]
+    return lax.scan(lambda state, one: (with_variable(state, one), None), start, variables)[0][0]

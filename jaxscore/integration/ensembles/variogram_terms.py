@@ -1,0 +1,54 @@
+"""The terms that every form of the variogram score shares."""
+
+from functools import partial
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array
+
+from jaxscore.core.arrays import is_double
+from jaxscore.core.derivatives import (
+    jvp_where_moving,
+)
+from jaxscore.special.powers import magnitude_to
+
+
+def both_ways(pair_weights: Array | None, i: Any, j: Any) -> Array | float:
+    """Return the weight of the pair (i, j) plus that of (j, i)."""
+    return 2.0 if pair_weights is None else pair_weights[i, j] + pair_weights[j, i]
+
+
+@partial(jax.custom_jvp, nondiff_argnums=(0,))
+def excess_of(order: float, x: Array, other: Array, y: Array, y_other: Array) -> Array:
+    """|x − other|^p − |y − y_other|^p. In float32 it is formed without cancellation."""
+    a, b = x - other, y - y_other
+    own, observed = magnitude_to(a, order), magnitude_to(b, order)
+    if is_double(a):
+        return own - observed
+    first, second = x - y, other - y_other
+    # If the member is nearer to y than y's two variables are to each other, a has the sign of b,
+    # and |a| − |b| has more digits when it is taken from the offsets.
+    near = jnp.abs(first) + jnp.abs(second) < jnp.abs(b)
+    rise = jnp.where(
+        near, jnp.where(b < 0, second - first, first - second), jnp.abs(a) - jnp.abs(b)
+    )
+    if order == 0.5:
+        return rise / (own + jnp.maximum(observed, jnp.finfo(a.dtype).tiny))
+    if order == 1:
+        return rise
+    near = jnp.abs(rise) < jnp.abs(b) / 2
+    ratio = jnp.where(near, rise, 0.0) / jnp.where(near, jnp.abs(b), 1.0)
+    return jnp.where(near, observed * jnp.expm1(order * jnp.log1p(ratio)), own - observed)
+
+
+def _excess_jvp(order: float, primals: Any, tangents: Any) -> tuple[Array, Array]:
+    """The slopes of the plain formula, which do not cancel."""
+
+    def plain(a: Any) -> Array:
+        return magnitude_to(a[0] - a[1], order) - magnitude_to(a[2] - a[3], order)
+
+    return excess_of(order, *primals), jvp_where_moving(plain, primals, tangents)[1]
+
+
+excess_of.defjvp(_excess_jvp, symbolic_zeros=True)
