@@ -20,8 +20,10 @@ class Check(NamedTuple):
     ours: Callable[[Any], Any]
     reference: Callable[[Any], Any]
     error: float = 0.0  # of a method that is not exact, relative to the value
+    is_slow: bool = False  # to compile, so that a quick run leaves it out
 
 
+_OF_QUADRATURE, _OF_LEVEL_CURVES = 1e-6, 1e-5  # the errors that docs/accuracy.md allows
 _RNG = np.random.default_rng(0)
 _BOX = js.weights.Uniform(-ref.EDGE, ref.EDGE)
 _Y, _LEVELS = np.array([0.25, -0.5]), np.array([0.125, 0.5, 0.875])
@@ -203,7 +205,13 @@ CHECKS = {
     "CRPS of a normal mixture": _mixture(js.Normal, stats.norm),
     "CRPS of a logistic mixture": _mixture(js.Logistic, stats.logistic),
     "CRPS of a truncated Poisson": Check(
-        lambda t: js.crps(js.Truncated(js.Poisson(3 + t[0]), low=1), 2), _truncated_count
+        lambda t: js.crps(js.Truncated(js.Poisson(3 + t[0]), low=1), 2),
+        _truncated_count,
+        is_slow=True,
+    ),
+    "CRPS of a gamma": Check(
+        lambda t: js.crps(js.Gamma(4 + t[0], 1 + t[1]), 3),
+        lambda t: ref.crps(stats.gamma(4 + t[0], scale=1 + t[1]).cdf, 3, 0, 48),
     ),
     "Log score of normals": _from_factors(7),
     "Log score of a t": Check(
@@ -234,29 +242,33 @@ CHECKS = {
         lambda t: js.quadratic_score(_plane(t), _Y),
         lambda t: _plane_density(t, 2).pdf([t[0], 0.125]) - 2 * _plane_density(t).pdf(_Y),
     ),
-    "LPM score": Check(lambda t: js.lpm_score(_line(t), _Y[0], weight=_BOX), _lpm_score, 1e-7),
+    "LPM score": Check(
+        lambda t: js.lpm_score(_line(t), _Y[0], weight=_BOX), _lpm_score, _OF_QUADRATURE
+    ),
     "Divergence": Check(
         lambda t: js.divergence(_line(t), js.Normal(0.5, 0.75), kernel=js.kernels.Heaviside()),
         _divergence,
-        1e-7,
+        _OF_QUADRATURE,
     ),
     "MCRPS of a normal": Check(
-        lambda t: js.mcrps(_plane(t), _Y, weight=_BOX), lambda t: ref.mcrps(_plane_cdf(t), _Y), 1e-7
+        lambda t: js.mcrps(_plane(t), _Y, weight=_BOX),
+        lambda t: ref.mcrps(_plane_cdf(t), _Y),
+        _OF_QUADRATURE,
     ),
     "The paper's M x T estimator": _on_nodes(),
     "CDF level set": Check(
         lambda t: js.cdf_level_set_score(_plane(t), _Y, level=0.25, weight=_BOX),
         lambda t: ref.cdf_level_set_score(_plane_cdf(t), _Y, 0.25),
-        1e-5,
+        _OF_LEVEL_CURVES,
     ),
     "LPM level set": Check(
         lambda t: js.lpm_level_set_score(_line(t), _Y[0], level=0.25, weight=_BOX),
         _lpm_level_set_score,
-        1e-7,
+        _OF_QUADRATURE,
     ),
     "Density level sets in a band": Check(
         lambda t: js.density_level_set_score(_line(t), _Y[0], level=0.1875, band=0.0625),
         _density_band_score,
-        1e-7,
+        _OF_QUADRATURE,
     ),
 }

@@ -33,10 +33,14 @@ _STEP, _WINDOW = 1e-7, 500
 
 @cache
 def _reference(name: str) -> tuple[Any, np.ndarray]:
-    """Return the scores, and the gradient of their mean by central differences."""
+    """Return the scores, and the gradient of their mean by fourth-order differences."""
     fn, step = CHECKS[name].reference, 1e-4 if CHECKS[name].error else _STEP
-    rises = [np.mean(fn(move)) - np.mean(fn(-move)) for move in step * np.eye(3)]
-    return fn(np.zeros(3)), np.array(rises) / (2 * step)
+
+    def rise(move: np.ndarray) -> float:
+        return np.mean(fn(move)) - np.mean(fn(-move))
+
+    gradient = [(8 * rise(move) - rise(2 * move)) / (12 * step) for move in step * np.eye(3)]
+    return fn(np.zeros(3)), np.array(gradient)
 
 
 def _relative_error(got: Any, wanted: Any) -> float:
@@ -83,7 +87,8 @@ def check_copula_fit(count: int, dtype: str) -> Row:
     u = special.ndtr(z).astype(dtype)
     result = _copula_fit(u)
     error = _relative_error(result.forecast.rho, references.gaussian_copula_fit(np.float64(u)))
-    passed = bool(result.converged) and error <= (1e-3 if dtype == "float32" else 1e-6)
+    # A fit stops when its step is a tenth of these limits.
+    passed = bool(result.converged) and error <= (1e-3 if dtype == "float32" else 1e-5)
     return {
         "passed": passed,
         "value_error": error,
@@ -169,7 +174,7 @@ def _jobs(quick: bool) -> Iterator[tuple[str, str, Callable[[], Row]]]:
     """Yield each job's name, its precision, and the job. The checks come first."""
     large = not quick and jax.default_backend() != "cpu"
     for dtype in ("float32", "float64"):
-        for name in CHECKS:
+        for name in (name for name, check in CHECKS.items() if not (quick and check.is_slow)):
             yield name, dtype, partial(check_score, name, dtype)
         yield "Copula fit", dtype, partial(check_copula_fit, 10**5 if large else 2000, dtype)
         yield "Rolling GARCH", dtype, partial(check_rolling_garch, dtype)

@@ -92,10 +92,10 @@ def gaussian_copula_fit(u: Any) -> float:
 
 
 def garch_log_likelihood(parameters: Any, returns: Any) -> float:
-    """For t errors. The recursion starts from the mean squared residual."""
+    """For t errors. The day before the first has the mean squared residual as its variance."""
     mu, omega, alpha, beta, df = parameters
     residuals = returns - mu
-    variances = [np.mean(residuals**2)]
+    variances = [omega + (alpha + beta) * np.mean(residuals**2)]
     for residual in residuals[:-1]:
         variances.append(omega + alpha * residual**2 + beta * variances[-1])
     return stats.t.logpdf(residuals, df, scale=np.sqrt(np.array(variances) * (df - 2) / df)).sum()

@@ -17,24 +17,25 @@ LONGEST_FUSED = 32  # XLA's CPU compiler splits a longer sum, and stores its ter
 _TERMS_PER_STEP = 2**26  # on an accelerator
 
 
-def fused_sum(terms: Array, axis: int) -> Array:
-    """Return `terms.sum(axis)`, in a form that a CPU computes along with the terms."""
-    return terms.sum(axis) if on_accelerator() else _sum_on_a_cpu(axis % terms.ndim, terms)
+def fused_sum(terms: Array, *axes: int) -> Array:
+    """Return `terms.sum(axes)`, in a form that a CPU computes along with the terms."""
+    axes = tuple(axis % terms.ndim for axis in axes)
+    return terms.sum(axes) if on_accelerator() else _sum_on_a_cpu(axes, terms)
 
 
 @partial(jax.custom_jvp, nondiff_argnums=(0,))
-def _sum_on_a_cpu(axis: int, terms: Array) -> Array:
+def _sum_on_a_cpu(axes: tuple[int, ...], terms: Array) -> Array:
     """XLA hands a plain sum to a library, and first stores every broadcast factor of its terms."""
     zero = np.zeros((), terms.dtype)
-    if terms.shape[axis] > LONGEST_FUSED:  # the library has no select, so only the terms are stored
-        return jnp.where(terms == 0, zero, terms).sum(axis)
+    if max(terms.shape[axis] for axis in axes) > LONGEST_FUSED:
+        return jnp.where(terms == 0, zero, terms).sum(axes)  # a select keeps the terms in one array
     # Subtracting the negative hides the sum from the library, so that nothing is stored.
-    return lax.reduce(terms, zero, lambda a, b: lax.sub(a, lax.neg(b)), (axis,))
+    return lax.reduce(terms, zero, lambda a, b: lax.sub(a, lax.neg(b)), axes)
 
 
 @_sum_on_a_cpu.defjvp
-def _sum_on_a_cpu_jvp(axis: int, primals: Any, tangents: Any) -> tuple[Array, Array]:
-    return _sum_on_a_cpu(axis, *primals), tangents[0].sum(axis)
+def _sum_on_a_cpu_jvp(axes: tuple[int, ...], primals: Any, tangents: Any) -> tuple[Array, Array]:
+    return _sum_on_a_cpu(axes, *primals), tangents[0].sum(axes)
 
 
 def group_size(length: int) -> int:

@@ -40,7 +40,9 @@ class Rows(NamedTuple):
             x = jnp.where(present[..., None], x, lax.stop_gradient(y)[:, None])
         weights = None if weights is None else weights.T
         probs, divisor, valid = probabilities(weights, present.T, options, x.dtype)
-        return cls(x, probs.T, y, divisor, variable_weights), valid
+        # A GPU's compiler would repeat these steps for every pair, and take minutes over that.
+        x, probs, divisor = lax.optimization_barrier((x, probs.T, divisor))
+        return cls(x, probs, y, divisor, variable_weights), valid
 
     def all_probs(self) -> Float[Array, "B N"]:
         """Return the members' probabilities, even if they are equal."""

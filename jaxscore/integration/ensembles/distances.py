@@ -13,9 +13,10 @@ from jaxscore.core.batches import batch_max, map_blocks
 from jaxscore.core.platforms import on_accelerator
 from jaxscore.integration.ensembles.blocks import Rows
 from jaxscore.special.powers import inverse_root
-from jaxscore.special.sums import GROUP, fused_sum, group_size, sum_in_groups
+from jaxscore.special.sums import GROUP, LONGEST_FUSED, fused_sum, group_size, sum_in_groups
 from jaxscore.special.tables import diagonals
 
+FEWEST_IN_A_GRAM = 4  # members; with fewer, their differences are as quick
 _CANCELLED = 2.0**-8  # a squared distance below this part of the squared norms has lost eight bits
 _FEWEST_FOR_A_PRODUCT = 9  # members; with fewer, a batch of matrix products is slow
 
@@ -35,16 +36,12 @@ def unit_near(size: Array) -> Array:
     return jnp.where(size > 2.0 ** (2 * bits - 2), 2.0 ** (3 * bits - 2), unit)
 
 
-def _sum_by_case(terms: Array) -> Array:
-    return fused_sum(fused_sum(terms, 1), 1)
-
-
 def by_differences(rows: Rows) -> Distances:
     """Sum the unit vectors from every member to every other, a group of members at a time."""
     x, probs, y, divisor, v = rows
     _, count, dim = x.shape
     offsets = x - y[:, None]
-    unit = unit_near(_sum_by_case(jnp.abs(offsets)))[:, None, None]
+    unit = unit_near(fused_sum(jnp.abs(offsets), 1, 2))[:, None, None]
     # Loops are vectorised along the last axis, so the longer of members and variables goes there.
     member_axis, variable_axis = (-1, -2) if count > max(dim, GROUP) else (-2, -1)
 
@@ -68,13 +65,14 @@ def by_differences(rows: Rows) -> Distances:
         return [None if a is None else weights[..., None, None] * a for a in away_from(others)]
 
     p, others = rows.all_probs(), jnp.moveaxis(points, member_axis, 0)
-    most = group_size(count) if on_accelerator() or dim <= GROUP else 1
+    # A CPU stores the squares of many variables, so it takes one partner at a time.
+    most = group_size(count) if on_accelerator() or dim <= GROUP or count < FEWEST_IN_A_GRAM else 1
     pulls, spreads = sum_in_groups(terms, (others, p.T), most)
     outward, misses = away_from((y * (1 / unit[:, 0]))[None])
     own, shared = (laid_out(a[..., None]) for a in (p, p / divisor[:, None]))
     direction = laid_out(own * outward[0] - shared * pulls)
     # The score is homogeneous of degree one in the offsets, so its gradient gives its value.
-    value = _sum_by_case(direction * (offsets if v is None else v[:, None] * offsets))
+    value = fused_sum(direction * (offsets if v is None else v[:, None] * offsets), 1, 2)
     if misses is None:
         return Distances(value, direction, None, None)
     return Distances(
@@ -102,15 +100,18 @@ def by_gram_matrix(rows: Rows) -> Distances:
     squares = sizes - 2 * products
     weights = p[:, :, None] * jnp.where(same, 1.0, -p[:, None] / divisor[:, None, None])
 
-    limit, largest = 2.0 ** (jnp.finfo(x.dtype).maxexp // 2), diagonal.sum(1)[:, None, None]
-    lost = (squares < _CANCELLED * sizes) | (largest < 1 / limit) | (largest > limit)
-    lost = _sum_by_case((lost & (weights != 0)).astype(x.dtype))
+    # A square that has cancelled is marked by NaN, which its row's sum then shows.
+    usable = (squares >= _CANCELLED * sizes) & (squares > 0)
+    table = weights * lax.rsqrt(jnp.where(weights == 0, 1.0, jnp.where(usable, squares, jnp.nan)))
+    # The table is stored in any case, so a long sum over it needs no second copy.
+    sums = fused_sum(table, 2) if count <= LONGEST_FUSED else table.sum(2)
+    total = diagonal.sum(1)
+    limit = 2.0 ** (jnp.finfo(x.dtype).maxexp // 2)
+    lost = (jnp.isnan(sums.sum(1)) | (total < 1 / limit) | (total > limit)) & ~jnp.isnan(total)
 
     def from_gram() -> Distances:
-        inverse = inverse_root(squares)
-        table, distances = weights * inverse, squares * inverse
-        value = _sum_by_case(weights * jnp.where(same, distances, distances / 2))
-        mix = jnp.where(same, fused_sum(table, 2)[..., None], -table)
+        value = fused_sum(table * jnp.where(same, squares, squares / 2), 1, 2)
+        mix = jnp.where(same, sums[..., None], -table)
         mix = jnp.where(first[:, None], -diagonals(table)[..., None], mix)
         if count < _FEWEST_FOR_A_PRODUCT:
             direction = fused_sum(mix[..., None] * z[:, None], 2)
@@ -118,10 +119,11 @@ def by_gram_matrix(rows: Rows) -> Distances:
             direction = jnp.matmul(mix, z, precision="highest")
         if probs is None:
             return Distances(value, direction, None, None)
+        distances = squares * inverse_root(squares)
         spreads = fused_sum(jnp.where(same, 0.0, p[:, None] * distances), 2)
         return Distances(value, direction, diagonals(distances), spreads)
 
     def from_differences() -> Distances:
         return map_blocks(by_differences, rows, count * x.shape[2])
 
-    return lax.cond(batch_max(lost) > 0, from_differences, from_gram)
+    return lax.cond(batch_max(lost.astype(jnp.int32)) > 0, from_differences, from_gram)

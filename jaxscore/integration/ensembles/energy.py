@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float
 
-from jaxscore.core.arrays import divide, masked
+from jaxscore.core.arrays import divide, is_at_least, masked
 from jaxscore.core.batches import map_items, map_scores
 from jaxscore.core.derivatives import with_derivatives_of, with_gradient
 from jaxscore.core.platforms import on_accelerator
@@ -27,7 +27,12 @@ from jaxscore.forecasts.mixture_law import over_pairs
 from jaxscore.forecasts.sampled import uniforms
 from jaxscore.integration.ensembles import pair_sums
 from jaxscore.integration.ensembles.blocks import Block, Rows, chained, over_blocks
-from jaxscore.integration.ensembles.distances import by_differences, by_gram_matrix, unit_near
+from jaxscore.integration.ensembles.distances import (
+    FEWEST_IN_A_GRAM,
+    by_differences,
+    by_gram_matrix,
+    unit_near,
+)
 from jaxscore.integration.integrand import pair_divisor
 from jaxscore.integration.problem import Cases, Options, Problem
 from jaxscore.special.powers import square_root
@@ -65,17 +70,23 @@ def _spread(x: Array, probs: Array, v: Array | None) -> Array:
 
 def of_cases(p: Problem) -> Float[Array, " T"]:
     """Return the energy score of ensembles that have one observation each."""
-    _, count, dim = p.cases.members.shape
+    cases, count, dim = p.cases.members.shape
     inputs, few = (p.cases, p.measure), dim <= _MOST_FUSED
-    if not (on_accelerator() or few or count > _MOST_IN_A_GRAM):
-        work = count * max(count, dim) / 256  # matrix products are fastest in large blocks
+    if not (on_accelerator() or few) and FEWEST_IN_A_GRAM <= count <= _MOST_IN_A_GRAM:
+        # A loop over blocks copies them, which is repaid only when the batch is large.
+        large = is_at_least(cases * count * dim, 2**22)
+        work = count * max(count / 4, dim / (16 if large else 64))
         return map_scores(partial(_of_rows, by_gram_matrix, p.options), work, *inputs)
-    work = count * (max(count / 32, dim / 8) if on_accelerator() else max(GROUP, dim) / 4)
+    if on_accelerator():
+        work = count * max(count / 32, dim / 8)
+    else:  # a loop over groups of members rereads its block, which should then stay in the cache
+        work = count * max(GROUP, dim) / (4 if count > GROUP else 128)
 
     def differentiated(inputs: tuple[Cases, Product]) -> Array:
         return map_scores(partial(_of_rows, by_differences, p.options), work, *inputs)
 
-    if p.options.partitioned:  # the other form would merge the variables' axis with the members'
+    # The other form suits few variables on a CPU, and would gather variables that are sharded.
+    if p.options.partitioned or not (few or on_accelerator()):
         return differentiated(inputs)
     alone = partial(over_blocks, _value_alone, p.options, pair_sums.work(count, dim, few))
     return with_derivatives_of(differentiated, alone, inputs)

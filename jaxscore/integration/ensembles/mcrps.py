@@ -7,16 +7,18 @@ counts as one more member, of probability −1.
 from functools import partial, reduce
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float
 
 from jaxscore.core.arrays import masked, safe_divide
 from jaxscore.core.batches import map_scores
-from jaxscore.core.derivatives import with_gradient
+from jaxscore.core.derivatives import with_derivatives_of, with_gradient
 from jaxscore.core.platforms import on_accelerator
-from jaxscore.core.points import as_point, is_unrolled, product, stacked
-from jaxscore.integration.ensembles.blocks import Rows
+from jaxscore.core.points import Point, product, stacked, unrolled
+from jaxscore.integration.ensembles.blocks import Block, Rows, over_blocks
+from jaxscore.integration.ensembles.pair_sums import over_distinct_pairs
 from jaxscore.integration.problem import Cases, Options, Problem
 from jaxscore.special.sums import GROUP, fused_sum, group_size, sum_in_groups
 from jaxscore.special.tables import materialised
@@ -31,20 +33,47 @@ def of_cases(p: Problem) -> Float[Array, " T"]:
     work = count * (max(count / 32, dim / 2) if on_accelerator() else max(GROUP, dim) / 4)
     if on_accelerator() and dim > _MOST_FUSED:  # several tables of pairs are then stored
         work *= 8
-    return map_scores(partial(_of_rows, p.options), work, p.cases, p.measure)
+
+    def differentiated(inputs: tuple[Cases, Product]) -> Array:
+        return map_scores(partial(_of_rows, p.options), work, *inputs)
+
+    if on_accelerator() or dim > _MOST_FUSED:
+        return differentiated((p.cases, p.measure))
+    alone = partial(over_blocks, partial(_value_alone, p.options), p.options, 4 * count)
+    return with_derivatives_of(differentiated, alone, (p.cases, p.measure))
+
+
+def _masses(options: Options, measure: Product, points: Array, axis: int) -> tuple[Array, Array]:
+    """Return each variable's mass from a point to the points' upper corner, and above that corner.
+
+    The product of the masses above the corner cancels in the score, and for a sharp forecast it
+    would dwarf the rest. The points run along `axis`, and the variables along the first axis.
+    """
+    points = -points if options.mirrored else points
+    corner = lax.stop_gradient(points).max(axis, keepdims=True)
+    base = measure.each(lambda h, z: h.moments_above(z, 0)[0], corner)
+    return stacked(measure.masses(points, corner), 0), stacked(base, 0)
+
+
+def _value_alone(options: Options, block: Block, measure: Product) -> Array:
+    """The value needs no sum for each member, so a CPU visits each pair only once."""
+    x, probs, y, divisor, _ = block
+    extra, base = _masses(options, measure, jnp.concatenate([x, y[:, None]], 1), 1)
+    own, observed, base = (unrolled(a) for a in (extra[:, :-1], extra[:, -1:], base))
+    kernel = jax.jit(_mass_above_both, inline=True)  # so that it is traced once for all shifts
+    pairs = over_distinct_pairs(lambda base, a, b: kernel(a, b, base), base, own, probs) / divisor
+    singles = (1 - options.fair) * probs * kernel(own, own, base) - 2 * kernel(own, observed, base)
+    return pairs + (probs * singles).sum(0) + kernel(observed, observed, base)[0]
 
 
 def _of_rows(options: Options, cases: Cases, measure: Product) -> Array:
     rows, valid = Rows.of(cases, options)
     points = jnp.concatenate([rows.members, rows.y[:, None]], 1).transpose(2, 0, 1)
-    points = -points if options.mirrored else points
     finite = jnp.where(jnp.isfinite(points), points, 0.0)
-    # Masses are measured from the points' upper corner. The mass above that corner cancels in the
-    # score, and for a sharp forecast it would dwarf the rest.
-    corner = lax.stop_gradient(finite).max(2, keepdims=True)
-    extra = stacked(measure.masses(finite, corner), 0) + lax.stop_gradient(0 * points)
-    base = stacked(measure.each(lambda h, z: h.moments_above(z, 0)[0], corner), 0)
-    by_case = (a.swapaxes(0, 1) for a in (extra, base, lax.stop_gradient(finite)))
+    extra, base = _masses(options, measure, finite, 2)
+    extra += lax.stop_gradient(0 * points)  # so that a value that is not finite spoils its case
+    order = lax.stop_gradient(-finite if options.mirrored else finite)
+    by_case = (a.swapaxes(0, 1) for a in (extra, base, order))
     inputs = *by_case, rows.probs, rows.divisor
     return masked(with_gradient(partial(_value_and_gradients, options.fair), inputs), valid)
 
@@ -63,12 +92,13 @@ def _value_and_gradients(fair: float, inputs: Any) -> tuple[Array, Any]:
         share = jnp.where(own == other, 1 - fair, 1 / divisor[None, :, None])
         weights = weights[..., None] * jnp.where((own == count) | (other == count), 1.0, share)
         pair = extra[:, None], other_extra.swapaxes(0, 1)[..., None], base[:, None]
-        excess = materialised(weights, lambda _: _mass_above_both(*pair))
+        # Every variable's gradient reads the table, so it is stored. The value alone needs no copy.
+        table = materialised(weights, lambda _: weights * (_mass_above_both(*pair) + above_corner))
         # The mass above two points moves with the higher, or at half the rate with each of a tie.
         mine, theirs = points[None], other_points[..., None]
         moves = (mine > theirs).astype(p.dtype) + (mine >= theirs).astype(p.dtype)
         moves = jnp.where((own == other)[:, None], 1.0, moves)  # two copies may round differently
-        return [weights * excess, (weights * (excess + above_corner))[:, None] * moves]
+        return [weights * _mass_above_both(*pair), table[:, None] * moves]
 
     others = jnp.moveaxis(extra, 2, 0), jnp.moveaxis(points, 2, 0), p.T, places
     sums, pulls = sum_in_groups(terms, others, group_size(count))
@@ -82,20 +112,19 @@ def _value_and_gradients(fair: float, inputs: Any) -> tuple[Array, Any]:
     return fused_sum(p * sums, 1), (*gradients, 2 * sums[:, :-1], in_divisor)
 
 
-def _mass_above_both(first: Array, second: Array, base: Array) -> Array:
+def _mass_above_both(first: Point, second: Point, base: Point) -> Array:
     """Return Π (base + min(first, second)) − Π base, without cancellation.
 
     The products run over the variables, which are on the first axis of each array.
     """
 
-    def with_variable(state: list[Array], variable: list[Array]) -> list[Array]:
+    def with_variable(state: Any, variable: Any) -> Any:
         (excess, common), (first, second, base) = state, variable
         extra = jnp.minimum(first, second)
-        return [excess * (base + extra) + common * extra, common * base]
+        return excess * (base + extra) + common * extra, common * base
 
-    variables = as_point([first, second, base], _MOST_FUSED)
-    shape = jnp.broadcast_shapes(first.shape, second.shape)[1:]
-    start = [jnp.zeros(shape, base.dtype), jnp.ones(base.shape[1:], base.dtype)]
-    if is_unrolled(variables):
-        return reduce(with_variable, variables, start)[0]
+    variables = first, second, base
+    if len(base) <= _MOST_FUSED:
+        return reduce(with_variable, zip(*map(unrolled, variables), strict=True), (0, 1))[0]
+    start = jnp.zeros_like(jnp.minimum(first[0], second[0])), jnp.ones_like(base[0])
     return lax.scan(lambda state, one: (with_variable(state, one), None), start, variables)[0][0]

@@ -11,10 +11,7 @@ from jaxtyping import Array, Float
 
 from jaxscore.core.arrays import is_at_least, is_double, masked
 from jaxscore.core.batches import map_blocks, map_scores
-from jaxscore.core.derivatives import (
-    with_derivatives_of,
-    with_itself,
-)
+from jaxscore.core.derivatives import with_derivatives_of, with_itself
 from jaxscore.core.platforms import on_accelerator
 from jaxscore.integration.ensembles import variogram_gradient
 from jaxscore.integration.ensembles.blocks import Block, in_rows, over_blocks
@@ -143,10 +140,12 @@ def _by_rows(order: float, block: Block, pair_weights: Array | None) -> Array:
             else excess_of(order, x, other, *observed)
         )
 
+    @partial(jax.jit, inline=True)  # so that it is traced once for all the members
+    def weighted(x: Array, prob: Array) -> Array:
+        return prob[None] * term(entries(x, rows), entries(x, columns))
+
     def add(total: Array, group: Any) -> tuple[Array, None]:
-        for x, prob in zip(*group, strict=True):
-            total += prob[None] * term(entries(x, rows), entries(x, columns))
-        return total, None
+        return sum(map(weighted, *map(jnp.unstack, group)), total), None
 
     groups = in_steps(block.members.swapaxes(0, 1)), in_steps(block.probs)
     excess = lax.scan(add, -term(*observed), groups)[0]
