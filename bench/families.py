@@ -125,10 +125,33 @@ def subclass() -> None:
     _compare("A subclass with its gradient, 3,000 cases; the release", 3000, *scores)
 
 
+def _growth(work: str, larger: Any, smaller: Any, y: Any) -> None:
+    """Print how many times longer the CRPS of the `larger` forecast takes."""
+    calls = (partial(jax.jit(js.crps), one, jnp.asarray(y)) for one in (larger, smaller))
+    slow, fast = race(*calls, seconds=3)
+    print(f"{work}\n    {slow.best * 1e3:,.1f} ms: {slow.best / fast.best:.1f} times as long")
+
+
+def truncated_counts(highest: int) -> None:
+    rates = RNG.uniform(0.5, highest, 10_000)
+    whole, y = js.Poisson(rates), np.maximum(RNG.poisson(rates), 1.0)
+    work = f"10,000 Poissons with means up to {highest:,}, truncated at 1 and untruncated"
+    _growth(work, js.Truncated(whole, low=1), whole, y)
+
+
+def many_components() -> None:
+    def mixture(count: int) -> Any:
+        loc, scale = RNG.normal(size=(1000, count)), RNG.uniform(0.3, 2, (1000, count))
+        return js.Mixture(RNG.dirichlet(np.ones(count), 1000), js.Logistic(loc, scale))
+
+    _growth("1,000 mixtures of 50 logistics and of 5", mixture(50), mixture(5), LOC[:1000])
+
+
 if __name__ == "__main__":
     main(
         {
             "peers": [partial(against_scoringrules, name) for name in FAMILIES],
             "gradients": [censored_logistic, subclass],
+            "sums": [*(partial(truncated_counts, n) for n in (10, 100, 1000)), many_components],
         }
     )

@@ -8,6 +8,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
 
+from jaxscore.core.arrays import safe_divide
 from jaxscore.core.batches import batch_max
 from jaxscore.forecasts.univariate import UnivariateLaw
 
@@ -29,7 +30,9 @@ def crps(law: Any, y: Float[Array, " T"], *, truncated: bool) -> Float[Array, " 
     scale = jnp.maximum(variance / jnp.where(mean > 0, mean, 1.0), 1.0)
     centre, reach = jnp.clip(mean, low, high), jnp.sqrt(2 * _DEPTH * variance) + _DEPTH * scale
     start, stop = jnp.maximum(low, jnp.floor(centre - reach)), jnp.minimum(high, centre + reach)
-    steps = batch_max(jnp.floor((stop - start) / _WIDTH)) + 1
+    needed = jnp.floor((stop - start) / _WIDTH) + 1
+    wide = needed > _MOST_STEPS
+    steps = batch_max(jnp.where(wide, 0.0, needed))
 
     def listed() -> Array:
         # Masses are taken relative to one near the mode, since the ends may lie far out in a tail.
@@ -50,14 +53,13 @@ def crps(law: Any, y: Float[Array, " T"], *, truncated: bool) -> Float[Array, " 
 
     def grouped() -> Array:
         groups = UnivariateLaw._grouped(law if truncated else law.inner)
-        points = (
-            law._original(groups.points[:, 0])
-            if truncated
-            else law._between_ends(groups.points[:, 0])
-        )
+        points = groups.points[:, 0]
+        points = law._original(points) if truncated else law._between_ends(points)
         return _score(_with_points(_no_points(y), points, groups.weights, y))
 
-    return lax.cond(steps <= _MOST_STEPS, listed, jax.checkpoint(grouped))
+    any_wide = batch_max(wide.astype(jnp.int32)) > 0
+    of_groups = lax.cond(any_wide, jax.checkpoint(grouped), lambda: jnp.zeros_like(y))
+    return jnp.where(wide, of_groups, listed())
 
 
 def _no_points(y: Array) -> tuple[Array, Array, Array]:
@@ -81,4 +83,4 @@ def _with_points(sums: Any, points: Array, masses: Array, y: Array) -> tuple[Arr
 
 
 def _score(sums: tuple[Array, Array, Array]) -> Array:
-    return sums[2] / sums[0] / sums[0]
+    return safe_divide(safe_divide(sums[2], sums[0]), sums[0])

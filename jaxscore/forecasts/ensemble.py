@@ -13,17 +13,15 @@ from jaxscore.core import bijectors
 from jaxscore.core.arrays import (
     Numbers,
     Shape,
-    are_weights,
     as_floats,
-    as_probabilities,
     flag,
     is_not_infinite,
     joint_shape,
     known_in_place,
     namespace,
-    without_subnormals,
 )
 from jaxscore.core.labels import with_axis_moved
+from jaxscore.core.probabilities import are_weights, as_probabilities, without_subnormals
 from jaxscore.core.pytree import pytree, set_fields, static, unchecked
 from jaxscore.forecasts.base import Forecast, WithQuantile, with_variable_axis
 from jaxscore.forecasts.discrete import DiscreteLaw

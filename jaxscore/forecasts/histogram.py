@@ -14,14 +14,13 @@ from jaxscore.core.arrays import (
     Numbers,
     Shape,
     as_floats,
-    as_probabilities,
     joint_shape,
     known_in_place,
-    normalised,
     require,
     safe_divide,
 )
 from jaxscore.core.points import Point
+from jaxscore.core.probabilities import as_probabilities, normalised
 from jaxscore.core.pytree import pytree, set_fields, with_fields
 from jaxscore.forecasts.base import WithDensity, WithQuantile
 from jaxscore.forecasts.discrete import first_reaching

@@ -9,16 +9,10 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from jaxscore.core import bijectors
-from jaxscore.core.arrays import (
-    Numbers,
-    Shape,
-    as_probabilities,
-    joint_shape,
-    namespace,
-    normalised,
-)
+from jaxscore.core.arrays import Numbers, Shape, joint_shape, namespace
 from jaxscore.core.batches import broadcast_batch
 from jaxscore.core.cases import map_batch_axes
+from jaxscore.core.probabilities import as_probabilities, normalised
 from jaxscore.core.pytree import indices_by_form, pytree, set_fields, stack_trees, with_fields
 from jaxscore.forecasts.base import Forecast, WithDensity, WithQuantile, tail_table
 from jaxscore.forecasts.law import Law

@@ -112,10 +112,8 @@ def evaluate(
     if is_crps and (ordered := sorted_on_host(forecast, (points, by_case, call))):
         cases[0], options = ordered, options._replace(is_sorted=True)
     partitioned = is_spread(forecast) and _is_field(options, forecast, call, by_case, batch)
-    options, shared = (
-        options._replace(partitioned=partitioned),
-        (None if forecasts else forecast, call),
-    )
+    options = options._replace(partitioned=partitioned)
+    shared = None if forecasts else forecast, call
     return over_devices(_evaluate, cases, shared, (options,), by_compiler=partitioned)
 
 
@@ -230,9 +228,7 @@ def _with_cases(
 
 def _all_at_once(p: Problem, shape: Shape) -> Array:
     method = methods.choose(p)
-    if (
-        p.options.partitioned
-    ):  # where a loop over the cases, or merging their axes, would gather them
+    if p.options.partitioned:  # a loop over the cases, or merging their axes, would gather them
 
         def of_case(case: Cases) -> Array:
             return methods.solve(p.replace(cases=jax.tree.map(lambda a: a[None], case)), method)[0]

@@ -69,6 +69,18 @@ def test_the_crps_of_a_bounded_count(name, wrapper):
 
 
 @pytest.mark.release
+def test_a_wide_count_changes_no_other_case_of_its_batch():
+    def score(rate):
+        return js.crps(js.Truncated(js.Poisson(rate), 1), np.array([9100, 1e6]))
+
+    rates = np.array([9000, 1e6])
+    wanted = _by_summing(stats.poisson(9000), 1, np.inf, 9100, True)
+    np.testing.assert_allclose(score(rates)[0], wanted, rtol=1e-9)
+    np.testing.assert_allclose(score(rates)[1], js.crps(js.Poisson(1e6), 1e6), rtol=2e-3)
+    assert np.isfinite(jax.grad(lambda rates: score(rates).sum())(rates)).all()
+
+
+@pytest.mark.release
 def test_the_gradient_of_a_truncated_count():
     both = jax.jit(jax.grad(lambda a: js.crps(js.Truncated(js.Poisson(a[0]), 1), a[1])))
     for point in np.array([[3, 2.5], [700, 650.2]]):

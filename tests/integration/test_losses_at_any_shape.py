@@ -172,6 +172,20 @@ def test_the_quantile_score_in_all_its_arguments():
     np.testing.assert_array_equal(np.hstack(got), [0, 0, 0, 0, -0.25, 0.25, 0, 0, 0, 0, 2])
 
 
+@pytest.mark.parametrize("dim", [2, release(20)])
+def test_the_energy_score_of_tiny_offsets_beside_a_huge_constant_variable(dim):
+    x, _, y = _data(3, 5, dim)
+    x[0], x[1], y[1] = y[0], 1e-25 * x[1], 1e-25 * y[1]
+    x, y = np.float32(x), np.float32(y)
+    x[..., 0] = y[:, 0] = 1e30
+    gaps = np.float64(x) - y[:, None]
+    pairs = np.linalg.norm(gaps[:, None] - gaps[:, :, None], axis=-1).sum((1, 2))
+    wanted = np.linalg.norm(gaps, axis=-1).mean(1) - pairs / 40
+    score = jax.jit(lambda x: LOSSES["energy"](x, y))
+    for got in (score(x), jax.vjp(score, x)[0]):
+        np.testing.assert_allclose(got, wanted, rtol=1e-5)
+
+
 LOSSES = {
     "CRPS": lambda x, y: js.crps(js.Ensemble(x[..., 0]), y[:, 0], fair=True),
     "weighted CRPS": lambda x, y: js.crps(js.Ensemble(x[..., 0], x[..., 1] ** 2, True), y[:, 0]),

@@ -9,9 +9,10 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
-from jaxscore.core.arrays import divide, masked, without_subnormals
+from jaxscore.core.arrays import divide, masked
 from jaxscore.core.batches import map_scores
 from jaxscore.core.points import coordinates, stacked
+from jaxscore.core.probabilities import without_subnormals
 from jaxscore.integration.integrand import equal_pair_divisor, pair_divisor
 from jaxscore.integration.problem import Cases, Options
 from jaxscore.special.tables import materialised

@@ -30,10 +30,22 @@ class Distances(NamedTuple):
 
 
 def unit_near(size: Array) -> Array:
-    """Return a power of two, in units of which no square of this size overflows or underflows."""
-    bits, size = jnp.finfo(size.dtype).maxexp // 4, lax.stop_gradient(size)
-    unit = jnp.where(size < 2.0**-bits, 2.0 ** (2 - 3 * bits), jnp.ones_like(size))
-    return jnp.where(size > 2.0 ** (2 * bits - 2), 2.0 ** (3 * bits - 2), unit)
+    """Return a power of two near this size, in units of which no square overflows or underflows.
+
+    It is looked up, since a TPU has no `frexp` for float64.
+    """
+    step = jnp.finfo(size.dtype).maxexp // 4
+    size, unit = lax.stop_gradient(size), jnp.ones_like(size)
+    for power in range(step, 4 * step, step):
+        unit = lax.select(size > 2.0 ** (power - step / 2), lax.full_like(unit, 2.0**power), unit)
+        unit = lax.select(size < 2.0 ** (step / 2 - power), lax.full_like(unit, 2.0**-power), unit)
+    return unit
+
+
+def in_units(values: Array, unit: Array) -> Array:
+    """Return values / unit. Only a variable that is the same in every point can overflow."""
+    limit = jnp.finfo(values.dtype).max
+    return jnp.clip(values * (1 / unit), -limit, limit)
 
 
 def by_differences(rows: Rows) -> Distances:
@@ -48,7 +60,7 @@ def by_differences(rows: Rows) -> Distances:
     def laid_out(array: Array) -> Array:
         return array.mT if member_axis == -1 else array
 
-    points = laid_out(x * (1 / unit))
+    points = laid_out(in_units(x, unit))
 
     def away_from(others: Float[Array, "G B d"]) -> tuple[Array, Array | None]:
         """Return the unit vectors from each of the others to each member, and their distances."""
@@ -68,16 +80,15 @@ def by_differences(rows: Rows) -> Distances:
     # A CPU stores the squares of many variables, so it takes one partner at a time.
     most = group_size(count) if on_accelerator() or dim <= GROUP or count < FEWEST_IN_A_GRAM else 1
     pulls, spreads = sum_in_groups(terms, (others, p.T), most)
-    outward, misses = away_from((y * (1 / unit[:, 0]))[None])
+    outward, misses = away_from(in_units(y, unit[:, 0])[None])
     own, shared = (laid_out(a[..., None]) for a in (p, p / divisor[:, None]))
     direction = laid_out(own * outward[0] - shared * pulls)
     # The score is homogeneous of degree one in the offsets, so its gradient gives its value.
     value = fused_sum(direction * (offsets if v is None else v[:, None] * offsets), 1, 2)
     if misses is None:
         return Distances(value, direction, None, None)
-    return Distances(
-        value, direction, *((unit * laid_out(a))[..., 0] for a in (misses[0], spreads))
-    )
+    misses, spreads = ((unit * laid_out(a))[..., 0] for a in (misses[0], spreads))
+    return Distances(value, direction, misses, spreads)
 
 
 def by_gram_matrix(rows: Rows) -> Distances:

@@ -31,6 +31,7 @@ from jaxscore.integration.ensembles.distances import (
     FEWEST_IN_A_GRAM,
     by_differences,
     by_gram_matrix,
+    in_units,
     unit_near,
 )
 from jaxscore.integration.integrand import pair_divisor
@@ -63,7 +64,7 @@ def _apart(v: Array | None, a: Array, b: Array) -> Array:
 
 def _spread(x: Array, probs: Array, v: Array | None) -> Array:
     """Return E‖X − X′‖ of members with shape (d, N, ...)."""
-    if on_accelerator():  # which sums the gradients of stacked variables in one launch
+    if on_accelerator():  # where the gradients of stacked variables are summed in one launch
         return pair_sums.over_distinct_pairs(_apart, v, x, probs)
     return pair_sums.over_distinct_pairs(_distance, _point(v), _point(x), probs)
 
@@ -96,7 +97,7 @@ def _value_alone(block: Block, measure: Product) -> Array:
     """The value needs no sum for each member, so a CPU visits each pair only once."""
     x, probs, y, divisor, v = block.chained(measure)
     unit = unit_near(jnp.abs(x - y[:, None]).sum((0, 1)))
-    x, y = x * (1 / unit)[None, None], y * (1 / unit)[None]
+    x, y = in_units(x, unit[None, None]), in_units(y, unit[None])
     misses = (probs * _apart(v, x, y[:, None])).sum(0)
     return unit * (misses - _spread(x, probs, v) / (2 * divisor))
 

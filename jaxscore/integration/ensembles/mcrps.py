@@ -58,8 +58,8 @@ def _masses(options: Options, measure: Product, points: Array, axis: int) -> tup
 def _value_alone(options: Options, block: Block, measure: Product) -> Array:
     """The value needs no sum for each member, so a CPU visits each pair only once."""
     x, probs, y, divisor, _ = block
-    extra, base = _masses(options, measure, jnp.concatenate([x, y[:, None]], 1), 1)
-    own, observed, base = (unrolled(a) for a in (extra[:, :-1], extra[:, -1:], base))
+    extra, above = _masses(options, measure, jnp.concatenate([x, y[:, None]], 1), 1)
+    own, observed, base = (unrolled(a) for a in (extra[:, :-1], extra[:, -1:], above))
     kernel = jax.jit(_mass_above_both, inline=True)  # so that it is traced once for all shifts
     pairs = over_distinct_pairs(lambda base, a, b: kernel(a, b, base), base, own, probs) / divisor
     singles = (1 - options.fair) * probs * kernel(own, own, base) - 2 * kernel(own, observed, base)
@@ -124,7 +124,8 @@ def _mass_above_both(first: Point, second: Point, base: Point) -> Array:
         return excess * (base + extra) + common * extra, common * base
 
     variables = first, second, base
+    start: Any = 0, 1
     if len(base) <= _MOST_FUSED:
-        return reduce(with_variable, zip(*map(unrolled, variables), strict=True), (0, 1))[0]
+        return reduce(with_variable, zip(*map(unrolled, variables), strict=True), start)[0]
     start = jnp.zeros_like(jnp.minimum(first[0], second[0])), jnp.ones_like(base[0])
     return lax.scan(lambda state, one: (with_variable(state, one), None), start, variables)[0][0]

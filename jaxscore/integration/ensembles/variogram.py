@@ -39,7 +39,8 @@ def of_cases(p: Problem) -> Float[Array, " T"]:
     work = min(dim**2 + 28, 128)
 
     def differentiated(inputs: Any) -> Array:
-        return map_scores(partial(variogram_gradient.of_block, options), count * dim / 16, *inputs)
+        held = dim * (count if p.pair_weights is None else max(count, dim / 2)) / 16
+        return map_scores(partial(variogram_gradient.of_block, options), held, *inputs)
 
     def by_rows(inputs: Any) -> Array:
         if inputs[0].weights is not None or options.omit_nan:

@@ -11,9 +11,7 @@ from jax import lax
 from jaxtyping import Array
 
 from jaxscore.core.arrays import masked
-from jaxscore.core.derivatives import (
-    with_gradient,
-)
+from jaxscore.core.derivatives import with_gradient
 from jaxscore.integration.ensembles.blocks import Rows
 from jaxscore.integration.ensembles.variogram_terms import both_ways, excess_of
 from jaxscore.integration.problem import Cases, Options
@@ -58,7 +56,9 @@ def _value_and_gradients(order: float, inputs: Any) -> tuple[Array, Any]:
         excess = excess_of(order, x, x_at(shift), y, y_at(shift))
         share = jnp.full((1, count), 1 / count if p is None else 1.0, x.dtype)
         mean = jnp.matmul(share, excess if p is None else p * excess, precision="highest")
-        times = jnp.where(2 * shift == dim, 0.5, 1.0).astype(x.dtype)  # which meets each pair twice
+        # A shift by half the variables meets each of its pairs twice.
+        times = jnp.where(2 * shift == dim, 0.5, 1.0).astype(x.dtype)
+        # Each variable is in one pair with the variable ahead, and in one with that behind.
         ahead = times * weights * mean
         behind = shifter(ahead)(dim - shift)
 
