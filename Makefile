@@ -59,6 +59,7 @@ bench: $(VENV)/.has-bench
 
 accuracy: $(VENV)/.has-dev
 	$(BIN)/python -m bench.accuracy
+	$(BIN)/python -m bench.sampled
 
 clean:
 	rm -rf $(VENV) $(VENV)-cuda $(VENV)-gpu site .mypy_cache .pytest_cache .ruff_cache .import_linter_cache .jax_cache

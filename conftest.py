@@ -2,6 +2,7 @@ import gc
 import importlib
 import os
 import sys
+from collections import Counter
 from importlib.metadata import version
 from pathlib import Path
 
@@ -28,10 +29,21 @@ jax.config.update("jax_numpy_dtype_promotion", "strict")
 gc.set_threshold(50_000, 20, 100)  # tracing makes many objects, and few of them are garbage
 
 
+_SAMPLED_ONE_IN = 5  # odd, so that the sample alternates between two dtypes or two devices
+
+
+@pytest.hookimpl(tryfirst=True)  # before `-m` selects by these marks
 def pytest_collection_modifyitems(items):
+    """`make test` samples each slow test's parameters, and `make release-check` runs the rest."""
+    seen = Counter()
     for item in items:
         if item.nodeid.startswith(("jaxscore/risk", "jaxscore/plot", "jaxscore/fitting")):
             item.add_marker(pytest.mark.slow)
+        marks, test = {mark.name for mark in item.iter_markers()}, item.nodeid.partition("[")[0]
+        if "slow" in marks and not marks & {"release", "exhaustive"}:
+            if seen[test] % _SAMPLED_ONE_IN:
+                item.add_marker(pytest.mark.release)
+            seen[test] += 1
 
 
 @pytest.fixture(autouse=True)

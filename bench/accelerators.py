@@ -169,6 +169,7 @@ def _with_options(rng: np.random.Generator) -> Iterator[tuple[losses.Loss, int]]
         "CRPS": (js.crps, (8, 4000), ()),
         "Energy": (js.energy_score, (8, 1000), (2, 1000)),
         "Variogram": (js.variogram_score, (8, 200), (2, 50)),
+        "Fair variogram": (partial(js.variogram_score, fair=True), (8, 200), (2, 50)),
         "MCRPS": (partial(js.mcrps, weight=BOX), (8, 200), (2, 12)),
     }
     for (name, (score, members, variables)), weighted in product(scores.items(), (False, True)):

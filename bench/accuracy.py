@@ -13,7 +13,6 @@ from scipy import stats
 import jaxscore as js
 from bench.timing import main
 from tests import copula_scenes, scenes
-from tests import many_variables as many
 
 jax.config.update("jax_enable_x64", True)
 
@@ -114,35 +113,6 @@ def copula_cases(count: int) -> None:
         jax.clear_caches()
 
 
-def continuous_in_many_variables(dim: int) -> None:
-    print("Largest relative error over eight observations; h uniform on [-3, 3] unless it is 1")
-    for family in ("normal", "t", "copula", "mixture"):
-        forecast, y = many.forecast(family, dim), many.draws(family, dim, 3)[0]
-        errors = []
-        for order in (0, 1) if family != "t" or dim < many.DF * 0.8 else (0,):
-            got = js.lpm_score(forecast, y, order=order, weight=BOX)
-            errors.append(np.abs(got / many.l2_score(family, y, order, 3, 19) - 1).max())
-        print(f"  d = {dim}, {family}: MCRPS and LPM", *(f"{e:.0e}" for e in errors), flush=True)
-    normal = many.forecast("normal", dim)
-    y = many.draws("normal", dim, 3)[0]
-    for kernel in (js.kernels.Dirac(), js.kernels.Gaussian(0.3)):
-        score = partial(js.l2_score, normal, y, kernel=kernel, reduced=True)
-        _compare(
-            f"d = {dim}, {type(kernel).__name__} L2 score",
-            score(weight=js.weights.Lebesgue(-9, 9)),
-            score(),
-        )
-    alike = js.MultivariateNormal(np.zeros(dim), (1 + np.eye(dim)) / 2)
-    gap = np.abs(alike.cdf(y + 1) - many.equicorrelated_cdf(y + 1, 0.5)).max()
-    print(f"  d = {dim}, normal CDF, absolute: {gap:.0e}")
-    got = js.cdf_level_set_score(alike, y, level=0.05, weight=BOX)
-    _compare(f"d = {dim}, CDF level set", got, many.cdf_level_set_score(y, 0.5, 0.05, 3, 18))
-    level = float(np.exp(normal.log_prob(np.zeros(dim)) - dim / 2))
-    got = js.density_level_set_score(normal, np.full(dim, 9), level=level)
-    _compare(f"d = {dim}, density level set", got, level * many.density_level_set_mass(dim, level))
-    jax.clear_caches()
-
-
 def ensembles_in_many_variables() -> None:
     print("Level sets of one member at the origin, whose volumes are known; relative error")
     for dim in (3, 5):
@@ -161,7 +131,6 @@ if __name__ == "__main__":
         {
             "user": [user_functions],
             "ensembles": [ensembles_in_many_variables],
-            **{f"d{dim}": [partial(continuous_in_many_variables, dim)] for dim in (3, 5, 10)},
             "normals": [partial(hard_cases, 120)],
             "copulas": [partial(copula_cases, 12)],
         }

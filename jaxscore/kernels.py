@@ -22,6 +22,7 @@ from jaxscore.core.derivatives import refuse_derivative
 from jaxscore.core.functions import call_on_points, require_callable
 from jaxscore.core.points import Point, map_variables, scratch_factor
 from jaxscore.core.pytree import pytree, set_fields, static, with_fields
+from jaxscore.core.stacking import Stackable, aligned
 from jaxscore.forecasts.discrete import DiscreteLaw, offsets
 from jaxscore.forecasts.law import Landmarks, Law, with_density
 from jaxscore.special import normal
@@ -185,7 +186,7 @@ class Heaviside(_Kernel):
 
 
 @pytree
-class Gaussian(_Function):
+class Gaussian(_Function, Stackable):
     """w is a normal density: g is the density of X plus that noise, even for an ensemble.
 
     See Section 3.1 of the paper.
@@ -205,8 +206,12 @@ class Gaussian(_Function):
         set_fields(self, bandwidth=as_setting(bandwidth, "bandwidth"))
         require(is_positive(self.bandwidth), "bandwidth must be positive and finite")
 
+    def _missing_axes(self, event_ndim: int) -> list[int]:
+        return [max(event_ndim - self.bandwidth.ndim, 0)]
+
     def _resolved(self, event_shape: Shape, dtype: Any) -> tuple[_Kernel, Array]:
-        bandwidth = per_variable(self.bandwidth, "bandwidth", math.prod(event_shape), dtype)
+        bandwidth = aligned(self, 1).bandwidth  # so that a stack is not read as one per variable
+        bandwidth = per_variable(bandwidth, "bandwidth", math.prod(event_shape), dtype)
         valid = is_positive(bandwidth).all()
         return with_fields(self, bandwidth=jnp.where(valid, bandwidth, 1.0)), valid
 

@@ -81,8 +81,12 @@ def reliability(probability: Numbers, event: Numbers) -> Reliability:
 def crps_decomposition(forecast: Ensemble, y: Numbers) -> CrpsDecomposition:
     """The parts of an ensemble's mean CRPS, after Hersbach (2000). NaN cases are left out.
 
-    `reliability` is zero for a calibrated ensemble, but for noise. `uncertainty` is the CRPS of the
-    observations' own climatology, and `resolution` what a calibrated forecast would gain on that.
+    `reliability` measures how far the members' empirical CDF is from being calibrated. It is
+    positive even if the members and y are drawn from one distribution, because a few members cannot
+    cover its tails: for normal draws it is 0.054 standard deviations with four members, and it
+    falls towards zero as they grow in number. So compare it only between ensembles of equal size.
+    `uncertainty` is the CRPS of the observations' own climatology, and `resolution` is what a
+    calibrated forecast would gain on that.
 
     Args:
         forecast: A batch of univariate ensembles whose members have no weights.

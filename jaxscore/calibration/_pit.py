@@ -1,12 +1,26 @@
 """Where each observation falls in its forecast."""
 
+from typing import Any
+
+import jax
 import jax.numpy as jnp
+import numpy as np
+from jax import lax
 from jaxtyping import Array, Float
 
-from jaxscore.core.arrays import Numbers, cast, epsilon, float_types, masked, open_uniform
+from jaxscore.core.arrays import (
+    Numbers,
+    cast,
+    epsilon,
+    float_types,
+    masked,
+    open_uniform,
+    safe_divide,
+)
 from jaxscore.core.cases import Batched
 from jaxscore.core.devices import over_devices
-from jaxscore.forecasts.base import Forecast, require_aligned
+from jaxscore.core.pytree import with_fields
+from jaxscore.forecasts.base import Forecast, require_aligned, with_variable_axis
 from jaxscore.integration.problem import Kind, Options
 from jaxscore.kernels import Heaviside
 from jaxscore.scores.driver import Call, evaluate
@@ -17,8 +31,13 @@ from jaxscore.scores.inputs import (
     check_forecast,
     check_kernel,
     in_range,
+    observations_for,
 )
 from jaxscore.scores.intervals import of_central_interval
+from jaxscore.scores.members import is_ensemble
+from jaxscore.special.sobol import GOLDEN
+
+_SUBSETS = 16  # of an ensemble whose members have weights
 
 
 def pit(
@@ -28,6 +47,8 @@ def pit(
 
     By default g is the CDF. That gives F(y) in one variable, and in several the copula PIT of
     Ziegel and Gneiting (2014). An ensemble ranks y among N + 1 points: its members and y itself.
+    With a `key` and members of unequal weight, y is ranked within a random subset that holds each
+    member in proportion to its weight, which keeps the value uniform.
 
     Args:
         forecast: A batch of forecasts.
@@ -39,9 +60,53 @@ def pit(
     >>> print(f"{js.calibration.pit(js.Normal(0, 1), 1):.4f}")
     0.8413
     """
-    ends = pit_ends(forecast, y, kernel, pooled=True)
-    u = 0.5 if key is None else open_uniform(key, ends.shape[:-1], float_types(ends)[1])
+    if key is None:
+        ends = pit_ends(forecast, y, kernel, pooled=True)
+        return over_devices(_between, (Batched(ends, 1), Batched(0.5)), (), ())
+    if not _is_weighted(forecast):
+        ends = pit_ends(forecast, y, kernel, pooled=True)
+    else:
+        ends, (key, other) = ends_in_subsets(forecast, y, kernel), jax.random.split(key)
+        chosen = jax.random.randint(other, (1, *ends.shape[1:-1], 1), 0, len(ends))
+        ends = jnp.take_along_axis(ends, chosen, 0)[0]
+    u = open_uniform(key, ends.shape[:-1], float_types(ends)[1])
     return over_devices(_between, (Batched(ends, 1), Batched(u)), (), ())
+
+
+def _is_weighted(forecast: Any) -> bool:
+    return is_ensemble(forecast) and forecast.weights is not None
+
+
+def ends_in_subsets(forecast: Forecast, y: Numbers, kernel: Kernel | None) -> Array:
+    """Return the pooled `pit_ends` within each of some equally weighted subsets, on a first axis.
+
+    The rank among any subset is uniform if the members and y are exchangeable. If the weights are
+    those of importance sampling, keeping members in proportion to them gives draws from the
+    forecast. So the average is flat under either meaning of a calibrated weighted ensemble.
+    """
+    if not _is_weighted(forecast):
+        return pit_ends(forecast, y, kernel, pooled=True)[None]
+    check_kernel(kernel := Heaviside() if kernel is None else kernel)
+    return _in_subsets(check_forecast(forecast), observations_for(forecast, y), kernel)
+
+
+@jax.jit
+def _in_subsets(forecast: Any, y: Array, kernel: Kernel) -> Array:
+    missing = jnp.isnan(with_variable_axis(forecast.members, forecast.event_shape)).any(-1)
+    missing, weights = jnp.broadcast_arrays(missing, forecast.weights)
+    weights = jnp.where(missing, 0.0, weights)
+    wide = cast(weights, float_types(weights)[1])
+    shares = safe_divide(wide, wide.max(-1, keepdims=True))
+    # Thresholds that are spread evenly over both subsets and members stand in for random ones.
+    thresholds = (
+        np.arange(_SUBSETS)[:, None] / _SUBSETS + GOLDEN * np.arange(shares.shape[-1])
+    ) % 1
+
+    def in_subset(row: Array) -> Array:
+        kept = (shares > lax.broadcast_to_rank(row, shares.ndim)).astype(weights.dtype)
+        return pit_ends(with_fields(forecast, weights=kept + 0 * weights), y, kernel, pooled=True)
+
+    return lax.map(in_subset, np.minimum(thresholds, 0.999).astype(shares.dtype))
 
 
 def pit_ends(forecast: Forecast, y: Numbers, kernel: Kernel | None, *, pooled: bool) -> Array:

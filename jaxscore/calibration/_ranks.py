@@ -8,8 +8,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from jaxscore.calibration._pit import pit_ends
-from jaxscore.core.arrays import Numbers, cast, epsilon, float_types, masked
+from jaxscore.calibration._pit import ends_in_subsets
+from jaxscore.core.arrays import Numbers, cast, epsilon, float_types, is_double, masked
 from jaxscore.core.batches import map_batch, map_items, sum_items
 from jaxscore.core.functions import ByIdentity, call_on_points
 from jaxscore.core.points import coordinates
@@ -21,6 +21,7 @@ from jaxscore.scores.inputs import check_forecast, observations_for
 from jaxscore.scores.members import is_ensemble, member_count
 
 _PRERANKS = ("average", "band_depth", "multivariate")
+_BLOCK = 256  # cases
 
 
 def rank_histogram(
@@ -28,8 +29,11 @@ def rank_histogram(
 ) -> Float[Array, " ranks"]:
     """How often y has each rank among the N members, over all cases; flat if they are calibrated.
 
-    A tie is split evenly between its ranks, and a NaN case is left out. With unequal or omitted
-    members, a case is spread over the stretch of the histogram that its PIT covers.
+    A tie is split evenly between its ranks, and a NaN case is left out. If some members are
+    omitted, a case is spread over the bars that its rank among the others covers.
+
+    Members of unequal weight have no flat rank histogram. So y is ranked within several subsets
+    that hold each member in proportion to its weight, and the counts are averaged.
 
     Args:
         forecast: A batch of ensembles.
@@ -41,7 +45,7 @@ def rank_histogram(
     >>> print(js.calibration.rank_histogram(js.Ensemble([0, 2]), [-1, 2, 3, 4]))
     [1.  0.5 2.5]
     """
-    if not is_ensemble(check_forecast(forecast)):
+    if not is_ensemble(forecast := check_forecast(forecast)):
         raise TypeError(
             f"Only ensembles have ranks. For {type(forecast).__name__}, use js.calibration.pit."
         )
@@ -50,7 +54,7 @@ def rank_histogram(
             raise ValueError(f"prerank must be one of {_PRERANKS} or a function, not {prerank!r}.")
         how = ByIdentity(prerank) if callable(prerank) else prerank
         forecast, y = _preranked(how, forecast, observations_for(forecast, y))
-    ends, bins = pit_ends(forecast, y, None, pooled=True), member_count(forecast) + 1
+    ends, bins = ends_in_subsets(forecast, y, None), member_count(forecast) + 1
     with widest(ends) as dtype:
         counts = _spread_over(bins, dtype, ends)
     return narrowed(counts, float_types(ends)[1])
@@ -58,17 +62,22 @@ def rank_histogram(
 
 @partial(jax.jit, static_argnums=(0, 1))
 def _spread_over(bins: int, dtype: Any, ends: Array) -> Array:
-    """Each case adds one, evenly between its two ends."""
-    present, slack = ~jnp.isnan(ends[..., 0]).ravel(), 4 * epsilon(ends) * bins
-    ends = jnp.nan_to_num(cast(ends, dtype).reshape(-1, 2) * bins)
+    """Each case adds one, evenly between its two ends. The first axis is averaged over."""
+    subsets, slack, ends = len(ends), 4 * epsilon(ends) * bins, cast(ends, dtype).reshape(-1, 2)
+    present, ends = ~jnp.isnan(ends[:, 0]), jnp.nan_to_num(ends * bins)
     ends = jnp.where(jnp.abs(ends - ends.round()) < min(slack, 0.5), ends.round(), ends)
     height = jnp.where(present, 1 / jnp.maximum(ends[:, 1] - ends[:, 0], epsilon(ends)), 0.0)
     steps, whole = jnp.stack([height, -height], 1), jnp.floor(ends)
+    # One long running sum would lose its digits in float32, so each block of cases has its own.
+    size = max(len(ends), 1) if is_double(ends) else max(_BLOCK, bins)
+    blocks = jnp.arange(len(ends), dtype=jnp.int32)[:, None] // size
 
     def summed(values: Array) -> Array:
-        return jnp.zeros(bins + 1, dtype).at[whole.astype(jnp.int32)].add(values)[:-1]
+        table = jnp.zeros((len(ends) // size + 1, bins + 1), dtype)
+        return table.at[blocks, whole.astype(jnp.int32)].add(values)[:, :-1]
 
-    return jnp.maximum(jnp.cumsum(summed(steps)) - summed(steps * (ends - whole)), 0.0)
+    counts = jnp.cumsum(summed(steps), 1) - summed(steps * (ends - whole))
+    return jnp.maximum(counts.sum(0), 0.0) / subsets
 
 
 @partial(jax.jit, static_argnums=0)

@@ -50,8 +50,8 @@ def scores_of(
     x, omit_nan = cases.members, cases.lacks_members
     each = np.where(np.isnan(x).any(2, keepdims=True), np.nan, x) if omit_nan else x
     each, scores = each.swapaxes(1, 2), {}
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", UserWarning)  # which the remarks have covered
+    with warnings.catch_warnings(record=True, action="always", category=UserWarning) as caught:
+        warnings.filterwarnings("ignore", "All .* lie outside")  # the remarks have covered this
         for name in names:
             if name == "crps":
                 scores[name] = _mean_crps(each, cases.y, omit_nan, ends, arguments)
@@ -65,6 +65,10 @@ def scores_of(
                 Ensemble(each, omit_nan=omit_nan), cases.y, threshold=threshold, fair=arguments.fair
             )
             scores[name] = np.asarray(values).mean(1)
+    doubts = [str(one.message) for one in caught if one.category is UserWarning]
+    if doubts and not all(np.isfinite(values).all() for values in scores.values()):
+        raise ValueError(doubts[0])  # a score has overflowed, and its cases would be dropped
+    notices += doubts
     return scores
 
 

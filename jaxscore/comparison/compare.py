@@ -38,6 +38,7 @@ def compare(
     cluster: Any = None,
     case_weights: Numbers | None = None,
     skill: bool = False,
+    window: str = "rectangular",
 ) -> Table:
     """Mean scores, their differences from the reference's, and Diebold-Mariano p-values.
 
@@ -55,6 +56,7 @@ def compare(
             It broadcasts with the scores, and several batch axes need it.
         case_weights: Weights in the mean, such as areas, which broadcast with the scores.
         skill: Add the column 1 − mean / the reference's mean.
+        window: "rectangular" or "bartlett", as for `diebold_mariano`.
 
     >>> forecasts = {"narrow": js.Normal(0, 1), "wide": js.Normal(0, 3)}
     >>> print(js.compare(forecasts, [0.3, -1, 0.5, 2], scores={"CRPS": js.crps}).to_pandas().shape)
@@ -75,7 +77,7 @@ def compare(
     return _table(
         ("score",),
         series,
-        _Design(reference, horizon, alternative, cluster, case_weights, skill),
+        _Design(reference, horizon, alternative, window, cluster, case_weights, skill),
         missing,
     )
 
@@ -89,6 +91,7 @@ def compare_scores(
     cluster: Any = None,
     case_weights: Numbers | None = None,
     skill: bool = False,
+    window: str = "rectangular",
 ) -> Table:
     """`compare` for scores that are already computed.
 
@@ -100,6 +103,7 @@ def compare_scores(
         cluster: Labels of the cases that are not independent, as for `compare`.
         case_weights: Weights in the mean, which broadcast with the scores.
         skill: Add the column 1 − mean / the reference's mean.
+        window: "rectangular" or "bartlett", as for `diebold_mariano`.
 
     >>> scores = {"old": [[2, 4], [1, 1], [3, 1]], "new": [[1, 3], [1, 0], [1, 0]]}
     >>> table = js.compare_scores(scores, cluster=[["Mon"], ["Tue"], ["Wed"]], skill=True)
@@ -112,7 +116,9 @@ def compare_scores(
         scores[reference], 0, cluster=cluster, case_weights=case_weights
     )
     return _table(
-        (), {(): scores}, _Design(reference, horizon, alternative, cluster, case_weights, skill)
+        (),
+        {(): scores},
+        _Design(reference, horizon, alternative, window, cluster, case_weights, skill),
     )
 
 
@@ -130,6 +136,7 @@ def compare_levels(
     alternative: str = "two-sided",
     cluster: Any = None,
     case_weights: Numbers | None = None,
+    window: str = "rectangular",
 ) -> Table:
     """`compare` by the level-set score at each level: where one forecast beats another.
 
@@ -149,6 +156,7 @@ def compare_levels(
         alternative: "two-sided", "less" (better than the reference) or "greater".
         cluster: Labels of the cases that are not independent, as for `compare`.
         case_weights: Weights in the mean, which broadcast with the scores.
+        window: "rectangular" or "bartlett", as for `diebold_mariano`.
 
     >>> rivals, step = {"low": js.Ensemble([0]), "high": js.Ensemble([2])}, js.kernels.Heaviside()
     >>> table = js.compare_levels(rivals, [1, 1], levels=[0.25, 0.75], kernel=step, reduced=False)
@@ -167,7 +175,9 @@ def compare_levels(
     own = len(getattr(forecasts[reference], "event_shape", ()))
     cluster, case_weights = aligned_with(y, own, cluster=cluster, case_weights=case_weights)
     return _table(
-        ("level",), series, _Design(reference, horizon, alternative, cluster, case_weights, False)
+        ("level",),
+        series,
+        _Design(reference, horizon, alternative, window, cluster, case_weights, False),
     )
 
 
@@ -175,6 +185,7 @@ class _Design(NamedTuple):
     reference: Hashable
     horizon: int
     alternative: str
+    window: str
     cluster: Any
     case_weights: Numbers
     skill: bool
@@ -202,7 +213,7 @@ def _table(
             raise ValueError(f"The forecasts cover different numbers of periods: {sorted(shapes)}.")
         sampling = Sampling.of(shape := shapes.pop(), design.cluster, design.case_weights)
         scores = {name: one.ravel() for name, one in arrays.items()}
-        found = figures(scores, sampling, *design[:3])
+        found = figures(scores, sampling, *design[:4])
         rows |= {(*labels, name): row for name, row in found.items()}
         missing = {name: np.isnan(one) & (sampling.weights > 0) for name, one in scores.items()}
         left_out = max(left_out, int(np.any([*missing.values()], 0).sum()))

@@ -56,7 +56,7 @@ def murphy(
     >>> print(js.murphy(js.Ensemble([0, 2]), [1, 3], [0.5, 2.5], kernel=js.kernels.Heaviside()))
     [0.25 0.5 ]
     """
-    check_forecast(forecast)
+    forecast = check_forecast(forecast)
     check_kernel(kernel)
     if kernel._is_pointwise:
         raise ValueError(

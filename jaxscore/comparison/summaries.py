@@ -118,6 +118,7 @@ def figures(
     reference: Hashable,
     horizon: int,
     alternative: str,
+    window: str,
 ) -> dict[Any, dict[str, Any]]:
     """Over the cases that all have. An infinite score has a mean but no test."""
     counted = ~np.any([np.isnan(one) for one in scores.values()], 0) & (sampling.weights > 0)
@@ -134,7 +135,7 @@ def figures(
     rivals = np.stack([np.zeros_like(series[0]), series[list(scores).index(reference)]])[:, None]
     with widest(()):
         test = diebold_mariano(
-            series, rivals, horizon=horizon, alternative=alternative, omit_nan=True
+            series, rivals, horizon=horizon, alternative=alternative, omit_nan=True, window=window
         )
     errors, pvalues = np.asarray(test.standard_error), np.asarray(test.pvalue)[1]
     weights = sampling.weights[counted]

@@ -31,6 +31,7 @@ from jaxscore.core.cases import Batched
 from jaxscore.core.devices import over_devices
 from jaxscore.core.labels import Labelled, agreed, labels_of
 from jaxscore.core.points import coordinates, map_variables
+from jaxscore.core.stacking import Stackable, aligned
 
 
 class SearchRange(NamedTuple):
@@ -45,7 +46,7 @@ class SearchRange(NamedTuple):
     near: Callable[[Array], list[Array]]  # coordinates with about this Kendall's τ
 
 
-class Copula(Labelled):
+class Copula(Labelled, Stackable):
     """A batch of distributions on the unit cube with uniform margins: an immutable pytree.
 
     For a bivariate family of your own, subclass it and define `cdf(u)` in JAX, for `u` of shape
@@ -99,7 +100,7 @@ class Copula(Labelled):
     @subclasses.derived
     def sample(self, key: Array, shape: int | Shape = ()) -> Float[Array, "... d"]:
         """Independent draws, of shape `shape + batch_shape + (d,)`."""
-        return _sample(self, key, as_shape(shape))
+        return _sample(aligned(self), key, as_shape(shape))
 
     def _as_points(self, u: Numbers) -> Array:
         agreed(labels_of(self, "the copula"), labels_of(u, "u", ("variables",)))
@@ -151,7 +152,7 @@ def _log_density(copula: Dependence, u: Array) -> Array:
 
 
 def _pointwise(fn: Callable[[Dependence, Array], Array], copula: Copula, u: Array) -> Array:
-    return over_devices(_at_points, (copula, Batched(u, 1)), (), (fn,))
+    return over_devices(_at_points, (aligned(copula), Batched(u, 1)), (), (fn,))
 
 
 def _at_points(copula: Copula, u: Array, fn: Callable[[Dependence, Array], Array]) -> Array:

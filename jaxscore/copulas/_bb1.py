@@ -12,6 +12,7 @@ from jaxscore.copulas._dependence import CubePoint
 from jaxscore.core import bijectors
 from jaxscore.core.arrays import Numbers, Shape, as_floats, joint_shape
 from jaxscore.core.pytree import pytree, set_fields, with_fields
+from jaxscore.core.stacking import batch_property
 from jaxscore.special.ratios import exprel, log_exprel, logrel
 
 
@@ -49,7 +50,7 @@ class BB1(OneTailed):
         set_fields(self, delta=as_floats(delta, "delta", _is_delta, "be finite and at least 1"))
         joint_shape(theta=self.theta.shape, delta=self.delta.shape)
 
-    @property
+    @batch_property
     def batch_shape(self) -> Shape:
         return joint_shape(theta=jnp.shape(self.theta), delta=jnp.shape(self.delta))
 

@@ -14,6 +14,7 @@ from jaxscore.core import bijectors
 from jaxscore.core.arrays import Numbers, Shape, is_double, joint_shape
 from jaxscore.core.points import Point, fold_variables, is_unrolled, map_variables, total
 from jaxscore.core.pytree import pytree, set_fields
+from jaxscore.core.stacking import batch_property
 from jaxscore.special import bivariate_student, correlated, student, student_quantile
 
 
@@ -61,7 +62,7 @@ class StudentT(Elliptical):
         set_fields(self, df=student.as_df(df))
         joint_shape(correlation=super().batch_shape, df=self.df.shape)
 
-    @property
+    @batch_property
     def batch_shape(self) -> Shape:
         return joint_shape(correlation=super().batch_shape, df=jnp.shape(self.df))
 

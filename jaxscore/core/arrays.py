@@ -128,7 +128,7 @@ def per_variable(setting: Array, name: str, dim: int, dtype: Any) -> Float[Array
     if jnp.ndim(setting) > 1:
         raise ValueError(
             f"{name} has shape {setting.shape}, a value a case, but this function takes one for "
-            "all cases. Give a scalar or one value a variable."
+            "all cases. Give a scalar or one value per variable, or put the call inside jax.vmap."
         )
     if jnp.shape(setting) not in ((), (1,), (dim,)):
         raise ValueError(

@@ -68,7 +68,12 @@ def map_batch_axes(fn: Callable[[Array, int], Array], family: F) -> F:
     """The family with `fn(leaf, rank)` in place of each leaf, which has `rank` batch axes."""
     structure: Any
     leaves, structure = jax.tree.flatten(family)
-    return structure.unflatten(map(fn, leaves, batch_ranks(family)))
+    # A parameter that a mixture's components share first gets the components' axis.
+    pairs = zip(leaves, unclipped_ranks(family), strict=True)
+    return structure.unflatten(
+        fn(leaf, rank) if rank >= 0 else fn(jnp.expand_dims(leaf, range(-rank)), 0)
+        for leaf, rank in pairs
+    )
 
 
 def with_batch_shape(family: F, batch: Shape) -> F:

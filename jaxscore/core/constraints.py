@@ -4,6 +4,7 @@ import math
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
+import jax.numpy as jnp
 from jaxtyping import Array
 
 from jaxscore.core import bijectors
@@ -23,6 +24,12 @@ class Constraint(NamedTuple):
 REAL = Constraint(is_finite, "be finite", 0.0, bijectors.real)
 POSITIVE = Constraint(
     is_positive, "be positive and finite", 1.0, lambda value, _: bijectors.positive(value)
+)
+NON_NEGATIVE = Constraint(
+    lambda value: (value >= 0) & (value < math.inf),
+    "be finite and not negative",
+    1.0,
+    lambda value, _: bijectors.positive(jnp.where(value > 0, value, 1e-3)),
 )
 DEGREES_OF_FREEDOM = Constraint(
     lambda df: df > 0, "be positive", 30.0, lambda df, _: bijectors.degrees_of_freedom(df)

@@ -8,6 +8,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxscore.core import stacking
+
 T = TypeVar("T")
 
 _GENERATED: set[Any] = set()  # constructors that a subclass with more fields must replace
@@ -60,11 +62,15 @@ def pytree(cls: type[T]) -> type[T]:
             (jax.tree_util.GetAttrKey(name), _unshared(vars(instance).get(name)))
             for name in children
         ]
-        return keyed, tuple(getattr(instance, name) for name in fixed)
+        static = tuple(getattr(instance, name) for name in fixed)
+        if issubclass(cls, stacking.Stackable):
+            static = stacking.Structure.of(static, instance, [child for _, child in keyed])
+        return keyed, static
 
     def unflatten(structure: tuple[Any, ...], values: Any) -> T:
         instance = object.__new__(cls)
         set_fields(instance, **dict(zip(fixed + children, (*structure, *values), strict=True)))
+        stacking.record(instance, structure, values)
         return instance
 
     jax.tree_util.register_pytree_with_keys(made, flatten, unflatten)

@@ -13,7 +13,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array
 
-from jaxscore.core import bijectors
+from jaxscore.core import bijectors, stacking
 from jaxscore.core.arrays import Shape, cast, float_types
 from jaxscore.core.points import Point, stacked
 from jaxscore.core.pytree import set_fields
@@ -71,12 +71,14 @@ def register(cls: type) -> None:
         fields = dict(vars(instance))
         if dataclasses.is_dataclass(instance):
             fields |= {f.name: getattr(instance, f.name) for f in dataclasses.fields(instance)}
+        fields.pop(stacking.ATTRIBUTE, None)
         names = fields.pop(_PARAMETERS, None)
         if names is None:  # once unflattened, a leaf may be anything, so the names are kept
             names = tuple(name for name in fields if _is_parameter(instance, name, fields[name]))
             fields |= {name: _as_parameter(fields[name]) for name in names}
         keyed = [(jax.tree_util.GetAttrKey(name), fields.pop(name)) for name in names]
-        return keyed, (names, tuple(fields.items()))
+        static = names, tuple(fields.items())
+        return keyed, stacking.Structure.of(static, instance, [child for _, child in keyed])
 
     def unflatten(structure: Any, values: Any) -> Any:
         instance: Any = object.__new__(cls)
@@ -84,6 +86,7 @@ def register(cls: type) -> None:
         for name, value in fields.items():
             object.__setattr__(instance, name, value)
         set_fields(instance, **{_PARAMETERS: structure[0]})
+        stacking.record(instance, structure, values)
         return instance
 
     jax.tree_util.register_pytree_with_keys(cls, flatten, unflatten)
@@ -154,6 +157,7 @@ def _evaluated_shape(forecast: Any, event_shape: Shape) -> Shape:
     return shape[: len(shape) - len(event_shape) * (name == "sample")]
 
 
+@stacking.with_stacked_axes
 def batch_shape(forecast: Any) -> Shape:
     return _evaluated_shape(forecast, forecast.event_shape)
 

@@ -10,9 +10,18 @@ from jax import lax
 from jaxtyping import Array, Float
 
 from jaxscore.core import bijectors
-from jaxscore.core.arrays import Numbers, Shape, as_floats, joint_shape, namespace, require_below
+from jaxscore.core.arrays import (
+    Numbers,
+    Shape,
+    as_floats,
+    joint_shape,
+    namespace,
+    require_below,
+    safe_divide,
+)
 from jaxscore.core.batches import broadcast_batch
 from jaxscore.core.pytree import pytree, set_fields, with_fields
+from jaxscore.core.stacking import batch_property
 from jaxscore.families import bounded_counts
 from jaxscore.families.logistic import Logistic
 from jaxscore.forecasts import locating
@@ -49,7 +58,7 @@ class Bounded(WithDensity, WithQuantile):
         ends = {"low": jnp.shape(self.low), "high": jnp.shape(self.high)}
         return {"the forecast": self.forecast.batch_shape, **ends}
 
-    @property
+    @batch_property
     def batch_shape(self) -> Shape:
         return joint_shape(**self._batch_shapes())
 
@@ -97,6 +106,19 @@ class BoundedLaw(UnivariateLaw):
     def has_log_prob(self) -> bool:
         return self.inner.has_log_prob
 
+    @property
+    def has_members(self) -> bool:
+        return self.inner.has_members
+
+    def tails_by_component(self, z: Array) -> tuple[Array, Array]:
+        """Beyond the bulk, each component has the share that it has in the inner law."""
+        inner = self.inner.tails_by_component(self._clipped(self._original(z)))[:: self.sign]
+        below, above = (
+            own[None] * (safe_divide(parts, parts.sum(0, keepdims=True)) if len(parts) > 1 else 1)
+            for own, parts in zip(self.tails(z), inner, strict=True)
+        )
+        return below, above
+
     @abstractmethod
     def _of_members(self, inner: DiscreteLaw) -> DiscreteLaw:
         """The same operation on an ensemble."""
@@ -133,8 +155,8 @@ class BoundedLaw(UnivariateLaw):
 
     def _clipped(self, x: Array) -> Array:
         """Between the ends, and finite."""
-        x = self._between_ends(x)
-        return jnp.where(jnp.abs(x) < locating.FAR, x, jnp.sign(x) * locating.FAR)
+        x, far = self._between_ends(x), locating.farthest(x)
+        return jnp.where(jnp.abs(x) < far, x, jnp.sign(x) * far)
 
     def _closed_form(self, of_normal: Any, of_logistic: Any) -> Callable[[Array], Array] | None:
         """Return the CRPS of a count, or by one of two functions of (loc, scale, low, high, y)."""

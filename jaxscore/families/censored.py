@@ -5,9 +5,11 @@ from functools import partial
 from typing import Any
 
 import jax.numpy as jnp
+from jax import lax
 from jaxtyping import Array
 
-from jaxscore.core.arrays import just_below
+from jaxscore.core.arrays import is_double, just_below
+from jaxscore.core.batches import batch_max
 from jaxscore.core.derivatives import by_forward_mode
 from jaxscore.core.pytree import pytree, with_fields
 from jaxscore.families import truncated_crps
@@ -16,6 +18,7 @@ from jaxscore.forecasts import locating
 from jaxscore.forecasts.discrete import DiscreteLaw
 from jaxscore.forecasts.law import Law
 from jaxscore.forecasts.univariate import IMPOSSIBLE, bounded_tails
+from jaxscore.special.gauss import gauss_legendre
 from jaxscore.special.powers import magnitude
 
 
@@ -58,7 +61,9 @@ class CensoredLaw(BoundedLaw):
 
     def _log_tails(self, x: Array) -> tuple[Array, Array]:
         below, above = x < self.low, x >= self.high
-        lower, upper = self.inner.log_tails(jnp.clip(x, -locating.FAR, locating.FAR))
+        lower, upper = self.inner.log_tails(
+            jnp.clip(x, -locating.farthest(x), locating.farthest(x))
+        )
         return bounded_tails(lower, upper, below, above)
 
     def _with_ends(self, x: Array, inside: Array) -> Array:
@@ -87,27 +92,41 @@ class CensoredLaw(BoundedLaw):
 
 
 def _symmetric(kind: truncated_crps.Symmetric, *inputs: Array) -> Array:
-    """The plain CRPS at the nearest point, less ∫ F² below `low` and ∫ (1 − F)² above `high`.
-
-    The terms that grow with the distance from `loc` are cancelled by hand.
-    """
+    """Return ∫ F² from `low` to y, plus ∫ (1 − F)² from y to `high`, plus y's distance outside."""
     loc, scale, low, high, y = inputs
     inside = jnp.where(y < low, low, jnp.where(y > high, high, y))
+
+    def integrals(x: Array) -> tuple[Array, Array]:
+        """Return ∫ S and ∫ S² from the distance of x outwards."""
+        depth = magnitude(x - loc) / scale
+        return kind.integrals(jnp.where(depth < 1e3, depth, 1e3))[1:]
+
+    # F² is S² below `loc` and 1 − 2 S + S² above it. Like terms are subtracted first, so that a
+    # forecast far beyond an end keeps its digits.
     nearest = jnp.where(low > loc, low, jnp.where(high <= loc, high, loc))
+    at_low, at_high, at_y = map(integrals, (low, high, inside))
+    at_loc = kind.integrals(jnp.zeros((), y.dtype))[1:]
+    area, squares = (
+        jnp.where(low > loc, a, jnp.where(high <= loc, b, c))
+        for a, b, c in zip(at_low, at_high, at_loc, strict=True)
+    )
+    bulk = (squares - at_low[1]) + (squares - at_high[1])
+    linear = jnp.where(inside > loc, inside - nearest, nearest - inside)
+    value = linear + scale * (2 * (at_y[0] - area) + bulk)
 
-    def parts(gap: Array) -> tuple[Array, Array]:
-        """At a distance t from `loc`: ∫ F² up to −t, and the CRPS at t less t."""
-        depth = magnitude(gap) / scale
-        _, area, squares = kind.integrals(jnp.where(depth < 1e3, depth, 1e3))
-        return squares, 2 * area - kind.spread
+    def by_nodes() -> Array:
+        """Over a stretch that is short beside the scale, the differences above would cancel."""
+        total = jnp.zeros_like(value)
+        for node, weight in zip(*gauss_legendre(4, value.dtype), strict=True):
+            for end, side in ((low, 1), (high, -1)):
+                x = side * (inside + node * (end - inside) - loc) / scale
+                tail = kind.integrals(magnitude(x))[0]
+                total += weight * side * (inside - end) * jnp.where(x > 0, 1 - tail, tail) ** 2
+        return jnp.where(short, total, value)
 
-    def beyond(gap: Array, passed: Array) -> Array:
-        squares, rest = parts(gap)
-        return jnp.where(passed, rest - squares, squares)
-
-    cut = beyond(low - loc, low > loc) + beyond(high - loc, high <= loc)
-    linear = jnp.where(inside > loc, inside - nearest, nearest - inside) + magnitude(y - inside)
-    return linear + scale * (parts(inside - loc)[1] - cut)
+    short = high - low < scale * (1e-3 if is_double(y) else 0.25)
+    value = lax.cond(batch_max(short.sum()) > 0, by_nodes, lambda: value)
+    return value + magnitude(y - inside)
 
 
 _of_normal = by_forward_mode(partial(_symmetric, truncated_crps.NORMAL))

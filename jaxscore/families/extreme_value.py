@@ -9,6 +9,7 @@ from jax import lax
 from jaxtyping import Array, Float
 
 from jaxscore.core.arrays import Numbers, is_double, namespace
+from jaxscore.core.batches import batch_max
 from jaxscore.core.constraints import POSITIVE, REAL, SHAPE
 from jaxscore.core.pytree import pytree
 from jaxscore.families import extremes
@@ -75,8 +76,22 @@ class GeneralizedExtremeValue(Parametric, WithQuantile):
 
     def _crps(self, y: Array) -> Array:
         """2 ∫ F up to y − y + E min(X, X′), which holds where the mean is infinite too."""
-        area = _upper_gamma(-self.xi, jnp.minimum(-extremes.reduced(self, y), 40.0))
-        return self.scale * (2 * area + _mean_of_minimum(self.xi)) - (y - self.loc)
+        log_x = jnp.minimum(-extremes.reduced(self, y), 40.0)
+        is_short = self.xi < -0.5
+        xi = jnp.where(is_short, -0.5, self.xi)
+        value = self.scale * (2 * _upper_gamma(-xi, log_x) + _mean_of_minimum(xi)) - (y - self.loc)
+
+        def with_short_tails() -> Array:
+            """Measured from the upper end, since the terms above grow as Γ(−xi) and cancel."""
+            a, end = -self.xi, extremes.upper_end(self)
+            x = jnp.exp(jnp.maximum(log_x, -60.0))
+            share = gamma.cdf_and_front(jnp.broadcast_to(a, x.shape), x)[0]
+            log_lower = jnp.log(jnp.maximum(share, jnp.finfo(x.dtype).tiny))
+            at_end, lower = (jnp.exp(lax.lgamma(a) + t) for t in (-a * math.log(2), log_lower))
+            short = (end - y) + self.scale * (at_end - 2 * lower)
+            return jnp.where(is_short, short, value)
+
+        return lax.cond(batch_max(is_short.sum()) > 0, with_short_tails, lambda: value)
 
 
 def _upper_gamma(a: Array, log_x: Array) -> Array:

@@ -15,6 +15,7 @@ from jaxscore.families.binomial import Binomial
 from jaxscore.families.censored import Censored
 from jaxscore.families.exponential import Exponential
 from jaxscore.families.extreme_value import GeneralizedExtremeValue
+from jaxscore.families.foreign_subclasses import changes_distribution
 from jaxscore.families.gamma import Gamma
 from jaxscore.families.laplace import Laplace
 from jaxscore.families.log_logistic import LogLogistic
@@ -33,13 +34,15 @@ from jaxscore.forecasts.normal import MultivariateNormal, Normal
 from jaxscore.forecasts.student import MultivariateStudentT, StudentT
 
 _LIBRARIES = ("numpyro", "distrax", "tensorflow_probability")
+_INSTEAD = "For another family, subclass js.Forecast, or score a js.Ensemble of its draws."
 
 
 def as_forecast(distribution: Any) -> Forecast:
-    """A numpyro or distrax distribution as the same family here, differentiable in its parameters.
+    """Return a numpyro or distrax distribution as a forecast of the same family.
 
-    Mixtures, and truncated, clipped, independent and expanded forms are taken too.
-    A forecast is returned as it is.
+    The result is differentiable in the distribution's parameters. Mixtures, and truncated,
+    clipped, independent and expanded forms are converted too, and a forecast is returned as it is.
+    A subclass that changes its parent's density, CDF or draws raises a `TypeError`.
 
     Args:
         distribution: Its batch and event shapes become the forecast's.
@@ -50,14 +53,19 @@ def as_forecast(distribution: Any) -> Forecast:
     """
     if isinstance(distribution, Forecast):
         return distribution
-    for cls in type(distribution).__mro__:
-        if cls.__module__.startswith(_LIBRARIES) and cls.__name__ in _CONVERTERS:
-            return _CONVERTERS[cls.__name__](distribution)
-    raise TypeError(
-        f"as_forecast takes numpyro's and distrax's versions of this library's families, not "
-        f"{type(distribution).__name__}. For another family, subclass js.Forecast, or score a "
-        "js.Ensemble of its draws."
-    )
+    name = type(distribution).__name__
+    known = (cls for cls in type(distribution).__mro__ if cls.__module__.startswith(_LIBRARIES))
+    if (family := next((cls for cls in known if cls.__name__ in _CONVERTERS), None)) is None:
+        raise TypeError(
+            f"as_forecast takes numpyro's and distrax's versions of this library's families, not "
+            f"{name}. {_INSTEAD}"
+        )
+    if changes_distribution(distribution, family):
+        raise TypeError(
+            f"{name} overrides how {family.__name__} computes its density, CDF or draws, so "
+            f"as_forecast cannot treat it as that family. {_INSTEAD}"
+        )
+    return _CONVERTERS[family.__name__](distribution)
 
 
 def _first(source: Any, *names: str) -> Any:
@@ -70,21 +78,16 @@ def _stretched(value: Any, source: Any, own: Shape = ()) -> Array:
     return value if jnp.shape(value) == shape else jnp.broadcast_to(value, shape)
 
 
-def _loc_and_factor(source: Any) -> tuple[Array, Array]:
-    factor = getattr(source, "scale_tril", None)
-    if factor is None and getattr(source, "is_lower", False):
-        factor = source.scale_tri
-    if factor is None and getattr(source, "scale_diag", None) is not None:
-        factor = _diagonal(source.scale_diag)
-    if factor is None:
-        factor = jnp.linalg.cholesky(source.covariance())
+def _loc_and_factor(source: Any, factor: Any) -> tuple[Array, Array]:
+    """If the source holds no lower triangular `factor`, one is computed from its covariance."""
+    factor = jnp.linalg.cholesky(source.covariance()) if factor is None else factor
     loc = jnp.zeros((), factor.dtype) if source.loc is None else source.loc
     # The libraries ignore whatever lies above the diagonal.
     return _stretched(loc, source, tuple(source.event_shape)), jnp.tril(factor)
 
 
-def _multivariate_normal(source: Any) -> Forecast:
-    return MultivariateNormal.from_cholesky(*_loc_and_factor(source))
+def _multivariate_normal(source: Any, factor: Any = None) -> Forecast:
+    return MultivariateNormal.from_cholesky(*_loc_and_factor(source, factor))
 
 
 def _diagonal(entries: Array) -> Array:
@@ -125,6 +128,11 @@ def _independent(source: Any) -> Forecast:
 def _truncated(source: Any) -> Forecast:
     ends = getattr(source, "low", -math.inf), getattr(source, "high", math.inf)
     return Truncated(as_forecast(source.base_dist), *ends)
+
+
+def _half_cauchy(source: Any) -> Forecast:
+    loc = getattr(source, "loc", 0)
+    return Truncated(StudentT(1, loc, source.scale), low=loc)
 
 
 def _clipped(source: Any) -> Forecast:
@@ -186,7 +194,7 @@ _CONVERTERS: dict[str, Callable[[Any], Forecast]] = {
     "GeneralizedPareto": lambda d: GeneralizedPareto(d.concentration, d.loc, d.scale),
     "Pareto": _pareto,
     "Poisson": lambda d: Poisson(d.rate),
-    "GammaPoisson": _gamma_poisson,
+    **dict.fromkeys(("GammaPoisson", "NegativeBinomialLogits"), _gamma_poisson),
     **dict.fromkeys(
         ("BinomialProbs", "BinomialLogits"), lambda d: Binomial(d.total_count, d.probs)
     ),
@@ -194,14 +202,24 @@ _CONVERTERS: dict[str, Callable[[Any], Forecast]] = {
         ("Bernoulli", "BernoulliProbs", "BernoulliLogits"), lambda d: Binomial(1, _probs(d))
     ),
     "HalfNormal": lambda d: Truncated(Normal(0, d.scale), low=0),
-    "HalfCauchy": lambda d: Truncated(StudentT(1, 0, d.scale), low=0),
-    **{f"{side}TruncatedDistribution": _truncated for side in ("Left", "Right", "TwoSided")},
+    "HalfCauchy": _half_cauchy,
+    **{
+        f"{side}Truncated{kind}": _truncated
+        for side in ("Left", "Right", "TwoSided")
+        for kind in ("Distribution", "Gamma")
+    },
     "Clipped": _clipped,
-    "MultivariateNormal": _multivariate_normal,
-    "LowRankMultivariateNormal": _multivariate_normal,
+    **dict.fromkeys(
+        ("MultivariateNormal", "LowRankMultivariateNormal", "MultivariateNormalTriL"),
+        lambda d: _multivariate_normal(d, d.scale_tril),
+    ),
+    "MultivariateNormalTri": lambda d: _multivariate_normal(d, d.scale_tri if d.is_lower else None),
+    "MultivariateNormalDiag": lambda d: _multivariate_normal(d, _diagonal(d.stddev())),
     "MultivariateNormalFromBijector": _multivariate_normal,
     "MultivariateNormalLinearOperator": _multivariate_normal,
-    "MultivariateStudentT": lambda d: MultivariateStudentT.from_cholesky(d.df, *_loc_and_factor(d)),
+    "MultivariateStudentT": lambda d: MultivariateStudentT.from_cholesky(
+        d.df, *_loc_and_factor(d, d.scale_tril)
+    ),
     "Independent": _independent,
     "ExpandedDistribution": _expanded,
     "MixtureSameFamily": _same_family,

@@ -5,8 +5,8 @@ from typing import ClassVar
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from jaxscore.core.arrays import Numbers
-from jaxscore.core.constraints import POSITIVE
+from jaxscore.core.arrays import Numbers, above_zero
+from jaxscore.core.constraints import NON_NEGATIVE, POSITIVE
 from jaxscore.core.pytree import pytree
 from jaxscore.families import counts
 from jaxscore.forecasts.base import WithQuantile
@@ -22,14 +22,14 @@ class NegativeBinomial(Parametric, WithQuantile):
     For its CRPS, see Wei and Held (2014).
 
     Args:
-        mean: The mean, which is positive.
+        mean: The mean. If it is zero, the count is certain to be zero.
         concentration: Positive. The variance is `mean` + `mean`² / `concentration`.
 
     >>> print(f"{js.crps(js.NegativeBinomial(1, 1), 0):.4f}")
     0.3333
     """
 
-    _constraints: ClassVar = {"mean": POSITIVE, "concentration": POSITIVE}
+    _constraints: ClassVar = {"mean": NON_NEGATIVE, "concentration": POSITIVE}
     _work = 16
 
     mean: Float[Array, "..."]
@@ -43,7 +43,7 @@ class NegativeBinomial(Parametric, WithQuantile):
 
     def _as_beta(self, z: Array) -> tuple[Array, Array, Array, Array]:
         both = self.mean + self.concentration
-        return self.concentration, z + 1, self.concentration / both, self.mean / both
+        return self.concentration, z + 1, self.concentration / both, above_zero(self.mean / both)
 
     def _log_tails(self, z: Array) -> tuple[Array, Array]:
         return beta.log_tails(*self._as_beta(z))
@@ -51,6 +51,7 @@ class NegativeBinomial(Parametric, WithQuantile):
     def _log_prob(self, z: Array) -> Array:
         r, _, _, failure = arguments = self._as_beta(z)
         value = beta.log_front(*arguments) - jnp.log(failure) - jnp.log(r + z)
+        value = jnp.where(self.mean > 0, value, -jnp.inf)
         return jnp.where(z == 0, -r * jnp.log1p(self.mean / r), value)
 
     def _moments(self) -> tuple[Array, Array]:

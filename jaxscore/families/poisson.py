@@ -6,8 +6,8 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float
 
-from jaxscore.core.arrays import Numbers
-from jaxscore.core.constraints import POSITIVE
+from jaxscore.core.arrays import Numbers, above_zero
+from jaxscore.core.constraints import NON_NEGATIVE
 from jaxscore.core.pytree import pytree
 from jaxscore.families import counts
 from jaxscore.forecasts.base import WithQuantile
@@ -23,13 +23,13 @@ class Poisson(Parametric, WithQuantile):
     The CRPS has a closed form; see Wei and Held (2014).
 
     Args:
-        rate: The mean, which is positive.
+        rate: The mean. If it is zero, the count is certain to be zero.
 
     >>> print(f"{js.crps(js.Poisson(1), 1):.4f}")
     0.2120
     """
 
-    _constraints: ClassVar = {"rate": POSITIVE}
+    _constraints: ClassVar = {"rate": NON_NEGATIVE}
     _work = 16
 
     rate: Float[Array, "..."]
@@ -41,17 +41,17 @@ class Poisson(Parametric, WithQuantile):
         return Support(low=0.0, integers=True)
 
     def _log_tails(self, z: Array) -> tuple[Array, Array]:
-        return gamma.log_tails(z + 1, self.rate)[::-1]
+        return gamma.log_tails(z + 1, above_zero(self.rate))[::-1]
 
     def _log_prob(self, z: Array) -> Array:
         value = gamma.log_front(z + 1, self.rate) - jnp.log(self.rate)
-        return jnp.where(z == 0, -self.rate, value)
+        return jnp.where(z == 0, -self.rate, jnp.where(self.rate > 0, value, -jnp.inf))
 
     def _moments(self) -> tuple[Array, Array]:
         return self.rate, self.rate
 
     def _crps(self, y: Array) -> Array:
         count, twice = jnp.floor(y), 2 * self.rate
-        above, shortfall = gamma.cdf_and_front(count + 1, self.rate)
+        above, shortfall = gamma.cdf_and_front(count + 1, above_zero(self.rate))
         spread = self.rate * (lax.bessel_i0e(twice) + lax.bessel_i1e(twice))
         return counts.crps(y, self.rate, 1 - above, shortfall, spread)

@@ -12,12 +12,14 @@ from jaxscore.core.arrays import (
     Shape,
     as_floats,
     is_not_infinite,
+    joint_shape,
     known,
     known_in_place,
     require,
 )
 from jaxscore.core.derivatives import refuse_derivative
 from jaxscore.core.pytree import pytree, set_fields
+from jaxscore.core.stacking import batch_property
 from jaxscore.forecasts.base import WithDensity, WithQuantile
 
 _ROUNDING = 2.0**-23  # by which a level that has been through float32 may differ
@@ -57,9 +59,9 @@ class Quantiles(WithDensity, WithQuantile):
             require(~(given[..., 1:] < given[..., :-1]), "values must not fall as the level rises")
         set_fields(self, values=values, levels=levels)
 
-    @property
+    @batch_property
     def batch_shape(self) -> Shape:
-        return self.values.shape[:-1]
+        return joint_shape(values=self.values.shape[:-1], levels=self.levels.shape[:-1])
 
     def _bijectors(self) -> dict[str, bijectors.Bijector]:
         return {"values": bijectors.never_falling(self.values)}
@@ -73,7 +75,7 @@ class Quantiles(WithDensity, WithQuantile):
     def _require_levels(self, levels: Numbers) -> None:
         wanted, own = known(levels, "levels"), known(self.levels, "levels")
         if wanted is not None and own is not None:
-            lacking = wanted[np.abs(wanted[..., None] - own).min(-1) > _ROUNDING]
+            lacking = wanted[np.abs(wanted[..., None] - np.unique(own)).min(-1) > _ROUNDING]
             if lacking.size:
                 raise ValueError(
                     f"These Quantiles have no level {lacking[0]:.7g}, and none is interpolated. "
@@ -81,9 +83,8 @@ class Quantiles(WithDensity, WithQuantile):
                 )
 
     def _quantile_function(self) -> tuple[Any, Array]:
-        values = self.values
+        values, levels = jnp.broadcast_arrays(self.values, self.levels)
         valid = jnp.isfinite(values).all(-1) & (values[..., 1:] >= values[..., :-1]).all(-1)
-        levels = jnp.broadcast_to(self.levels, values.shape)
         return _Table(jnp.where(valid[..., None], values, 0.0), levels), valid
 
 

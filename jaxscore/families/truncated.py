@@ -13,15 +13,17 @@ from jaxscore.core.batches import batch_max, map_batch
 from jaxscore.core.platforms import on_accelerator
 from jaxscore.core.precision import is_traced
 from jaxscore.core.pytree import pytree, with_fields
+from jaxscore.core.stacking import aligned
 from jaxscore.families import truncated_crps
 from jaxscore.families.bounded import Bounded, BoundedLaw, loc_and_scale
 from jaxscore.families.logistic import Logistic
 from jaxscore.forecasts.base import Forecast
 from jaxscore.forecasts.discrete import DiscreteLaw
 from jaxscore.forecasts.law import Law, Traits
-from jaxscore.forecasts.normal import Normal
+from jaxscore.forecasts.normal import Normal, NormalLaw
 from jaxscore.forecasts.student import StudentT
 from jaxscore.forecasts.univariate import IMPOSSIBLE, UnivariateLaw, bounded_tails
+from jaxscore.special import normal
 from jaxscore.special.ratios import log_one_minus_exp
 
 _Tails = tuple[Array, Array]
@@ -89,7 +91,7 @@ def _where_mass_is_resolved(law: "TruncatedLaw", outer: tuple[_Tails, _Tails]) -
 @jax.jit
 def _has_mass(forecast: Truncated) -> Array:
     """Or is bad for another reason, which its score then shows."""
-    forecast = cast(forecast, float_types(forecast)[1])
+    forecast = cast(aligned(forecast), float_types(forecast)[1])
     return forecast._law()[1] | ~jnp.broadcast_to(forecast.forecast._law()[1], forecast.batch_shape)
 
 
@@ -116,11 +118,21 @@ class TruncatedLaw(BoundedLaw):
 
     _truncates = True
 
+    def _normal_logs(self, x: Array) -> tuple[Array, Array, Array]:
+        """Return a normal's log tails and log density, all raised by a constant that cancels."""
+        loc, scale = self.inner.loc[0], self.inner.scale[0]
+        mode = jnp.where(loc < self.low, self.low, jnp.where(loc > self.high, self.high, loc))
+        return normal.logs_relative_to(x, mode, loc, scale)
+
+    def _inner_tails(self, x: Array) -> _Tails:
+        is_normal = isinstance(self.inner, NormalLaw)
+        return self._normal_logs(x)[:2] if is_normal else self.inner.log_tails(x)
+
     def _outer(self) -> tuple[_Tails, _Tails]:
         ends = jnp.stack([self.low, self.high])
         low, high = jnp.where(jnp.isinf(ends), 0.0, ends)
         low = just_below(low) if self.inner.has_atoms else low
-        lower, upper = self.inner.log_tails(jnp.stack([low, high]))
+        lower, upper = self._inner_tails(jnp.stack([low, high]))
         beyond = jnp.array([IMPOSSIBLE, 0.0], ends.dtype)
         lower = jnp.where(jnp.isinf(ends), beyond, lower)
         upper = jnp.where(jnp.isinf(ends), beyond[::-1], upper)
@@ -137,7 +149,7 @@ class TruncatedLaw(BoundedLaw):
 
     def _log_tails(self, x: Array) -> _Tails:
         (start, stop), whole = self.outer, _log_mass_between(*self.outer)
-        here = self.inner.log_tails(self._clipped(x))
+        here = self._inner_tails(self._clipped(x))
         lower, upper = _log_mass_between(start, here), _log_mass_between(here, stop)
         below = (x < self.low) | (lower <= IMPOSSIBLE)
         above = (x >= self.high) | (upper <= IMPOSSIBLE)
@@ -149,7 +161,10 @@ class TruncatedLaw(BoundedLaw):
         return jnp.where(outside, -jnp.inf, logs - _log_mass_between(*self.outer))
 
     def _log_prob(self, x: Array) -> Array:
-        return self._rescaled(x, self.inner.log_density((self._clipped(x),)))
+        z, is_normal = self._clipped(x), isinstance(self.inner, NormalLaw)
+        return self._rescaled(
+            x, self._normal_logs(z)[2] if is_normal else self.inner.log_density((z,))
+        )
 
     def _log_mass(self, x: Array) -> Array:
         return self._rescaled(x, self.inner.log_mass(self._clipped(x)))

@@ -18,7 +18,7 @@ from jaxscore.core.derivatives import by_forward_mode
 from jaxscore.special import normal
 from jaxscore.special.gauss import gauss_legendre
 from jaxscore.special.powers import magnitude
-from jaxscore.special.ratios import log1p_of_odds
+from jaxscore.special.ratios import log1p_of_odds, polynomial
 
 _NODES = 32
 
@@ -42,7 +42,8 @@ def _of_normal(x: Array) -> tuple[Array, Array, Array]:
 def _of_logistic(x: Array) -> tuple[Array, Array, Array]:
     odds = jnp.exp(-x)
     tail, area = odds / (1 + odds), log1p_of_odds(odds)
-    return tail, area, area - tail
+    series = odds**2 * polynomial([(-1) ** k * (k + 1) / (k + 2) for k in range(6)], odds)
+    return tail, area, jnp.where(odds < (0.003 if is_double(x) else 0.07), series, area - tail)
 
 
 NORMAL = Symmetric(

@@ -6,8 +6,6 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from jaxscore.core.cases import is_built_in, unclipped_ranks
-
 
 def counts(key: Array, length: int, block: int, dtype: Any) -> Float[Array, " T"]:
     """How often each of `length` periods is drawn, in runs of `block` that wrap round the end."""
@@ -20,15 +18,3 @@ def standard_error(values: Array, converged: Array) -> Array:
     """Over the first axis, of the refits that converged."""
     kept = jnp.expand_dims(converged, range(1, values.ndim))
     return jnp.nanstd(jnp.where(kept, values, jnp.nan), 0, ddof=1)
-
-
-def as_batch(fitted: Any, refits: Any) -> Any:
-    """Refits, whose arrays have a new first axis, with that axis leading the whole batch."""
-    if not is_built_in(fitted):
-        return refits
-    structure: Any
-    leaves, structure = jax.tree.flatten(refits)
-    missing = (len(fitted.batch_shape) - rank for rank in unclipped_ranks(fitted))
-    return structure.unflatten(
-        jnp.expand_dims(leaf, range(1, 1 + n)) for leaf, n in zip(leaves, missing, strict=True)
-    )

@@ -45,9 +45,7 @@ def listed(forecasts: Experts) -> list[Forecast]:
         )
     if not experts:
         raise ValueError("forecasts is empty.")
-    for expert in experts:
-        check_forecast(expert, "Each of forecasts")
-    return list(experts)
+    return [check_forecast(expert, "Each of forecasts") for expert in experts]
 
 
 def panel_of(

@@ -1,5 +1,6 @@
-"""Any optax optimiser, on a loss scaled so that its first gradient has length one."""
+"""Fitting by an optax optimiser, on a loss scaled so that its first gradient has length one."""
 
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -54,6 +55,20 @@ def _on_plain_parameters(optimizer: Any, x: Array) -> Any:
     return optax.GradientTransformationExtraArgs(lambda x: (inner.init(both(x)), x), update)
 
 
+def _extra_arguments(state: Any, loss: Callable[[Array], Array], here: Sample) -> dict[str, Any]:
+    """Return what the optimiser needs besides the gradient. A line search accepts nothing more."""
+
+    def holds(kind: type) -> bool:
+        nodes = jax.tree.leaves(state, lambda node: isinstance(node, kind))
+        return any(isinstance(node, kind) for node in nodes)
+
+    if holds(optax.contrib.SAMState):
+        return {"grad_fn": lambda x, _: jax.grad(loss)(x)}
+    if holds(optax.contrib.SophiaState):
+        return {"obj_fn": loss}
+    return {"value": here.loss, "grad": here.gradient, "value_fn": loss}
+
+
 def minimise(optimizer: Any, problem: Problem, max_steps: Array) -> Outcome:
     """It has converged when it has stopped moving, and the loss turns upwards just downhill."""
     optimizer, base = _on_plain_parameters(optimizer, problem.origin), problem.start
@@ -68,14 +83,12 @@ def minimise(optimizer: Any, problem: Problem, max_steps: Array) -> Outcome:
         size = length(new.gradient)
         unit = jnp.where((state.steps == 0) & (size > 0), size, state.unit)
         gradient = new.gradient / unit
-        change, memory = with_standard_promotion(optimizer.update)(
-            gradient,
-            state.optimizer,
-            new.x,
-            value=new.loss / unit,
-            grad=gradient,
-            value_fn=lambda x: problem.loss(base, x)[0] / unit,
+        scaled = new._replace(loss=new.loss / unit, gradient=gradient)
+        extras = _extra_arguments(
+            state.optimizer, lambda x: problem.loss(base, x)[0] / unit, scaled
         )
+        update = with_standard_promotion(optimizer.update)
+        change, memory = update(gradient, state.optimizer, new.x, **extras)
         failed = ~new.is_finite
         here = choose(failed & (state.steps > 0), state.here, new)
         updated = _State(here, new.x + change, unit, memory, failed, state.converged, state.steps)

@@ -13,10 +13,12 @@ from jaxtyping import Array, Bool, Float, Int
 from jaxscore.copulas._base import Copula
 from jaxscore.core.arrays import Numbers, cast, flag, float_types, known, require, whole_number
 from jaxscore.core.batches import map_items
+from jaxscore.core.cases import is_built_in
 from jaxscore.core.derivatives import refuse_derivative
 from jaxscore.core.functions import ByIdentity, require_callable
 from jaxscore.core.precision import widened
 from jaxscore.core.pytree import pytree, with_fields
+from jaxscore.core.stacking import aligned
 from jaxscore.fitting import bootstrap, parameters, saddles
 from jaxscore.fitting.problem import Problem
 from jaxscore.forecasts.base import Forecast, require_aligned
@@ -100,7 +102,7 @@ def fit(
     require_callable(score, "score")
     if optimizer is not None and not (hasattr(optimizer, "init") and hasattr(optimizer, "update")):
         raise TypeError(f"optimizer must be one such as optax.adam(0.05), not {optimizer!r}.")
-    paths = parameters.free_paths(start, free)
+    paths = parameters.free_paths(aligned(start), free)
     options = _Options(
         ByIdentity(score),
         ByIdentity(optimizer),
@@ -118,7 +120,11 @@ def fit(
     if host is not None:
         _check_present(host, start.event_shape, omit_nan)
     result_type = float_types(start, points)[0]
-    arrays = start, points if host is None else host.astype(float), key if resamples else None
+    arrays = (
+        aligned(start),
+        points if host is None else host.astype(float),
+        key if resamples else None,
+    )
     check_ends = isinstance(start, Copula) if host is None else _reaches_ends(start, host)
     options = options._replace(check_ends=check_ends, result_type=result_type)
     result = widened(_fit, arrays, (options,), result_type)
@@ -129,12 +135,13 @@ def fit(
             "point would decide the fit. Use js.copulas.pseudo_observations(x), which divides "
             "the ranks by T + 1",
         )
-    fitted = parameters.replaced(start, result.forecast)
+    fitted = parameters.reshaped(start, result.forecast)
     if not resamples:
         return with_fields(result, forecast=fitted)
     stretched = jax.tree.map(lambda a: jnp.broadcast_to(a, (resamples, *jnp.shape(a))), fitted)
-    refits = bootstrap.as_batch(fitted, parameters.replaced(stretched, result.resampled))
-    errors = parameters.replaced(jax.tree.map(jnp.zeros_like, fitted), result.standard_error)
+    refits = parameters.reshaped(stretched, result.resampled)
+    refits = aligned(refits) if is_built_in(refits) else refits
+    errors = parameters.reshaped(jax.tree.map(jnp.zeros_like, fitted), result.standard_error)
     return with_fields(result, forecast=fitted, resampled=refits, standard_error=errors)
 
 

@@ -67,6 +67,12 @@ def replaced(tree: Any, values: dict[str, Array]) -> Any:
     return jax.tree.map_with_path(lambda keys, leaf: values.get(dotted(keys), leaf), tree)
 
 
+def reshaped(tree: Any, values: dict[str, Array]) -> Any:
+    """Return `replaced`, with each value in the shape of the leaf that it replaces."""
+    shapes = {path: jnp.shape(leaf) for path, leaf in _arrays(tree).items()}
+    return replaced(tree, {path: value.reshape(shapes[path]) for path, value in values.items()})
+
+
 def values_at(tree: Any, paths: tuple[str, ...]) -> dict[str, Array]:
     arrays = _arrays(tree)
     return {path: arrays[path] for path in paths}

@@ -27,6 +27,7 @@ from jaxscore.core.cases import Batched
 from jaxscore.core.devices import over_devices
 from jaxscore.core.labels import Labelled, agreed, labels_of
 from jaxscore.core.points import coordinates
+from jaxscore.core.stacking import Stackable, aligned
 from jaxscore.forecasts import generic, users_law
 from jaxscore.forecasts.law import Law, for_cdf, with_log_prob
 
@@ -47,7 +48,7 @@ else:
     overridable = _Default
 
 
-class Forecast(Labelled):
+class Forecast(Labelled, Stackable):
     """A batch of predictive distributions: an immutable pytree.
 
     For a family of your own, subclass it and define any of `cdf(z)`, `log_prob(z)` and
@@ -136,7 +137,7 @@ class Forecast(Labelled):
     @subclasses.derived
     def sample(self, key: Array, shape: int | Shape = ()) -> Float[Array, "..."]:
         """Independent draws, of shape `shape + batch_shape + event_shape`."""
-        return _sample(self, key, as_shape(shape))
+        return _sample(aligned(self), key, as_shape(shape))
 
     def _as_points(self, value: Numbers, name: str) -> Array:
         require_aligned(self, value, name)
@@ -211,7 +212,8 @@ def _quantile(law: Law, p: Array) -> Array:
 
 
 def _pointwise(fn: Callable[[Law, Array], Array], forecast: Forecast, z: Array) -> Array:
-    return over_devices(_at_points, (forecast, Batched(z, len(forecast.event_shape))), (), (fn,))
+    cases = aligned(forecast), Batched(z, len(forecast.event_shape))
+    return over_devices(_at_points, cases, (), (fn,))
 
 
 def _at_points(forecast: Forecast, z: Array, fn: Callable[[Law, Array], Array]) -> Array:

@@ -23,6 +23,7 @@ from jaxscore.core.arrays import (
 from jaxscore.core.labels import with_axis_moved
 from jaxscore.core.probabilities import are_weights, as_probabilities, without_subnormals
 from jaxscore.core.pytree import pytree, set_fields, static, unchecked
+from jaxscore.core.stacking import batch_property
 from jaxscore.forecasts.base import Forecast, WithQuantile, with_variable_axis
 from jaxscore.forecasts.discrete import DiscreteLaw
 
@@ -90,7 +91,7 @@ class _Members(Forecast):
         )
         super()._keep_labels({"members": members, "weights": weights})
 
-    @property
+    @batch_property
     def batch_shape(self) -> Shape:
         weights = () if self.weights is None else self.weights.shape[:-1]
         return joint_shape(members=self.members.shape[: -1 - self._event_ndim], weights=weights)
@@ -121,10 +122,13 @@ class _Members(Forecast):
         points = with_variable_axis(self.members, self.event_shape)
         points = jnp.broadcast_to(points, self.batch_shape + points.shape[-2:])
         weights = jnp.ones((), points.dtype) if self.weights is None else self.weights
-        weights = jnp.broadcast_to(without_subnormals(weights), points.shape[:-1])
+        weights = without_subnormals(weights)
+        # Checked before they are broadcast, since XLA is slow to fold a sum over a large constant.
+        valid = jnp.broadcast_to(are_weights(jnp.atleast_1d(weights)), self.batch_shape)
+        weights = jnp.broadcast_to(weights, points.shape[:-1])
         usable = jnp.isfinite(points).all(-1)
         excused = jnp.isnan(points).any(-1) & self.omit_nan
-        valid = (usable | excused).all(-1) & are_weights(weights) & (usable & (weights > 0)).any(-1)
+        valid &= (usable | excused).all(-1) & (usable & (weights > 0)).any(-1)
         weights = jnp.where(valid[..., None], jnp.where(usable, weights, 0.0), 1.0)
         usable = (usable & valid[..., None])[..., None]
         filler: Array | float = 0.0

@@ -13,7 +13,6 @@ from jaxscore.core.pytree import pytree
 from jaxscore.forecasts import locating
 from jaxscore.forecasts.law import Landmarks
 from jaxscore.forecasts.univariate import IMPOSSIBLE, Support, UnivariateLaw, bounded_tails
-from jaxscore.special.powers import magnitude
 from jaxscore.special.ratios import log_tails_of
 
 
@@ -49,7 +48,8 @@ class FamilyLaw(UnivariateLaw):
 
 def _within(family: Any, x: Array) -> tuple[Array, Array, Array]:
     """x moved into the support, and where it lay below and above."""
-    low, high = (jnp.clip(end, -locating.FAR, locating.FAR) for end in family._support()[:2])
+    far = locating.farthest(x)
+    low, high = (jnp.clip(end, -far, far) for end in family._support()[:2])
     below, above = x < low, x > high
     return jnp.where(below, low, jnp.where(above, high, x)).astype(x.dtype), below, above
 
@@ -87,8 +87,12 @@ def _quantile(family: Any, p: Array) -> Array:
 @by_forward_mode
 def _crps(family: Any, y: Array) -> Array:
     """Outside the support it is the score at the nearest end, and the distance to that."""
-    inside = y
-    for end, is_past in zip(family._support()[:2], (jnp.less, jnp.greater), strict=True):
+    support, inside, distance = family._support(), y, jnp.zeros_like(y)
+    for end, side in zip(support[:2], (-1, 1), strict=True):
         if not (isinstance(end, float) and math.isinf(end)):
-            inside = jnp.where(is_past(y, end), end, inside)
-    return family._crps(inside) + magnitude(y - inside)
+            # At a continuous end the score is smooth, and only the outer form's gradient is right.
+            gap = side * (y - end)
+            is_past = gap > 0 if support.integers else gap >= 0
+            inside = jnp.where(is_past, end, inside)
+            distance = jnp.where(is_past, gap, distance)
+    return family._crps(inside) + distance

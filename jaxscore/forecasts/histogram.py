@@ -22,6 +22,7 @@ from jaxscore.core.arrays import (
 from jaxscore.core.points import Point
 from jaxscore.core.probabilities import as_probabilities, normalised
 from jaxscore.core.pytree import pytree, set_fields, with_fields
+from jaxscore.core.stacking import batch_property
 from jaxscore.forecasts.base import WithDensity, WithQuantile
 from jaxscore.forecasts.discrete import first_reaching
 from jaxscore.forecasts.joint import JointLaw
@@ -72,7 +73,7 @@ class Histogram(WithDensity, WithQuantile):
                 "edges must increase; only a bin with no probability may have zero width",
             )
 
-    @property
+    @batch_property
     def batch_shape(self) -> Shape:
         return joint_shape(edges=self.edges.shape[:-1], probs=self.probs.shape[:-1])
 
@@ -85,7 +86,10 @@ class Histogram(WithDensity, WithQuantile):
 
     def _law(self) -> tuple["HistogramLaw", Array]:
         edges = jnp.broadcast_to(self.edges, self.batch_shape + self.edges.shape[-1:])
-        probs, valid = normalised(jnp.broadcast_to(self.probs, edges[..., 1:].shape))
+        # Checked before they are broadcast, since XLA is slow to fold a sum over a large constant.
+        probs, valid = normalised(self.probs)
+        probs = jnp.broadcast_to(probs, edges[..., 1:].shape)
+        valid = jnp.broadcast_to(valid, self.batch_shape)
         valid &= jnp.isfinite(edges).all(-1) & _are_bins(edges, probs).all(-1)
         spare = lax.broadcasted_iota(edges.dtype, edges.shape, edges.ndim - 1)
         good = valid[..., None]

@@ -27,10 +27,12 @@ from jaxscore.core.points import (
     unrolled,
 )
 from jaxscore.core.pytree import form_of, pytree, set_fields, stack_trees, unchecked, with_fields
+from jaxscore.core.stacking import batch_property
 from jaxscore.forecasts import gaps, sampled
 from jaxscore.forecasts.base import Forecast, WithDensity, tail_table
 from jaxscore.forecasts.law import TABLE_WORK, ContinuousLaw, Landmarks, Law, Traits, with_density
 from jaxscore.forecasts.normal import NormalLaw
+from jaxscore.forecasts.univariate import IMPOSSIBLE
 from jaxscore.special import normal
 from jaxscore.special.correlated import Box
 from jaxscore.special.gauss import normal_rule
@@ -80,7 +82,7 @@ class Joint(WithDensity):
         shapes = {f"margin {j}": margin.batch_shape for j, margin in enumerate(self.margins)}
         return {"the copula": self.copula.batch_shape, **shapes}
 
-    @property
+    @batch_property
     def batch_shape(self) -> Shape:
         return joint_shape(**self._batch_shapes())
 
@@ -210,7 +212,11 @@ class JointLaw(ContinuousLaw):
         return self._with_margins(lambda _, margin: margin.with_fixed_breaks(guard))
 
     def _log_tails(self, z: Point) -> CubePoint:
-        return self._by_margin(lambda law, x: LogTails(*law.log_tails(x)), z)
+        def bounded(logs: Array) -> Array:
+            """A copula multiplies and squares these logarithms, so they must be moderate."""
+            return jnp.where(logs <= IMPOSSIBLE, -1e8, jnp.maximum(logs, -1e15))
+
+        return self._by_margin(lambda law, x: LogTails(*map(bounded, law.log_tails(x))), z)
 
     def log_density(self, z: Point) -> Array:
         logs = self._by_margin(lambda law, x: with_density(law).log_density((x,)), z)

@@ -142,6 +142,11 @@ class Law(ABC):
         return isinstance(self, ContinuousLaw) and not self.has_atoms
 
     @property
+    def has_members(self) -> bool:
+        """Whether some of its point masses may be an ensemble's members."""
+        return self.has_atoms and not self.has_log_prob
+
+    @property
     def uniforms(self) -> int:
         """How many uniform numbers `from_uniform` takes for one draw."""
         return self.dim
@@ -217,6 +222,16 @@ class Law(ABC):
         """log F(z) and log(1 − F(z)), in one variable."""
         return log_tails_of(self.lower_moment((z,), 0))
 
+    def tails(self, z: Array) -> tuple[Array, Array]:
+        """Return F(z) and 1 − F(z) in one variable. A law with heavy tails keeps both precise."""
+        below = self.lower_moment((z,), 0)
+        return below, 1 - below
+
+    def tails_by_component(self, z: Array) -> tuple[Array, Array]:
+        """Return each component's share of `tails`, on a new first axis."""
+        below, above = self.tails(z)
+        return below[None], above[None]
+
     @abstractmethod
     def from_uniform(self, u: Float[Array, "n uniforms"]) -> Float[Array, "n d"]: ...
 
@@ -257,7 +272,7 @@ class ContinuousLaw(Law):
 def for_cdf(law: Law, z: Array) -> tuple[Law, Array]:
     """The law and points, refusing the derivatives of its CDF that would be zero throughout."""
     guard = partial(refuse_derivative, message=STEP_OF_MEMBERS)
-    if law.has_log_prob or not law.has_atoms:
+    if not law.has_members:
         return law, z
     return law.with_fixed_breaks(guard), (z if isinstance(law, ContinuousLaw) else guard(z))
 
@@ -266,8 +281,8 @@ def with_density(law: Law) -> ContinuousLaw:
     if law.has_atoms or not isinstance(law, ContinuousLaw):
         raise TypeError(
             "An ensemble has no density, and nor has a point mass, so the Dirac kernel does not "
-            "apply; nor does the log score, except to one variable of a family. Smooth it with "
-            "kernel=js.kernels.Gaussian(bandwidth), or use js.crps or js.mcrps."
+            "apply. The log score takes point masses only in a univariate family or mixture. "
+            "Smooth it with kernel=js.kernels.Gaussian(bandwidth), or use js.crps or js.mcrps."
         )
     return law
 

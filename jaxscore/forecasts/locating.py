@@ -14,6 +14,7 @@ import scipy
 from jax import lax
 from jaxtyping import Array, Float
 
+from jaxscore.core.arrays import is_double
 from jaxscore.core.points import Point, as_point
 from jaxscore.forecasts.law import Landmarks
 from jaxscore.special.gauss import panel_nodes
@@ -21,6 +22,11 @@ from jaxscore.special.roots import find_root
 
 FAR = 1e30
 _OfPoints = Callable[[Point], Array]
+
+
+def farthest(x: Array) -> float:
+    """Return the largest size of x at which a family's formulas are evaluated."""
+    return 1e100 if is_double(x) else FAR
 
 
 def probabilities(dim: int, dtype: Any) -> np.ndarray:

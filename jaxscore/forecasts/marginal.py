@@ -6,6 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxscore.core.arrays import Numbers, known, require
+from jaxscore.core.stacking import aligned
 from jaxscore.forecasts.base import Forecast
 
 
@@ -41,4 +42,4 @@ def marginal(forecast: Forecast, variables: Numbers) -> Forecast:
         )
         chosen = host.astype(np.int32) % dim
         require(np.diff(np.sort(np.atleast_1d(chosen))) > 0, "variables must not repeat in a row")
-    return forecast._marginal(chosen)
+    return aligned(forecast)._marginal(chosen)

@@ -14,6 +14,7 @@ from jaxscore.core.batches import broadcast_batch
 from jaxscore.core.cases import map_batch_axes
 from jaxscore.core.probabilities import as_probabilities, normalised
 from jaxscore.core.pytree import indices_by_form, pytree, set_fields, stack_trees, with_fields
+from jaxscore.core.stacking import batch_property
 from jaxscore.forecasts.base import Forecast, WithDensity, WithQuantile, tail_table
 from jaxscore.forecasts.law import Law
 from jaxscore.forecasts.mixture_law import mixture_of
@@ -68,7 +69,7 @@ class Mixture(WithDensity, WithQuantile):
             shapes = {f"component {k}": one.batch_shape for k, one in enumerate(self.components)}
         return {"weights": self.weights.shape[:-1], **shapes}
 
-    @property
+    @batch_property
     def batch_shape(self) -> Shape:
         return joint_shape(**self._batch_shapes())
 

@@ -143,7 +143,10 @@ class MixtureLaw(ContinuousLaw):
         return self.average(lambda law: law.density(z))
 
     def log_density(self, z: Point) -> Array:
-        density = self._log_average(self.each(lambda law: law.log_density(z)))
+        def of_component(law: Any) -> Array:
+            return law.log_mass(z[0]) if isinstance(law, DiscreteLaw) else law.log_density(z)
+
+        density = self._log_average(self.each(of_component))
         if self.dim > 1 or not (self.has_atoms or self.may_have_masses):
             return density
         mass = self.log_mass(z[0])
@@ -151,7 +154,12 @@ class MixtureLaw(ContinuousLaw):
 
     @property
     def has_log_prob(self) -> bool:
-        return self.atoms is None and all(group.has_log_prob for group in self.groups)
+        on_a_line = self.atoms is None or self.dim == 1
+        return on_a_line and all(group.has_log_prob for group in self.groups)
+
+    @property
+    def has_members(self) -> bool:
+        return self.atoms is not None or any(group.has_members for group in self.groups)
 
     def log_mass(self, z: Array) -> Array:
         return self._log_average(self.each(lambda law: law.log_mass(z)))
@@ -161,6 +169,18 @@ class MixtureLaw(ContinuousLaw):
         below = lower < upper
         rest = log_complement(jnp.where(below, lower, upper))
         return jnp.where(below, lower, rest), jnp.where(below, rest, upper)
+
+    def tails(self, z: Array) -> tuple[Array, Array]:
+        below, above = self.average(lambda law: jnp.stack(law.tails(z)))
+        return below, above
+
+    def tails_by_component(self, z: Array) -> tuple[Array, Array]:
+        def shares(probs: Array, law: Law) -> Array:
+            return probs * jnp.stack(law.tails_by_component(z), 1)
+
+        groups = map(jax.vmap(shares), self.probs, self.groups)
+        parts = jnp.concatenate([lax.collapse(group, 0, 2) for group in groups])
+        return parts[:, 0], parts[:, 1]
 
     def _log_average(self, logs: Array) -> Array:
         probs = lax.expand_dims(self.all_probs(), range(1, logs.ndim))

@@ -124,7 +124,7 @@ class NormalLaw(EllipticalLaw):
         return jnp.exp(-self.mahalanobis(z)[0] / 2) * product(unrolled(1 / widths))
 
     def log_tails(self, z: Array) -> tuple[Array, Array]:
-        return normal.log_tails(normal.standardise(z - self.loc[0], self.scale[0], reach=1e4))
+        return normal.log_tails(normal.standardise(z - self.loc[0], self.scale[0], reach=1e17))
 
     def blurred_density(self, z: Point, bandwidth: Array) -> Array:
         return self.blurred(bandwidth).density(z)

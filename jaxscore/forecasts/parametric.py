@@ -10,6 +10,7 @@ from jaxscore.core.arrays import Numbers, Shape, as_floats, float_types, joint_s
 from jaxscore.core.bijectors import Bijector
 from jaxscore.core.constraints import Constraint
 from jaxscore.core.pytree import set_fields, with_fields
+from jaxscore.core.stacking import batch_property
 from jaxscore.forecasts.base import WithDensity
 from jaxscore.forecasts.family_law import FamilyLaw
 from jaxscore.forecasts.law import Law
@@ -48,7 +49,7 @@ class Parametric(WithDensity):
         shapes = {name: jnp.shape(value) for name, value in fields.items() if value is not None}
         return {name: a[: len(a) - len(self._axes.get(name, ()))] for name, a in shapes.items()}
 
-    @property
+    @batch_property
     def batch_shape(self) -> Shape:
         return joint_shape(**self._batch_shapes())
 

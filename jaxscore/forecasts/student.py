@@ -165,6 +165,10 @@ class StudentLaw(EllipticalLaw):
     def log_tails(self, z: Array) -> tuple[Array, Array]:
         return student.log_tails(self._standard((z,))[0], self.df)
 
+    def tails(self, z: Array) -> tuple[Array, Array]:
+        lower, upper = self.log_tails(z)
+        return jnp.exp(lower), jnp.exp(upper)
+
     def _magnified(self, z: Point, s: Array) -> Point:
         return map_variables(lambda x, loc: (x - loc) * s, z, self.loc)
 

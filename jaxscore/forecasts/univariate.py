@@ -27,7 +27,7 @@ from jaxscore.forecasts.law import (
 )
 from jaxscore.special.roots import least_reaching, moving_root
 
-IMPOSSIBLE = -1e8  # stands for the logarithm of zero in a tail, so that copulas stay finite
+IMPOSSIBLE = -1e36  # stands for the logarithm of zero in a tail, so that differences stay finite
 
 _GROUPS = 512  # of whole numbers, in the ensemble that stands for a count
 
@@ -226,6 +226,10 @@ class UnivariateLaw(ContinuousLaw):
     def log_tails(self, z: Array) -> tuple[Array, Array]:
         lower, upper = self._log_tails(self._below(z))
         return (lower, upper) if self.sign > 0 else (upper, lower)
+
+    def tails(self, z: Array) -> tuple[Array, Array]:
+        below, above = self._tails(self._below(z))
+        return (below, above) if self.sign > 0 else (above, below)
 
     def log_density(self, z: Point) -> Array:
         return self._log_prob(self._original(z[0]))

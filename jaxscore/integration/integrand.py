@@ -53,9 +53,15 @@ def crps_tilt(probs: Array, kernel: Any, options: Options) -> Array:
     leaving each member's own square out of g² only if the members' weights are unequal.
     """
     is_crps = kernel._is_step and not options.event_shape
-    if not is_crps:
-        return jnp.zeros_like(probs)
-    return probs - divide(_in_pairs(probs), distinct_pairs(probs))
+    return tilt_of_pairs(probs) if is_crps else jnp.zeros_like(probs)
+
+
+def tilt_of_pairs(probs: Float[Array, "N *cases"]) -> Float[Array, "N *cases"]:
+    """Return each member's probability, less its share of the pairs of two different members."""
+    tilt = probs - divide(_in_pairs(probs), distinct_pairs(probs)[None])
+    # Equal members have none, and its rounding error would let an outlier back into the score.
+    equal = ((probs == 0) | (probs == probs.max(0, keepdims=True))).all(0, keepdims=True)
+    return tilt - jax.lax.stop_gradient(jnp.where(equal, tilt, 0.0))
 
 
 def _in_pairs(probs: Float[Array, "N *cases"]) -> Float[Array, "N *cases"]:

@@ -1,5 +1,6 @@
 """Writing results without harming what is there."""
 
+import csv
 import io
 import os
 import shutil
@@ -99,13 +100,12 @@ def _write_csv(frames: Iterator[pd.DataFrame], path: Path) -> None:
         frames = iter([pd.concat(frames)])
     for i, frame in enumerate(frames):
         frame = frame.apply(lambda c: c if c.dtype.kind in "biufmM" else c.map(_as_text))
-        options = {
-            "index": False,
-            "lineterminator": "\n",
-            "header": not i,
-            "mode": "a" if i else "w",
-        }
-        frame.rename(columns=_as_text).to_csv(path, **options)
+        frame = frame.rename(columns=_as_text)
+        # Readers end a row at a carriage return, which the writer does not quote by itself.
+        cells = chain(frame.columns, *(c for _, c in frame.items() if c.dtype.kind not in "biufmM"))
+        quoting = csv.QUOTE_NONNUMERIC if any("\r" in str(cell) for cell in cells) else None
+        place = {"header": not i, "mode": "a" if i else "w"}
+        frame.to_csv(path, index=False, lineterminator="\n", quoting=quoting, **place)
 
 
 def _write_parquet(frames: Iterator[pd.DataFrame], path: Path) -> None:

@@ -39,7 +39,7 @@ def contains(
     >>> print(js.level_sets.contains(forecast, [[0, 1], [0, 2]], level=0.05, kernel=density))
     [ True False]
     """
-    check_forecast(forecast)
+    forecast = check_forecast(forecast)
     check_kernel(kernel)
     require_aligned(forecast, z, "z", level=level)
     z, level = as_observations(z, "z"), as_level(level, kernel._is_step)

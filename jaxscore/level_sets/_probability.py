@@ -47,7 +47,7 @@ def level_for(forecast: Forecast, *, probability: Numbers, kernel: Kernel) -> Fl
     >>> print(f"{js.level_sets.level_for(forecast, probability=0.9, kernel=density):.5f}")
     0.01592
     """
-    check_forecast(forecast)
+    forecast = check_forecast(forecast)
     check_kernel(kernel)
     require_same_index(forecast=forecast, probability=probability)
     probability = as_level(probability, True, "probability")

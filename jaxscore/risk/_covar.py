@@ -14,6 +14,7 @@ from jaxscore.core.covariance import deviations
 from jaxscore.core.precision import widened
 from jaxscore.core.pytree import pytree
 from jaxscore.core.series import as_series
+from jaxscore.core.stacking import aligned
 from jaxscore.forecasts.base import Forecast
 from jaxscore.forecasts.joint import Joint
 from jaxscore.forecasts.law import Law
@@ -78,7 +79,7 @@ def measures(joint: Forecast, *, level: Numbers, distress: Numbers | None = None
     """
     inputs = _checked(joint, level, distress)
     require(
-        _has_mean(joint),
+        _has_mean(inputs[0]),
         "The tails of variable 0 are too heavy for CoES and MES to be finite: they need df > 1. "
         "js.risk.covar has no such limit",
     )
@@ -97,11 +98,11 @@ def checked_joint(joint: Any) -> Forecast:
         )
     if joint.event_shape != (2,):
         raise ValueError(f"CoVaR needs two variables, but joint has {joint.event_shape[0]}.")
-    return joint
+    return aligned(joint)
 
 
 def _checked(joint: Forecast, level: Numbers, distress: Numbers | None) -> tuple[Any, ...]:
-    checked_joint(joint)
+    joint = checked_joint(joint)
     levels = {"level": level, "distress": level if distress is None else distress}
     case_shape(
         joint=joint.batch_shape, **{k: as_level(v, True, k).shape for k, v in levels.items()}

@@ -29,7 +29,7 @@ def convolve(forecast: Forecast, z: Numbers, *, kernel: Kernel) -> Float[Array, 
     >>> print(js.convolve(js.Ensemble([0, 2]), [1, 3], kernel=js.kernels.Ramp(1)))
     [0.5 2. ]
     """
-    check_forecast(forecast)
+    forecast = check_forecast(forecast)
     check_kernel(kernel)
     z = as_points(forecast, z, kernel)
     finite = finite_cases(forecast, kernel, None, None, squared=False)

@@ -14,6 +14,7 @@ from jaxscore.core.cases import Batched
 from jaxscore.core.derivatives import not_below_zero
 from jaxscore.core.devices import is_spread, over_devices
 from jaxscore.core.labels import agreed, labels_of
+from jaxscore.core.stacking import aligned
 from jaxscore.forecasts.base import Forecast, batch_of
 from jaxscore.forecasts.discrete import DiscreteLaw
 from jaxscore.integration.levels import Levels
@@ -21,7 +22,7 @@ from jaxscore.integration.problem import INTEGRALS, OF_QUANTILES, Cases, Kind, O
 from jaxscore.integration.tabulated import needs_table
 from jaxscore.kernels import Heaviside
 from jaxscore.scores import methods
-from jaxscore.scores.input_warnings import warn_if_members_are_misplaced, warn_if_outside
+from jaxscore.scores.input_warnings import warn, warn_if_members_are_misplaced, warn_if_outside
 from jaxscore.scores.inputs import (
     EVERYWHERE,
     are_directions,
@@ -42,6 +43,7 @@ from jaxscore.scores.members import (
     sorted_on_host,
     without_unweighted,
 )
+from jaxscore.scores.range_warnings import warn_if_out_of_range
 from jaxscore.scores.setting import law_for, points_for, pose
 from jaxscore.scores.tails import has_finite_score
 from jaxscore.weights._families import Density
@@ -81,7 +83,8 @@ def evaluate(
 
     `level` is as the user gave it, if it broadcasts with the batch.
     """
-    forecasts = {"the forecast": forecast, "the truth": call.truth}
+    forecast = aligned(forecast)
+    forecasts = {"the forecast": forecast, "the truth": aligned(call.truth)}
     forecasts = {name: one for name, one in forecasts.items() if isinstance(one, Forecast)}
     event_shape, own = options.event_shape, ("variables",) * len(options.event_shape)
     shapes, points = {name: one.batch_shape for name, one in forecasts.items()}, None
@@ -103,6 +106,10 @@ def evaluate(
     if points is not None:
         warn_if_members_are_misplaced(forecast, shapes["y"])
         warn_if_outside(points, call.weight, event_shape)
+    if options.kind in INTEGRALS:
+        squared = options.kind in (Kind.L2, Kind.L2_DISTANCE)
+        dim, dtype = math.prod(event_shape), float_types(forecasts, points)[0]
+        warn_if_out_of_range(points, dim, call.kernel, aligned(call.weight, 1), dtype, squared)
     finite = [has_finite_score(one, options, call) for one in forecasts.values()]
     cases: Any = [forecasts.get(name, Batched(None)) for name in ("the forecast", "the truth")]
     cases += Batched(points, len(own)), Batched(by_case, 1), Batched(finite)
@@ -114,7 +121,37 @@ def evaluate(
     partitioned = is_spread(forecast) and _is_field(options, forecast, call, by_case, batch)
     options = options._replace(partitioned=partitioned)
     shared = None if forecasts else forecast, call
+    if forecasts and options.kind in INTEGRALS and call.rule is None:
+        _warn_if_rough(options, forecasts, by_case, call)
     return over_devices(_evaluate, cases, shared, (options,), by_compiler=partitioned)
+
+
+def _warn_if_rough(
+    options: Options, forecasts: dict[str, Forecast], by_case: _ByCase, call: Call
+) -> None:
+    if (dim := math.prod(options.event_shape)) < methods.FEWEST_ROUGH:
+        return
+    if _is_rough.eval_shape(options, [*forecasts.values(), None][:2], by_case, call) is not None:
+        warn(
+            f"In {dim} variables this score is estimated from quasi-random points, and for "
+            "strongly correlated forecasts it can err by more than 5%. Score pairs of variables "
+            "with js.marginal, or use js.energy_score."
+        )
+
+
+@partial(jax.jit, static_argnums=0)
+def _is_rough(options: Options, forecasts: Any, by_case: _ByCase, call: Call) -> bool | None:
+    """Return True or None. They differ in structure, so JAX caches the answer with the trace."""
+    dtype = float_types(forecasts)[1]
+    weight = call.weight if by_case.own_weight is None else _like(by_case.own_weight, dtype)
+    p = pose(options, call.kernel, weight, call.rule, dtype)[0]
+    p = _with_batch(p, forecasts[0], forecasts[1], dtype, by_case)[0]
+    return p.dim >= methods.choose(p).rough_from(p) or None
+
+
+def _like(own_weight: Any, dtype: Any) -> Any:
+    """Return one weight with the form of each case's, which serves to choose the method."""
+    return jax.tree.map(lambda a: jnp.ones(a.shape[-1], dtype), own_weight)
 
 
 def _is_field(options: Options, forecast: Any, call: Call, by_case: _ByCase, batch: Shape) -> bool:
@@ -147,8 +184,8 @@ def _evaluate(*inputs: Any) -> Array:
     posed = partial(pose, options, call.kernel, rule=call.rule, dtype=dtype)
     if by_case.own_weight is None:
         p, valid = posed(call.weight)
-    else:  # any weight of their form serves to choose the method
-        p = posed(jax.tree.map(lambda a: jnp.ones(a.shape[-1], dtype), by_case.own_weight))[0]
+    else:
+        p = posed(_like(by_case.own_weight, dtype))[0]
         valid = jnp.array(True)
     p, valid_table = _with_table(p.replace(region=region), call, dtype)
     levels, v = by_case.levels, by_case.variable_weights

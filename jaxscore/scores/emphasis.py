@@ -48,7 +48,7 @@ def outcome_weighted(
     >>> print(js.outcome_weighted(js.crps, forecast, [1, 3], emphasis=lambda z: z > 1))
     [0.  0.5]
     """
-    points = _checked(score, forecast, y, emphasis)
+    forecast, points = _checked(score, forecast, y, emphasis)
     return _in_range(*_outcome_weighted(ByIdentity(score), ByIdentity(emphasis), forecast, points))
 
 
@@ -74,7 +74,8 @@ def vertically_rescaled(
     >>> print(f"{value:.4f}")
     1.2500
     """
-    points, base = _checked(score, forecast, y, emphasis), getattr(score, "func", score)
+    forecast, points = _checked(score, forecast, y, emphasis)
+    base = getattr(score, "func", score)
     built_in = getattr(base, "__module__", "").startswith("jaxscore.")
     if built_in and base not in (crps, energy_score, variogram_score):
         raise ValueError("Only js.crps, js.energy_score and js.variogram_score can be rescaled.")
@@ -92,15 +93,17 @@ def vertically_rescaled(
     return _in_range(*_rescaled(ByIdentity(score), ByIdentity(emphasis), forecast, points, origin))
 
 
-def _checked(score: Score, forecast: Forecast, y: Numbers, emphasis: Emphasis) -> Array:
+def _checked(
+    score: Score, forecast: Forecast, y: Numbers, emphasis: Emphasis
+) -> tuple[Forecast, Array]:
     require_callable(score, "score")
     require_callable(emphasis, "emphasis")
-    if not is_ensemble(check_forecast(forecast)):
+    if not is_ensemble(forecast := check_forecast(forecast)):
         raise TypeError(
             f"This score is for ensembles, not {type(forecast).__name__}. Score an ensemble of its "
             "draws, or give the score a weight such as js.weights.Lebesgue(low=threshold)."
         )
-    return observations_for(forecast, y)
+    return forecast, observations_for(forecast, y)
 
 
 def _in_range(value: Array, in_range: Array) -> Array:

@@ -51,7 +51,7 @@ def _any_inside(y: Any, ends: Any, event_shape: Shape) -> bool:
 
 def warn_if_outside(y: Numbers, weight: Any, event_shape: Shape) -> None:
     if message := support_warning(y, weight, event_shape):
-        _warn(message)
+        warn(message)
 
 
 def warn_if_members_are_misplaced(forecast: Any, cases: Shape) -> None:
@@ -62,14 +62,14 @@ def warn_if_members_are_misplaced(forecast: Any, cases: Shape) -> None:
     unobserved = batch[: max(len(batch) - len(cases), 0)]
     if member_count(forecast) == 1 and is_at_least(math.prod(unobserved), 2):
         place = "second to last" if forecast.event_shape else "last"
-        _warn(
+        warn(
             f"The member axis is the {place}, so members of shape {shape} are ensembles of one, "
             f"and y has no axis for their leading {unobserved}. Name their axis, as in "
             "js.Ensemble(x, axis=0) or, if that is what you mean, give y leading axes of length 1."
         )
 
 
-def _warn(message: str) -> None:
+def warn(message: str) -> None:
     """Warn, pointing at the user's line that called the library."""
     frame: Any = sys._getframe()
     level = 1

@@ -24,6 +24,7 @@ from jaxscore.core.arrays import (
     namespace,
     require,
 )
+from jaxscore.core.stacking import aligned
 from jaxscore.forecasts.base import Forecast, batch_of, require_aligned
 from jaxscore.forecasts.ensemble import Ensemble, MultivariateEnsemble
 from jaxscore.integration.levels import Levels
@@ -43,11 +44,12 @@ def _require_type(value: Any, kind: Any, name: str, example: str) -> None:
 
 
 def check_forecast(forecast: Any, name: str = "forecast") -> Forecast:
+    """Return the forecast, with leaves that broadcast even if it came from `vmap` or `scan`."""
     if not isinstance(forecast, Forecast | type) and hasattr(forecast, "log_prob"):
         fix = "js.Joint(copula, margins)" if isinstance(forecast, Copula) else "js.as_forecast"
         raise TypeError(f"{name} is a {type(forecast).__name__}; make it a forecast with {fix}.")
     _require_type(forecast, Forecast, name, "a forecast such as js.Normal(...) or js.Ensemble(...)")
-    return forecast
+    return aligned(forecast)
 
 
 def check_kernel(kernel: Any) -> None:

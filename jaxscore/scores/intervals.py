@@ -55,11 +55,13 @@ def weighted_interval_score(
     >>> print(f"{js.weighted_interval_score(js.Normal(0, 1), 0, levels=[0.25, 0.5, 0.75]):.4f}")
     0.2248
     """
-    if levels is None:
-        if not isinstance(check_forecast(forecast), Quantiles):
-            raise TypeError(f"{type(forecast).__name__} has no levels of its own, so pass levels.")
-        levels = lax.stop_gradient(vars(forecast)["levels"])
-    return _evaluated(Kind.QUANTILES, forecast, y, as_levels(None, levels, None, Heaviside()), None)
+    if levels is not None:
+        chosen = as_levels(None, levels, None, Heaviside())
+    elif isinstance(own := check_forecast(forecast), Quantiles):
+        chosen = Levels(lax.stop_gradient(own.levels), None)
+    else:
+        raise TypeError(f"{type(forecast).__name__} has no levels of its own, so pass levels.")
+    return _evaluated(Kind.QUANTILES, forecast, y, chosen, None)
 
 
 def _evaluated(kind: Kind, forecast: Forecast, y: Numbers, levels: Levels, given: Numbers) -> Array:

@@ -51,6 +51,7 @@ PROBABILITY, PIT = Kind.PROBABILITY, Kind.PIT
 # The most variables in which sampling is of any use; docs/accuracy.md has the errors.
 _FOR_DRAWS = 48
 _FOR_CORNERS = 12  # partial moments and nodes from h, which rest on a corner that few draws reach
+FEWEST_ROUGH = 5  # variables in which any method can err by more than 5%
 
 
 class Method(NamedTuple):
@@ -62,6 +63,7 @@ class Method(NamedTuple):
     scratch: Callable[[Problem], float]  # the numbers that it holds in an intermediate
     derivatives: Callable[[Problem], Problem] = derivatives.all_of_them  # refuses the others
     most_variables: float = math.inf
+    rough_from: Callable[[Problem], float] = lambda _: math.inf  # variables; see `_rough_draws`
 
 
 def choose(p: Problem) -> Method:
@@ -124,6 +126,18 @@ def _each_y(numbers: int | Callable[[Problem], int], least: int = 1) -> Callable
     return scratch
 
 
+def _rough_draws(p: Problem) -> float:
+    """Return the fewest variables in which an L² score from draws can err by more than 5%."""
+    if p.kernel._is_monotone:
+        return FEWEST_ROUGH if p.kernel._order else 11
+    return math.inf if p.kernel._is_pointwise else 25
+
+
+def _rough_nodes(p: Problem) -> float:
+    """Return the same for a score that is estimated on fixed points of the weight."""
+    return 9
+
+
 def _squared_size(p: Problem) -> int:
     return p.law.size**2
 
@@ -131,6 +145,11 @@ def _squared_size(p: Problem) -> int:
 def _as_a_score(p: Problem) -> Problem:
     """A mean of scores has the derivatives that they have."""
     return choose(composite.score_problem(p, p.law)).derivatives(p)
+
+
+def _rough_mean(p: Problem) -> float:
+    scores = (composite.score_problem(p, law) for law in p.laws)
+    return min(choose(score).rough_from(score) for score in scores)
 
 
 def _on_default_nodes(score: Score, p: Problem) -> Array:
@@ -192,17 +211,43 @@ METHODS = [
     _transform("draws of g", transforms.of_draws, [], lambda p: transforms.DRAWS),
     # The paper's estimator
     Method("nodes", _NODES, [has.nodes], nodes.scratch, on_nodes),
-    Method("default nodes", _DEFAULT, [has.no_better_method], _LARGE, on_nodes, _FOR_CORNERS),
+    Method(
+        "default nodes",
+        _DEFAULT,
+        [has.no_better_method],
+        _LARGE,
+        on_nodes,
+        _FOR_CORNERS,
+        _rough_nodes,
+    ),
     # Reductions to other problems
-    Method("mean over members", _MEANS, [has.members_to_compare], _LARGE, _as_a_score),
-    Method("parts of a pool", _POOLS, [has.pool, pairs.covers], _LARGE, of_draws),
+    Method(
+        "mean over members",
+        _MEANS,
+        [has.members_to_compare],
+        _LARGE,
+        _as_a_score,
+        rough_from=_rough_mean,
+    ),
+    Method(
+        "parts of a pool",
+        _POOLS,
+        [has.pool, pairs.covers],
+        _LARGE,
+        of_draws,
+        rough_from=_rough_draws,
+    ),
     # L² scores
     Method("the family's CRPS", {L2: closed_forms.own_crps}, [has.own_crps], closed_forms.own_work),
     Method("closed forms", _CLOSED, [has.closed_form], closed_forms.work),
     Method("bins", {L2: bins.score}, [has.bins, has.product_cdf], _each_y(8)),
     Method("pairs of members", _MEMBERS, [has.members, pairs.covers], pairs.work),
-    Method("moments of draws", _DRAWS, [has.many_moments], _LARGE, of_draws, _FOR_CORNERS),
-    Method("pairs of draws", _DRAWS, [has.many_variables], _LARGE, of_draws, _FOR_DRAWS),
+    Method(
+        "moments of draws", _DRAWS, [has.many_moments], _LARGE, of_draws, _FOR_CORNERS, _rough_draws
+    ),
+    Method(
+        "pairs of draws", _DRAWS, [has.many_variables], _LARGE, of_draws, _FOR_DRAWS, _rough_draws
+    ),
     Method("lattice", {L2: lattice.l2_score}, [has.lattice], _TILES),
     Method("orthants", {L2: orthants.score}, [orthants.covers], _TILES),
     Method(
@@ -215,7 +260,7 @@ METHODS = [
     _by_level("staircase", {SET: staircase.score}, [has.staircase], _each_y(staircase.cell_count)),
     _by_level("lattice of levels", {SET: lattice.level_set_score}, [has.lattice], lattice.work),
     _by_level("sampled columns", _COLUMNS, [has.sampled_columns], _LARGE)._replace(
-        derivatives=in_a_band, most_variables=_FOR_CORNERS
+        derivatives=in_a_band, most_variables=_FOR_CORNERS, rough_from=_rough_nodes
     ),
     Method("draws from g", _FROM_G, [has.many_variables], _LARGE, in_a_band, _FOR_DRAWS),
     Method("curve", {SET: arcs.score}, [has.curve], arcs.work, derivatives.along_a_curve),

@@ -8,6 +8,7 @@ from jaxtyping import Array
 
 from jaxscore import rules
 from jaxscore.core.arrays import is_on_host, require
+from jaxscore.core.stacking import aligned
 from jaxscore.forecasts.base import Forecast
 from jaxscore.integration.problem import INTEGRALS, OF_MOMENTS, Kind, Options
 from jaxscore.weights._families import Density, Lebesgue
@@ -47,7 +48,7 @@ def finite_cases(forecast: Any, kernel: Any, weight: Any, rule: Any, squared: bo
     endless = isinstance(weight, Lebesgue) and not all(weight._bounded[0] + weight._bounded[1])
     holds = _holds(forecast, order + 0.5 * (squared and integrated and endless), "the forecast")
     if integrated and isinstance(weight, Density):
-        holds &= _holds(weight.forecast, order * (1 + squared), "the weight")
+        holds &= _holds(aligned(weight.forecast), order * (1 + squared), "the weight")
     return holds
 
 

@@ -92,6 +92,20 @@ def log_tails(x: Array) -> tuple[Array, Array]:
     return jnp.where(x < 0, less, more), jnp.where(x < 0, more, less)
 
 
+def logs_relative_to(x: Array, mode: Array, loc: Array, scale: Array) -> tuple[Array, Array, Array]:
+    """Return the log tails and log density at x, where the exponent at `mode` counts as zero.
+
+    Far in a tail that exponent is huge, and would leave no digits for the change from `mode` to x.
+    A tail that holds `loc` is the usual one.
+    """
+    step, depth = (standardise(gap, scale, reach=1e17) for gap in (x - mode, mode - loc))
+    standard, exponent = depth + step, -step * (depth + step / 2)
+    scaled = jnp.log(scaled_tail(jnp.where(standard < 0, -standard, standard)))
+    less, more = scaled + exponent, log_complement(scaled - standard**2 / 2)
+    density = exponent - jnp.log(math.sqrt(2 * math.pi) * scale)
+    return jnp.where(standard < 0, less, more), jnp.where(standard < 0, more, less), density
+
+
 @jax.custom_jvp
 @jax.jit
 def quantile_of_log(log_p: Array) -> Array:

@@ -22,8 +22,10 @@ from jaxscore.core.arrays import (
     require,
     require_below,
 )
+from jaxscore.core.cases import with_batch_shape
 from jaxscore.core.labels import Labelled
-from jaxscore.core.pytree import pytree, set_fields, static, with_fields
+from jaxscore.core.pytree import pytree, set_fields, static, unchecked, with_fields
+from jaxscore.core.stacking import Stackable, aligned, stacked_axes
 from jaxscore.forecasts.base import Forecast
 from jaxscore.forecasts.histogram import Histogram
 from jaxscore.weights._measures import Distribution, Measure, Product
@@ -50,21 +52,27 @@ class Weight(ABC):
         return None
 
 
-class _Product(Weight, Labelled):
+class _Product(Weight, Labelled, Stackable):
     """A weight with a factor for each variable, whose two arguments broadcast as y does."""
 
     _axes: ClassVar = {}
 
+    def _missing_axes(self, event_ndim: int) -> list[int]:
+        ranks = [leaf.ndim for leaf in jax.tree.leaves(self)]
+        return [max(event_ndim, *ranks) - rank for rank in ranks]
+
     def _by_case(self, event_shape: Shape) -> "Weight | None":
-        shape = np.broadcast_shapes(*map(np.shape, jax.tree.leaves(self)))
-        if len(shape) <= len(event_shape) or (shape == (1,) and not event_shape):
+        weight = aligned(self, len(event_shape))
+        shape = np.broadcast_shapes(*map(np.shape, jax.tree.leaves(weight)))
+        is_shared = len(shape) <= len(event_shape) or (shape == (1,) and not event_shape)
+        if is_shared and not stacked_axes(self):
             return None
         if event_shape and shape[-1] not in (1, *event_shape):
             raise ValueError(
                 f"The weight's arguments must broadcast with y, (..., {event_shape[0]}), but "
                 f"have shape {shape}."
             )
-        return jax.tree.map(lambda a: a if event_shape and a.ndim else a[..., None], self)
+        return jax.tree.map(lambda a: a if event_shape and a.ndim else a[..., None], weight)
 
 
 def _if_known(low: Any, high: Any) -> _Ends:
@@ -101,6 +109,7 @@ def _is_bounded(end: Any) -> tuple[bool, ...]:
 
 
 def _box(weight: Any, bounded: Any, dim: int, dtype: Any) -> tuple[Array, Array, Array]:
+    weight = aligned(weight, 1)
     low = per_variable(weight.low, "The weight's low", dim, dtype)
     high = per_variable(weight.high, "The weight's high", dim, dtype)
     valid = ((low < high) & (jnp.isfinite(jnp.stack([low, high])) == bounded).all(0)).all()
@@ -204,8 +213,9 @@ class Normal(_Product):
         return _if_known(self.loc - 8 * self.scale, self.loc + 8 * self.scale)
 
     def _measure(self, dim: int, dtype: Any) -> tuple[Measure, Array]:
-        loc = per_variable(self.loc, "The weight's loc", dim, dtype)
-        scale = per_variable(self.scale, "The weight's scale", dim, dtype)
+        weight = aligned(self, 1)
+        loc = per_variable(weight.loc, "The weight's loc", dim, dtype)
+        scale = per_variable(weight.scale, "The weight's scale", dim, dtype)
         valid = (jnp.isfinite(loc) & is_positive(scale)).all()
         loc, scale = jnp.where(valid, loc, 0.0), jnp.where(valid, scale, 1.0)
         return Product.of_normals(loc, scale), valid
@@ -239,10 +249,34 @@ class Density(Weight):
         edges = (
             known(self.forecast.edges, "edges") if isinstance(self.forecast, Histogram) else None
         )
-        return None if edges is None else (edges[0], edges[-1])
+        return None if edges is None else (edges.min(), edges.max())
+
+    def _by_case(self, event_shape: Shape) -> "Weight | None":
+        """Only `vmap` and `scan` can give the distribution a batch."""
+        if not (batch := self.forecast.batch_shape):
+            return None
+        structure: Any
+        leaves, structure = jax.tree.flatten(with_batch_shape(aligned(self.forecast), batch))
+        shapes = tuple(leaf.shape[len(batch) :] for leaf in leaves)
+        return _DensityRows([leaf.reshape(*batch, -1) for leaf in leaves], structure, shapes)
 
     def _measure(self, dim: int, dtype: Any) -> tuple[Measure, Array]:
+        if self.forecast.batch_shape:
+            raise ValueError("This function takes one weight for all cases, not one per case.")
         law, valid = cast(self.forecast, dtype)._law()
         if law.dim != dim:
             raise ValueError(f"The weight has {law.dim} variable(s), but the forecast has {dim}.")
         return Distribution(law), valid
+
+
+@pytree
+class _DensityRows(Weight):
+    """One `Density` per case, with each parameter flattened to one axis after the batch's."""
+
+    rows: list[Array]
+    structure: Any = static()
+    shapes: tuple[Shape, ...] = static()
+
+    def _measure(self, dim: int, dtype: Any) -> tuple[Measure, Array]:
+        forecast = self.structure.unflatten(map(jnp.reshape, self.rows, self.shapes))
+        return unchecked(Density, forecast=forecast)._measure(dim, dtype)

@@ -141,3 +141,25 @@ def test_ranks_name_what_they_need():
         rank_histogram(js.Normal(0, 1), 0)
     with pytest.raises(ValueError, match="band_depth"):
         rank_histogram(js.MultivariateEnsemble(np.eye(2)), [0, 0])
+
+
+@pytest.mark.parametrize("event_shape", [(), (2,)])
+def test_unequal_weights_leave_a_calibrated_ensemble_flat(event_shape):
+    draws = np.random.default_rng(0).normal(size=(40_000, 11, *event_shape))
+    family = js.MultivariateEnsemble if event_shape else js.Ensemble
+    forecast, y = family(draws[:, 1:], [5] + [1] * 9), draws[:, 0]
+    counts = js.calibration.rank_histogram(forecast, y, prerank="average" if event_shape else None)
+    np.testing.assert_allclose(counts, 40_000 / 11, rtol=0.03)
+    values = js.calibration.pit(forecast, y, key=jax.random.key(0))
+    assert stats.kstest(values, "uniform").pvalue > 0.01
+
+
+def test_importance_weights_count_in_the_rank_histogram():
+    rng = np.random.default_rng(0)
+    members, y = 2 * rng.normal(size=(10_000, 39)), rng.normal(size=10_000)
+    weights = stats.norm.pdf(members) / stats.norm.pdf(members, scale=2)
+    weighted, plain = (
+        js.calibration.rank_histogram(js.Ensemble(members, w), y) for w in (weights, None)
+    )
+    np.testing.assert_allclose(weighted, 250, rtol=0.12)
+    assert plain[0] < 50

@@ -70,3 +70,9 @@ def test_the_pictures_draw_their_numbers():
     ends = bars.lines[2][0].get_segments()[1][:, 1]
     np.testing.assert_allclose(ends, stats.ttest_1samp(scores[:, 1], 0).confidence_interval())
     pyplot.close("all")
+
+
+def test_a_small_calibrated_ensemble_has_some_reliability():
+    draws = np.random.default_rng(0).normal(size=(200_000, 5))
+    parts = js.calibration.crps_decomposition(js.Ensemble(draws[:, 1:]), draws[:, 0])
+    assert parts.reliability == pytest.approx(0.054, abs=0.002)

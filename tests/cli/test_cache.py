@@ -11,6 +11,7 @@ from jaxscore.cli import cache
 pytestmark = pytest.mark.slow
 
 
+@pytest.mark.release
 def test_it_is_private_reused_and_can_be_turned_off(tmp_path):
     (tmp_path / "in.csv").write_text("y,a,b\n2,1,3\n2,1,3\n")
     folder = tmp_path / "cache" / "jaxscore"

@@ -1,5 +1,6 @@
 """What `--out` writes, and what a stopped command leaves."""
 
+import csv
 import gzip
 import os
 import signal
@@ -7,10 +8,12 @@ import subprocess
 import sys
 from pathlib import Path
 
+import numpy as np
 import pandas as pd
 import pytest
 
 from jaxscore.cli import main
+from jaxscore.io._output import write_table
 
 COMMAND = ["score", "in.csv", "--ob", "y", "--members", "a,b", "--c", "site"]
 
@@ -72,3 +75,12 @@ def test_ctrl_c_during_start_up_is_quiet(start):
         child.send_signal(signal.SIGINT)
         assert "Traceback" not in child.stderr.read()
     assert child.returncode == 130
+
+
+@pytest.mark.parametrize("label", ["x\r=1+1", "x\n=1+1", "x\r\n=1+1"])
+def test_a_line_break_in_a_label_starts_no_row(tmp_path, label):
+    frame = pd.DataFrame({label: [label, "plain"], "score": [1.5, np.nan]})
+    write_table([frame, frame[1:]], path := tmp_path / "x.csv")
+    with open(path, newline="") as file:
+        rows = list(csv.reader(file))
+    assert rows == [[label, "score"], [label, "1.5"], ["plain", ""], ["plain", ""]]

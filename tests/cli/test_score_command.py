@@ -184,3 +184,13 @@ def test_real_ensembles():
     got = _scores(f"{path} {options}").energy
     np.testing.assert_allclose(got, _energy(values[:, 0], values[:, 1:]), rtol=1e-10)
     assert got.isna().sum() == 4
+
+
+@pytest.mark.parametrize(("weight", "status"), [(["--uniform"], 0), ([], 1)])
+def test_a_score_beyond_float32_is_reported(weight, status, capsys):
+    x, y = RNG.normal(size=(3, 4, 130)), RNG.normal(size=(3, 130))
+    data = {"forecast": (["day", "member", "site"], x), "obs": (["day", "site"], y)}
+    xr.Dataset(data).to_netcdf("wide.nc")
+    command = "score wide.nc --obs obs --members forecast --variable-dim site --scores mcrps"
+    assert main([*f"{command} --low -9 --high 9 --dtype float32".split(), *weight]) == status
+    assert "beyond the range of float32" in " ".join("".join(capsys.readouterr()).split())

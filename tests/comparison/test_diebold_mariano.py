@@ -16,7 +16,7 @@ A, B = np.random.default_rng(0).normal(size=(2, 3, 40))
 )
 def test_published_values(horizon, statistic, p):
     """From the tests of the dieboldmariano package."""
-    test = js.diebold_mariano([0, -3, -5, 0, -9, -11], [0] * 6, horizon=horizon)
+    test = js.diebold_mariano([0, -3, -5, 0, -9, -11], [0] * 6, horizon=horizon, window="bartlett")
     assert test.statistic == pytest.approx(statistic, abs=5e-5)
     assert test.pvalue == pytest.approx(p, rel=2e-4)
 
@@ -64,6 +64,7 @@ def test_missing_periods():
         (A[0], B[0, 1:], {}, "same periods"),
         (A[0][:, None], B[0][:, None], {}, "time is the last axis"),
         (A[0], B[0], {"horizon": 40}, "more periods"),
+        (A[0], B[0], {"window": "hann"}, "bartlett"),
         (A[0], B[0], {"alternative": "better"}, "less"),
         (pd.Series(A[0]), pd.Series(B[0])[::-1], {}, "indexes"),
         ([1, np.inf, 2], [1, 2, 3], {}, "finite"),
@@ -72,3 +73,26 @@ def test_missing_periods():
 def test_bad_input_is_named(a, b, options, message):
     with pytest.raises(ValueError, match=message):
         js.diebold_mariano(a, b, **options)
+
+
+@pytest.mark.parametrize("horizon", [2, 5, 10])
+def test_overlapping_forecasts_are_rejected_at_the_nominal_rate(horizon):
+    noise = np.random.default_rng(horizon).normal(size=(10_000, 400 + horizon - 1))
+    gaps = np.lib.stride_tricks.sliding_window_view(noise, horizon, 1).sum(-1)
+    rejected = js.diebold_mariano(gaps, np.zeros(400), horizon=horizon).pvalue < 0.05
+    assert 0.04 < rejected.mean() < 0.065
+
+
+def test_the_rectangular_window_is_that_of_harvey_leybourne_and_newbold():
+    gap, count, horizon = (A - B)[0] + np.sin(np.arange(40) / 3), 40, 3
+    covariances = np.correlate(gap - gap.mean(), gap - gap.mean(), "full")[37:42] / count
+    correction = (count + 1 - 2 * horizon + horizon * (horizon - 1) / count) / count
+    wanted = gap.mean() * np.sqrt(correction * count / covariances.sum())
+    test = js.diebold_mariano(gap, np.zeros(40), horizon=horizon)
+    np.testing.assert_allclose(test.statistic, wanted)
+    for window in ("rectangular", "bartlett"):
+        options = {"horizon": horizon, "window": window}
+        table = js.compare_scores({"a": np.zeros(40), "b": gap}, **options).to_pandas()
+        assert table.pvalue["b"] == pytest.approx(
+            js.diebold_mariano(gap, 0 * gap, **options).pvalue
+        )

@@ -215,6 +215,7 @@ def _as_ensemble(out):
 
 
 @pytest.mark.parametrize(("head", "outputs"), [(_as_normal, 5), (_as_ensemble, 24)])
+@pytest.mark.release
 def test_a_network_learns_with_mcrps_as_its_loss(head, outputs):
     rng, optimizer = np.random.default_rng(0), optax.adam(0.02)
     shapes = {"in": (1, 16), "bias": (1, 16), "out": (16, outputs), "offset": (1, outputs)}
@@ -279,6 +280,7 @@ def _negative_log_likelihood(copula, u):
     return -copula.log_prob(u)
 
 
+@pytest.mark.release
 def test_ranks_that_reach_one_are_refused_where_the_density_is_singular():
     x = np.asarray(js.copulas.Gumbel(2).sample(jax.random.key(0), 400))
     u = js.copulas.pseudo_observations(x)
@@ -292,3 +294,19 @@ def test_ranks_that_reach_one_are_refused_where_the_density_is_singular():
     assert np.isnan(traced.loss)
     assert not traced.converged
     assert fit(js.copulas.Frank(1), over_n).converged  # its density is bounded
+
+
+@pytest.mark.release
+@pytest.mark.parametrize(
+    "optimizer",
+    [
+        optax.contrib.sophia(0.02, weight_decay=0),
+        optax.contrib.sam(optax.adam(0.02), optax.sgd(0.01)),
+        optax.contrib.sam(optax.adam(0.02), optax.sgd(0.01), opaque_mode=True),
+    ],
+    ids=["sophia", "sam", "opaque sam"],
+)
+def test_optimisers_that_ask_for_more_than_a_gradient(optimizer):
+    y = np.array([1.0, 2, 6])
+    found = js.fit(js.Normal(0, 1), y, score=js.log_score, optimizer=optimizer, max_steps=5000)
+    np.testing.assert_allclose(jax.tree.leaves(found.forecast), [y.mean(), y.std()], rtol=0.01)

@@ -168,6 +168,7 @@ def _tensorflow_cases():
 
 
 @pytest.mark.parametrize("cases", [_numpyro_cases, _distrax_cases, _tensorflow_cases])
+@pytest.mark.release
 def test_a_foreign_distribution_keeps_its_shapes_and_density(cases):
     with jax.numpy_rank_promotion("allow"), jax.numpy_dtype_promotion("standard"):
         for distribution in cases():

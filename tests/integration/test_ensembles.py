@@ -115,6 +115,7 @@ class _Members:
         return np.tile(self.points[:, 1], (len(x), 1))
 
 
+@pytest.mark.release
 def test_bivariate_lpm_and_smoothed_level_sets():
     level = 0.04
     points, box = np.random.default_rng(1).normal(size=(20, 2)), _weights("uniform")[1]
@@ -143,6 +144,7 @@ def test_level_sets_in_three_variables_by_quasi_random_columns():
     np.testing.assert_allclose(got, 0.1 * volume - moment, atol=1e-5)
 
 
+@pytest.mark.release
 def test_a_pool_of_an_ensemble_and_a_normal():
     normal = oracle.Normals(np.ones(1), np.zeros((1, 2)), np.asarray(running_example().cov)[None])
     members, step, box = _Members(POINTS[:, :2]), oracle.Kernel("ramp", 0), _weights("uniform")[1]

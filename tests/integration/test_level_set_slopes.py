@@ -39,6 +39,7 @@ def _check(loss, point, rtol=1e-4, step=1e-5):
         exhaustive(Y, js.weights.Uniform([-1, -3], [3, 2]), {"kernel": STEP, "band": 0.05}),
     ],
 )
+@pytest.mark.release
 def test_slopes_in_the_forecast_y_the_level_and_the_weight(y, weight, options):
     def loss(point):
         return js.level_set_score(*point[:2], level=point[2], weight=point[3], **options).mean()
@@ -77,6 +78,7 @@ def test_an_ensemble_s_members():
     "case",
     [exhaustive("a curve with steps"), exhaustive("Density"), "divergence"],
 )
+@pytest.mark.release
 def test_the_curve_moves_in_other_settings(case):
     forecast, weight = js.MultivariateNormal([0.3, -0.2], 1.3 * COV), BOX
     if case == "a curve with steps":
@@ -200,6 +202,7 @@ def test_a_bad_band(options, message):
         js.cdf_level_set_score(js.Normal(0, 1), 0, reduced=False, **options)
 
 
+@pytest.mark.release
 def test_a_bad_case_adds_nothing_to_the_gradient():
     def loss(x, y):
         forecast = js.MultivariateNormal(

@@ -69,6 +69,7 @@ def test_the_cdf():
     np.testing.assert_allclose(t.cdf(z), [1 / 4, stats.t.cdf(0.5, 3)], atol=3e-4)
 
 
+@pytest.mark.release
 def test_level_sets():
     y = np.random.default_rng(0).normal(size=(4, 5))
     got = js.cdf_level_set_score(_equicorrelated(5), y, level=0.05, weight=BOX)

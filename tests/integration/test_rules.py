@@ -121,6 +121,7 @@ def test_quadrature_for_level_sets(kernel):
     np.testing.assert_allclose(score(js.rules.Quadrature(64)), score(None), atol=1e-6)
 
 
+@pytest.mark.release
 def test_the_estimator_never_holds_nodes_times_observations():
     def loss(forecast, y, z):
         return js.mcrps(forecast, y, rule=js.rules.Nodes(z)).mean()

@@ -139,6 +139,7 @@ def test_the_energy_score_of_a_histogram_with_an_empty_bin():
     np.testing.assert_allclose(jax.jit(jax.grad(loss))(0.3), -0.586, rtol=5e-3)
 
 
+@pytest.mark.release
 def test_draws_in_one_variable_have_the_slopes_of_the_crps():
     def slopes(rule):
         return jax.jit(jax.grad(lambda t: js.energy_score(_bins(t), 0.3, rule=rule)))(POINT)

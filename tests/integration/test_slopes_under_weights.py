@@ -67,6 +67,7 @@ def test_mcrps(name):
         *(exhaustive(name, 1) for name in ("Uniform", "Lebesgue", "Density")),
     ],
 )
+@pytest.mark.release
 def test_level_sets(name, order):
     weight, same, ratio = WEIGHTS[name]
     kernel = oracle.Kernel("ramp", order)
@@ -94,6 +95,7 @@ def _over_the_set(forecast, level, integrand, ends):
 
 
 @pytest.mark.parametrize("name", ["Uniform", exhaustive("Normal"), exhaustive("Density")])
+@pytest.mark.release
 def test_a_divergence_from_a_wider_truth(name):
     weight, same, _ = WEIGHTS[name]
     truth, step = js.MultivariateNormal([-1, -2], np.diag([0.25, 0.49])), js.kernels.Heaviside()

@@ -240,6 +240,7 @@ def test_thresholds_that_differ_by_case(dim):
         assert np.isnan(one[-1]) if one.ndim == 1 else not one[-1].any()
 
 
+@pytest.mark.release
 def test_a_weight_for_each_case_of_other_scores():
     low, y = np.array([-1.0, 0.4, 2.0]), np.array([[0.3], [1.0]])
     got = js.crps(js.Normal(0, 1), y, weight=js.weights.Lebesgue(low=low[None]))
@@ -290,6 +291,7 @@ def test_large_ensembles_from_the_host():
 
 
 @pytest.mark.parametrize("reduced", [False, release(True)])
+@pytest.mark.release
 def test_many_normals_in_a_wide_box(reduced):
     rng = np.random.default_rng(0)
     sd, rho = rng.uniform(0.005, 0.03, (1024, 2)), rng.uniform(-0.95, 0.95, (1024, 1, 1))

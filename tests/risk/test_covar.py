@@ -81,6 +81,7 @@ def test_no_forecast_uses_its_own_day_or_a_later_one(method, day):
     assert shorter.next.covar == before.covar[day - WINDOW]
 
 
+@pytest.mark.release
 def test_rolling_covar_is_the_quantile_of_its_forecast_in_any_units():
     result = _rolling("level_set", level=0.2, distress=0.05)
     market, stock = (stats.t(*jax.tree.leaves(m)) for m in result.forecast.margins)

@@ -176,6 +176,7 @@ def test_troubled_windows_converge_within_the_constraints(kind):
     assert fit.loglik > arch_loglik(returns, "t") - 0.05
 
 
+@pytest.mark.release
 def test_windows_that_a_halt_has_emptied_say_so():
     halted = np.r_[RETURNS[:WINDOW], np.zeros(WINDOW + 5), RETURNS[WINDOW:]]
     rolling = js.risk.rolling_garch(halted, window=WINDOW)
@@ -186,6 +187,7 @@ def test_windows_that_a_halt_has_emptied_say_so():
     assert rolling.next.converged
 
 
+@pytest.mark.release
 def test_rolling_fits_through_2008_are_no_worse_than_arch():
     returns = _arch_returns().loc["2000-06":"2009"].to_numpy()
     rolling = js.risk.rolling_garch(returns, window=2000)
@@ -216,6 +218,7 @@ def test_a_float32_caller_gets_the_float64_fit_rounded():
     np.testing.assert_array_equal(parameters(fit), np.float32(parameters(exact)))
 
 
+@pytest.mark.release
 def test_traced_in_float32_a_bad_series_is_nan_alone():
     exact = js.risk.fit_garch(RETURNS[:WINDOW])
     batch = np.stack([RETURNS[:WINDOW], np.r_[np.nan, RETURNS[1:WINDOW]]])

@@ -17,6 +17,7 @@ def _clayton(u, v, theta=2.0):
     return (u**-theta + v**-theta - 1) ** (-1 / theta)
 
 
+@pytest.mark.release
 def test_a_normal_s_mes_at_any_correlation():
     rho = np.array([-0.9999, -0.6, 0, 0.5, 0.99, 0.9999])
     joint = js.Joint(js.copulas.Gaussian(rho), [js.Normal(1, 2), js.Normal(-5, 0.1)])

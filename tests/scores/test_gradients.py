@@ -92,6 +92,7 @@ def test_slope_in_a_mixture_weight_of_zero():
         )
 
 
+@pytest.mark.release
 def test_slopes_on_nodes_in_the_bandwidth_and_of_the_divergence():
     y = np.tile(Y, (40, 1))
     assert_slope_matches_differences(lambda f: js.mcrps(f, y, rule=NODES).sum(), running_example())

@@ -70,6 +70,7 @@ def test_many_members_are_paired_in_slices(monkeypatch):
 
 
 @pytest.mark.parametrize("errors", ["t", release("normal")])
+@pytest.mark.release
 def test_rolling_garch(errors):
     returns = RNG.standard_t(6, 330) * np.repeat([1, 3, 1], 110)
     on_cpu = js.risk.rolling_garch(returns, window=300, errors=errors)

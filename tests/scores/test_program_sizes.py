@@ -163,6 +163,7 @@ def test_many_experts_against_a_few():
     assert size(400) <= 1.5 * size(100)
 
 
+@pytest.mark.release
 def test_memory_and_work_grow_no_faster_than_the_job():
     def compiled(name, count):
         slopes = jax.value_and_grad(GROWING[name])

@@ -73,6 +73,7 @@ def test_slopes(name, count):
 
 @pytest.mark.slow
 @pytest.mark.parametrize("chosen", ["float64-1-", exhaustive("not float64-1-")])
+@pytest.mark.release
 def test_the_cases_hold_with_the_code_generator_that_users_get(chosen):
     """The rest of the suite sets XLA's flags, to compile sooner."""
     chosen += " and not generator"

@@ -124,7 +124,7 @@ def _table_6(text):
     return np.array(rows, float)
 
 
-@pytest.mark.slow
+@pytest.mark.release
 def test_the_pool_finds_the_forecaster_who_is_always_right(tmp_path, capsys):
     y = np.resize([0.25, 0.75], 12)
     for i, outcome in enumerate(y):

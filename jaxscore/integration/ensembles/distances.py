@@ -1,6 +1,7 @@
 """The energy score of a block of ensembles with its gradient, from the distances between members.
 
-`by_differences` is accurate for any input. `by_gram_matrix` is faster on a CPU in many variables.
+`by_differences` serves any input. On a CPU in many variables, `by_neighbours` is faster for up to
+three members, and `by_gram_matrix` for more.
 """
 
 from typing import Any, NamedTuple
@@ -16,7 +17,7 @@ from jaxscore.special.powers import inverse_root
 from jaxscore.special.sums import GROUP, LONGEST_FUSED, fused_sum, group_size, sum_in_groups
 from jaxscore.special.tables import diagonals
 
-FEWEST_IN_A_GRAM = 4  # members; with fewer, their differences are as quick
+FEWEST_IN_A_GRAM = 4  # members; with fewer, every pair is a pair of cyclic neighbours
 _CANCELLED = 2.0**-8  # a squared distance below this part of the squared norms has lost eight bits
 _FEWEST_FOR_A_PRODUCT = 9  # members; with fewer, a batch of matrix products is slow
 
@@ -78,7 +79,7 @@ def by_differences(rows: Rows) -> Distances:
 
     p, others = rows.all_probs(), jnp.moveaxis(points, member_axis, 0)
     # A CPU stores the squares of many variables, so it takes one partner at a time.
-    most = group_size(count) if on_accelerator() or dim <= GROUP or count < FEWEST_IN_A_GRAM else 1
+    most = group_size(count) if on_accelerator() or dim <= GROUP else 1
     pulls, spreads = sum_in_groups(terms, (others, p.T), most)
     outward, misses = away_from(in_units(y, unit[:, 0])[None])
     own, shared = (laid_out(a[..., None]) for a in (p, p / divisor[:, None]))
@@ -88,6 +89,38 @@ def by_differences(rows: Rows) -> Distances:
     if misses is None:
         return Distances(value, direction, None, None)
     misses, spreads = ((unit * laid_out(a))[..., 0] for a in (misses[0], spreads))
+    return Distances(value, direction, misses, spreads)
+
+
+def by_neighbours(rows: Rows) -> Distances:
+    """Take each member's distance from y and from the member before it, which covers every pair."""
+    x, probs, y, divisor, v = rows
+    count, p = x.shape[1], rows.all_probs()
+
+    def squared_distances(x: Array, y: Array) -> Float[Array, "2 B N"]:
+        gaps = x - y[:, None], x - jnp.roll(x, 1, 1)
+        return jnp.stack([(gap * (gap if v is None else v[:, None] * gap)).sum(2) for gap in gaps])
+
+    def rescaled() -> tuple[Array, Array]:
+        unit = unit_near(fused_sum(jnp.abs(x - y[:, None]), 1, 2))[:, None]
+        return squared_distances(in_units(x, unit[..., None]), in_units(y, unit)), unit
+
+    squares, limit = squared_distances(x, y), 2.0 ** (jnp.finfo(x.dtype).maxexp // 2)
+    lost = (squares[0].sum(1) < 1 / limit) | (squares[0].sum(1) > limit)
+    usual = squares, jnp.ones_like(y[:, :1])
+    squares, unit = lax.cond(batch_max(lost.astype(jnp.int32)) > 0, rescaled, lambda: usual)
+    inverse = inverse_root(squares)
+    misses, apart = unit[None] * (squares * inverse)
+    times = 0.5 if count == 2 else 1.0  # two members are each other's neighbour on both sides
+    pairs = times * p * jnp.roll(p, 1, 1) / divisor[:, None]
+    x, y = lax.optimization_barrier((x, y))  # so that no difference is stored for a second use
+    direction = (p * inverse[0])[..., None] * in_units(x - y[:, None], unit[..., None])
+    for shift, pulls in ((1, pairs * inverse[1]), (-1, jnp.roll(pairs * inverse[1], -1, 1))):
+        direction -= pulls[..., None] * in_units(x - jnp.roll(x, shift, 1), unit[..., None])
+    value = (p * misses - pairs * apart).sum(1)
+    if probs is None:
+        return Distances(value, direction, None, None)
+    spreads = times * (jnp.roll(p, 1, 1) * apart + jnp.roll(p * apart, -1, 1))
     return Distances(value, direction, misses, spreads)
 
 

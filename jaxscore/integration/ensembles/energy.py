@@ -31,6 +31,7 @@ from jaxscore.integration.ensembles.distances import (
     FEWEST_IN_A_GRAM,
     by_differences,
     by_gram_matrix,
+    by_neighbours,
     in_units,
     unit_near,
 )
@@ -73,11 +74,12 @@ def of_cases(p: Problem) -> Float[Array, " T"]:
     """Return the energy score of ensembles that have one observation each."""
     cases, count, dim = p.cases.members.shape
     inputs, few = (p.cases, p.measure), dim <= _MOST_FUSED
-    if not (on_accelerator() or few) and FEWEST_IN_A_GRAM <= count <= _MOST_IN_A_GRAM:
+    if not (on_accelerator() or few) and count <= _MOST_IN_A_GRAM:
+        method = by_gram_matrix if count >= FEWEST_IN_A_GRAM else by_neighbours
         # A loop over blocks copies them, which is repaid only when the batch is large.
         large = is_at_least(cases * count * dim, 2**22)
         work = count * max(count / 4, dim / (16 if large else 64))
-        return map_scores(partial(_of_rows, by_gram_matrix, p.options), work, *inputs)
+        return map_scores(partial(_of_rows, method, p.options), work, *inputs)
     if on_accelerator():
         work = count * max(count / 32, dim / 8)
     else:  # a loop over groups of members rereads its block, which should then stay in the cache

@@ -1,5 +1,6 @@
 """The variogram score, Σ w_ij (E|X_i − X_j|^p − |y_i − y_j|^p)², with an ensemble per case."""
 
+from collections.abc import Callable
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -9,14 +10,14 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
 
-from jaxscore.core.arrays import is_at_least, is_double, masked
+from jaxscore.core.arrays import divide, is_at_least, is_double, masked
 from jaxscore.core.batches import map_blocks, map_scores
 from jaxscore.core.derivatives import with_derivatives_of, with_itself
 from jaxscore.core.platforms import on_accelerator
 from jaxscore.integration.ensembles import variogram_gradient
 from jaxscore.integration.ensembles.blocks import Block, in_rows, over_blocks
-from jaxscore.integration.ensembles.variogram_terms import both_ways, excess_of
-from jaxscore.integration.integrand import bias_of_square
+from jaxscore.integration.ensembles.variogram_terms import both_ways, excess_of, products_of_pairs
+from jaxscore.integration.integrand import distinct_pairs, tilt_of_pairs
 from jaxscore.integration.problem import Cases, Options, Problem
 from jaxscore.special.powers import magnitude_to
 from jaxscore.special.tables import entries
@@ -32,6 +33,7 @@ def of_cases(p: Problem) -> Float[Array, " T"]:
     if on_accelerator() and dim <= _MOST_IN_A_TABLE:
         shared = options.fair or p.cases.weights is not None  # several sums, whose terms are stored
         work = dim * (count * dim / 16 if shared else max(count / 2, dim))
+        work *= 2 if options.fair else 1
         return over_blocks(partial(_by_table, options), options, work, inputs)
     plain = partial(over_blocks, partial(_by_shifts, options), options, count * dim // 2)
     if options.fair:
@@ -66,33 +68,39 @@ class _Variables(NamedTuple):
 
     members: Float[Array, "*variables N B"]
     y: Float[Array, "*variables 1 B"]
-    heaviest: Float[Array, "*variables 1 B"]  # member
 
     @classmethod
     def of(cls, block: Block) -> "_Variables":
-        first = jax.nn.one_hot(block.probs.argmax(0), len(block.probs), dtype=bool, axis=0)
-        heaviest = jnp.where(first[None], block.members, 0.0).sum(1, keepdims=True)
-        return cls(block.members, block.y[:, None], heaviest)
+        return cls(block.members, block.y[:, None])
 
 
 def _squares(options: Options, probs: Array, a: _Variables, b: _Variables) -> Array:
-    """The score's term for each pair of a variable of `a` and one of `b`, which broadcast."""
-    order = options.power
+    """Return the term of each pair of a variable of `a` and one of `b`, which broadcast."""
+    order, points = options.power, (a.members, b.members, a.y, b.y)
 
-    def moment(power: int, weights: Array, centre: tuple[Array, Array]) -> Array:
+    def over_members(fn: Callable[[Array], Array], weights: Array) -> Array:
         @partial(jax.checkpoint, prevent_cse=on_accelerator())
-        def mean(weights: Array, *points: Array) -> Array:
-            terms = excess_of(order, *points) ** power
-            return (lax.broadcast_to_rank(weights, terms.ndim) * terms).sum(-2)
+        def reduced(weights: Array, *points: Array) -> Array:
+            excess = excess_of(order, *points)
+            return fn(lax.broadcast_to_rank(weights, excess.ndim) * excess)
 
-        return mean(weights, a.members, b.members, *centre)
+        return reduced(weights, *points)
 
-    value = moment(1, probs, (a.y, b.y)) ** 2
-    if options.fair:
-        heaviest = magnitude_to(a.heaviest - b.heaviest, order)[..., 0, :]
-        from_heaviest = partial(moment, centre=(a.heaviest, b.heaviest))
-        value -= options.fair * bias_of_square(from_heaviest, heaviest, probs)
-    return value
+    total = partial(jnp.sum, axis=-2)
+    if options.fair and on_accelerator():  # XLA is slow to compile these into each of the sums
+        probs, points = lax.optimization_barrier((probs, points))
+    plain = over_members(total, probs) ** 2
+    if not options.fair:
+        return plain
+    # Each member is paired with the others alone. Subtracting its own square would cancel for an
+    # outlier. The last term is zero unless the members' weights are unequal.
+    fair = divide(
+        over_members(products_of_pairs, probs),
+        lax.broadcast_to_rank(distinct_pairs(probs), plain.ndim),
+    )
+    observed = magnitude_to(a.y - b.y, order)[..., 0, :]
+    fair -= 2 * observed * over_members(total, tilt_of_pairs(probs))
+    return options.fair * fair + (1 - options.fair) * plain
 
 
 def _by_shifts(options: Options, block: Block, pair_weights: Array | None) -> Array:

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float
 
-from jaxscore.core.arrays import epsilon, safe_divide
+from jaxscore.core.arrays import divide, epsilon, safe_divide
 from jaxscore.core.batches import map_items, sum_items
 from jaxscore.core.points import stacked
 from jaxscore.forecasts.discrete import DiscreteLaw
@@ -18,11 +18,12 @@ from jaxscore.forecasts.mixture_law import over_components
 from jaxscore.forecasts.normal import NormalLaw
 from jaxscore.forecasts.sampled import SCORE_DRAWS, uniforms
 from jaxscore.integration.ensembles.variogram_terms import excess_of
-from jaxscore.integration.integrand import bias_of_square
+from jaxscore.integration.integrand import distinct_pairs, tilt_of_pairs
 from jaxscore.integration.problem import Problem
 from jaxscore.special import normal
 from jaxscore.special.powers import magnitude_to
 
+_FEWEST_FOR_A_MEDIAN = 5  # members; with fewer, the terms are measured from each observation
 _ROUNDED_MASS = 0.06  # of the draws, within the radius where the cusp is rounded
 
 
@@ -33,6 +34,8 @@ def work(p: Problem) -> int:
 
 def against_many(p: Problem) -> Float[Array, " T"]:
     """One forecast, whose members or draws are visited once, against their centre."""
+    if p.options.fair:
+        return _fair_against_many(p)
     order, centre = p.options.power, lax.stop_gradient(p.law.centre())
 
     def mean_of(one: Law) -> Array:
@@ -46,24 +49,53 @@ def against_many(p: Problem) -> Float[Array, " T"]:
 
     mean = over_components(p.law, mean_of, SCORE_DRAWS * p.dim)
 
-    bias = p.options.fair * _bias(order, p.law) if p.options.fair else 0.0
-
     def score(y: Array) -> Array:
-        squares = (mean - _table(order, y, centre)) ** 2 - bias
-        return (squares if p.pair_weights is None else p.pair_weights * squares).sum()
+        return _weighted_sum(p, (mean - _table(order, y, centre)) ** 2)
 
     return map_items(score, p.y, mean.size, recompute=len(p.y) > 1)
 
 
-def _bias(order: float, law: Any) -> Float[Array, "d d"]:
-    """Of the square of an ensemble's mean, for each pair of variables."""
-    heaviest = law.points[law.probs.argmax()]
+def _weighted_sum(p: Problem, terms: Float[Array, "d d"]) -> Array:
+    return (terms if p.pair_weights is None else p.pair_weights * terms).sum()
 
-    def moment(power: int, weights: Array) -> Array:
-        return _mean(lambda x: _table(order, x, heaviest) ** power, law.points, weights)
 
-    own = magnitude_to(heaviest[:, None] - heaviest[None], order)
-    return bias_of_square(moment, own, law.probs)
+def _fair_against_many(p: Problem) -> Float[Array, " T"]:
+    """The terms are measured from the members' median, which an outlier cannot move."""
+    law: Any = p.law
+    order, fair, probs = p.options.power, p.options.fair, law.probs
+
+    def sums_about(centre: Array) -> tuple[Array, Array]:
+        """Return the mean of the members' terms, and the part of the score that is free of y."""
+
+        @partial(jax.checkpoint, prevent_cse=False)
+        def add(sums: Any, member: Any) -> tuple[Any, None]:
+            (mean, pairs, tilted), (x, prob, tilt) = sums, member
+            term = _table(order, x, centre)
+            return (mean + prob * term, pairs + 2 * prob * term * mean, tilted + tilt * term), None
+
+        zeros = jnp.zeros((law.dim, law.dim), probs.dtype)
+        mean, pairs, tilted = lax.scan(
+            add, (zeros,) * 3, (law.points, probs, tilt_of_pairs(probs))
+        )[0]
+        own = magnitude_to(centre[:, None] - centre[None], order)
+        square = divide(pairs, distinct_pairs(probs)) - 2 * own * tilted
+        return mean, fair * square + (1 - fair) * mean**2
+
+    if law.size < _FEWEST_FOR_A_MEDIAN:
+        return map_items(
+            lambda y: _weighted_sum(p, sums_about(y)[1]),
+            p.y,
+            law.size * law.dim**2,
+            recompute=len(p.y) > 1,
+        )
+    present = jnp.where(probs[:, None] > 0, lax.stop_gradient(law.points), jnp.nan)
+    mean, square = sums_about(centre := jnp.nanmedian(present, 0))
+
+    def score(y: Array) -> Array:
+        observed = _table(order, y, centre)
+        return _weighted_sum(p, square + observed * (observed - 2 * mean))
+
+    return map_items(score, p.y, mean.size, recompute=len(p.y) > 1)
 
 
 def _table(order: float, x: Array, centre: Array) -> Float[Array, "d d"]:

@@ -5,18 +5,29 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+from jax import lax
 from jaxtyping import Array
 
 from jaxscore.core.arrays import is_double
-from jaxscore.core.derivatives import (
-    jvp_where_moving,
-)
+from jaxscore.core.derivatives import jvp_where_moving
 from jaxscore.special.powers import magnitude_to
 
 
 def both_ways(pair_weights: Array | None, i: Any, j: Any) -> Array | float:
     """Return the weight of the pair (i, j) plus that of (j, i)."""
     return 2.0 if pair_weights is None else pair_weights[i, j] + pair_weights[j, i]
+
+
+def products_of_pairs(terms: Array) -> Array:
+    """Return Σ tᵢ tⱼ over i ≠ j, for terms on the second to last axis.
+
+    The largest term is kept apart, since its square could dwarf the result.
+    """
+    places = lax.broadcasted_iota(jnp.int32, terms.shape, terms.ndim - 2)
+    top = places == jnp.expand_dims(lax.argmax(jnp.abs(terms), terms.ndim - 2, jnp.int32), -2)
+    largest, others = jnp.where(top, terms, 0.0).sum(-2), jnp.where(top, 0.0, terms)
+    rest = others.sum(-2)
+    return rest * (2 * largest + rest) - (others**2).sum(-2)
 
 
 @partial(jax.custom_jvp, nondiff_argnums=(0,))

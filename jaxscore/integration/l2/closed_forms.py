@@ -9,6 +9,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float
 
+from jaxscore.core.platforms import on_accelerator
 from jaxscore.core.points import coordinates, product, scratch_factor
 from jaxscore.forecasts.law import Law
 from jaxscore.forecasts.mixture_law import MixtureLaw, over_pairs
@@ -24,7 +25,9 @@ def is_normal(law: Law) -> bool:
     return not law.has_atoms and all(isinstance(part, NormalLaw) for part in parts)
 
 
-def work(p: Problem) -> int:
+def work(p: Problem) -> float:
+    if p.kernel._is_step and p.truth is None and not on_accelerator():  # no table is stored
+        return p.law.size * max(p.law.size / 16, p.options.observations / 4)
     return p.law.size * (p.law.size * p.dim + p.options.observations) * scratch_factor(p.dim)
 
 

@@ -1,5 +1,6 @@
 """∫ g_i g_j h for many forecasts at once. On shared points each g is evaluated only once."""
 
+from collections.abc import Callable
 from functools import partial
 from typing import Any
 
@@ -11,6 +12,7 @@ from jaxscore.core.arrays import masked
 from jaxscore.core.points import Point
 from jaxscore.forecasts.discrete import point_mass
 from jaxscore.forecasts.law import Landmarks, Law
+from jaxscore.integration.l2 import power_tails
 from jaxscore.integration.nodes import sum_over_nodes
 from jaxscore.integration.panels import from_first_zone, plan_axis
 from jaxscore.integration.problem import Problem, origin_of
@@ -24,9 +26,17 @@ def _with_observation(p: Problem, stacks: list[Law]) -> list[Law]:
 
 def _products(stacks: list[Law], kernel: Any, z: Point, weights: Array, reduced: bool) -> Array:
     """Unless `reduced`, the last g is subtracted from the others first."""
-    values = [jax.vmap(lambda law: kernel._convolve(law, z))(stack) for stack in stacks]
-    g = jnp.concatenate([one.reshape(len(one), -1) for one in values])
-    g = g if reduced else g[:-1] - g[-1:]
+
+    def rows(fn: Callable[[Law], Array], stacks: list[Law]) -> Array:
+        values = [jax.vmap(fn)(stack) for stack in stacks]
+        return jnp.concatenate([one.reshape(len(one), -1) for one in values])
+
+    if kernel._is_step and len(z) == 1 and not reduced:
+        observed = jax.tree.map(lambda leaf: leaf[0], stacks[-1])
+        g = rows(lambda law: power_tails.difference(law, observed, z), stacks[:-1])
+    else:
+        g = rows(lambda law: kernel._convolve(law, z), stacks)
+        g = g if reduced else g[:-1] - g[-1:]
     return jnp.matmul(g * weights.reshape(1, -1), g.T, precision="highest")
 
 
@@ -57,4 +67,18 @@ def by_quadrature(p: Problem, stacks: list[Law]) -> Array:
     plans = [from_first_zone(plan_axis(marks(j), kernel, measure, j)) for j in range(p.dim)]
     has_square = jax.vmap(lambda law: jnp.asarray(law.has_square()))
     squares = (has_square(stack).all() for stack in stacks if kernel._is_pointwise)
-    return masked(over_tiles(term, (stacks, kernel, measure), plans, p.options.budget), *squares)
+    value = over_tiles(term, (stacks, kernel, measure), plans, p.options.budget)
+    if power_tails.matter(stacks, kernel, measure):
+        value += _beyond(stacks, kernel, measure, plans[0].cuts[:2])[: len(value), : len(value)]
+    return masked(value, *squares)
+
+
+def _beyond(stacks: list[Law], kernel: Any, measure: Any, ends: Array) -> Array:
+    """Return the part of each product's integral that heavy tails put beyond the ends."""
+
+    def parts_of(law: Law) -> power_tails.Parts:
+        return power_tails.parts_beyond(law, kernel.order, measure, ends, law.centre()[0])
+
+    parts = list(map(jax.vmap(parts_of), stacks))
+    table = jax.vmap(jax.vmap(power_tails.integrals, (None, 0)), (0, None))
+    return jnp.block([[table(first, second).sum((2, 3)) for second in parts] for first in parts])

@@ -21,7 +21,7 @@ from jaxscore.forecasts.discrete import point_mass
 from jaxscore.forecasts.law import Landmarks, Law
 from jaxscore.forecasts.mixture_law import MixtureLaw
 from jaxscore.integration.edges import Mesh, mesh
-from jaxscore.integration.l2 import pairs, quadrature
+from jaxscore.integration.l2 import pairs, power_tails, quadrature
 from jaxscore.integration.panels import plan_axis
 from jaxscore.integration.problem import Problem
 from jaxscore.kernels import Ramp
@@ -56,14 +56,23 @@ def score(p: Problem) -> Float[Array, " T"]:
 
     def terms(part: Law) -> Array:
         meshes = [_mesh(part, kernel, measure, centre, j) for j in range(law.dim)]
-        size = max(5 if is_double(y) else 4, kernel.order + 2)
+        size = max(5 if is_double(y) else 4, kernel.order + 2) + (law.dim == 1 and part.has_tails)
         z, volume = _grid([one.edges for one in meshes], size)
         step = 0.0 if centre is None else kernel._at(tuple(x - centre[j] for j, x in enumerate(z)))
-        residual = kernel._convolve(part, z) - step
+        heavy = power_tails.matter([part], kernel, measure)
+        # A heavy tail's integral above y and that above c are both huge, so neither is formed.
+        origin = centre if heavy and kernel._is_step else None
+        if origin is None:
+            residual = kernel._convolve(part, z) - step
+        else:
+            residual, step = power_tails.difference(part, point_mass(origin), z), 0.0
         weighted = residual * measure.density(z)
         # A mixture's ∫ r² h is not the mean of its components'; it is added below.
         constant = (volume * weighted * (2 * step + (residual if part is law else 0.0))).sum()
-        orthant = _tabulated(weighted, meshes, size, kernel.order + 1)
+        if heavy and part is law:
+            ends = meshes[0].knots[jnp.array([1, -1])]
+            constant += power_tails.remainder([law], kernel, measure, ends)
+        orthant = _tabulated(weighted, meshes, size, kernel.order + 1, origin)
 
         def on_block(y: Array) -> Array:
             if centre is None:
@@ -85,7 +94,10 @@ def _reference_point(law: Law) -> Array:
     Two of the terms have kinks there that cancel, but their slopes at the kink would not.
     """
     fixed = lax.stop_gradient(law)
-    spans = jnp.stack([jnp.ptp(jnp.stack(fixed.landmarks(j).extent(1.0))) for j in range(law.dim)])
+    marks = [fixed.landmarks(j) for j in range(law.dim)]
+    # A heavy tail's outer quantiles would move the point far from the centre.
+    ends = (a._replace(breaks=a.breaks[:0]) if a.centre.size else a for a in marks)
+    spans = jnp.stack([jnp.ptp(jnp.stack(a.extent(1.0))) for a in ends])
     return fixed.centre() + 2**-9.5 * spans
 
 
@@ -101,12 +113,13 @@ def _grid(edges: list[Array], size: int) -> tuple[Point, Array]:
 
 
 def _tabulated(
-    values: Array, meshes: list[Mesh], size: int, times: int
+    values: Array, meshes: list[Mesh], size: int, times: int, origin: Array | None
 ) -> Callable[[Array], Array]:
-    """The values on the grid integrated from above `times` times, as a function of y."""
+    """Return the values on the grid integrated `times` times, from y up to `origin` or infinity."""
     table = values.reshape([n for one in meshes for n in (len(one.edges) - 1, size)])
     for one in meshes:  # each pass works on the first pair of axes and moves it to the back
-        table = jnp.moveaxis(_integrated(table, jnp.diff(one.edges), times), (0, 1), (-2, -1))
+        past = None if origin is None else (one.edges[:-1] + one.edges[1:] > 2 * origin[0])[:, None]
+        table = jnp.moveaxis(_integrated(table, jnp.diff(one.edges), times, past), (0, 1), (-2, -1))
     if len(meshes) == 2:
         table = lax.collapse(jnp.moveaxis(table, 2, 1), 0, 2)
     return partial(_look_up, table, meshes)
@@ -123,11 +136,12 @@ def _mesh(law: Law, kernel: Ramp, measure: Product, centre: Array | None, j: int
     return mesh(plan, extra + (centre is None), rings)
 
 
-def _integrated(values: Array, widths: Array, times: int) -> Array:
+def _integrated(values: Array, widths: Array, times: int, past: Array | None) -> Array:
     """From values (panels, nodes, ...) to the coefficients of their repeated integral from above.
 
     The variable runs from 0 at a panel's right edge to 1 at its left. In the first panel h is
-    zero, so its polynomial holds however far left y lies.
+    zero, so its polynomial holds however far left y lies. Panels that are `past` the integral's
+    upper limit count negatively.
     """
     nodes, weights = gauss_legendre(values.shape[1])
     to_powers = np.linalg.inv(np.vander(nodes, increasing=True))
@@ -141,8 +155,11 @@ def _integrated(values: Array, widths: Array, times: int) -> Array:
         degrees = np.arange(1, powers.shape[1] + 1, dtype=values.dtype)
         powers = powers * widths / lax.expand_dims(degrees, [0, *range(2, values.ndim)])
         totals = powers.sum(1, keepdims=True) if done else mean * widths
-        later = jnp.concatenate([totals[1:], jnp.zeros_like(totals[:1])])
-        powers = jnp.concatenate([lax.cumsum(later, 0, reverse=True), powers], 1)
+        before = totals if past is None else jnp.where(past, 0.0, totals)
+        later = lax.cumsum(jnp.concatenate([before[1:], jnp.zeros_like(before[:1])]), 0, True)
+        if past is not None:
+            later -= lax.cumsum(jnp.where(past, totals, 0.0), 0)
+        powers = jnp.concatenate([later, powers], 1)
     return powers
 
 
