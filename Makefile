@@ -50,6 +50,7 @@ bench: $(VENV)/.has-bench
 	$(BIN)/python -m bench.combine
 	$(BIN)/python -m bench.ensembles
 	$(BIN)/python -m bench.sweep
+	$(BIN)/python -m bench.methods
 	$(BIN)/python -m bench.training
 	$(BIN)/python -m bench.families
 	$(BIN)/python -m bench.verification

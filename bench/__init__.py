@@ -1,1 +1,1 @@
-"""Benchmarks: `make bench` and `make accuracy`."""
+"""Benchmarks against other libraries and hand-written JAX: `make bench` and `make accuracy`."""

@@ -22,8 +22,8 @@ from jax.experimental import topologies
 
 import jaxscore as js
 from bench import launches, losses
-from jaxscore.core.batches import batch_max
-from jaxscore.core.platforms import tracing_for
+from jaxscore.runtime.batches import batch_max
+from jaxscore.runtime.platforms import tracing_for
 
 MOST_SCRATCH = 2**31  # bytes; at a random shape, twice the input may be added
 MOST_COMPILE_SECONDS = 30
@@ -140,7 +140,7 @@ def inputs_of(call: Call) -> list[np.ndarray]:
 
 
 def _turns(call: Call) -> int:
-    """The mean length of the loops that depend on data, rounded up."""
+    """Return the mean length of the loops that depend on data, rounded up."""
     lengths, loop = [], jax.lax.while_loop
 
     def counted(goes_on: Any, step: Any, start: Any) -> Any:

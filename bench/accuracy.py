@@ -1,4 +1,7 @@
-"""The errors that the manual states. `python -m bench.accuracy [SECTION ...]`."""
+"""Measures the numerical errors that the manual states.
+
+Run `python -m bench.accuracy [SECTION ...]`.
+"""
 
 from collections.abc import Callable
 from functools import partial

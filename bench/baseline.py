@@ -23,19 +23,19 @@ def _above(z: Array, y: Array) -> Array:
 
 @jax.jit
 def mcrps(g: Array, z: Array, y: Array) -> Array:
-    """The reduced score, given the CDF g at the nodes."""
+    """Return the reduced MCRPS, given the CDF g at the nodes."""
     return jnp.mean(g**2) - 2 * (_above(z, y) @ g) / len(z)
 
 
 @jax.jit
 def level_set_scores(inside: Array, levels: Array, z: Array, y: Array) -> Array:
-    """`inside` is (M, L): 1 where a node is in a level set."""
+    """Return the level-set scores. `inside` has shape (nodes, levels), and is 1 within a set."""
     return levels * inside.mean(0) - (_above(z, y) @ inside) / len(z)
 
 
 @jax.jit
 def mcrps_and_gradient(loc: Array, cov: Array, z: Array, y: Array) -> tuple[Array, Array]:
-    """One forecast an observation."""
+    """Return the MCRPS and its gradient, with one forecast per observation."""
 
     def score(loc: Array, cov: Array, y: Array) -> Array:
         return jnp.mean((cdf(loc, cov, z) - _above(z, y[None])[0]) ** 2)
@@ -45,6 +45,6 @@ def mcrps_and_gradient(loc: Array, cov: Array, z: Array, y: Array) -> tuple[Arra
 
 @jax.jit
 def mean_level_set_score(rho: Array, level: Array, z: Array, slices: Array) -> Array:
-    """A Gaussian copula between standard margins, with the observations in slices."""
+    """Return the mean score of a standard bivariate normal, with the observations in slices."""
     inside = (bivariate_normal.cdf(z[:, 0], z[:, 1], rho) >= level).astype(z.dtype)[:, None]
     return jax.lax.map(lambda y: level_set_scores(inside, level, z, y), slices).mean()

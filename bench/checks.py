@@ -1,7 +1,7 @@
-"""Every kind of score on small inputs, beside a reference for it.
+"""Small cases of every kind of score, each with a reference value, for `bench.device` to check.
 
-Each is a function of three numbers t that move the forecast, and is checked at t = 0. Inputs are
-exact in float32, so both precisions answer the same question.
+Each case is a function of three numbers t that move the forecast, and is checked at t = 0. The
+inputs are exact in float32, so both precisions answer the same question.
 """
 
 from collections.abc import Callable

@@ -1,4 +1,7 @@
-"""Pools against SciPy's SLSQP."""
+"""Times the fitting of linear pools against SciPy's SLSQP, and measures their memory.
+
+Run `python -m bench.combine [SECTION ...]`.
+"""
 
 import jax
 import numpy as np
@@ -20,7 +23,7 @@ def _panel(periods: int, experts: int) -> tuple[np.ndarray, np.ndarray, np.ndarr
 
 
 def _programmes(loc: np.ndarray, scale: np.ndarray, y: np.ndarray) -> list[tuple[np.ndarray, ...]]:
-    """The paper's B and c for the quadratic score of normal experts, in each window."""
+    """Return the paper's B and c in each window, for the quadratic score of normal experts."""
     gram = stats.norm.pdf(loc[:, None], loc, np.hypot(scale[:, None], scale))
     linear = -2 * stats.norm.pdf(y, loc, scale)
     spans = (slice(i, i + WINDOW) for i in range(WINDOWS))

@@ -1,4 +1,7 @@
-"""Ensemble scores against scoringrules and properscoring. `python -m bench.ensembles [SECTION]`."""
+"""Times the scores of ensembles against scoringrules and properscoring.
+
+Run `python -m bench.ensembles [SECTION ...]`.
+"""
 
 from collections.abc import Callable
 from functools import partial
@@ -51,20 +54,23 @@ MCRPS, LPM = (Work(score, (10_000, 50, 2)) for score in ("mcrps", "lpm"))
 
 
 def against_peers(work: Work) -> None:
-    """Each library has its input where it wants it. A bare call checks and copies NumPy's."""
+    """Time a score jitted and eagerly, against the fastest peer.
+
+    Each library gets its input where it prefers it. The eager call checks and copies NumPy arrays.
+    """
     x, y = work.data()
     score, rivals = SCORES[work.score], getattr(peers, work.score)(y, x)
     calls = partial(jax.jit(score), *jax.device_put((x, y))), partial(score, x, y)
-    ours, bare, *others = race(*calls, *rivals.values(), seconds=12)
+    ours, eager, *others = race(*calls, *rivals.values(), seconds=12)
     best, name = min(zip((timing.best for timing in others), rivals, strict=True))
     gap = np.abs(calls[0]() - np.asarray(rivals[name]())).max()
-    note = f"{name}; within {gap:.0e}; bare {bare.best * 1e3:.1f} ms, {best / bare.best:.1f}x"
+    note = f"{name}; within {gap:.0e}; eager {eager.best * 1e3:.1f} ms, {best / eager.best:.1f}x"
     report(str(work), ours, [best], note)
 
 
 @jax.jit
 def _estimator(x: jax.Array, y: jax.Array, z: jax.Array) -> jax.Array:
-    """The paper's, with a pass over the nodes for each member: the fastest form found."""
+    """Return the paper's estimator, in the fastest form found: one pass per member."""
 
     def one(case: tuple[jax.Array, jax.Array]) -> jax.Array:
         def below(point: jax.Array) -> jax.Array:

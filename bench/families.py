@@ -1,4 +1,7 @@
-"""The families' CRPS against scoringrules, in float64. `python -m bench.families [SECTION]`."""
+"""Times the CRPS of each family against scoringrules and hand-written JAX, in float64.
+
+Run `python -m bench.families [SECTION ...]`.
+"""
 
 from collections.abc import Callable
 from functools import partial
@@ -10,7 +13,6 @@ import numpy as np
 import scoringrules as sr
 
 import jaxscore as js
-from bench import release
 from bench.timing import main, race, report
 
 jax.config.update("jax_enable_x64", True)
@@ -20,7 +22,7 @@ RNG = np.random.default_rng(0)
 LOC, (SCALE, SHAPE) = RNG.normal(size=CASES), RNG.uniform(0.5, 3, (2, CASES))
 PART = RNG.uniform(0.1, 0.6, CASES)
 
-# Ours and theirs, as functions of the same parameters.
+# Each family, the score from scoringrules, and the parameters that both take.
 FAMILIES: dict[str, tuple[Callable[..., Any], Callable[..., Any], tuple[Any, ...]]] = {
     "StudentT": (js.StudentT, sr.crps_t, (SHAPE + 1, LOC, SCALE)),
     "Logistic": (js.Logistic, sr.crps_logistic, (LOC, SCALE)),
@@ -59,7 +61,7 @@ FAMILIES: dict[str, tuple[Callable[..., Any], Callable[..., Any], tuple[Any, ...
 
 
 def against_scoringrules(name: str) -> None:
-    """The faster of its NumPy and jitted JAX forms, where each gives an answer."""
+    """Time one family against the faster of scoringrules' NumPy and jitted JAX forms that work."""
     make, peer, parameters = FAMILIES[name]
     some = make(*(a[:1000] for a in parameters)).sample(jax.random.key(0))
     inputs = np.resize(some, CASES), *parameters
@@ -96,7 +98,7 @@ def _compare(work: str, count: int, *scores: Callable[..., Any]) -> None:
     gap = max(
         jax.tree.leaves(jax.tree.map(lambda a, b: abs(a - b).max(), *(f()[1] for f in calls)))
     )
-    report(work, ours, [theirs.best], f"the slopes differ by {gap:.0e}")
+    report(work, ours, [theirs.best], f"the gradients differ by {gap:.0e}")
 
 
 def censored_logistic() -> None:
@@ -111,18 +113,25 @@ def censored_logistic() -> None:
 
 
 def subclass() -> None:
-    def score_by(library: Any) -> Callable[..., Any]:
-        class Logistic(library.Forecast):
-            loc: jax.Array
-            scale: jax.Array
+    """Time a user's subclass that defines only its CDF, against hand-written quadrature."""
 
-            def cdf(self, z: jax.Array) -> jax.Array:
-                return jax.nn.sigmoid((z - self.loc) / self.scale)
+    class Logistic(js.Forecast):
+        loc: jax.Array
+        scale: jax.Array
 
-        return lambda loc, scale, y: library.crps(Logistic(loc, scale), jnp.asarray(y))
+        def cdf(self, z: jax.Array) -> jax.Array:
+            return jax.nn.sigmoid((z - self.loc) / self.scale)
 
-    scores = map(score_by, (js, release.imported()))
-    _compare("A subclass with its gradient, 3,000 cases; the release", 3000, *scores)
+    def by_hand(loc: Any, scale: Any, y: Any) -> jax.Array:
+        nodes, weights = np.polynomial.legendre.leggauss(128)
+        z, steps = ((y - loc) / scale)[:, None], 20 * (nodes + 1)  # 40 scales on each side of y
+        squares = jax.nn.sigmoid(z - steps) ** 2 + (1 - jax.nn.sigmoid(z + steps)) ** 2
+        return scale * (squares @ (20 * weights))
+
+    def ours(loc: Any, scale: Any, y: Any) -> jax.Array:
+        return js.crps(Logistic(loc, scale), y)
+
+    _compare("A subclass with its gradient, 3,000 cases; quadrature in JAX", 3000, ours, by_hand)
 
 
 def _growth(work: str, larger: Any, smaller: Any, y: Any) -> None:

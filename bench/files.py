@@ -1,4 +1,7 @@
-"""The table reader: time and memory at ten times the size, and at its limits."""
+"""Times the file readers, and measures how their time and memory grow and where they stop.
+
+Run `python -m bench.files [SECTION ...]`.
+"""
 
 import gzip
 import os
@@ -53,7 +56,7 @@ print(crps_for_ensemble(x, y, "member", preserve_dims=["lead"]).compute().values
 
 
 def _write_archive(folder: Path, starts: int) -> None:
-    """Each start takes 128 MiB: 8 leads of 32 members on a grid of 256 by 512."""
+    """Write an archive of 128 MiB per start time: 8 leads of 32 members on a 256 by 512 grid."""
     days, rng = pd.date_range("2024-01-01", periods=starts + 8), da.random.default_rng(0)
     grid = {"lat": np.linspace(-90, 90, 256), "lon": np.arange(512) * 360 / 512}
     coords = {"init": days[:starts], "lead": pd.to_timedelta(range(8), "D"), "member": range(32)}

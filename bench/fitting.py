@@ -1,4 +1,7 @@
-"""Gradients, t distributions and fits, in float64. `python -m bench.fitting [SECTION ...]`."""
+"""Times gradients, the t distribution and fits, in float64.
+
+Run `python -m bench.fitting [SECTION ...]`.
+"""
 
 from collections.abc import Callable
 from functools import partial
@@ -98,7 +101,7 @@ def student() -> None:
 
 
 def _exact_t_copula(u: np.ndarray, rho: float, df: float) -> np.ndarray:
-    """The conditional CDF, integrated over the smaller argument's logarithm."""
+    """Return the t copula, by integrating its conditional CDF over the smaller argument's log."""
     nodes, weights = special.roots_legendre(400)
     s = u.min(1, keepdims=True) * np.exp(-20 * (nodes + 1))
     a, b = special.stdtrit(df, s), special.stdtrit(df, u.max(1, keepdims=True))

@@ -1,4 +1,7 @@
-"""Copulas for wave and surge heights. `python -m bench.flood FILE`, a CSV of two columns."""
+"""Fits copulas to wave and surge heights.
+
+Run `python -m bench.flood FILE`, where the file is a CSV with two columns.
+"""
 
 import sys
 from functools import partial
@@ -20,7 +23,7 @@ COPULAS = {
 
 
 def margin(values: np.ndarray) -> js.Histogram:
-    """Bins at the sample's quantiles, finer in the upper tail."""
+    """Return a histogram with edges at sample quantiles, closer together in the upper tail."""
     shares = np.concatenate([np.arange(0, 0.8, 0.1), np.arange(0.8, 0.99, 0.02), [0.99, 1]])
     edges = np.quantile(values, shares)
     edges[[0, -1]] += 0.01 * np.ptp(values) * np.array([-1, 1])

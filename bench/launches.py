@@ -1,4 +1,4 @@
-"""What a compiled CUDA program asks of its host, read from XLA's text of it."""
+"""Counts a compiled CUDA program's kernel launches and host waits, from XLA's text of it."""
 
 import re
 from collections import Counter
@@ -11,7 +11,7 @@ _NO_KERNEL = re.compile(
 
 
 def count(program: str, turns: int = 1) -> Counter[str]:
-    """The kernel "launches", and the "waits" for a loop's test or a branch's index.
+    """Return the number of kernel "launches", and of "waits" for a loop's test or a branch.
 
     A loop whose length depends on data is taken to run `turns` times.
     """

@@ -1,4 +1,4 @@
-"""The Python peers' ensemble scores, each in every form that may be its fastest."""
+"""The ensemble scores of other Python libraries, each in every form that may be its fastest."""
 
 from collections.abc import Callable
 from functools import partial

@@ -92,7 +92,10 @@ def gaussian_copula_fit(u: Any) -> float:
 
 
 def garch_log_likelihood(parameters: Any, returns: Any) -> float:
-    """For t errors. The day before the first has the mean squared residual as its variance."""
+    """Return the log-likelihood with t errors.
+
+    The day before the first has the mean squared residual as its variance.
+    """
     mu, omega, alpha, beta, df = parameters
     residuals = returns - mu
     variances = [omega + (alpha + beta) * np.mean(residuals**2)]

@@ -1,7 +1,7 @@
-"""GARCH and CoVaR against arch.
+"""Times the rolling GARCH fits against arch, and `jaxscore covar` from start to exit.
 
-Set JAXSCORE_PANEL to a CSV of dates and four price series, the market first. Without it the
-prices are simulated.
+Run `python -m bench.risk [SECTION ...]`. Set JAXSCORE_PANEL to a CSV of dates and four price
+series, with the market first. Without it, the prices are simulated.
 """
 
 import os
@@ -15,7 +15,6 @@ import pandas as pd
 from arch import arch_model
 
 import jaxscore as js
-from bench import release
 from bench.timing import main, of_a_command, race, report
 from jaxscore.io import read_prices
 
@@ -44,7 +43,7 @@ def _percent_returns(prices: pd.Series) -> np.ndarray:
 
 
 def _arch_logliks(returns: np.ndarray, volatility: str, errors: str) -> list[float]:
-    """An even sample of the windows, each started as here."""
+    """Return arch's log-likelihoods on evenly spaced windows, with jaxscore's initial variance."""
     model = partial(arch_model, o=int(volatility == "gjr"), dist=errors.replace("_", ""))
     windows = (returns[i : i + WINDOW] for i in range(0, WINDOWS, WINDOWS // SAMPLE))
     return [model(one).fit(disp="off", backcast=one.var()).loglikelihood for one in windows]
@@ -63,14 +62,12 @@ def rolling_garch(volatility: str, errors: str) -> None:
         report(f"{volatility}, {errors}, {name}", ours, [theirs.best * WINDOWS / SAMPLE], note)
 
 
-def _covar(
-    prices: pd.DataFrame, folder: str, *options: str, source: Path | None = None
-) -> tuple[float, str]:
-    """Compiled code is kept in `folder`. `source` holds another version of the package."""
+def _covar(prices: pd.DataFrame, folder: str, *options: str) -> tuple[float, str]:
+    """Return the seconds and peak memory of the command, which keeps compiled code in `folder`."""
     prices.to_csv(path := Path(folder) / "prices.csv")
     options += "--market", prices.columns[0], "--window", str(WINDOW)
     command = "-m", "jaxscore", "covar", str(path), *options
-    return of_a_command(*command, folder=source, cache=Path(folder))
+    return of_a_command(*command, cache=Path(folder))
 
 
 def command() -> None:
@@ -79,15 +76,12 @@ def command() -> None:
         with tempfile.TemporaryDirectory() as folder:
             (first, peak), (again, _) = (_covar(prices, folder, "--model", model) for _ in range(2))
         print(f"jaxscore covar --model {model}: {first:.0f} s, peak {peak}; cached {again:.0f} s")
-    with tempfile.TemporaryDirectory() as folder:
-        seconds, peak = _covar(prices, folder, source=release.temporary_copy())
-    print(f"The first release, with the paper's model: {seconds:.0f} s, peak {peak}")
 
 
 def scaling() -> None:
     prices = _simulated(WINDOW + 512, 30)
     with tempfile.TemporaryDirectory() as folder:
-        for stocks in (1, 3, 30):  # the first fills the cache
+        for stocks in (1, 3, 30):  # the first run fills the cache
             seconds, peak = _covar(prices.iloc[:, : stocks + 1], folder, "--model=tail")
             print(f"{stocks} stock(s), 511 days: {seconds:.0f} s, peak {peak}", flush=True)
 

@@ -41,7 +41,7 @@ def l2(order: int, scene: Scene, y: np.ndarray) -> Iterator[float]:
 
 
 def of_a_density(kernel: Any, scene: Scene, y: np.ndarray) -> Iterator[float]:
-    """A box that holds all the mass is sampled, and h = 1 has a closed form."""
+    """Check sampling in a box that holds all the mass against the closed form for h = 1."""
     score = partial(js.l2_score, scene.forecast(), y, kernel=kernel, reduced=True)
     yield _overall(score(weight=js.weights.Lebesgue(-9, 9)), score())
 

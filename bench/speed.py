@@ -1,4 +1,7 @@
-"""Speed against peers, in float64. `python -m bench.speed [SECTION ...]`."""
+"""Times the scores and the bivariate normal CDF against the paper's estimator and peers.
+
+Run `python -m bench.speed [SECTION ...]`. All the work is in float64.
+"""
 
 from collections.abc import Callable
 from functools import partial
@@ -156,8 +159,8 @@ def nodes() -> None:
 
 def _nodes_with_gradient() -> Any:
     y, rule = RUNNING.observations(OBSERVATIONS), js.rules.Nodes(RUNNING.nodes(NODES))
-    slope = jax.jit(jax.value_and_grad(lambda f, y, rule: js.mcrps(f, y, rule=rule).mean()))
-    return slope(RUNNING.forecast(), y, rule)
+    gradient = jax.jit(jax.value_and_grad(lambda f, y, rule: js.mcrps(f, y, rule=rule).mean()))
+    return gradient(RUNNING.forecast(), y, rule)
 
 
 def memory() -> None:

@@ -1,4 +1,4 @@
-"""Timing that a noisy machine cannot tilt."""
+"""The timing and reporting that the benchmarks share, designed to be fair on a noisy machine."""
 
 import multiprocessing
 import os
@@ -14,7 +14,7 @@ from typing import Any, NamedTuple
 import jax
 
 _ROUNDS = 24
-_SECONDS_A_TURN = 0.15
+_SECONDS_PER_TURN = 0.15
 
 
 class Timing(NamedTuple):
@@ -29,7 +29,7 @@ def _seconds(call: Callable[[], Any]) -> float:
 
 
 def race(*calls: Callable[[], Any], seconds: float = 20) -> list[Timing]:
-    """The calls take turns, so a slow spell of the machine falls on all of them."""
+    """Return each call's first and best time. The calls take turns, so a slow spell affects all."""
     jax.clear_caches()
     first = [_seconds(call) for call in calls]
     times: list[list[float]] = [[] for _ in calls]
@@ -38,7 +38,7 @@ def race(*calls: Callable[[], Any], seconds: float = 20) -> list[Timing]:
         if times[0] and time.perf_counter() > end:
             break
         for call, own in zip(calls, times, strict=True):
-            deadline = time.perf_counter() + _SECONDS_A_TURN
+            deadline = time.perf_counter() + _SECONDS_PER_TURN
             own.append(_seconds(call))
             while time.perf_counter() < deadline:
                 own.append(_seconds(call))
@@ -62,7 +62,7 @@ def describe_device() -> str:
 
 
 def in_a_new_process(fn: Callable[..., Any], *arguments: Any) -> str:
-    """The time and the peak memory of one float64 call, with compilation."""
+    """Return the time and peak memory of one float64 call, including compilation, as text."""
     # A process that is spawned directly would inherit this one's peak.
     with ProcessPoolExecutor(1, multiprocessing.get_context("forkserver")) as pool:
         return pool.submit(_footprint, fn, arguments).result()
@@ -78,8 +78,8 @@ def _footprint(fn: Callable[..., Any], arguments: tuple[Any, ...]) -> str:
     )
 
 
-def of_a_command(*arguments: str, folder: Path | None, cache: Path) -> tuple[float, str]:
-    """The seconds and the peak memory of `python *arguments`, start to exit, run in `folder`."""
+def of_a_command(*arguments: str, cache: Path, folder: Path | None = None) -> tuple[float, str]:
+    """Return the seconds and peak memory of `python *arguments`, run in `folder`, start to exit."""
     with ProcessPoolExecutor(1, multiprocessing.get_context("forkserver")) as pool:
         return pool.submit(_run, arguments, folder, cache).result()
 
@@ -97,7 +97,7 @@ def _peak_memory(usage: resource.struct_rusage) -> str:
 
 
 def report(work: str, ours: Timing, theirs: list[float], note: str) -> None:
-    """`theirs` has a time for each slice, the longest slice last."""
+    """Print one comparison. `theirs` has the rival's time for each slice, with the longest last."""
     longest = f" ({theirs[-1] / ours.best:,.1f}x on its longest slice)" if theirs[1:] else ""
     print(
         f"{work}\n    {ours.best * 1e3:,.2f} ms against {min(theirs) * 1e3:,.2f} ms: "

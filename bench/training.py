@@ -1,4 +1,7 @@
-"""Losses with their gradients, jitted, in float32. `python -m bench.training [SECTION]`."""
+"""Times training losses with their gradients, jitted and in float32.
+
+Run `python -m bench.training [SECTION ...]`. The rivals are hand-written JAX and scoringrules.
+"""
 
 from collections.abc import Callable
 from functools import partial
@@ -10,22 +13,27 @@ import numpy as np
 import scoringrules
 
 import jaxscore as js
-from bench import release
+from bench import baseline, losses
 from bench.timing import main, race, report
 
 Score = Callable[[Any, Any], jax.Array]
 
 _MOST_NUMBERS = 2**29  # in the table of differences that a rival stores
+_NODES = 10_000  # of the paper's estimator
+_SLICES = (8, 32, 128)  # the estimator is timed on this many cases, and scaled up
 
 
-def _fair(library: Any, x: Any, y: Any) -> jax.Array:
+def _fair(x: Any, y: Any) -> jax.Array:
     if x.ndim == 2:
-        return library.crps(library.Ensemble(x), y, fair=True)
-    return library.energy_score(library.MultivariateEnsemble(x), y, fair=True)
+        return js.crps(js.Ensemble(x), y, fair=True)
+    return js.energy_score(js.MultivariateEnsemble(x), y, fair=True)
 
 
 def _pairwise(x: Any, y: Any) -> jax.Array:
-    """The fair energy score as it is usually written. The ones keep the diagonal's slope finite."""
+    """Return the fair energy score as it is usually written.
+
+    The ones that are added to the diagonal keep its gradient finite.
+    """
     count = x.shape[1]
     apart = jnp.sqrt(((x[:, :, None] - x[:, None]) ** 2).sum(-1) + jnp.eye(count))
     misses = jnp.linalg.norm(x - y[:, None], axis=-1).mean(1)
@@ -33,7 +41,7 @@ def _pairwise(x: Any, y: Any) -> jax.Array:
 
 
 def _peer(x: Any, y: Any) -> jax.Array:
-    if x.ndim == 2:  # its sorted form of the fair score, which is the faster with many members
+    if x.ndim == 2:  # "pwm" is the fair score by sorting, which is faster with many members
         estimator = "fair" if x.shape[1] <= 4 else "pwm"
         return scoringrules.crps_ensemble(y, x, estimator=estimator, backend="jax")
     return scoringrules.es_ensemble(y, x, estimator="fair", backend="jax")
@@ -49,34 +57,36 @@ def _gap(ours: Callable[[], Any], theirs: Callable[[], Any]) -> str:
     return "its gradient is NaN" if np.isnan(gap) else f"within {gap:.0e}"
 
 
-def ensembles(shape: tuple[int, ...], against_release: bool) -> None:
+def ensembles(shape: tuple[int, ...]) -> None:
     rng = np.random.default_rng(0)
     x, y = (jnp.asarray(rng.standard_normal(s, "float32")) for s in (shape, shape[:1] + shape[2:]))
-    rival = partial(_fair, release.imported()) if against_release else _pairwise
-    scores = [partial(_fair, js), rival, *[_peer] * (x.size * shape[1] <= _MOST_NUMBERS)]
-    calls = [_with_gradient(score, x, y) for score in scores]
-    ours, theirs, *peer = race(*calls, seconds=3)
-    note = f"{'the release' if against_release else 'the pairwise formula'}, {_gap(*calls[:2])}"
-    if peer:
-        note += f"; scoringrules {peer[0].best / ours.best:.0f}x, {_gap(calls[0], calls[2])}"
+    formulas = list(losses.crps(*shape).formulas) if len(shape) == 2 else [_pairwise]
+    peers = [_peer] if x.size * shape[1] <= _MOST_NUMBERS else []
+    calls = [_with_gradient(score, x, y) for score in (_fair, *formulas, *peers)]
+    ours, *others = race(*calls, seconds=3)
+    by_hand = min(timing.best for timing in others[: len(formulas)])
+    note = f"hand-written JAX, {_gap(*calls[:2])}"
+    if peers:
+        note += f"; scoringrules {others[-1].best / ours.best:.0f}x, {_gap(calls[0], calls[-1])}"
     name = "Fair CRPS" if len(shape) == 2 else "Fair energy score"
-    report(f"{name}, {' x '.join(f'{n:,}' for n in shape)}", ours, [theirs.best], note)
+    report(f"{name}, {' x '.join(f'{n:,}' for n in shape)}", ours, [by_hand], note)
 
 
 def daily_returns() -> None:
     rng = np.random.default_rng(0)
     cov = np.array([[6.4e-5, 9.6e-5], [9.6e-5, 4e-4]])
     y = jnp.asarray(rng.multivariate_normal([0, 0], cov, 2000), "float32")
-    parameters = jnp.zeros_like(y), jnp.asarray(rng.uniform(0.5, 2, (2000, 1, 1)) * cov, "float32")
+    loc, covs = jnp.zeros_like(y), jnp.asarray(rng.uniform(0.5, 2, (2000, 1, 1)) * cov, "float32")
+    z = jnp.asarray(rng.uniform(-0.3, 0.3, (_NODES, 2)), "float32")
 
-    def score(library: Any, parameters: Any, y: Any) -> jax.Array:
-        box = library.weights.Uniform(-0.3, 0.3)
-        return library.mcrps(library.MultivariateNormal(*parameters), y, weight=box)
+    def score(parameters: Any, y: Any) -> jax.Array:
+        return js.mcrps(js.MultivariateNormal(*parameters), y, weight=js.weights.Uniform(-0.3, 0.3))
 
-    calls = [_with_gradient(partial(score, a), parameters, y) for a in (js, release.imported())]
-    ours, theirs = race(*calls, seconds=3)
-    note = f"the release, {_gap(*calls)}"
-    report("MCRPS, 2,000 forecasts of daily returns in a wide box", ours, [theirs.best], note)
+    rivals = (partial(baseline.mcrps_and_gradient, loc[:n], covs[:n], z, y[:n]) for n in _SLICES)
+    ours, *others = race(_with_gradient(score, (loc, covs), y), *rivals, seconds=3)
+    theirs = [timing.best * len(y) / n for timing, n in zip(others, _SLICES, strict=True)]
+    note = f"the paper's estimator with {_NODES:,} nodes"
+    report("MCRPS, 2,000 forecasts of daily returns in a wide box", ours, theirs, note)
 
 
 if __name__ == "__main__":
@@ -84,11 +94,8 @@ if __name__ == "__main__":
     wide = (2000, 16, 24), (32, 8, 10**4), (256, 100, 64), (8, 50, 20_000), (4, 4, 10**6)
     main(
         {
-            "crps": [partial(ensembles, shape, True) for shape in few],
-            "energy": [
-                partial(ensembles, (10_000, 50, 2), True),
-                *(partial(ensembles, shape, False) for shape in wide),
-            ],
+            "crps": [partial(ensembles, shape) for shape in few],
+            "energy": [partial(ensembles, shape) for shape in ((10_000, 50, 2), *wide)],
             "mcrps": [daily_returns],
         }
     )

@@ -1,4 +1,7 @@
-"""Many variables, components and bins. `python -m bench.variables [SECTION]`."""
+"""Times inputs that have many variables, components or bins.
+
+Run `python -m bench.variables [SECTION ...]`.
+"""
 
 from functools import partial
 from typing import Any

@@ -1,4 +1,7 @@
-"""Diagnostics and weighted scores against their peers. `python -m bench.verification [SECTION]`."""
+"""Times the diagnostics and the outcome-weighted scores against their peers.
+
+Run `python -m bench.verification [SECTION ...]`.
+"""
 
 from collections.abc import Callable
 from functools import partial
@@ -21,11 +24,11 @@ def _data(*shape: int) -> tuple[np.ndarray, np.ndarray]:
 
 
 def _against(work: str, ours: Callable[..., Any], data: Any, *peers: Callable[[], Any]) -> None:
-    """Jitted on the device, and bare from NumPy, against the fastest peer."""
+    """Time a function jitted on the device, and eagerly from NumPy, against the fastest peer."""
     jitted = partial(jax.jit(ours), *jax.device_put(data))
-    own, bare, *theirs = race(jitted, partial(ours, *data), *peers, seconds=5)
+    own, eager, *theirs = race(jitted, partial(ours, *data), *peers, seconds=5)
     best, gap = min(one.best for one in theirs), np.nanmax(np.abs(np.ravel(peers[0]()) - jitted()))
-    report(work, own, [best], f"bare {best / bare.best:.1f}x; they differ by {gap:.0e}")
+    report(work, own, [best], f"eager {best / eager.best:.1f}x; they differ by {gap:.0e}")
 
 
 def _ranks(x: Any, y: Any) -> jax.Array:

@@ -1,6 +1,16 @@
-"""Scores for multivariate probabilistic forecasts and their level sets, in JAX.
+"""Proper scores for probabilistic forecasts and their level sets, in JAX.
 
-The names listed here are the public interface. Every other module is internal.
+Build a batch of forecasts, such as `Normal` or `Ensemble`, and pass it with the observations to a
+score, such as `crps`. A score returns one value per case, and lower is better. Scores are pure
+functions, so they work under `jit`, `vmap` and `grad`.
+
+In the docstrings, "the paper" is Meng, Taylor, Ben Taieb and Li, "Scores for Multivariate
+Distributions and Level Sets". Its scores convolve a forecast's density f with a kernel w, and
+compare the smoothed forecast g = f ∗ w with an observation y under a weight function h. `l2_score`
+and `level_set_score` are the two general forms.
+
+The public interface is the names in `__all__`, together with `jaxscore.io`, `jaxscore.plot` and
+`jaxscore.xarray`. Every other module is internal.
 """
 
 from jaxscore import _signals  # noqa: F401  # first, so that Ctrl-C stops the command's start-up

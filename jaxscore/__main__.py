@@ -1,3 +1,5 @@
+"""The entry point of `python -m jaxscore`, which runs the command line."""
+
 import sys
 
 from jaxscore.cli import main

@@ -1,7 +1,8 @@
-"""Stopping the command at once and quietly, with no half-written file left.
+"""Stopping the `jaxscore` command at once and quietly on a signal, with no half-written file left.
 
-It needs only the standard library, so that it is in place before JAX is imported. An exception
-would not do: one raised inside an import or a finaliser can be swallowed.
+This module needs only the standard library, so that its handlers are in place before JAX is
+imported. They exit directly, because an exception raised inside an import or a finaliser can be
+swallowed.
 """
 
 import os
@@ -17,10 +18,11 @@ from typing import Any
 DRAFTS: set[Path] = set()
 """Folders that hold output which is still being written."""
 
-_ENDING = [getattr(signal, name) for name in ("SIGTERM", "SIGHUP") if hasattr(signal, name)]
+_TERMINATING = [getattr(signal, name) for name in ("SIGTERM", "SIGHUP") if hasattr(signal, name)]
 
 
-def _stop(number: int, _: Any) -> None:
+def _stop(number: int, _: object) -> None:
+    """Remove unfinished output, and exit with the shell's status for this signal."""
     for folder in [*DRAFTS]:
         shutil.rmtree(folder, ignore_errors=True)
     if os.isatty(2):
@@ -29,7 +31,7 @@ def _stop(number: int, _: Any) -> None:
 
 
 def _install(numbers: list[signal.Signals]) -> dict[signal.Signals, Any]:
-    """The handlers that were replaced. A signal that is ignored or handled stays so."""
+    """Install `_stop`, and return the replaced handlers. Ignored or handled signals are skipped."""
     if threading.current_thread() is not threading.main_thread():
         return {}
     usual = (signal.SIG_DFL, signal.default_int_handler)
@@ -38,7 +40,8 @@ def _install(numbers: list[signal.Signals]) -> dict[signal.Signals, Any]:
 
 @contextmanager
 def stopping_cleanly() -> Iterator[None]:
-    replaced = _install(_ENDING)
+    """Make SIGTERM and SIGHUP remove the `DRAFTS` and exit, for the length of the block."""
+    replaced = _install(_TERMINATING)
     try:
         yield
     finally:
@@ -47,12 +50,12 @@ def stopping_cleanly() -> Iterator[None]:
 
 
 def _is_the_command() -> bool:
-    """While Python looks for the module after `-m`, that flag is the first argument."""
+    """Return whether this process was started as `jaxscore` or `python -m jaxscore`."""
     arguments = getattr(sys, "argv", None) or [""]
-    if arguments[0] == "-m":
+    if arguments[0] == "-m":  # as it is while Python is still importing the module after `-m`
         return sys.orig_argv[-len(arguments)] in ("jaxscore", "-mjaxscore")
     return Path(arguments[0]).name in ("jaxscore", "jaxscore.exe")
 
 
 if _is_the_command():
-    _install([signal.SIGINT, *_ENDING])
+    _install([signal.SIGINT, *_TERMINATING])

@@ -1,4 +1,4 @@
-"""A set, scored in place of a forecast's level set."""
+"""A set that the user defines, to be scored in place of a forecast's level set."""
 
 from collections.abc import Callable
 
@@ -11,13 +11,16 @@ from jaxscore.core.pytree import pytree, set_fields, static
 
 @pytree
 class Region:
-    """A set A of your own, which the level-set scores take in place of {g ≥ level}.
+    """A set of your own, which the level-set scores accept in place of a forecast.
 
-    See Theorem 2 of the paper.
+    Given a forecast, those scores assess its level set {z : g(z) ≥ level}, where g is its CDF, its
+    density or another convolution of it with a kernel. Given a `Region`, they assess the set A = {z
+    : `contains`(z)}. See Theorem 2 of the paper.
 
     Args:
-        contains: It maps `(..., d)` to booleans `(...)`, and is elementwise in one variable. Reuse
-            one function object, since each new one is compiled anew.
+        contains: A function from points of shape `(..., d)` to booleans of shape `(...)`. In one
+            variable it is applied elementwise. Reuse the same function object between calls,
+            because each new one is compiled again.
 
     >>> above_one = js.Region(lambda z: z >= 1)
     >>> h = js.weights.Uniform(0, 4)
@@ -26,13 +29,14 @@ class Region:
     """
 
     contains: Callable[[Array], Array] = static()
-    _elementwise: bool = static(shown=False)
+    _elementwise: bool = static(shown=False)  # True if points have no axis of variables.
 
     def __init__(self, contains: Callable[[Array], Array]) -> None:
         require_callable(contains, "contains")
         set_fields(self, contains=contains, _elementwise=False)
 
     def _holds(self, z: Point) -> Array:
+        """Return whether each point is in the set."""
         inside = call_on_points(self.contains, z, self._elementwise, "A Region's function")
         if inside.dtype != bool:
             raise TypeError(f"A Region's function must return booleans, not {inside.dtype}.")

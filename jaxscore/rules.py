@@ -1,11 +1,15 @@
-"""Rules: how an integral is taken. The default, `None`, is a closed form or quadrature."""
+"""Rules that say how a score's integral is computed.
+
+Pass one to a score as `rule=`. The default, `rule=None`, lets the library choose: it uses a closed
+form or quadrature where it can. Below, h is the score's weight function, from `js.weights`.
+"""
 
 from abc import ABC, abstractmethod
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.typing import DTypeLike
 from jaxtyping import Array, Float
 
 from jaxscore.core.arrays import Numbers, as_floats, whole_number
@@ -17,12 +21,13 @@ __all__ = ["MonteCarlo", "Nodes", "Quadrature", "Sobol"]
 
 @pytree
 class Nodes:
-    """The paper's estimator on given nodes: the mean of the integrand over them, without h.
+    """The paper's estimator on nodes that you supply.
 
-    See Section 5.1 of the paper.
+    The score is (1 / M) Σₘ f(zₘ), where f is the integrand without the weight function h. The nodes
+    stand for h, so they should be draws from it. See Section 5.1 of the paper.
 
     Args:
-        z: Draws from h: `(M, d)`, or `(M,)` in one variable.
+        z: The nodes, of shape `(M, d)`, or `(M,)` in one variable.
 
     >>> print(js.crps(js.Ensemble([0]), 2, rule=js.rules.Nodes([1, 3])))
     0.5
@@ -38,6 +43,8 @@ class Nodes:
 
 @pytree
 class _Draws(ABC):
+    """The base of the rules that draw their nodes at random."""
+
     key: Array
     size: int = static()
 
@@ -49,18 +56,20 @@ class _Draws(ABC):
         set_fields(self, key=key, size=whole_number(size, "size", 1))
 
     @abstractmethod
-    def _uniforms(self, columns: int, dtype: Any) -> Float[Array, "size columns"]: ...
+    def _uniforms(self, columns: int, dtype: DTypeLike) -> Float[Array, "size columns"]:
+        """Return the uniform numbers from which the nodes are made, with one row per node."""
 
 
 @pytree
 class MonteCarlo(_Draws):
-    """The mean of the integrand over independent draws from h, times the mass of h.
+    """A Monte Carlo estimate of the integral, from independent draws.
 
-    See Section 5.1 of the paper.
+    The estimate of ∫ f(z) h(z) dz is the mean of f over draws from the weight function h, times the
+    total mass of h. See Section 5.1 of the paper.
 
     Args:
         key: A JAX random key.
-        size: How many draws to take.
+        size: The number of draws.
 
     >>> import jax
     >>> rule, h = js.rules.MonteCarlo(jax.random.key(0), 4096), js.weights.Uniform(0, 4)
@@ -68,18 +77,21 @@ class MonteCarlo(_Draws):
     0.5
     """
 
-    def _uniforms(self, columns: int, dtype: Any) -> Array:
-        # A float32 caller's `fit` and `combine` work in float64, and must meet the same nodes.
+    def _uniforms(self, columns: int, dtype: DTypeLike) -> Float[Array, "size columns"]:
+        # Random bits give the same nodes in either precision. That matters because `fit` and
+        # `combine` work in float64 even when their caller uses float32.
         return from_digits(jax.random.bits(self.key, (self.size, columns), jnp.uint32), dtype)
 
 
 @pytree
 class Sobol(_Draws):
-    """As `MonteCarlo`, on scrambled Sobol points, whose error falls faster.
+    """A quasi-Monte Carlo estimate of the integral, from scrambled Sobol points.
+
+    It is computed as `MonteCarlo` is, but its error falls faster as `size` grows.
 
     Args:
-        key: A JAX random key, for the scrambling.
-        size: How many points to take. A power of two is best.
+        key: A JAX random key, which sets the scrambling.
+        size: The number of points. A power of two is best.
 
     >>> import jax
     >>> rule, h = js.rules.Sobol(jax.random.key(0), 4096), js.weights.Uniform(0, 4)
@@ -87,16 +99,18 @@ class Sobol(_Draws):
     0.5
     """
 
-    def _uniforms(self, columns: int, dtype: Any) -> Array:
+    def _uniforms(self, columns: int, dtype: DTypeLike) -> Float[Array, "size columns"]:
         return scrambled_sobol(self.key, self.size, columns, dtype)
 
 
 @pytree
 class Quadrature:
-    """The default's Gauss-Legendre quadrature with a fixed budget, in one or two variables.
+    """The default Gauss-Legendre quadrature, with a number of nodes that you choose.
+
+    It applies in one or two variables.
 
     Args:
-        size: About how many nodes to take an axis.
+        size: The approximate number of nodes per axis.
 
     >>> print(f"{js.crps(js.Histogram([0, 1], [1]), 0, rule=js.rules.Quadrature(24)):.4f}")
     0.3333

@@ -1,9 +1,12 @@
-"""Scores of labelled forecasts. It needs the `xarray` extra."""
+"""Scores forecasts that are held in xarray objects, matching dimensions by name.
+
+This module needs the `xarray` extra.
+"""
 
 import math
 from collections.abc import Callable, Hashable, Mapping, Sequence
 from functools import partial
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import jax
 import numpy as np
@@ -13,38 +16,56 @@ from jaxscore.core.functions import require_callable
 from jaxscore.core.labels import equal_to_rounding
 from jaxscore.forecasts.ensemble import Ensemble, MultivariateEnsemble
 
+if TYPE_CHECKING:
+    import xarray as xr
+else:
+    xr = imported("xarray", "xarray")
+
 __all__ = ["score", "score_family"]
 
-_xr = imported("xarray", "xarray")
-_BY_CASE = ("level", "probability", "band")  # options with no axis of variables
+_PER_CASE = ("level", "probability", "band")  # options that have no axis of variables
+_Score = Callable[..., jax.Array]
+_Family = Callable[..., object]
+_Named = Mapping[str, object]
 
 
 def score(
-    score: Callable[..., Any],
-    members: Any,
-    y: Any,
+    score: Callable[..., jax.Array],
+    members: xr.DataArray | xr.Dataset,
+    y: xr.DataArray | xr.Dataset,
     *,
     member_dim: Hashable,
     variable_dim: Hashable | Sequence[Hashable] | None = None,
-    weights: Any = None,
+    weights: xr.DataArray | xr.Dataset | None = None,
     omit_nan: bool = False,
     score_dims: Sequence[Hashable] = (),
     core_dims: Mapping[str, Sequence[Hashable]] | None = None,
 ) -> Any:
-    """`score(ensemble, y)` by dimension names. It keeps the coordinates, and is lazy on Dask.
+    """Return the score of labelled ensembles, matching their dimensions with `y`'s by name.
+
+    It computes `score(Ensemble(members), y)`, or `score(MultivariateEnsemble(members), y)` if
+    `variable_dim` is given. It keeps the coordinates, and is lazy if any input is a Dask array.
 
     Args:
-        score: Any score, with its options bound by `functools.partial`. Those that are labelled,
-            such as a `threshold` or `variable_weights`, are matched by name too.
-        members: A `DataArray`, or a `Dataset`, whose variables are scored one by one.
-        y: Observations of the same kind. Shared coordinates must be equal, to float32 rounding.
-        member_dim: The dimension of the members.
-        variable_dim: The dimension of the variables of one case, or a list of several.
-        weights: A `DataArray` of member weights.
+        score: Any score, with its options bound by `functools.partial`. An option that is
+            labelled, such as a `threshold` or `variable_weights`, is matched by name too.
+        members: The members, as a `DataArray`, or as a `Dataset` whose data variables are scored
+            one by one.
+        y: The observations, of the same type. Coordinates that `y` shares with `members` must be
+            equal, to within float32 rounding.
+        member_dim: The dimension that lists the members.
+        variable_dim: The dimension that lists the variables of one case, or a list of several
+            such dimensions.
+        weights: The weights of the members, as a `DataArray`.
         omit_nan: Leave out the members that are NaN.
-        score_dims: Names for any axes that the score adds, as `levels` does.
-        core_dims: For a labelled option of the score, the dimensions that follow the batch's. By
-            default they are whichever it has of `member_dim` and `variable_dim`.
+        score_dims: Names for any axes that the score adds, as its option `levels` does.
+        core_dims: The dimensions that follow the batch dimensions, for each labelled option that
+            is named here. By default they are whichever of `member_dim` and `variable_dim` the
+            option has.
+
+    Returns:
+        A `DataArray` with one score per case, or a `Dataset` of them. It has the dimensions of the
+        inputs other than `member_dim` and `variable_dim`, followed by `score_dims`.
 
     >>> import xarray as xr
     >>> members = xr.DataArray([[1, 0], [3, 4]], dims=["member", "day"])
@@ -65,27 +86,37 @@ def score(
 
 
 def score_family(
-    score: Callable[..., Any],
-    family: Callable[..., Any],
-    parameters: Mapping[str, Any],
-    y: Any,
+    score: Callable[..., jax.Array],
+    family: Callable[..., object],
+    parameters: Mapping[str, object],
+    y: xr.DataArray | xr.Dataset,
     *,
     member_dim: Hashable | None = None,
     variable_dim: Hashable | Sequence[Hashable] | None = None,
     score_dims: Sequence[Hashable] = (),
     core_dims: Mapping[str, Sequence[Hashable]] | None = None,
 ) -> Any:
-    """`score(family(**parameters), y)` by dimension names, as `score` does for ensembles.
+    """Return the score of any family of forecasts whose parameters are labelled.
+
+    It computes `score(family(**parameters), y)`, and matches dimensions by name as `score` does for
+    ensembles.
 
     Args:
-        score: Any score, as in `score`.
-        family: A class such as `js.Gamma`, or any function that makes a forecast.
-        parameters: Its arguments by name: numbers, `DataArray`s or `Dataset`s.
-        y: Observations: a `DataArray`, or a `Dataset` if the parameters are.
-        member_dim: The dimension of its quantiles or components, if it has any.
-        variable_dim: The dimension of the variables of one case, or a list of several.
-        score_dims: Names for any axes that the score adds, as `levels` does.
-        core_dims: As in `score`, for the parameters too.
+        score: Any score, with its options bound by `functools.partial`.
+        family: A class such as `js.Gamma`, or any function that returns a forecast.
+        parameters: The family's arguments by name, as numbers, `DataArray`s or `Dataset`s.
+        y: The observations, as a `DataArray`, or as a `Dataset` if any parameter is one.
+        member_dim: The dimension that lists the forecast's quantiles or components, if it has any.
+        variable_dim: The dimension that lists the variables of one case, or a list of several
+            such dimensions.
+        score_dims: Names for any axes that the score adds, as its option `levels` does.
+        core_dims: The dimensions that follow the batch dimensions, for each labelled parameter or
+            option that is named here, as in `{"cov": ["site", "other_site"]}`. By default they
+            are whichever of `member_dim` and `variable_dim` the array has.
+
+    Returns:
+        A `DataArray` with one score per case, or a `Dataset` of them. It has the batch dimensions
+        of the inputs, followed by `score_dims`.
 
     >>> import xarray as xr
     >>> y = xr.DataArray([2, 2], dims="day")
@@ -101,98 +132,93 @@ def score_family(
     dims = _Dims(member_dim, event, added, core_dims or {})
     options = dict(score.keywords) if isinstance(score, partial) else {}
     score = partial(score.func, *score.args) if isinstance(score, partial) else score
-    sets = [one for one in arguments.values() if isinstance(one, _xr.Dataset)]
-    if not (sets and isinstance(y, _xr.Dataset)):
-        return _score(score, family, dims, arguments, options, y)
-    if absent := [name for name in sets[0] if name not in y]:
+    apply = partial(_score_arrays, score, family, dims)
+    datasets = [value for value in arguments.values() if isinstance(value, xr.Dataset)]
+    if not (datasets and isinstance(y, xr.Dataset)):
+        return apply(arguments, options, y)
+    if absent := [name for name in datasets[0] if name not in y]:
         raise ValueError(f"y has no variable {absent[0]!r}. Its variables are {list(y)}.")
-    return _xr.Dataset(
-        {
-            name: _score(score, family, dims, _of(name, arguments), _of(name, options), y[name])
-            for name in sets[0]
-        }
+    return xr.Dataset(
+        {k: apply(_select(k, arguments), _select(k, options), y[k]) for k in datasets[0]}
     )
 
 
-def _as_list(dims: Any) -> list[Hashable]:
+def _as_list(dims: Hashable | Sequence[Hashable]) -> list[Hashable]:
     if dims is None:
         return []
     return list(dims) if isinstance(dims, list | tuple) else [dims]
 
 
 class _Dims(NamedTuple):
+    """The dimensions that the caller has named."""
+
     member: Hashable | None
-    event: list[Hashable]
-    added: list[Hashable]
-    core: Mapping[str, Sequence[Hashable]]
+    event: list[Hashable]  # the dimensions of the variables
+    added: list[Hashable]  # the dimensions that the score adds
+    core: Mapping[str, Sequence[Hashable]]  # the user's `core_dims`
 
 
-class _Input(NamedTuple):
-    """How a labelled array's blocks reach the score."""
+class _Layout(NamedTuple):
+    """The way in which the blocks of one labelled array are passed to the score."""
 
     role: str  # "argument", "option" or "y"
     name: str
-    core: list[Hashable]
-    variables: int  # how many of its last axes become one
+    core: list[Hashable]  # the dimensions that follow the batch dimensions
+    variables: int  # how many of the last axes are flattened into one axis of variables
 
 
-def _of(variable: Hashable, inputs: Mapping[str, Any]) -> dict[str, Any]:
-    """The inputs, with this variable of each that is a Dataset."""
+def _select(variable: Hashable, inputs: _Named) -> _Named:
+    """Return the inputs, with each `Dataset` replaced by its data variable of this name."""
     for name, one in inputs.items():
-        if isinstance(one, _xr.Dataset) and variable not in one:
+        if isinstance(one, xr.Dataset) and variable not in one:
             raise ValueError(f"{name} has no variable {variable!r}. Its variables are {list(one)}.")
-    return {k: one[variable] if isinstance(one, _xr.Dataset) else one for k, one in inputs.items()}
+    return {k: one[variable] if isinstance(one, xr.Dataset) else one for k, one in inputs.items()}
 
 
-def _score(
-    score: Any, family: Any, dims: _Dims, arguments: dict[str, Any], options: dict[str, Any], y: Any
-) -> Any:
+def _score_arrays(
+    score: _Score, family: _Family, dims: _Dims, arguments: _Named, options: _Named, y: object
+) -> xr.DataArray:
+    """Check and align the labelled inputs, and apply the score to them with `xr.apply_ufunc`."""
     special = [dims.member, *dims.event]
     if family in (Ensemble, MultivariateEnsemble):
         _check_dims(arguments["members"], "members", special, special)
         if arguments.get("weights") is not None:
             _check_dims(arguments["weights"], "weights", [dims.member], special)
-    _check_dims(y, "y", dims.event, special)
-    given = {"argument": arguments, "y": {"y": y}, "option": options}
-    inputs, arrays = [], list[Any]()
+    y = _check_dims(y, "y", dims.event, special)
+    given: dict[str, _Named] = {"argument": arguments, "y": {"y": y}, "option": options}
+    layouts, arrays = [], list[xr.DataArray]()
     for role, values in given.items():
         for name, value in values.items():
-            if isinstance(value, _xr.DataArray):
-                how, array = _laid_out(role, name, value, dims, y)
-                inputs.append(how)
+            if isinstance(value, xr.DataArray):
+                layout, array = _lay_out(role, name, value, dims, y)
+                layouts.append(layout)
                 arrays.append(_with_same_labels(array, arrays))
-            elif isinstance(value, _xr.Dataset):
+            elif isinstance(value, xr.Dataset):
                 raise TypeError(f"{name} must be an xarray.DataArray, unless y is a Dataset too.")
-    batches = [set(a.dims) - set(how.core) for how, a in zip(inputs, arrays, strict=True)]
-    own = {
-        dim
-        for how, batch in zip(inputs, batches, strict=True)
-        if how.role == "argument"
-        for dim in batch
-    }
-    _check_same_dims(own - set(dims.event), set(y.dims) - set(dims.event))
-    plain = {
-        role: {k: v for k, v in values.items() if not isinstance(v, _xr.DataArray)}
+    pairs = list(zip(layouts, arrays, strict=True))
+    batches = (set(a.dims) - set(layout.core) for layout, a in pairs if layout.role == "argument")
+    forecast_dims = {dim for batch in batches for dim in batch}
+    _check_same_dims(forecast_dims - set(dims.event), set(y.dims) - set(dims.event))
+    unlabelled = {
+        role: {k: v for k, v in values.items() if not isinstance(v, xr.DataArray)}
         for role, values in given.items()
     }
-    of_arrays = partial(_of_arrays, score, family, plain, inputs)
-    forms = (
+    score_blocks = partial(_score_blocks, score, family, unlabelled, layouts)
+    # Trace one case, to learn the result's dtype and added axes without computing anything.
+    one_case = (
         jax.ShapeDtypeStruct(
-            [array.sizes[dim] for dim in how.core],
+            [array.sizes[dim] for dim in layout.core],
             jax.dtypes.canonicalize_dtype(array.dtype.newbyteorder("=")),
         )
-        for how, array in zip(inputs, arrays, strict=True)
+        for layout, array in pairs
     )
-    result = jax.eval_shape(of_arrays, *forms)
+    result = jax.eval_shape(score_blocks, *one_case)
     if len(dims.added) != result.ndim:
         raise ValueError(f"The score adds axes of shape {result.shape}. Name each in score_dims.")
-    scores = _xr.apply_ufunc(
-        partial(_on_block, of_arrays, bool(jax.enable_x64.value)),
-        *(
-            a.chunk(dict.fromkeys(how.core, -1)) if a.chunks else a
-            for how, a in zip(inputs, arrays, strict=True)
-        ),
-        input_core_dims=[how.core for how in inputs],
+    scores = xr.apply_ufunc(
+        partial(_run_in_worker, score_blocks, bool(jax.enable_x64.value)),
+        *(a.chunk(dict.fromkeys(layout.core, -1)) if a.chunks else a for layout, a in pairs),
+        input_core_dims=[layout.core for layout in layouts],
         output_core_dims=[dims.added],
         join="exact",
         keep_attrs=False,
@@ -207,38 +233,47 @@ def _score(
     return scores.assign_coords({name: scores[name].assign_attrs(a) for name, a in kept.items()})
 
 
-def _laid_out(role: str, name: str, array: Any, dims: _Dims, y: Any) -> tuple[_Input, Any]:
+def _lay_out(
+    role: str, name: str, array: xr.DataArray, dims: _Dims, y: xr.DataArray
+) -> tuple[_Layout, xr.DataArray]:
+    """Return an input's layout, and the input with any dimensions of variables that it needs."""
     if name in dims.core:
         _check_dims(array, name, core := list(dims.core[name]), core)
-        return _Input(role, name, core, 0), array
+        return _Layout(role, name, core, 0), array
     has_variables = any(dim in array.dims for dim in dims.event)
-    event = dims.event if has_variables or (role == "option" and name not in _BY_CASE) else []
+    event = dims.event if has_variables or (role == "option" and name not in _PER_CASE) else []
     array = array.expand_dims({dim: y.sizes[dim] for dim in event if dim not in array.dims})
     core = [dims.member, *event] if dims.member in array.dims else event
-    return _Input(role, name, core, len(event)), array
+    return _Layout(role, name, core, len(event)), array
 
 
-def _check_dims(array: Any, name: str, wanted: list[Hashable], special: list[Hashable]) -> None:
-    if not isinstance(array, _xr.DataArray):
+def _check_dims(
+    array: object, name: str, wanted: list[Hashable], special: list[Hashable]
+) -> xr.DataArray:
+    """Return the array, which must have the `wanted` dimensions and no other `special` one."""
+    if not isinstance(array, xr.DataArray):
         raise TypeError(f"{name} must be an xarray.DataArray, not {type(array).__name__}.")
     for dim in special:
         if (dim in array.dims) != (dim in wanted):
             demand = "must have" if dim in wanted else "must not have"
             raise ValueError(f"{name} {demand} the dimension {dim!r}; it has {array.dims}.")
+    return array
 
 
-def _check_same_dims(own: set[Hashable], observed: set[Hashable]) -> None:
-    if own - observed and observed - own:
+def _check_same_dims(forecast: set[Hashable], observed: set[Hashable]) -> None:
+    """Raise an error if each side has a dimension that the other lacks, which suggests a typo."""
+    if forecast - observed and observed - forecast:
         raise ValueError(
-            f"Only members has {own - observed}, and only y has {observed - own}. Rename one to "
-            "match the other or, for a table of scores, use expand_dims."
+            f"Only the forecast has {forecast - observed}, and only y has {observed - forecast}. "
+            "Rename one to match the other or, for a table of scores, use expand_dims."
         )
 
 
-def _with_same_labels(array: Any, others: list[Any]) -> Any:
-    """The array, with the others' copy of each coordinate that it shares with them.
+def _with_same_labels(array: xr.DataArray, others: list[xr.DataArray]) -> xr.DataArray:
+    """Return the array, with the others' copy of each coordinate that it shares with them.
 
-    xarray checks only the indexes, and would drop any other coordinate that disagrees.
+    A coordinate that differs by more than rounding raises an error. xarray itself checks only the
+    indexes, and would drop any other coordinate that disagrees.
     """
     for other in others:
         for name in set(array.coords) & set(other.coords):
@@ -261,17 +296,25 @@ def _with_same_labels(array: Any, others: list[Any]) -> Any:
     return array
 
 
-def _of_arrays(score: Any, family: Any, plain: Any, inputs: list[_Input], *blocks: Any) -> Any:
-    given = {role: dict(values) for role, values in plain.items()}
-    ranks = [block.ndim - len(how.core) for how, block in zip(inputs, blocks, strict=True)]
-    for how, block, rank in zip(inputs, blocks, ranks, strict=True):
-        shape, first = block.shape, block.ndim - how.variables
-        shape = (*shape[:first], math.prod(shape[first:])) if how.variables else shape
+def _score_blocks(
+    score: _Score,
+    family: _Family,
+    unlabelled: Mapping[str, _Named],
+    layouts: list[_Layout],
+    *blocks: jax.Array,
+) -> jax.Array:
+    """Reshape one block of each labelled input, build the forecast, and return its score."""
+    given = {role: dict(values) for role, values in unlabelled.items()}
+    ranks = [block.ndim - len(layout.core) for layout, block in zip(layouts, blocks, strict=True)]
+    for layout, block, rank in zip(layouts, blocks, ranks, strict=True):
+        shape, first = block.shape, block.ndim - layout.variables
+        shape = (*shape[:first], math.prod(shape[first:])) if layout.variables else shape
         leading = (1,) * (max(ranks) - rank) if rank else ()  # xarray leaves these axes out
-        given[how.role][how.name] = block.reshape(leading + shape)
+        given[layout.role][layout.name] = block.reshape(leading + shape)
     return score(family(**given["argument"]), given["y"]["y"], **given["option"])
 
 
-def _on_block(of_arrays: Callable[..., Any], wide: bool, *blocks: Any) -> np.ndarray:
-    with jax.enable_x64(wide):  # a worker does not share the caller's settings
-        return np.array(of_arrays(*blocks))  # a view would be read-only
+def _run_in_worker(score_blocks: _Score, x64: bool, *blocks: np.ndarray) -> np.ndarray:
+    """Score the blocks in the caller's precision, and return a NumPy array."""
+    with jax.enable_x64(x64):  # a Dask worker does not share the caller's settings
+        return np.array(score_blocks(*blocks))  # a view would be read-only

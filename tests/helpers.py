@@ -56,3 +56,13 @@ def assert_slope_matches_differences(fn, point, *, step=1e-5, rtol=1e-5, slope=N
     size = sum(abs(part) for part in parts)
     assert size > 0
     np.testing.assert_allclose(sum(parts), (ahead - behind) / (2 * step), rtol=0, atol=rtol * size)
+
+
+def computed_by(method, score, caplog):
+    """Return `score()`, and check in the log that this method was the first to be chosen."""
+    jax.clear_caches()
+    with caplog.at_level("DEBUG", "jaxscore"):
+        value = score()
+    chosen = [record.args[1] for record in caplog.records if record.name == "jaxscore"]
+    assert chosen[0] == method
+    return value

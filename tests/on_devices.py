@@ -14,7 +14,7 @@ from jax.sharding import AxisType, NamedSharding
 from jax.sharding import PartitionSpec as P
 
 import jaxscore as js
-from jaxscore.core.platforms import tracing_for
+from jaxscore.runtime.platforms import tracing_for
 
 RNG = np.random.default_rng(0)
 X, Y = RNG.normal(size=(16, 8, 4, 2)), RNG.normal(size=(16, 8, 2))

@@ -7,7 +7,7 @@ import jax
 import numpy as np
 from jax.extend.core import Literal, jaxprs_in_params
 
-from jaxscore.core.platforms import tracing_for
+from jaxscore.runtime.platforms import tracing_for
 
 
 def as_on_a_gpu(fn, *inputs):

@@ -17,11 +17,12 @@ from jaxscore.copulas._archimedean import OneParameter
 from jaxscore.copulas._base import SearchRange
 from jaxscore.core import bijectors, constraints
 from jaxscore.core.pytree import pytree, with_fields
+from jaxscore.engine.distances import methods
+from jaxscore.engine.problem import Method
 from jaxscore.forecasts.base import WithQuantile
 from jaxscore.forecasts.parametric import Parametric
-from jaxscore.integration.problem import Kind
-from jaxscore.kernels import _Function
-from jaxscore.scores import methods
+from jaxscore.kernels import _Kernel
+from jaxscore.smoothing import FunctionSmoother
 from tests.helpers import BOX
 
 pytestmark = pytest.mark.slow
@@ -128,11 +129,15 @@ def test_a_copula_with_its_covar_and_its_command(tmp_path):
 
 
 @pytree
-class Laplace(_Function):
-    def __init__(self): ...
-
-    def _at(self, u):
+class LaplaceSmoother(FunctionSmoother):
+    def at(self, u):
         return jnp.exp(-sum(jnp.abs(x) for x in u)) / 2 ** len(u)
+
+
+@pytree
+class Laplace(_Kernel):
+    def _smoother(self):
+        return LaplaceSmoother()
 
 
 def test_a_kernel():
@@ -153,19 +158,19 @@ def test_a_kernel():
 
 
 def test_a_method(monkeypatch):
-    def folded_normal(p):
+    def folded_normal(problem):
         """E‖X − y‖ is that of a Rice variable, for a standard normal in the plane."""
-        square = ((p.y - p.law.loc[None]) ** 2).sum(1) / 4
+        square = ((problem.y - problem.law.loc[None]) ** 2).sum(1) / 4
         bessel = (1 + 2 * square) * jax.scipy.special.i0e(
             square
         ) + 2 * square * jax.scipy.special.i1e(square)
         return math.sqrt(math.pi / 2) * bessel - math.sqrt(math.pi) / 2
 
-    def covers(p):
-        return p.dim == 2 and p.measure.is_flat and p.rule is None and p.cases is None
+    def covers(problem):
+        return problem.dim == 2 and problem.measure.is_flat and problem.rule is None
 
-    rice = methods.Method("Rice", {Kind.ENERGY: folded_normal}, [covers], lambda p: 1)
-    monkeypatch.setattr(methods, "METHODS", [rice, *methods.METHODS])
+    rice = Method("Rice", covers, folded_normal)
+    monkeypatch.setattr(methods, "ENERGY", (rice, *methods.ENERGY))
     jax.clear_caches()
     y = np.array([[0.0, 0.0], [3, 4], [np.nan, 0]])
     got = js.energy_score(js.MultivariateNormal([0, 0], np.eye(2)), y)

@@ -1,4 +1,9 @@
-"""Whether forecasts are calibrated, and the parts of a score that say why it is poor."""
+"""Checks of whether forecasts are calibrated, and decompositions that say why a score is poor.
+
+The checks are the probability integral transform (PIT), the coverage of intervals and level sets,
+the rank histogram, and the ratio of spread to error. The decompositions split the mean Brier score
+and the mean continuous ranked probability score (CRPS).
+"""
 
 from jaxscore.calibration._decompositions import crps_decomposition, reliability
 from jaxscore.calibration._pit import coverage, pit

@@ -1,4 +1,4 @@
-"""Keeping a command's compiled code between runs."""
+"""Keeps the code that JAX compiles on disk, so that a command's next run starts sooner."""
 
 import contextlib
 import os
@@ -13,17 +13,20 @@ from jax.experimental.compilation_cache import compilation_cache
 MOST_BYTES = 2**28
 
 
-def folder() -> Path:
-    """Where the system keeps a user's caches."""
+def _folder() -> Path:
+    """Return jaxscore's folder in the place where the system keeps the user's caches."""
     usual = "Library/Caches" if sys.platform == "darwin" else ".cache"
     chosen = Path(os.environ.get("XDG_CACHE_HOME") or os.environ.get("LOCALAPPDATA") or "")
     return (chosen if chosen.is_absolute() else Path.home() / usual) / "jaxscore"
 
 
 def _private_folder() -> Path | None:
-    """Whoever can write there chooses the code that runs, so it must be the user's alone."""
+    """Create and return the cache folder, or return None if that fails or others have access.
+
+    Whoever can write to the folder chooses the code that runs, so it must be the user's alone.
+    """
     try:
-        (path := folder()).mkdir(0o700, parents=True, exist_ok=True)
+        (path := _folder()).mkdir(0o700, parents=True, exist_ok=True)
         status = path.stat()
     except (OSError, RuntimeError):
         return None
@@ -32,7 +35,7 @@ def _private_folder() -> Path | None:
 
 
 def _trim(path: Path) -> None:
-    """Remove the entries that have gone unused for longest, until the rest fit."""
+    """Remove the least recently used entries, until the rest fit in `MOST_BYTES`."""
     with contextlib.suppress(OSError):  # another run may be doing the same
         entries = sorted(((entry.stat(), entry) for entry in path.glob("*-cache")), key=_last_use)
         excess = sum(status.st_size for status, _ in entries) - MOST_BYTES
@@ -47,24 +50,23 @@ def _last_use(entry: tuple[os.stat_result, Path]) -> float:
 
 
 @contextlib.contextmanager
-def compiled_code_kept(wanted: bool) -> Iterator[None]:
-    """A cache folder that JAX has already been given is used as it is."""
-    path = None
+def compilation_cache_on_disk(wanted: bool) -> Iterator[None]:
+    """Turn JAX's persistent compilation cache on or off, and restore its settings afterwards.
+
+    If JAX has already been given a cache folder, that folder is used, and is not trimmed.
+    """
+    has_folder = jax.config.values["jax_compilation_cache_dir"]
+    path = _private_folder() if wanted and not has_folder else None
     settings: dict[str, object] = {} if wanted else {"jax_enable_compilation_cache": False}
-    if (
-        wanted
-        and not jax.config.values["jax_compilation_cache_dir"]
-        and (path := _private_folder())
-    ):
+    if path is not None:
         settings["jax_compilation_cache_dir"] = str(path)
         settings["jax_persistent_cache_min_compile_time_secs"] = 0.0
     before = {name: jax.config.values[name] for name in settings}
     _configure(settings)
     try:
-        with warnings.catch_warnings():  # an entry that cannot be read or written is only compiled
-            warnings.filterwarnings(
-                "ignore", "Error (reading|writing) persistent compilation cache"
-            )
+        with warnings.catch_warnings():  # JAX compiles afresh if it cannot use an entry
+            message = "Error (reading|writing) persistent compilation cache"
+            warnings.filterwarnings("ignore", message)
             yield
     finally:
         _configure(before)

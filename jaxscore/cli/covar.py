@@ -1,35 +1,38 @@
-"""`jaxscore covar`."""
+"""The command `jaxscore covar`, which forecasts and backtests CoVaR from daily prices.
+
+The conditional value at risk (CoVaR) is a quantile of one asset's return, given that another asset
+is in distress.
+"""
 
 import argparse
 import re
-from collections.abc import Iterator, Mapping
-from typing import Any
+from collections.abc import Callable
+from itertools import groupby
 
-import numpy as np
-
-from jaxscore.cli import options, pictures
-from jaxscore.cli.covar_report import daily_series, doubts, report
+from jaxscore.cli import options
 from jaxscore.cli.terminal import notify
 from jaxscore.copulas._base import named_families
 from jaxscore.core.progress import progress_bar
-from jaxscore.core.text import day_name
 from jaxscore.risk._copula_ranges import Family
 from jaxscore.risk._garch_model import ERRORS, VOLATILITIES, Model
 from jaxscore.risk._rolling_covar import Design
 from jaxscore.risk._windows import FEWEST_DAYS
-from jaxscore.studies.covar import study, total_steps
+from jaxscore.studies.covar import study, total_steps, usable_pairs
 from jaxscore.weights import Uniform
 
-_LONG_HALT = 20
 _ADVICE = "Try --model tail: GJR volatility, empirical errors, and a copula with a dependent tail."
+# Each model's volatility, errors and copula.
 _MODELS = {"paper": ("garch", "t", "gaussian"), "tail": ("gjr", "empirical", "gumbel-180")}
 
 
 def _copula_names() -> str:
-    return ", ".join(dict.fromkeys(kind._names[0] for kind in named_families().values()))
+    """Return the first name of each copula family, joined by commas."""
+    families = named_families()
+    return ", ".join(next(names) for _, names in groupby(families, families.get))
 
 
 def _family(text: str) -> Family:
+    """Parse a copula family and its optional rotation, such as gumbel-180."""
     found = re.fullmatch(r"(.+?)(90|180|270)?", re.sub("[-_ :]", "", text.lower()))
     kind = found and named_families().get(found[1])
     if not found or not kind:
@@ -37,8 +40,9 @@ def _family(text: str) -> Family:
     return Family(kind, (int(found[2]),) if found[2] else ())
 
 
-def register(commands: Any) -> None:
-    parser = commands.add_parser(
+def register(add_command: Callable[..., options.Parser]) -> None:
+    """Declare the command and its options."""
+    parser = add_command(
         "covar",
         help="forecast and backtest CoVaR from daily prices",
         description="Forecast the market's CoVaR, given each stock's distress, from a GARCH-copula "
@@ -46,7 +50,7 @@ def register(commands: Any) -> None:
         "level-set score, and the two are backtested.",
     )
     add = parser.add_argument
-    add("prices", nargs="+", metavar="PRICES", help="one wide file, or a file an asset")
+    add("prices", nargs="+", metavar="PRICES", help="one wide file, or one file per asset")
     add("--market", required=True, metavar="NAME", help="a column, or a file without its suffix")
     add("--stocks", nargs="+", action="extend", metavar="NAME", help="default: every other column")
     days = options.integer_from(FEWEST_DAYS)
@@ -62,12 +66,8 @@ def register(commands: Any) -> None:
     )
     add("--volatility", choices=VOLATILITIES)
     add("--errors", type=lambda text: text.replace("-", "_"), choices=ERRORS)
-    add(
-        "--copula",
-        type=_family,
-        metavar="FAMILY",
-        help=f"{_copula_names()}, or a rotation such as gumbel-180",
-    )
+    copulas = f"{_copula_names()}, or a rotation such as gumbel-180"
+    add("--copula", type=_family, metavar="FAMILY", help=copulas)
     add(
         "--direction",
         choices=["market", "stock"],
@@ -83,24 +83,22 @@ def register(commands: Any) -> None:
     add("--returns", action="store_true", help="the files hold returns, not prices")
     add("--out", metavar="FILE", help="write the daily series as CSV, .xlsx or .parquet")
     options.add_missing(parser)
-    pictures.add_option(parser, "the ranking, and each CoVaR with its breaches")
+    options.add_plot(parser, "the ranking, and each CoVaR with its breaches")
     options.add_computing(parser)
-    group = options.add_dialect(parser)
-    group.add_argument(
-        "--timezone", metavar="ZONE", help="the market's, such as Europe/Paris, for stamps in UTC"
-    )
+    add = options.add_dialect(parser)
+    add("--timezone", metavar="ZONE", help="the market's, such as Europe/Paris, for stamps in UTC")
     parser.abbreviations = {"--m": "--market", "--di": "--distress"}
     parser.set_defaults(run=run)
 
 
 def run(arguments: argparse.Namespace) -> None:
-    from jaxscore.io._output import check_output, write_table
-    from jaxscore.io._returns import read_returns
+    """Read the prices, run the study, print the report, and write any files that were asked for."""
+    from jaxscore.cli.covar_report import daily_table, fit_notices, print_report
+    from jaxscore.io._output import write_table
+    from jaxscore.io.prices.returns import read_returns
 
-    if arguments.out is not None:
-        check_output(arguments.out, arguments.prices)
-    pictures.check(arguments, arguments.prices)
-    pairs, notices = read_returns(
+    options.check_outputs(arguments.prices, arguments.plot, arguments.out)
+    every_pair, notices = read_returns(
         arguments.prices,
         arguments.market,
         arguments.stocks,
@@ -108,11 +106,8 @@ def run(arguments: argparse.Namespace) -> None:
         given=arguments.returns,
         missing=arguments.missing,
     )
-    pairs, short = _long_enough(pairs, arguments.window)
-    for pair in pairs.values():
-        _check(pair, arguments.window, arguments.box)
-        notices += _oddities(pair, arguments.box)
-    notify(dict.fromkeys([*notices, *short]))
+    pairs, data_notices = usable_pairs(every_pair, arguments.window, arguments.box)
+    notify(dict.fromkeys([*notices, *data_notices]))
     volatility, errors, copula = _MODELS[arguments.model]
     design = Design(
         arguments.window,
@@ -128,51 +123,13 @@ def run(arguments: argparse.Namespace) -> None:
     with progress_bar("Fitting and backtesting", total_steps(pairs, design.window)) as advance:
         stocks = list(study(pairs, design, weight, of_stock, advance))
     if arguments.out is not None:
-        write_table([daily_series(stocks, of_stock, arguments.dtype)], arguments.out)
+        write_table([daily_table(stocks, of_stock, arguments.dtype)], arguments.out)
     units = "the file's returns" if arguments.returns else "log returns"
     volatility, errors, copula = _MODELS["tail"]
     is_tail = design.model == Model.named(volatility, errors) and design.family == _family(copula)
-    report(stocks, design, of_stock, units, "" if is_tail else _ADVICE)
-    notify(doubts(stocks, design))
+    print_report(stocks, design, of_stock, units, "" if is_tail else _ADVICE)
+    notify(fit_notices(stocks, design))
     if arguments.plot is not None:
-        notify(pictures.draw_covar(arguments.plot, stocks, design, of_stock, units))
+        from jaxscore.cli.pictures import draw_covar
 
-
-def _long_enough(pairs: Mapping[str, Any], window: int) -> tuple[dict[str, Any], list[str]]:
-    """The stocks that can be tested, and a notice for each of the others."""
-    kept = {name: pair for name, pair in pairs.items() if len(pair) > window}
-    if not kept:
-        raise ValueError(
-            f"Too few rows: a window of {window} days needs more returns than that, but the series "
-            f"share {max(map(len, pairs.values()))}. Lower --window, or give more days."
-        )
-    return kept, [
-        f"{name} is left out: it shares {len(pair):,} returns with the market, too few."
-        for name, pair in pairs.items()
-        if name not in kept
-    ]
-
-
-def _check(returns: Any, window: int, box: float | None) -> None:
-    for name, series in returns.items():
-        # Prices that grow at a constant rate give returns that differ by rounding alone.
-        if np.ptp(series.iloc[:window]) <= 1e-9 * series.iloc[:window].abs().max():
-            where = " over the first window" if np.ptp(series) > 1e-9 * series.abs().max() else ""
-            raise ValueError(f"{name} is constant{where}, so it has no variance to model.")
-        if box is not None and (outside := (series.abs() > box).mean()) > 0.5:
-            raise ValueError(
-                f"{outside:.0%} of the returns of {name} lie outside --box {box:g}. Give it in the "
-                "units of the returns, or leave it out."
-            )
-
-
-def _oddities(returns: Any, box: float | None) -> Iterator[str]:
-    for name, series in returns.items():
-        run = series.groupby((series.diff() != 0).cumsum()).transform("size")
-        if run.max() >= _LONG_HALT:
-            yield (
-                f"{name} has {run.max():,} equal returns in a row from {day_name(run.idxmax())}, "
-                "which distort the fits that include them."
-            )
-        if box is not None and (outside := (series.abs() > box).mean()) > 0.01:
-            yield f"{outside:.0%} of the returns of {name} lie outside --box {box:g}."
+        notify(draw_covar(arguments.plot, stocks, design, of_stock, units))

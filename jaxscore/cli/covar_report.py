@@ -1,46 +1,39 @@
-"""What `jaxscore covar` prints and writes."""
+"""Formats the tables that `jaxscore covar` prints and writes."""
 
 from collections.abc import Iterator, Sequence
-from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from jaxscore.cli.terminal import print_table
 from jaxscore.core.text import day_name
 from jaxscore.risk._backtest_table import is_rejected, table_of
 from jaxscore.risk._rolling_covar import METHODS, Design
-from jaxscore.studies.covar import REFERENCE, Series, Stock
+from jaxscore.studies.covar import REFERENCE, Series, Stock, ranked
 
 
-def ranked(stocks: Sequence[Stock]) -> list[Stock]:
-    """By the next day's ΔCoVaR, from the most negative."""
-    values = [stock.risks[REFERENCE]["delta_covar"][-1] for stock in stocks]
-    return [stocks[i] for i in np.argsort(values, kind="stable")]
-
-
-def report(
-    stocks: Sequence[Stock], design: Design, of_stock: bool, units: str, advice: str = ""
+def print_report(
+    stocks: Sequence[Stock], design: Design, of_stock: bool, units: str, advice: str
 ) -> None:
-    """`advice` is for when the coverage is rejected."""
+    """Print the backtest, the next day's forecasts, and the ranking of the stocks.
+
+    `advice` is printed only if the backtest rejects the coverage of some forecast.
+    """
     market = stocks[0].returns.columns[0]
     first = day_name(min(stock.returns.index[0] for stock in stocks))
     last = day_name(max(stock.returns.index[-1] for stock in stocks))
     rows = {(s.name, *key): row for s in stocks for key, row in s.backtest.items()}
-    what = (
-        f"Each stock given the distress of {market}"
-        if of_stock
-        else f"{market} given each stock's distress"
-    )
+    what = f"{market} given each stock's distress"
+    if of_stock:
+        what = f"Each stock given the distress of {market}"
     notes = [
         advice if any(map(is_rejected, rows.values())) else "",
         f"\n{what}, {first} to {last}, in {units}. The model has {design.model} and a "
         f"{design.family} copula, refitted daily on {design.window:,} days.",
         design.caution,
     ]
-    print(
-        table_of(rows, ("stock", "method"), REFERENCE, design.level, design.distress, *notes),
-        end="\n\n",
-    )
+    table = table_of(rows, ("stock", "method"), REFERENCE, design.level, design.distress, *notes)
+    print(table, end="\n\n")
     _print_next_day(stocks, design, of_stock)
     print_table(
         f"Ranked by the next day's ΔCoVaR, from the fit by {REFERENCE}. MES is the stock's mean "
@@ -64,6 +57,7 @@ def report(
 
 
 def _print_next_day(stocks: Sequence[Stock], design: Design, of_stock: bool) -> None:
+    """Print the next day's VaR, CoVaR and copula parameters, for each stock and method."""
     names = list(stocks[0].copulas[REFERENCE])
     distressed, exposed = ("market", "stock") if of_stock else ("stock", "market")
     print_table(
@@ -78,7 +72,7 @@ def _print_next_day(stocks: Sequence[Stock], design: Design, of_stock: bool) -> 
                 f"{risks['covar'][-1]:#.4g}",
                 *(f"{value[-1]:.3f}" for value in stock.copulas[method].values()),
                 *(f"{np.nanmean(value[:-1]):.3f}" for value in stock.copulas[method].values()),
-                _last_fit(risks),
+                _last_fit_status(risks),
             ]
             for stock in stocks
             for method, risks in stock.risks.items()
@@ -87,13 +81,14 @@ def _print_next_day(stocks: Sequence[Stock], design: Design, of_stock: bool) -> 
     )
 
 
-def _last_fit(risks: Series) -> str:
+def _last_fit_status(risks: Series) -> str:
     if not risks["converged"][-1]:
         return "failed"
     return "at bound" if risks["at_bound"][-1] else "converged"
 
 
-def doubts(stocks: Sequence[Stock], design: Design) -> Iterator[str]:
+def fit_notices(stocks: Sequence[Stock], design: Design) -> Iterator[str]:
+    """Yield notices of fits that failed or ended at a bound, and of days without a forecast."""
     unsteady = False
     for stock in stocks:
         for method, risks in stock.risks.items():
@@ -108,19 +103,16 @@ def doubts(stocks: Sequence[Stock], design: Design) -> Iterator[str]:
         yield design.caution
 
 
-def daily_series(stocks: Sequence[Stock], of_stock: bool, dtype: str) -> Any:
-    import pandas as pd
+def daily_table(stocks: Sequence[Stock], of_stock: bool, dtype: str) -> pd.DataFrame:
+    """Return a table with one row per stock and day, which is what `--out` writes."""
 
-    def of_one(stock: Stock) -> Any:
-        market, own = stock.returns.to_numpy().T
-        exposed, distressed = (own, market) if of_stock else (market, own)
+    def stock_table(stock: Stock) -> pd.DataFrame:
+        market, equity = stock.returns.to_numpy().T
+        exposed, distressed = (equity, market) if of_stock else (market, equity)
         days = {"var": stock.risks[REFERENCE]["var"]}
         for method, risks in stock.risks.items():
-            fit = {
-                "covar": risks["covar"],
-                **stock.copulas[method],
-                "converged": risks["converged"],
-            }
+            copula = stock.copulas[method]
+            fit = {"covar": risks["covar"], **copula, "converged": risks["converged"]}
             days |= {f"{name}_{method}": value for name, value in fit.items()}
         for name in ("at_bound", "delta_covar", "coes", "mes"):
             days |= {f"{name}_{method}": stock.risks[method][name] for method in METHODS}
@@ -133,6 +125,6 @@ def daily_series(stocks: Sequence[Stock], of_stock: bool, dtype: str) -> Any:
             below = exposed < days[f"covar_{method}"][:-1]
             columns[f"breach_{method}"] = columns["distress"] & below
         labels = {"date": stock.returns.index, "stock": stock.name}
-        return pd.DataFrame(labels | {"market_return": market, "stock_return": own} | columns)
+        return pd.DataFrame(labels | {"market_return": market, "stock_return": equity} | columns)
 
-    return pd.concat(map(of_one, stocks), ignore_index=True)
+    return pd.concat(map(stock_table, stocks), ignore_index=True)

@@ -1,10 +1,14 @@
-"""`make demo`: the library's three uses, on real S&P 500 and NASDAQ returns."""
+"""The program behind `make demo`: training, verification and a backtest on real returns.
+
+The data are the daily S&P 500 and NASDAQ prices that come with the `arch` package.
+"""
 
 import sys
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
+import pandas as pd
 
 from jaxscore import calibration
 from jaxscore.cli.terminal import print_table
@@ -14,6 +18,9 @@ from jaxscore.forecasts.ensemble import MultivariateEnsemble
 from jaxscore.forecasts.marginal import marginal
 from jaxscore.scores.distances import energy_score
 from jaxscore.studies import returns as study
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
 
 _FIRST_HELD_OUT = "2009-01-01"
 _MEMBERS = 99
@@ -25,8 +32,8 @@ _MODELS = {
 
 
 def main(picture: Path = Path("demo.png")) -> None:
+    """Print the three parts of the demo, and save their picture."""
     try:
-        import pandas as pd
         from arch.data import nasdaq, sp500
         from matplotlib.figure import Figure
     except ImportError:
@@ -45,20 +52,17 @@ def main(picture: Path = Path("demo.png")) -> None:
     print(f"The rank histograms and the CoVaR are drawn in {picture.resolve()}")
 
 
-def _years(frame: Any) -> str:
+def _years(frame: pd.DataFrame) -> str:
     return f"{frame.index[0].year} to {frame.index[-1].year}"
 
 
-def _train(frame: Any, split: int) -> dict[str, MultivariateEnsemble]:
-    """The forecasts of the held-out days."""
-    print(
-        wrapped(
-            f"1. TRAIN. A network turns noise and recent volatility into an ensemble. Its loss is "
-            f"the fair energy score, for {study.STEPS:,} optax steps on {_years(frame[:split])}."
-        ),
-        end="\n\n",
-        flush=True,
+def _train(frame: pd.DataFrame, split: int) -> dict[str, MultivariateEnsemble]:
+    """Train on the days before `split`, and return three forecasts of the remaining days."""
+    heading = (
+        "1. TRAIN. A network turns noise and recent volatility into an ensemble. Its loss is "
+        f"the fair energy score, for {study.STEPS:,} optax steps on {_years(frame[:split])}."
     )
+    print(wrapped(heading), end="\n\n", flush=True)
     returns, rng = frame.to_numpy(), np.random.default_rng(0)
     features, start = study.features_of(returns), study.untrained(rng)
     trained = study.train(start, features[:split], returns[:split], rng)
@@ -71,7 +75,10 @@ def _train(frame: Any, split: int) -> dict[str, MultivariateEnsemble]:
     }
 
 
-def _verify(forecasts: dict[str, MultivariateEnsemble], held_out: Any, axes: list[Any]) -> None:
+def _verify(
+    forecasts: dict[str, MultivariateEnsemble], held_out: pd.DataFrame, axes: list["Axes"]
+) -> None:
+    """Print each forecast's energy score and spread, and draw its rank histogram."""
     from jaxscore.plot import rank_histogram
 
     y, rows = held_out.to_numpy(), []
@@ -92,18 +99,18 @@ def _verify(forecasts: dict[str, MultivariateEnsemble], held_out: Any, axes: lis
     )
 
 
-def _backtest(frame: Any, ax: Any) -> None:
+def _backtest(frame: pd.DataFrame, ax: "Axes") -> None:
+    """Print and draw how often each model's conditional value at risk (CoVaR) is breached."""
     tested, rows = frame.iloc[_COVAR_WINDOW:], []
     market = tested.iloc[:, 0]
     ax.plot(market, ".", color="0.75", markersize=2, label="S&P 500")
     for name, build in _MODELS.items():
         model = build(frame.to_numpy(), _COVAR_WINDOW)
         limit, breached, pvalue = study.coverage_of(model, tested.to_numpy())
-        ax.plot(tested.index, limit, linewidth=0.7, label=f"{name}: {breached.mean():.2%} breached")
+        rate = f"{breached.mean():.2%}"
+        ax.plot(tested.index, limit, linewidth=0.7, label=f"{name}: {rate} breached")
         verdict = "rejected" if pvalue < 0.05 else "not rejected"
-        rows.append(
-            [name, str(breached.sum()), f"{breached.mean():.2%}", pvalue_text(pvalue), verdict]
-        )
+        rows.append([name, str(breached.sum()), rate, pvalue_text(pvalue), verdict])
     ax.set(title="The S&P 500's CoVaR, given the NASDAQ's distress", ylabel="Return, %")
     ax.legend(loc="lower right")
     print_table(

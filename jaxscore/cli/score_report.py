@@ -1,132 +1,69 @@
-"""What `jaxscore score` prints."""
+"""Formats and prints the tables of `jaxscore score`."""
 
 import math
-from collections.abc import Iterator
-from typing import Any
 
-import numpy as np
-import pandas as pd
-
-from jaxscore.cli.score_models import listed
-from jaxscore.cli.score_sums import Sums, places_in
-from jaxscore.cli.score_tally import Tally
-from jaxscore.cli.score_values import COVERAGE
 from jaxscore.cli.terminal import print_table
-from jaxscore.comparison.summaries import Sampling, t_statistic, two_sided_pvalue
 from jaxscore.core.text import pvalue_text, wrapped
-from jaxscore.io._names import exact_name
+from jaxscore.verification.alignment import short_list
+from jaxscore.verification.case_scores import COVERAGE
+from jaxscore.verification.summary import Row, summarise
+from jaxscore.verification.tally import Tally
 
 
-def reference_among(models: list[str], wanted: str | None) -> str:
-    """The one named; or else a baseline, or the first."""
-    if wanted is not None:
-        return exact_name(wanted, models, "model")
-    return min(models, key=lambda name: not any(w in name.lower() for w in ("base", "clim")))
-
-
-def sampling_of(sums: Sums, cluster: list[str]) -> Sampling:
-    return Sampling(sums.weights, places_in(sums.labels[cluster]) if cluster else None)
-
-
-def remarks(tally: Tally) -> Iterator[str]:
-    for key, count in tally.unshared.items():
-        if count and not key.startswith(COVERAGE):
-            yield f"{key}: {count:,} case(s) that some model lacks are left out of the comparison."
-    if len(tally.level_sets) > 1:
-        yield "The models give different levels, so their wis are not quite comparable."
-
-
-def report(tally: Tally, reference: str) -> None:
-    (by, cluster, latitude), sums = tally.grouping, tally.sums()
-    dim, several = len(tally.variables), len(tally.scored) > 1
-    forms = " or ".join(
-        f"{'/'.join(f'{n:,}' for n in sorted(counts))} {word}(s)"
-        for word, counts in tally.forms.items()
-    )
-    shown = listed(tally.variables)
-    errors = (
-        f"are clustered by {', '.join(cluster)}" if cluster else "take the cases as independent"
-    )
-    title = (
-        f"{max(tally.scored.values()):,} case(s) of {forms} and {dim:,} variable(s): {shown}.\n"
-        f"Lower is better. The standard errors {errors}."
-    )
-    if latitude is not None:
-        title += f" Cases are weighted by the cosine of {latitude}."
-    if not several:
-        rows = [
-            (place, [*labels, key, *cells[0][:2], count])
-            for key, own in sums.items()
-            for place, labels, count, cells in _groups(own, by, cluster, reference)
-        ]
-        ordered = [row for _, row in sorted(rows, key=lambda pair: pair[0])]
-        print_table(title, [*by, "Score", "Mean", "s.e.", "Cases"], ordered, labels=len(by) + 1)
+def print_report(tally: Tally, reference: str) -> None:
+    """Print one table for a single model, or one table per score for several models."""
+    if len(tally.scored) > 1:
+        print(wrapped(_title(tally)), end="\n\n")
+        _print_comparisons(tally, reference)
     else:
-        print(wrapped(title), end="\n\n")
-        for key, own in sums.items():
-            against = reference if reference in own.means else next(iter(own.means))
-            _compare(key, own, by, cluster, against)
+        by, rows = tally.grouping.by, list[tuple[str, Row]]()
+        for score, totals in tally.totals().items():
+            rows += ((score, row) for row in summarise(totals, tally.grouping, reference))
+        rows.sort(key=lambda pair: pair[1].group)
+        cells = (_cells(row, score, figures=2) for score, row in rows)
+        print_table(_title(tally), [*by, "Score", "Mean", "s.e.", "Cases"], cells, len(by) + 1)
     print(wrapped("\n".join(tally.skipped_lines()) or "Skipped no cases."))
 
 
-def _compare(key: str, sums: Sums, by: list[str], cluster: list[str], reference: str) -> None:
-    title = f"{key}, on the cases that the models share. Skill and p are against {reference}."
-    width = 4
-    if key.startswith(COVERAGE):
-        title = f"{key}: the share of observations in the central {key[len(COVERAGE) :]}% interval."
-        width = 2
-    rows = (
-        [*labels, model, *own[:width], count]
-        for _, labels, count, cells in _groups(sums, by, cluster, reference)
-        for model, own in zip(sums.means, cells, strict=True)
+def _title(tally: Tally) -> str:
+    """Return the sentences that say what was scored, and how the cases were weighted."""
+    _, cluster, latitude = tally.grouping
+    sizes = " or ".join(
+        f"{'/'.join(f'{n:,}' for n in sorted(counts))} {form}(s)"
+        for form, counts in tally.sizes.items()
     )
-    print_table(
-        title,
-        [*by, "Model", *["Mean", "s.e.", "Skill", "p"][:width], "Cases"],
-        rows,
-        labels=len(by) + 1,
+    variables = f"{len(tally.variables):,} variable(s): {short_list(tally.variables)}"
+    clusters = ", ".join(cluster)
+    errors = f"are clustered by {clusters}" if cluster else "take the cases as independent"
+    weights = "" if latitude is None else f" Cases are weighted by the cosine of {latitude}."
+    return (
+        f"{max(tally.scored.values()):,} case(s) of {sizes} and {variables}.\n"
+        f"Lower is better. The standard errors {errors}.{weights}"
     )
 
 
-def _groups(
-    sums: Sums, by: list[str], cluster: list[str], reference: str
-) -> Iterator[tuple[float, list[str], str, list[list[str]]]]:
-    """Each group and then all: its place, its labels, its cases, and each model's figures."""
-    sampling, groups = sampling_of(sums, cluster), list[tuple[float, list[str], np.ndarray]]()
-    if by:
-        places = places_in(sums.labels[by])
-        for place, rows in pd.Series(places).groupby(places).indices.items():
-            groups.append((place, [_label(sums.labels[name].iloc[rows[0]]) for name in by], rows))
-    groups.append((math.inf, ["(all)"] * len(by), np.arange(len(sums.counts))))
-    for place, labels, rows in groups:
-        rows = rows[sums.weights[rows] > 0]
-        own, base = sampling.subset(rows), sums.means[reference][rows]
-        cells = [
-            _figures(own, values[rows], None if name == reference else base)
-            for name, values in sums.means.items()
-        ]
-        yield place, labels, f"{sums.counts[rows].sum():,}", cells
+def _print_comparisons(tally: Tally, reference: str) -> None:
+    """Print one table per score. If the reference lacks a score, the first model stands in."""
+    by, columns = tally.grouping.by, ["Mean", "s.e.", "Skill", "p"]
+    for score, totals in tally.totals().items():
+        against = reference if reference in totals.means else next(iter(totals.means))
+        title = f"{score}, on the cases that the models share. Skill and p are against {against}."
+        figures = 2 if score.startswith(COVERAGE) else 4
+        if score.startswith(COVERAGE):
+            percent = score.removeprefix(COVERAGE)
+            title = f"{score}: the share of observations in the central {percent}% interval."
+        rows = summarise(totals, tally.grouping, against)
+        cells = (_cells(row, row.model, figures) for row in rows)
+        print_table(title, [*by, "Model", *columns[:figures], "Cases"], cells, len(by) + 1)
 
 
-def _figures(sampling: Sampling, scores: np.ndarray, reference: np.ndarray | None) -> list[str]:
-    """The mean, its standard error, the skill and the p-value."""
-    mean, error, _ = sampling.mean_and_error(scores)
-    skill = pvalue = math.nan
-    if reference is not None:
-        gap, gap_error, df = sampling.mean_and_error(scores - reference)
-        skill = -gap / (mean - gap) if mean - gap > 0 else math.nan
-        pvalue = two_sided_pvalue(t_statistic(gap, gap_error), df)
-    return [
-        _figure(mean, "#.6g"),
-        _figure(error, "#.3g"),
-        _figure(skill, ".3f"),
-        pvalue_text(pvalue),
-    ]
+def _cells(row: Row, name: str, figures: int) -> list[str]:
+    """Return the row as text, with the first `figures` of its mean, error, skill and p-value."""
+    labels = [str(label).removesuffix(" 00:00:00") for label in row.labels]
+    estimate = _number(row.mean, "#.6g"), _number(row.standard_error, "#.3g")
+    numbers = [*estimate, _number(row.skill, ".3f"), pvalue_text(row.pvalue)]
+    return [*labels, name, *numbers[:figures], f"{row.cases:,}"]
 
 
-def _label(value: Any) -> str:
-    return str(value).removesuffix(" 00:00:00")
-
-
-def _figure(value: float, form: str) -> str:
-    return "-" if math.isnan(value) else format(value, form).removesuffix(".")
+def _number(value: float, spec: str) -> str:
+    return "-" if math.isnan(value) else format(value, spec).removesuffix(".")

@@ -1,46 +1,41 @@
-"""`jaxscore study simulation`."""
+"""The command `jaxscore study simulation`, which prints the paper's Tables 1 to 5."""
 
 import argparse
-from typing import Any
+from collections.abc import Callable
 
 import jax
 import numpy as np
 
-from jaxscore.cli import pictures
-from jaxscore.cli.options import add_computing, integer_from
+from jaxscore.cli import options
 from jaxscore.cli.terminal import print_table, with_progress
 from jaxscore.studies import simulation
 from jaxscore.studies.simulation import CANDIDATES, DECILES, DESIGNS, TRUTH, Candidate, Table
 
 
-def register(studies: Any) -> None:
-    parser = studies.add_parser(
+def register(add_command: Callable[..., options.Parser]) -> None:
+    """Declare the command and its options."""
+    parser = add_command(
         "simulation",
         help="the paper's Tables 1 to 5",
         description="Score 13 bivariate normals on draws from the first of them, and print each "
         "one's mean score less the truth's, as in the paper's Tables 1 to 5.",
     )
-    parser.add_argument(
+    add, integer_from = parser.add_argument, options.integer_from
+    add(
         "--exact", action="store_true", help="print population values at the paper's printed levels"
     )
-    parser.add_argument(
-        "--repeats", type=integer_from(1), metavar="N", help="count the truth's wins in N samples"
-    )
-    parser.add_argument(
-        "--observations",
-        type=integer_from(10),
-        default=200_000,
-        metavar="T",
-        help="default: 200000",
-    )
-    parser.add_argument("--seed", type=integer_from(0), default=0, help="default: 0")
-    pictures.add_option(parser, "the score differences by level")
-    add_computing(parser)
+    add("--repeats", type=integer_from(1), metavar="N", help="count the truth's wins in N samples")
+    sample_size = integer_from(10)
+    add("--observations", type=sample_size, default=200_000, metavar="T", help="default: 200000")
+    add("--seed", type=integer_from(0), default=0, help="default: 0")
+    options.add_plot(parser, "the score differences by level")
+    options.add_computing(parser)
     parser.set_defaults(run=run)
 
 
 def run(arguments: argparse.Namespace) -> None:
-    pictures.check(arguments, [])
+    """Compute the tables from samples or by integration, and print them."""
+    options.check_outputs([], arguments.plot)
     key = jax.random.key(arguments.seed)
 
     def sample(repeat: int) -> list[Table]:
@@ -75,11 +70,14 @@ def run(arguments: argparse.Namespace) -> None:
             whole=True,
         )
     if arguments.plot is not None:
+        from jaxscore.cli.pictures import draw_differences
+
         titles = (f"Level sets of the {one.surface}, h {one.weight_name}" for one in DESIGNS)
         by_title = dict(zip(titles, tables, strict=True))
-        pictures.draw_differences(arguments.plot, by_title, list(map(_label, CANDIDATES)))
+        draw_differences(arguments.plot, by_title, list(map(_label, CANDIDATES)))
 
 
 def _label(candidate: Candidate) -> str:
+    """Return the parameter in which a candidate differs from the truth, such as "mean 0.4"."""
     changes = zip(Candidate._fields, candidate, TRUTH, strict=True)
     return next((f"{name} {value:g}" for name, value, true in changes if value != true), "truth")

@@ -1,33 +1,33 @@
-"""`jaxscore study survey`."""
+"""The command `jaxscore study survey`, which prints the paper's Table 6."""
 
 import argparse
 import re
-from typing import Any, NamedTuple
+from collections.abc import Callable
+from pathlib import Path
+from typing import TYPE_CHECKING
 
 import numpy as np
 
-from jaxscore.cli import options, pictures
+from jaxscore.cli import options
 from jaxscore.cli.terminal import notify, print_table, with_progress
 from jaxscore.studies import survey as study
+
+if TYPE_CHECKING:
+    from jaxscore.io._survey import SurveyPanel
 
 _TITLES = {"gdp": "GDP", "core_inflation": "Core inflation"}
 
 
-class _Studied(NamedTuple):
-    panel: study.Panel
-    rounds: np.ndarray
-    forecasters: np.ndarray
-    filled: int
-
-
 def _round(text: str) -> str:
+    """Parse the name of a survey round, such as 2021Q3."""
     if not (found := re.fullmatch(r"(\d{4})-?Q([1-4])", text.upper())):
         raise argparse.ArgumentTypeError(f"must be a round such as 2021Q3, not {text}")
     return f"{found[1]}Q{found[2]}"
 
 
-def register(studies: Any) -> None:
-    parser = studies.add_parser(
+def register(add_command: Callable[..., options.Parser]) -> None:
+    """Declare the command and its options."""
+    parser = add_command(
         "survey",
         help="the paper's Table 6",
         description="Pool the year-ahead forecasts of the ECB Survey of Professional Forecasters "
@@ -51,44 +51,46 @@ def register(studies: Any) -> None:
     ):
         text = f"{meaning}; default: {default}"
         add(name, type=options.integer_from(least), default=default, metavar="N", help=text)
-    add(
-        "--end-width",
-        type=options.positive,
-        default=0.5,
-        metavar="W",
-        help="the width at which the open end bins are closed; default: 0.5",
-    )
+    text = "the width at which the open end bins are closed; default: 0.5"
+    add("--end-width", type=options.positive, default=0.5, metavar="W", help=text)
     add("--first", type=_round, default="1999Q1", metavar="ROUND", help="default: 1999Q1")
     add("--last", type=_round, default="2021Q3", metavar="ROUND", help="default: 2021Q3")
-    pictures.add_option(parser, "the pools' weights over time")
+    options.add_plot(parser, "the pools' weights over time")
     options.add_computing(parser)
     options.add_dialect(parser)
     parser.set_defaults(run=run)
 
 
 def run(arguments: argparse.Namespace) -> None:
-    from jaxscore.io._outcomes import outcome_files
+    """Read the survey and its outcomes, fit the pools, and print the comparison."""
     from jaxscore.io._survey import read_ecb_spf
+    from jaxscore.io.survey.outcomes import outcome_files
 
     files = outcome_files(arguments.outcomes)
-    pictures.check(arguments, [arguments.rounds, *files.values()])
+    options.check_outputs([arguments.rounds, *files.values()], arguments.plot)
     survey = read_ecb_spf(arguments.rounds, end_width=arguments.end_width)
-    notices, studied = list(survey.notices), {}
-    for variable, file in files.items():
-        title = _TITLES.get(variable, variable.capitalize())
-        studied[title] = _prepared(survey.panel(variable), title, file, arguments, notices)
+    notices, variables = list(survey.notices), {}
+    for name, file in files.items():
+        title = _TITLES.get(name, name.capitalize())
+        variables[title] = _read_variable(survey.panel(name), title, file, arguments, notices)
     notify(notices)
     settings = arguments.window, arguments.delay, arguments.horizon
-    alike = with_progress(study.of_one_shape([one.panel for one in studied.values()]), "Pooling")
-    results = dict(zip(studied, [study.gaps(panel, *settings) for panel in alike], strict=True))
-    _report(studied, results, arguments)
+    panels = study.pad_to_one_shape([variable.panel for variable in variables.values()])
+    pools = [study.compare_pools(panel, *settings) for panel in with_progress(panels, "Pooling")]
+    results = dict(zip(variables, pools, strict=True))
+    _print_report(variables, results, arguments)
     if arguments.plot is not None:
-        pictures.draw_pools(arguments.plot, studied, results)
+        from jaxscore.cli.pictures import draw_pools
+
+        draw_pools(arguments.plot, variables, results)
 
 
-def _report(
-    studied: dict[str, _Studied], results: dict[str, study.Gaps], arguments: argparse.Namespace
+def _print_report(
+    variables: dict[str, study.Variable],
+    results: dict[str, study.PoolResults],
+    arguments: argparse.Namespace,
 ) -> None:
+    """Print the data that each variable uses, and then Table 6."""
     print_table(
         "The panels",
         ["Variable", "Forecasters", "Rounds", "Gaps filled", "Tested"],
@@ -100,7 +102,7 @@ def _report(
                 str(one.filled),
                 str(results[title].weights.shape[1]),
             ]
-            for title, one in studied.items()
+            for title, one in variables.items()
         ),
         labels=3,
     )
@@ -110,7 +112,7 @@ def _report(
         "* and + mark a gain that is significant at 5% and at 10%.",
         ["Variable", "Fitted by", *(f"Judged by {name}" for name in study.KERNELS)],
         (
-            [title, fitted, *map(_marked, result.difference[i], result.pvalue[i])]
+            [title, fitted, *map(_marked_difference, result.difference[i], result.pvalue[i])]
             for title, result in results.items()
             for i, fitted in enumerate(study.KERNELS)
         ),
@@ -120,14 +122,19 @@ def _report(
         print("These fits use outcomes that were published later. --delay 3 leaves those out.")
 
 
-def _marked(difference: float, pvalue: float) -> str:
+def _marked_difference(difference: float, pvalue: float) -> str:
+    """Return the difference in thousandths, marked * if significant at 5% and + if at 10%."""
     return f"{1e3 * difference:.2f}{'*' if pvalue < 0.05 else '+' if pvalue < 0.1 else ' '}"
 
 
-def _prepared(
-    panel: Any, title: str, file: Any, arguments: argparse.Namespace, notices: list[str]
-) -> _Studied:
-    from jaxscore.io._outcomes import read_outcomes
+def _read_variable(
+    panel: "SurveyPanel", title: str, file: Path, arguments: argparse.Namespace, notices: list[str]
+) -> study.Variable:
+    """Read a variable's outcomes, and select the rounds and forecasters to study.
+
+    Anything that the user should know about the data is appended to `notices`.
+    """
+    from jaxscore.io.survey.outcomes import read_outcomes
 
     y, remarks = read_outcomes(file, panel.targets, options.dialect_of(arguments))
     rounds = np.array(panel.rounds)
@@ -158,4 +165,5 @@ def _prepared(
         raise ValueError(f"{file}: most outcomes lie beyond every bin. They must be in per cent.")
     average = np.ones(experts.kept.sum(), edges.dtype)
     arrays = study.Panel(edges, experts.probs, y[used].astype(edges.dtype), average)
-    return _Studied(arrays, rounds[used], np.array(panel.forecasters)[experts.kept], experts.filled)
+    forecasters = np.array(panel.forecasters)[experts.kept]
+    return study.Variable(arrays, rounds[used], forecasters, experts.filled)

@@ -1,1 +1,1 @@
-"""Tests of equal accuracy, and tables of their results."""
+"""Comparisons of forecasts: tests of equal accuracy, their tables, and the Murphy diagram."""

@@ -1,20 +1,38 @@
-"""Tables of mean scores, with tests of their differences."""
+"""The functions that compare forecasts in a table of mean scores and tests of equal accuracy."""
 
 import warnings
 from collections.abc import Callable, Hashable, Mapping
 from functools import partial
-from typing import Any, NamedTuple
+from typing import TypeVar
 
 import numpy as np
 
-from jaxscore.comparison.summaries import Sampling, aligned_with, figures, on_host
-from jaxscore.comparison.table import Column, Table
+from jaxscore.comparison.summaries import (
+    Labels,
+    Name,
+    Sampling,
+    Settings,
+    aligned_with,
+    on_host,
+    require_named,
+    summary_rows,
+)
+from jaxscore.comparison.table import Column, RowLabels, Table
 from jaxscore.core.arrays import Numbers, flag
 from jaxscore.core.functions import require_callable
 from jaxscore.core.labels import require_same_index
-from jaxscore.scores.inputs import Kernel, Rule
+from jaxscore.engine.inputs import Kernel, Rule
+from jaxscore.forecasts.base import Forecast
+from jaxscore.region import Region
 from jaxscore.scores.level_set import level_set_score
 from jaxscore.weights._families import Weight
+
+Label = TypeVar("Label", bound=Hashable)
+Scored = TypeVar("Scored")  # whatever a user's score takes as its first argument
+
+_Series = dict[RowLabels, dict[Hashable, Numbers]]
+"""The scores of each forecast, under the labels of a score or a level."""
+_Curves = dict[Hashable, np.ndarray]
 
 _COLUMNS = (
     Column("mean", "Mean", "#.5g"),
@@ -28,82 +46,91 @@ _CLUSTERS, _SKILL = Column("clusters", "Clusters", ",d"), Column("skill", "Skill
 
 
 def compare(
-    forecasts: Mapping[Any, Any],
+    forecasts: Mapping[Name, Scored],
     y: Numbers,
     *,
-    scores: Mapping[Any, Callable[[Any, Any], Any]],
-    reference: Hashable | None = None,
+    scores: Mapping[Label, Callable[[Scored, Numbers], Numbers]],
+    reference: Name | None = None,
     horizon: int = 1,
     alternative: str = "two-sided",
-    cluster: Any = None,
+    cluster: Labels | None = None,
     case_weights: Numbers | None = None,
     skill: bool = False,
     window: str = "rectangular",
 ) -> Table:
-    """Mean scores, their differences from the reference's, and Diebold-Mariano p-values.
+    """Compare forecasts by their mean scores, and test each one against a reference forecast.
 
-    The result prints as a table, and has `to_pandas()`. A case in which any forecast's score is
-    NaN is left out for all of them, and the table says so.
+    A forecast's mean score is Σ c S(forecast, y) / Σ c over the cases, with the case weights c.
+    Its difference from the reference's mean is tested by `diebold_mariano`. A case in which any
+    forecast's score is NaN is left out for all the forecasts, and the table says so.
 
     Args:
-        forecasts: Forecasts of the same cases, by name.
+        forecasts: A dict from names to forecasts of the same cases.
         y: The observations.
-        scores: Functions `score(forecast, y)`, by name, each giving a value a case.
-        reference: The forecast to compare with; by default the first.
-        horizon: How many periods, or clusters, ahead the forecasts look. It widens the errors.
-        alternative: "two-sided", "less" (better than the reference) or "greater".
-        cluster: Labels of the cases that are not independent, such as all stations on one date.
-            It broadcasts with the scores, and several batch axes need it.
-        case_weights: Weights in the mean, such as areas, which broadcast with the scores.
-        skill: Add the column 1 − mean / the reference's mean.
-        window: "rectangular" or "bartlett", as for `diebold_mariano`.
+        scores: A dict from names to functions `score(forecast, y)` that return one value per case.
+        reference: The name of the forecast that the others are compared with. The default is the
+            first forecast.
+        horizon: How many periods ahead the forecasts look, or how many clusters with `cluster`.
+            The standard errors allow for correlation at up to `horizon − 1` lags.
+        alternative: "two-sided", "less" (better than the reference) or "greater" (worse).
+        cluster: Labels that group the cases that depend on each other, such as all the stations on
+            one date. The labels broadcast with the scores, and are required if the scores have
+            several axes.
+        case_weights: The weight of each case in the means, such as its area. The weights broadcast
+            with the scores.
+        skill: Whether to add a column of skill scores, 1 − mean / the reference's mean.
+        window: The lag window, "rectangular" or "bartlett", as for `diebold_mariano`.
+
+    Returns:
+        A table with one row per score and forecast, which prints itself and has `to_pandas()`. Its
+        columns are `mean`, `standard_error`, `difference`, `difference_error`, `pvalue` and
+        `periods`, followed by `clusters` and `skill` if those options are given.
 
     >>> forecasts = {"narrow": js.Normal(0, 1), "wide": js.Normal(0, 3)}
     >>> print(js.compare(forecasts, [0.3, -1, 0.5, 2], scores={"CRPS": js.crps}).to_pandas().shape)
     (2, 6)
     """
-    reference = _reference(forecasts, reference)
-    if not isinstance(scores, Mapping) or not scores:
-        raise TypeError('scores must name one or more scores, as in {"CRPS": js.crps}.')
-    series = {}
+    reference = _choose_reference(forecasts, reference, "forecasts")
+    require_named(scores, "scores", '{"CRPS": js.crps}')
+    series: _Series = {}
     for label, score in scores.items():
         require_callable(score, f"The score {label!r}")
-        series[label,] = {name: score(one, y) for name, one in forecasts.items()}
-    observed = getattr(next(iter(forecasts.values())), "event_shape", ())
-    cluster, case_weights = aligned_with(
-        y, len(observed), cluster=cluster, case_weights=case_weights
-    )
-    missing = np.isnan(on_host(y, "y")).any(tuple(range(-len(observed), 0)))
-    return _table(
-        ("score",),
-        series,
-        _Design(reference, horizon, alternative, window, cluster, case_weights, skill),
-        missing,
-    )
+        series[label,] = {name: score(forecast, y) for name, forecast in forecasts.items()}
+    event_ndim = len(getattr(next(iter(forecasts.values())), "event_shape", ()))
+    cluster, case_weights = aligned_with(y, event_ndim, cluster=cluster, case_weights=case_weights)
+    unobserved = np.isnan(on_host(y, "y")).any(tuple(range(-event_ndim, 0)))
+    settings = Settings(reference, horizon, alternative, window, cluster, case_weights, skill)
+    return _table(("score",), series, settings, np.asarray(unobserved))
 
 
 def compare_scores(
-    scores: Mapping[Any, Numbers],
+    scores: Mapping[Name, Numbers],
     *,
-    reference: Hashable | None = None,
+    reference: Name | None = None,
     horizon: int = 1,
     alternative: str = "two-sided",
-    cluster: Any = None,
+    cluster: Labels | None = None,
     case_weights: Numbers | None = None,
     skill: bool = False,
     window: str = "rectangular",
 ) -> Table:
-    """`compare` for scores that are already computed.
+    """Compare forecasts as `compare` does, from scores that are already computed.
 
     Args:
-        scores: Arrays of one shape by forecast, or a DataFrame with a column for each.
-        reference: The forecast to compare with; by default the first.
-        horizon: How many periods, or clusters, ahead the forecasts look.
-        alternative: "two-sided", "less" (better than the reference) or "greater".
-        cluster: Labels of the cases that are not independent, as for `compare`.
-        case_weights: Weights in the mean, which broadcast with the scores.
-        skill: Add the column 1 − mean / the reference's mean.
-        window: "rectangular" or "bartlett", as for `diebold_mariano`.
+        scores: A dict from the forecasts' names to arrays of scores, all of one shape, or a
+            DataFrame with one column per forecast.
+        reference: The name of the forecast that the others are compared with. The default is the
+            first forecast.
+        horizon: How many periods ahead the forecasts look, or how many clusters with `cluster`.
+            The standard errors allow for correlation at up to `horizon − 1` lags.
+        alternative: "two-sided", "less" (better than the reference) or "greater" (worse).
+        cluster: Labels that group the cases that depend on each other, as for `compare`.
+        case_weights: The cases' weights in the means, which broadcast with the scores.
+        skill: Whether to add a column of skill scores, 1 − mean / the reference's mean.
+        window: The lag window, "rectangular" or "bartlett", as for `diebold_mariano`.
+
+    Returns:
+        A table with one row per forecast, and the same columns as that of `compare`.
 
     >>> scores = {"old": [[2, 4], [1, 1], [3, 1]], "new": [[1, 3], [1, 0], [1, 0]]}
     >>> table = js.compare_scores(scores, cluster=[["Mon"], ["Tue"], ["Wed"]], skill=True)
@@ -111,19 +138,15 @@ def compare_scores(
     0.5
     """
     scores = dict(scores.items()) if hasattr(scores, "columns") else scores
-    reference = _reference(scores, reference)
-    cluster, case_weights = aligned_with(
-        scores[reference], 0, cluster=cluster, case_weights=case_weights
-    )
-    return _table(
-        (),
-        {(): scores},
-        _Design(reference, horizon, alternative, window, cluster, case_weights, skill),
-    )
+    reference = _choose_reference(scores, reference, "scores")
+    cases = scores[reference]
+    cluster, case_weights = aligned_with(cases, 0, cluster=cluster, case_weights=case_weights)
+    settings = Settings(reference, horizon, alternative, window, cluster, case_weights, skill)
+    return _table((), {(): dict(scores.items())}, settings)
 
 
 def compare_levels(
-    forecasts: Mapping[Any, Any],
+    forecasts: Mapping[Name, Forecast | Region],
     y: Numbers,
     *,
     levels: Numbers,
@@ -131,115 +154,120 @@ def compare_levels(
     weight: Weight | None = None,
     reduced: bool = True,
     rule: Rule | None = None,
-    reference: Hashable | None = None,
+    reference: Name | None = None,
     horizon: int = 1,
     alternative: str = "two-sided",
-    cluster: Any = None,
+    cluster: Labels | None = None,
     case_weights: Numbers | None = None,
     window: str = "rectangular",
 ) -> Table:
-    """`compare` by the level-set score at each level: where one forecast beats another.
+    """Compare forecasts by the level-set score at each level, to show where one beats another.
 
-    Twice the integral of a difference over all levels is the difference in the L² score (the
-    paper's Theorem 2).
+    The level-set score is ∫ (level − w(z − y)) h(z) dz over the set where g = f ∗ w ≥ level. Twice
+    the integral of a difference over all levels is the difference in the L² score (Theorem 2 of
+    the paper).
 
     Args:
-        forecasts: Forecasts of the same cases, by name.
+        forecasts: A dict from names to forecasts of the same cases.
         y: The observations.
-        levels: `(L,)`. The table has a row for each level and forecast.
-        kernel: w, from `js.kernels`.
-        weight: h, from `js.weights`; by default h = 1.
-        reduced: As for `level_set_score`.
-        rule: How to integrate, from `js.rules`; by default a closed form or quadrature.
-        reference: The forecast to compare with; by default the first.
-        horizon: How many periods, or clusters, ahead the forecasts look.
-        alternative: "two-sided", "less" (better than the reference) or "greater".
-        cluster: Labels of the cases that are not independent, as for `compare`.
-        case_weights: Weights in the mean, which broadcast with the scores.
-        window: "rectangular" or "bartlett", as for `diebold_mariano`.
+        levels: The levels, of shape `(L,)`.
+        kernel: The kernel w, from `js.kernels`.
+        weight: The weight function h, from `js.weights`. The default is h = 1.
+        reduced: Whether to leave out the term that depends on y alone, as for `level_set_score`.
+        rule: The integration rule, from `js.rules`. The default is a closed form or quadrature.
+        reference: The name of the forecast that the others are compared with. The default is the
+            first forecast.
+        horizon: How many periods ahead the forecasts look, or how many clusters with `cluster`.
+            The standard errors allow for correlation at up to `horizon − 1` lags.
+        alternative: "two-sided", "less" (better than the reference) or "greater" (worse).
+        cluster: Labels that group the cases that depend on each other, as for `compare`.
+        case_weights: The cases' weights in the means, which broadcast with the scores.
+        window: The lag window, "rectangular" or "bartlett", as for `diebold_mariano`.
+
+    Returns:
+        A table with one row per level and forecast, and the same columns as that of `compare`.
+        `jaxscore.plot.difference_by_level` draws it.
 
     >>> rivals, step = {"low": js.Ensemble([0]), "high": js.Ensemble([2])}, js.kernels.Heaviside()
     >>> table = js.compare_levels(rivals, [1, 1], levels=[0.25, 0.75], kernel=step, reduced=False)
     >>> print(table.to_pandas().difference.xs("high", level="forecast").tolist())
     [0.5, -0.5]
     """
-    reference = _reference(forecasts, reference)
+    reference = _choose_reference(forecasts, reference, "forecasts")
     score = partial(
         level_set_score, levels=levels, kernel=kernel, weight=weight, reduced=reduced, rule=rule
     )
-    values = {name: on_host(score(one, y), "A score") for name, one in forecasts.items()}
-    series = {
-        (level,): {name: table[..., i] for name, table in values.items()}
+    scores = {name: on_host(score(forecast, y), "A score") for name, forecast in forecasts.items()}
+    series: _Series = {
+        (level,): {name: values[..., i] for name, values in scores.items()}
         for i, level in enumerate(np.asarray(levels).tolist())
     }
-    own = len(getattr(forecasts[reference], "event_shape", ()))
-    cluster, case_weights = aligned_with(y, own, cluster=cluster, case_weights=case_weights)
-    return _table(
-        ("level",),
-        series,
-        _Design(reference, horizon, alternative, window, cluster, case_weights, False),
+    event_ndim = len(getattr(forecasts[reference], "event_shape", ()))
+    cluster, case_weights = aligned_with(y, event_ndim, cluster=cluster, case_weights=case_weights)
+    settings = Settings(reference, horizon, alternative, window, cluster, case_weights, False)
+    return _table(("level",), series, settings)
+
+
+def differences_by_level(table: Table) -> tuple[np.ndarray, Hashable, _Curves, _Curves]:
+    """Return the levels, reference, differences and standard errors in a table of `compare_levels`.
+
+    The levels are in increasing order. The differences and their standard errors are dicts, with
+    one value per level for each forecast other than the reference.
+    """
+    if not isinstance(table, Table) or table._index[0] != "level":
+        raise TypeError("table must be the result of js.compare_levels.")
+    levels = np.unique(np.array([level for level, _ in table._rows]))
+    names = [name for level, name in table._rows if level == levels[0] and name != table._reference]
+    differences, errors = (
+        {name: np.array([table._rows[level, name][column] for level in levels]) for name in names}
+        for column in ("difference", "difference_error")
     )
+    return levels, table._reference, differences, errors
 
 
-class _Design(NamedTuple):
-    reference: Hashable
-    horizon: int
-    alternative: str
-    window: str
-    cluster: Any
-    case_weights: Numbers
-    skill: bool
-
-
-def _reference(forecasts: Mapping[Any, Any], name: Hashable | None) -> Hashable:
-    if not isinstance(forecasts, Mapping) or not forecasts:
-        raise TypeError('forecasts must name one or more forecasts, as in {"mine": forecast}.')
+def _choose_reference(forecasts: Mapping[Name, object], name: Name | None, argument: str) -> Name:
+    """Return the reference's name, after checking it and the forecasts' pandas or xarray labels."""
+    require_named(forecasts, argument, '{"mine": ..., "theirs": ...}')
     if name is not None and name not in forecasts:
         raise ValueError(f"reference must be one of {list(forecasts)}, not {name!r}.")
-    require_same_index(**{repr(label): one for label, one in forecasts.items()})
+    require_same_index(**{repr(label): forecast for label, forecast in forecasts.items()})
     return next(iter(forecasts)) if name is None else name
 
 
 def _table(
-    index: tuple[str, ...],
-    series: Mapping[Any, Mapping[Any, Any]],
-    design: _Design,
-    unobserved: Any = None,
+    index: tuple[str, ...], series: _Series, settings: Settings, no_y: np.ndarray | None = None
 ) -> Table:
-    rows, left_out, uneven = dict[Any, Any](), 0, set[Any]()
+    """Return the table of a comparison, and warn about forecasts that fail on observed cases.
+
+    `index` names the labels of `series`, and `no_y` marks the cases whose observation is missing.
+    Without `no_y`, a case counts as unobserved if every forecast's score is NaN.
+    """
+    rows, left_out, failing = dict[RowLabels, dict[str, float]](), 0, set[Hashable]()
     for labels, given in series.items():
-        arrays = {name: on_host(one, f"The scores of {name!r}") for name, one in given.items()}
-        if len(shapes := {one.shape for one in arrays.values()}) > 1:
+        arrays = {name: on_host(raw, f"The scores of {name!r}") for name, raw in given.items()}
+        if len(shapes := {array.shape for array in arrays.values()}) > 1:
             raise ValueError(f"The forecasts cover different numbers of periods: {sorted(shapes)}.")
-        sampling = Sampling.of(shape := shapes.pop(), design.cluster, design.case_weights)
-        scores = {name: one.ravel() for name, one in arrays.items()}
-        found = figures(scores, sampling, *design[:4])
-        rows |= {(*labels, name): row for name, row in found.items()}
-        missing = {name: np.isnan(one) & (sampling.weights > 0) for name, one in scores.items()}
-        left_out = max(left_out, int(np.any([*missing.values()], 0).sum()))
-        excused = np.all([*missing.values()], 0)
-        if np.shape(unobserved) == shape:
-            excused = unobserved.ravel()
-        uneven |= {name for name, one in missing.items() if (one & ~excused).any()}
-    sides = (
-        "two-sided" if design.alternative == "two-sided" else f"one-sided ({design.alternative})"
-    )
-    title = (
-        f"Lower is better. Differences and their {sides} p-values are against {design.reference}."
-    )
+        sampling = Sampling.of(shape := shapes.pop(), settings.cluster, settings.case_weights)
+        scores = {name: array.ravel() for name, array in arrays.items()}
+        for name, row in summary_rows(scores, sampling, settings).items():
+            rows[*labels, name] = row
+        missing = np.isnan([*scores.values()]) & (sampling.weights > 0)
+        left_out = max(left_out, int(missing.any(0).sum()))
+        unobserved = no_y.ravel() if no_y is not None and no_y.shape == shape else missing.all(0)
+        failing |= {name for i, name in enumerate(scores) if (missing[i] & ~unobserved).any()}
+    reference, alternative = settings.reference, settings.alternative
+    sides = "two-sided" if alternative == "two-sided" else f"one-sided ({alternative})"
+    title = f"Lower is better. Differences and their {sides} p-values are against {reference}."
     if left_out:
         title += f"\nLeft out: up to {left_out:,} period(s) in which a score is NaN."
-    if uneven:
+    if failing:
         caution = (
-            f"The score of {', '.join(sorted(map(str, uneven)))} is NaN for cases that were "
+            f"The score of {', '.join(sorted(map(str, failing)))} is NaN for cases that were "
             "observed. Leaving those out favours a forecast that fails where it would score badly, "
             "as one with no member in the emphasis of an outcome-weighted score does."
         )
         title += f"\n{caution}"
         warnings.warn(caution, stacklevel=3)
-    columns = [
-        *_COLUMNS,
-        *[_CLUSTERS] * (design.cluster is not None),
-        *[_SKILL] * flag(design.skill, "skill"),
-    ]
-    return Table(title, (*index, "forecast"), tuple(columns), rows, design.reference)
+    columns = _COLUMNS + (_CLUSTERS,) * (settings.cluster is not None)
+    columns += (_SKILL,) * flag(settings.skill, "skill")
+    return Table(title, (*index, "forecast"), columns, rows, reference)

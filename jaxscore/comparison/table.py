@@ -1,41 +1,50 @@
-"""Results that print as a table and convert to pandas."""
+"""The table that comparisons and backtests return. It prints as text and converts to pandas."""
 
 import html
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeAlias
 
 from jaxscore.core.text import aligned, pvalue_text, wrapped
 
+RowLabels: TypeAlias = tuple[Hashable, ...]
+"""The labels that identify a row, such as the name of a score and the name of a forecast."""
+
 
 class Column(NamedTuple):
+    """A column's key in each row, its printed heading, and the format of its numbers."""
+
     name: str
     heading: str
-    form: str  # a format specification
+    form: str  # a format specification, such as ".4f"
 
 
 class Section(NamedTuple):
-    """Some of a table's columns, printed under their own title."""
+    """A selection of a table's columns and rows, which is printed under its own title."""
 
     title: str
     columns: Sequence[Column]
-    rows: Sequence[Any] | None = None  # their labels, if not all
+    rows: Sequence[RowLabels] | None = None  # None prints every row
 
 
 @dataclass(frozen=True, repr=False)
 class Table:
-    """Labelled rows of figures. It prints itself, and `to_pandas()` gives every digit."""
+    """A table of results. Printing rounds the numbers, and `to_pandas()` keeps every digit."""
 
     _title: str
-    _index: Sequence[str]
+    _index: Sequence[str]  # the name of each of a row's labels
     _columns: Sequence[Column]
-    _rows: Mapping[Any, Mapping[str, Any]]  # by a tuple of labels
-    _reference: Any = None
+    _rows: Mapping[RowLabels, Mapping[str, float | str]]  # each row's values, by column name
+    _reference: Hashable = None  # the forecast that the others are compared with
     _sections: Sequence[Section] = ()  # by default all the columns are printed together
 
     def to_pandas(self) -> Any:
-        """A DataFrame with the same rows and columns."""
+        """Convert the table to pandas.
+
+        Returns:
+            A DataFrame with the same rows and columns, indexed by the rows' labels.
+        """
         import pandas as pd
 
         index = pd.MultiIndex.from_tuples(list(self._rows), names=list(self._index))
@@ -53,7 +62,7 @@ class Table:
     def _printed(self, section: Section) -> str:
         header = [*map(str.capitalize, self._index), *(c.heading for c in section.columns)]
         rows = [
-            [*map(str, labels), *(_figure(self._rows[labels][c.name], c) for c in section.columns)]
+            [*map(str, labels), *(_cell(self._rows[labels][c.name], c) for c in section.columns)]
             for labels in section.rows or self._rows
         ]
         return f"{wrapped(section.title)}\n{aligned(header, rows, len(self._index))}"
@@ -62,7 +71,8 @@ class Table:
         return f"<pre>{html.escape(repr(self))}</pre>"
 
 
-def _figure(value: Any, column: Column) -> str:
+def _cell(value: float | str, column: Column) -> str:
+    """Return the text of one cell. A missing number is printed as a dash."""
     if isinstance(value, str):
         return value
     if column.name.endswith("pvalue"):

@@ -1,4 +1,7 @@
-"""Copulas: the dependence that `js.Joint` puts between its margins."""
+"""Copulas, which describe the dependence between the margins of a `js.Joint` forecast.
+
+A copula is a distribution on the unit cube whose margins are uniform. Its CDF is written C.
+"""
 
 from jaxscore.copulas._base import Copula
 from jaxscore.copulas._bb1 import BB1

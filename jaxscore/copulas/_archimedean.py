@@ -1,10 +1,11 @@
-"""What the one-parameter families share."""
+"""Base classes for the bivariate families with a parameter θ, and their reflections."""
 
 import math
 from abc import abstractmethod
 from typing import ClassVar, Self
 
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Float
 
 from jaxscore.copulas._base import Copula
@@ -16,6 +17,8 @@ from jaxscore.core.pytree import pytree, set_fields, static, with_fields
 
 @pytree
 class OneParameter(Copula, Dependence):
+    """A bivariate copula with a finite parameter θ that is at least `_least`."""
+
     _least: ClassVar[float]
 
     theta: Float[Array, "..."]
@@ -25,26 +28,35 @@ class OneParameter(Copula, Dependence):
         set_fields(self, theta=as_floats(theta, "theta", self._allows, demand))
 
     @classmethod
-    def _allows(cls, theta: Numbers) -> Numbers:
-        return (theta >= cls._least) & (abs(theta) < math.inf)
+    def _allows(cls, theta: Array | np.ndarray) -> Array | np.ndarray:
+        return (theta >= cls._least) & (theta > -math.inf) & (theta < math.inf)
 
     @property
     def batch_shape(self) -> Shape:
         return jnp.shape(self.theta)
 
     def _checked(self) -> tuple[Self, Array]:
-        valid = self._allows(self.theta)
+        valid = jnp.asarray(self._allows(self.theta))
         return with_fields(self, theta=jnp.where(valid, self.theta, 2.0)), valid
 
 
 class OneTailed(OneParameter):
-    """A family of positive dependence, with C(u, v) = min(u, v) exp(−shortfall)."""
+    """A family with positive dependence, written as C(u, v) = min(u, v) exp(−shortfall).
+
+    The shortfall measures the distance from perfect dependence, and the lift, log(C / uv), measures
+    the distance from independence. With both, every reflection of the copula can be computed
+    without cancellation.
+    """
 
     @abstractmethod
-    def _shortfall(self, u: CubePoint) -> Array: ...
+    def _shortfall(self, u: CubePoint) -> Array:
+        """Return log(min(u, v) / C(u, v)), which is never negative."""
 
     def _small_lift(self, u: CubePoint) -> Array:
-        """log(C / uv) where it is below the shortfall. This plain form cancels as it nears 0."""
+        """Return the lift log(C / uv), for use where it is smaller than the shortfall.
+
+        This default cancels as the lift nears 0, so a family may override it with a better form.
+        """
         return -ordered(u)[1].lower - self._shortfall(u)
 
     def _bijectors(self) -> dict[str, bijectors.Bijector]:
@@ -53,29 +65,35 @@ class OneTailed(OneParameter):
     def _cdf(self, u: CubePoint) -> Array:
         return jnp.exp(ordered(u)[0].lower - self._shortfall(u))
 
+    def _ridge(self) -> Array:
+        """Return the width that suits the families with a dependent upper tail."""
+        return 1 / (1 + 1.6 * (self.theta - self._least))
+
     def _reflected(self, first: bool, second: bool) -> Dependence:
         return Reflected(self, (first, second)) if first or second else self
 
 
-def log_depth(u: LogTails) -> Array:
-    """log(−log u), even where u rounds to one."""
+def log_minus_log(u: LogTails) -> Array:
+    """Return log(−log u), accurately even where u rounds to one."""
     near_one = u.upper < -40
     return jnp.where(near_one, u.upper, jnp.log(-jnp.where(near_one, -1.0, u.lower)))
 
 
 def ordered(u: CubePoint) -> tuple[LogTails, LogTails]:
-    """The smaller and the larger. A selection keeps every derivative right at a tie."""
+    """Return the smaller and the larger of two probabilities.
+
+    Selecting them, unlike taking a minimum and a maximum, keeps every derivative right at a tie.
+    """
     first, second = u
     swap = first.lower - first.upper > second.lower - second.upper
-    return (
-        LogTails(*(jnp.where(swap, b, a) for a, b in zip(first, second, strict=True))),
-        LogTails(*(jnp.where(swap, a, b) for a, b in zip(first, second, strict=True))),
-    )
+    smaller = LogTails(*(jnp.where(swap, b, a) for a, b in zip(first, second, strict=True)))
+    larger = LogTails(*(jnp.where(swap, a, b) for a, b in zip(first, second, strict=True)))
+    return smaller, larger
 
 
 @pytree
 class Reflected(Dependence):
-    """A one-tailed copula with 1 − U in place of some variables."""
+    """A `OneTailed` copula with 1 − U in place of each variable that `flips` marks."""
 
     copula: OneTailed
     flips: tuple[bool, bool] = static()
@@ -84,7 +102,7 @@ class Reflected(Dependence):
         return tuple(map(LogTails.flipped, u, self.flips))
 
     def _cdf(self, u: CubePoint) -> Array:
-        """Each form is a sum of positive terms, so a small probability keeps its digits."""
+        """Return the CDF in a form that does not cancel, so small probabilities stay accurate."""
         original = self._original(u)
         (least, most), shortfall = ordered(original), self.copula._shortfall(original)
         if all(self.flips):  # (1 − u)(1 − v) + C − uv

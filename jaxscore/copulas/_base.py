@@ -1,8 +1,8 @@
-"""What every copula does."""
+"""The base class of all copulas, with their public CDF, density and random draws."""
 
 from collections.abc import Callable
 from functools import partial
-from typing import Any, ClassVar, NamedTuple, Self
+from typing import ClassVar, NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
@@ -11,7 +11,7 @@ from jax import lax
 from jaxtyping import Array, Bool, Float
 
 from jaxscore.copulas._dependence import Dependence, LogTails
-from jaxscore.copulas._users import law_of
+from jaxscore.copulas._users import dependence_from_cdf
 from jaxscore.core import subclasses
 from jaxscore.core.arrays import (
     Numbers,
@@ -25,33 +25,40 @@ from jaxscore.core.arrays import (
     open_interval,
     open_uniform,
 )
-from jaxscore.core.batches import map_blocks, map_cases, points_per_owner
 from jaxscore.core.bijectors import Bijector
 from jaxscore.core.cases import Batched
-from jaxscore.core.devices import over_devices
 from jaxscore.core.labels import Labelled, agreed, labels_of
 from jaxscore.core.points import coordinates, map_variables
 from jaxscore.core.stacking import Stackable, aligned
+from jaxscore.runtime.batches import map_blocks, map_cases, points_per_forecast
+from jaxscore.runtime.devices import over_devices
 
 
 class SearchRange(NamedTuple):
-    """A family as a box of coordinates for rolling fits. The first orders it by dependence.
+    """The box of coordinates in which rolling fits search for a family's parameters.
 
-    Each family's box ends near a Kendall's τ of 0.99.
+    The dependence grows with the first coordinate. Each box ends near a Kendall's τ of 0.99.
+
+    Attributes:
+        low: The lower end of each of the k coordinates.
+        high: The upper end of each coordinate.
+        arguments: A function from coordinates `(..., k)` to the constructor's arguments.
+        near: A function from Kendall's τ to coordinates that give roughly that τ.
     """
 
     low: tuple[float, ...]
     high: tuple[float, ...]
-    arguments: Callable[[Array], list[Array]]  # the constructor's, at coordinates (..., k)
-    near: Callable[[Array], list[Array]]  # coordinates with about this Kendall's τ
+    arguments: Callable[[Array], list[Array]]
+    near: Callable[[Array], list[Array]]
 
 
 class Copula(Labelled, Stackable):
-    """A batch of distributions on the unit cube with uniform margins: an immutable pytree.
+    """A batch of distributions on the unit cube with uniform margins, as an immutable pytree.
 
-    For a bivariate family of your own, subclass it and define `cdf(u)` in JAX, for `u` of shape
-    `(..., 2)`. The density and the draws follow, or `log_prob(u)` may give the first. Parameters
-    and `constraints` are as for `js.Forecast`.
+    To add a bivariate family of your own, subclass `Copula` and define `cdf(u)` in JAX, for `u` of
+    shape `(..., 2)`. The density and the draws are derived from the CDF. You may also define
+    `log_prob(u)`, which then gives the density. Declare parameters and `constraints` as for
+    `js.Forecast`.
 
     >>> class Farlie(js.copulas.Copula):
     ...     theta: float
@@ -63,43 +70,79 @@ class Copula(Labelled, Stackable):
     """
 
     _axes: ClassVar = {}
-    _names: ClassVar[tuple[str, ...]] = ()  # on the command line
+    _names: ClassVar[tuple[str, ...]] = ()  # the family's names on the command line
     _search_range: ClassVar[SearchRange | None] = None
 
-    def __new__(cls, *args: Any, **kwargs: Any) -> Self:
+    def __new__(cls, *args: object, **kwargs: object) -> Self:
         if cls is Copula:
             raise TypeError("js.copulas.Copula is a base class: subclass it, and define cdf.")
         subclasses.register(cls)
         return super().__new__(cls, *args, **kwargs)
 
-    def __init__(self, *args: Any, **kwargs: Any) -> None:
+    def __init__(self, *args: object, **kwargs: object) -> None:
         """Fill the annotated fields, as a dataclass would."""
         if args or kwargs:
             subclasses.fill_fields(self, args, kwargs)
 
     @property
     def batch_shape(self) -> Shape:
-        """The leading axes, one entry a case."""
+        """The shape of the batch, which has one entry per case."""
         return subclasses.batch_shape(self)
 
     @property
     def event_shape(self) -> Shape:
-        """`(d,)`."""
+        """The shape `(d,)` of one point, where d is the number of variables."""
         return (2,)
 
     @subclasses.derived
     def cdf(self, u: Numbers) -> Float[Array, "..."]:
-        """P(U ≤ u). `u` is `(..., d)`, and broadcasts with the batch."""
+        """Return the cumulative distribution function C(u) = P(U₁ ≤ u₁, ..., U_d ≤ u_d).
+
+        Args:
+            u: Points of the unit cube, of shape `(..., d)`. The leading axes broadcast with the
+                batch.
+
+        Returns:
+            One probability per point, with the broadcast shape of the batch and `u.shape[:-1]`.
+
+        >>> print(f"{js.copulas.Clayton(2).cdf([0.5, 0.9]):.5f}")
+        0.48595
+        """
         return _pointwise(_cdf, self, self._as_points(u))
 
     @subclasses.derived
     def log_prob(self, u: Numbers) -> Float[Array, "..."]:
-        """The log density at `u`. On the cube's boundary, it is the value just inside."""
+        """Return the logarithm of the density, which is ∂²C / ∂u ∂v for two variables.
+
+        On the boundary of the cube, it returns the value just inside.
+
+        Args:
+            u: Points of the unit cube, of shape `(..., d)`. The leading axes broadcast with the
+                batch.
+
+        Returns:
+            One value per point, with the broadcast shape of the batch and `u.shape[:-1]`.
+
+        >>> print(js.copulas.Independence().log_prob([0.5, 0.9]))
+        0.0
+        """
         return _pointwise(_log_density, self, self._as_points(u))
 
     @subclasses.derived
     def sample(self, key: Array, shape: int | Shape = ()) -> Float[Array, "... d"]:
-        """Independent draws, of shape `shape + batch_shape + (d,)`."""
+        """Return independent random draws from the copula.
+
+        Args:
+            key: A JAX random key.
+            shape: The number of draws per case, or their shape.
+
+        Returns:
+            Points strictly inside the unit cube, of shape `shape + batch_shape + (d,)`.
+
+        >>> import jax
+        >>> print(js.copulas.Independence().sample(jax.random.key(0), 5).shape)
+        (5, 2)
+        """
         return _sample(aligned(self), key, as_shape(shape))
 
     def _as_points(self, u: Numbers) -> Array:
@@ -111,31 +154,35 @@ class Copula(Labelled, Stackable):
         return points
 
     def _joins(self, dim: int) -> bool:
+        """Return whether the copula can join `dim` margins."""
         return self.event_shape == (dim,)
 
     def _marginal(self, variables: Array) -> "Copula":
-        """The copula of variables (k,), or (P, k) on a new last batch axis.
+        """Return the copula of the variables `(k,)`, or of P sets `(P, k)` on a new batch axis.
 
-        This serves a family of two variables that is symmetric in them, and `Independence`.
+        The new axis comes last. This default serves `Independence`, and bivariate families that are
+        symmetric in their variables.
         """
         chosen = np.asarray(variables) if subclasses.formula(self, "cdf") else [0, 1]
         if (np.mod(chosen, 2) != [0, 1]).any():
-            raise ValueError("A copula of your own may not be symmetric, so keep its order.")
+            raise ValueError("Your own copula might be asymmetric. Keep its variables in order.")
         if variables.ndim <= 1:
             return self
         return jax.tree.map(lambda leaf: jnp.asarray(leaf)[..., None], self)
 
     def _checked(self) -> tuple[Dependence, Bool[Array, "*batch"]]:
-        """Its law, with harmless parameters in place of bad ones, and which cases are good."""
-        return law_of(self)
+        """Return the formulas and which cases are valid. Invalid cases get placeholders."""
+        if not subclasses.formula(self, "cdf"):
+            raise TypeError(f"{type(self).__name__} must define cdf(u), which returns P(U ≤ u).")
+        return dependence_from_cdf(self, tuple(self.batch_shape))
 
     def _bijectors(self) -> dict[str, Bijector]:
-        """How `fit` may move each field that is an array."""
+        """Return, for each array field, the bijector through which `js.fit` moves it."""
         return subclasses.declared_bijectors(self)
 
 
 def named_families(base: type[Copula] = Copula) -> dict[str, type[Copula]]:
-    """Every family that has been defined, by each of its names on the command line."""
+    """Return every family that has been defined, under each of its command-line names."""
     found = dict.fromkeys(vars(base).get("_names", ()), base)
     for family in base.__subclasses__():
         found |= named_families(family)
@@ -143,6 +190,7 @@ def named_families(base: type[Copula] = Copula) -> dict[str, type[Copula]]:
 
 
 def _cdf(copula: Dependence, u: Array) -> Array:
+    """Return C(u), clipped to [0, min u] against rounding without changing its gradient."""
     value = copula._tail_cdf(map_variables(LogTails.of, coordinates(u)))
     return value + lax.stop_gradient(jnp.clip(value, 0.0, u.min(-1)) - value)
 
@@ -156,14 +204,15 @@ def _pointwise(fn: Callable[[Dependence, Array], Array], copula: Copula, u: Arra
 
 
 def _at_points(copula: Copula, u: Array, fn: Callable[[Dependence, Array], Array]) -> Array:
+    """Return `fn` at each point, or NaN for an invalid case or a point outside the cube."""
     result_type, dtype = float_types(copula, u)
     (law, valid), u = cast(copula, dtype)._checked(), cast(u, dtype)
-    inside, each = (u >= 0) & (u <= 1), law._work()
+    inside, point_work = (u >= 0) & (u <= 1), law._work()
 
     def evaluate(case: tuple[Dependence, Array], points: Array) -> Array:
-        return map_blocks(partial(fn, case[0]), points, each, recompute=each > 1)
+        return map_blocks(partial(fn, case[0]), points, point_work, recompute=point_work > 1)
 
-    work = each * points_per_owner(valid.shape, u)
+    work = point_work * points_per_forecast(valid.shape, u)
     value = map_cases(evaluate, (law, valid), valid.shape, jnp.where(inside, u, 0.5), work)
     return masked(value, valid, inside.all(-1)).astype(result_type)
 
@@ -178,6 +227,6 @@ def _sample(copula: Copula, key: Array, shape: Shape) -> Array:
 def _from_uniform(copula: Copula, u: Array) -> Array:
     result_type, dtype = float_types(copula)
     checked, valid = cast(copula, dtype)._checked()
-    work = points_per_owner(valid.shape, u)
+    work = points_per_forecast(valid.shape, u)
     draws = map_cases(lambda one, u: one._from_uniform(u), checked, valid.shape, u, work)
     return masked(open_interval(draws), valid[..., None]).astype(result_type)

@@ -1,12 +1,13 @@
-"""The BB1 copula of Joe and Hu (1996)."""
+"""The BB1 copula of Joe and Hu (1996), which has dependence in both tails."""
 
 import math
 from typing import Self
 
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Float
 
-from jaxscore.copulas._archimedean import OneTailed, log_depth, ordered
+from jaxscore.copulas._archimedean import OneTailed, log_minus_log, ordered
 from jaxscore.copulas._base import SearchRange
 from jaxscore.copulas._dependence import CubePoint
 from jaxscore.core import bijectors
@@ -16,19 +17,23 @@ from jaxscore.core.stacking import batch_property
 from jaxscore.special.ratios import exprel, log_exprel, logrel
 
 
-def _is_delta(delta: Numbers) -> Numbers:
+def _allows_delta(delta: Array | np.ndarray) -> Array | np.ndarray:
     return (delta >= 1) & (delta < math.inf)
 
 
 @pytree
 class BB1(OneTailed):
-    """C(u, v) = (1 + ((u^−θ − 1)^δ + (v^−θ − 1)^δ)^(1/δ))^(−1/θ), dependent in both tails.
+    """The BB1 copula, which has two parameters and can be dependent in both tails.
 
-    See Joe (1997).
+    C(u, v) = (1 + ((u^−θ − 1)^δ + (v^−θ − 1)^δ)^(1/δ))^(−1/θ)
+
+    Kendall's τ is 1 − 2 / (δ (θ + 2)). See Joe (1997).
 
     Args:
-        theta: θ ≥ 0, where 0 gives Gumbel's copula.
-        delta: δ ≥ 1, where 1 gives Clayton's.
+        theta: The parameter θ ≥ 0, which adds dependence in the lower tail. θ = 0 gives the Gumbel
+            copula.
+        delta: The parameter δ ≥ 1, which adds dependence in the upper tail. δ = 1 gives the Clayton
+            copula.
 
     >>> print(f"{js.copulas.BB1(2, 1).cdf([0.5, 0.9]):.5f}")
     0.48595
@@ -47,7 +52,7 @@ class BB1(OneTailed):
 
     def __init__(self, theta: Numbers, delta: Numbers) -> None:
         super().__init__(theta)
-        set_fields(self, delta=as_floats(delta, "delta", _is_delta, "be finite and at least 1"))
+        set_fields(self, delta=as_floats(delta, "delta", _allows_delta, "be finite and at least 1"))
         joint_shape(theta=self.theta.shape, delta=self.delta.shape)
 
     @batch_property
@@ -56,7 +61,7 @@ class BB1(OneTailed):
 
     def _checked(self) -> tuple[Self, Array]:
         theta, delta = jnp.broadcast_arrays(self.theta, self.delta)
-        valid = self._allows(theta) & _is_delta(delta)
+        valid = jnp.asarray(self._allows(theta) & _allows_delta(delta))
         theta, delta = (jnp.where(valid, a, 2.0) for a in (theta, delta))
         return with_fields(self, theta=theta, delta=delta), valid
 
@@ -64,10 +69,13 @@ class BB1(OneTailed):
         return super()._bijectors() | {"delta": bijectors.at_least(self.delta, 1.0)}
 
     def _logs(self, u: CubePoint) -> tuple[Array, Array, Array]:
-        """With x ≥ y the values of (u^−θ − 1) / θ: log x, log(y / x), and log(their δ-norm / x)."""
-        larger, smaller = (log_depth(a) + log_exprel(-self.theta * a.lower) for a in ordered(u))
-        ratio = smaller - larger
-        return larger, ratio, jnp.log1p(jnp.exp(self.delta * ratio)) / self.delta
+        """Return log x, log(y / x) and log((x^δ + y^δ)^(1/δ) / x).
+
+        Here x ≥ y are the values of (u^−θ − 1) / θ for the two variables.
+        """
+        log_x, log_y = (log_minus_log(a) + log_exprel(-self.theta * a.lower) for a in ordered(u))
+        ratio = log_y - log_x
+        return log_x, ratio, jnp.log1p(jnp.exp(self.delta * ratio)) / self.delta
 
     def _shortfall(self, u: CubePoint) -> Array:
         least = ordered(u)[0].lower

@@ -1,4 +1,4 @@
-"""The Clayton copula."""
+"""The Clayton copula, which has dependence in the lower tail."""
 
 import math
 
@@ -15,12 +15,14 @@ from jaxscore.special.ratios import exprel, log_exprel, logrel
 
 @pytree
 class Clayton(OneTailed):
-    """C(u, v) = (u^−θ + v^−θ − 1)^(−1/θ), dependent in the lower tail.
+    """The Clayton copula, under which small values tend to occur together.
 
-    See Nelsen (2006).
+    C(u, v) = (u^−θ + v^−θ − 1)^(−1/θ)
+
+    It is dependent in the lower tail only, and Kendall's τ is θ / (θ + 2). See Nelsen (2006).
 
     Args:
-        theta: θ ≥ 0, where 0 is independence. Kendall's τ is θ / (θ + 2).
+        theta: The strength of the dependence, θ ≥ 0. θ = 0 gives independence.
 
     >>> print(f"{js.copulas.Clayton(2).cdf([0.5, 0.9]):.5f}")
     0.48595
@@ -54,7 +56,7 @@ class Clayton(OneTailed):
         return jnp.log1p(self.theta) - most + self.theta * (least - most) - shortfall
 
     def _from_uniform(self, u: Array) -> Array:
-        """−log v = log(1 + θ b) / θ inverts the law of v given u."""
+        """Invert the conditional CDF of v given u, in the form −log v = log(1 + θ b) / θ."""
         theta, rate = self.theta, -jnp.log(u[:, 1]) / (1 + self.theta)
         log_b = jnp.log(rate) + log_exprel(theta * rate) - theta * jnp.log(u[:, 0])
         large = log_b > 30

@@ -1,28 +1,30 @@
-"""The Galambos copula."""
+"""The Galambos copula, an extreme-value copula with dependence in the upper tail."""
 
 import math
 
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from jaxscore.copulas._archimedean import OneTailed, log_depth, ordered
+from jaxscore.copulas._archimedean import OneTailed, log_minus_log, ordered
 from jaxscore.copulas._base import SearchRange
 from jaxscore.copulas._dependence import CubePoint
 from jaxscore.core.arrays import Numbers
 from jaxscore.core.pytree import pytree
 from jaxscore.special.ratios import log_failure, logrel
 
-_INDEPENDENT = 5e-4  # below this θ, 2^(−1/θ) underflows
+_SMALLEST_THETA = 5e-4  # below this, 2^(−1/θ) underflows and the copula is independence
 
 
 @pytree
 class Galambos(OneTailed):
-    """C(u, v) = u v exp(((−log u)^−θ + (−log v)^−θ)^(−1/θ)), dependent in the upper tail.
+    """The Galambos copula, an extreme-value copula that is dependent in the upper tail.
 
-    It is an extreme-value copula. See Joe (2014).
+    C(u, v) = u v exp(((−log u)^−θ + (−log v)^−θ)^(−1/θ))
+
+    See Joe (2014).
 
     Args:
-        theta: θ ≥ 0, where 0 is independence.
+        theta: The strength of the dependence, θ ≥ 0. θ = 0 gives independence.
 
     >>> print(f"{js.copulas.Galambos(2).cdf([0.5, 0.9]):.5f}")
     0.49940
@@ -41,9 +43,12 @@ class Galambos(OneTailed):
         super().__init__(theta)
 
     def _logs(self, u: CubePoint) -> tuple[Array, Array, Array, Array]:
-        """θ; log y and log(y / x), with x ≥ y the values of −log u; and log log(y / lift)."""
-        theta = jnp.maximum(self.theta, _INDEPENDENT)
-        larger, smaller = map(log_depth, ordered(u))
+        """Return θ, log y, log(y / x) and log(log(y / lift)).
+
+        Here x ≥ y are the values of −log u for the two variables, and the lift is log(C / uv).
+        """
+        theta = jnp.maximum(self.theta, _SMALLEST_THETA)
+        larger, smaller = map(log_minus_log, ordered(u))
         power = theta * (smaller - larger)
         return theta, smaller, smaller - larger, power + jnp.log(logrel(jnp.exp(power)) / theta)
 
@@ -61,6 +66,3 @@ class Galambos(OneTailed):
         apart = log_failure(rise + jnp.log(fall - ratio)) + log_failure(rise + log_fall)
         together = rise + (1 + theta) * (ratio - 2 * fall) - (smaller - fall)
         return jnp.exp(smaller - fall) + jnp.logaddexp(apart, together)
-
-    def _ridge(self) -> Array:
-        return 1 / (1 + 1.6 * self.theta)

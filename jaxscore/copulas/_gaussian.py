@@ -1,4 +1,4 @@
-"""The Gaussian copula."""
+"""The Gaussian copula, which has the dependence of a multivariate normal distribution."""
 
 from typing import Self
 
@@ -7,7 +7,7 @@ from jaxtyping import Array
 
 from jaxscore.copulas._base import SearchRange
 from jaxscore.copulas._dependence import CubePoint, LogTails
-from jaxscore.copulas._elliptical import STRONGEST, Correlated, Elliptical, fisher_z
+from jaxscore.copulas._elliptical import MAX_FISHER_Z, Elliptical, EllipticalDependence, fisher_z
 from jaxscore.core.arrays import Numbers
 from jaxscore.core.points import map_variables, total
 from jaxscore.core.pytree import pytree
@@ -16,12 +16,16 @@ from jaxscore.special import bivariate_normal, correlated, normal
 
 @pytree
 class Gaussian(Elliptical):
-    """C(u, v) = Φ₂(Φ⁻¹(u), Φ⁻¹(v)), that of a bivariate normal. Neither tail is dependent.
+    """The Gaussian copula, which has the dependence of a multivariate normal distribution.
 
-    See Section 6.2 of the paper.
+    C(u, v) = Φ₂(Φ⁻¹(u), Φ⁻¹(v); ρ)
+
+    Here Φ is the standard normal CDF, and Φ₂ is the CDF of two standard normals with correlation ρ.
+    Neither tail is dependent, and Kendall's τ is (2 / π) arcsin ρ. See Section 6.2 of the paper.
 
     Args:
-        rho: The correlation, strictly between −1 and 1. For more variables, use `from_correlation`.
+        rho: The correlation ρ, strictly between −1 and 1. For more than two variables, use
+            `from_correlation`.
 
     >>> print(f"{js.copulas.Gaussian(0.5).cdf([0.5, 0.5]):.4f}")
     0.3333
@@ -29,7 +33,10 @@ class Gaussian(Elliptical):
 
     _names = "gaussian", "normal"
     _search_range = SearchRange(
-        (-STRONGEST,), (STRONGEST,), lambda x: [jnp.tanh(x[..., 0])], lambda tau: [fisher_z(tau)]
+        (-MAX_FISHER_Z,),
+        (MAX_FISHER_Z,),
+        lambda x: [jnp.tanh(x[..., 0])],
+        lambda tau: [fisher_z(tau)],
     )
 
     def __init__(self, rho: Numbers) -> None:
@@ -37,7 +44,14 @@ class Gaussian(Elliptical):
 
     @classmethod
     def from_correlation(cls, matrix: Numbers) -> Self:
-        """The copula of any number of variables, from their correlations, `(..., d, d)`.
+        """Return the Gaussian copula of any number of variables, from their correlation matrix.
+
+        Args:
+            matrix: Correlation matrices of shape `(..., d, d)`, with d ≥ 2. Each must be symmetric
+                and positive definite, with ones on its diagonal.
+
+        Returns:
+            A copula whose `event_shape` is `(d,)`. Its batch shape is `matrix.shape[:-2]`.
 
         >>> import numpy as np
         >>> print(js.copulas.Gaussian.from_correlation(np.eye(3)).event_shape)
@@ -51,24 +65,25 @@ class Gaussian(Elliptical):
 
 
 @pytree
-class NormalDependence(Correlated):
-    def _score(self, u: LogTails) -> Array:
+class NormalDependence(EllipticalDependence):
+    """The formulas of the Gaussian copula."""
+
+    def _margin_quantile(self, u: LogTails) -> Array:
         return normal.quantile_of_tails(*u)
 
-    def _probability(self, x: Array) -> Array:
+    def _margin_cdf(self, x: Array) -> Array:
         return normal.cdf(x)
 
     def _tail_cdf(self, u: CubePoint) -> Array:
         if len(self.correlation) > 2:
             return self._cdf(u)
-        return bivariate_normal.tail_cdf(
-            self._score(u[0]), self._score(u[1]), self.correlation[0, 1]
-        )
+        first, second = map(self._margin_quantile, u)
+        return bivariate_normal.tail_cdf(first, second, self.correlation[0, 1])
 
     def _has_square(self) -> Array:
         return jnp.abs(self.correlation[0, 1]) <= 0.75
 
     def _log_density(self, u: CubePoint) -> Array:
-        x, lower = map_variables(self._score, u), self._factor
+        x, lower = map_variables(self._margin_quantile, u), self._factor
         exponent = total(map_variables(jnp.square, x)) - correlated.squared_distance(x, lower)
         return exponent / 2 - correlated.log_determinant(lower)

@@ -1,4 +1,4 @@
-"""The Gumbel copula."""
+"""The Gumbel copula, which has dependence in the upper tail."""
 
 import math
 
@@ -6,7 +6,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array
 
-from jaxscore.copulas._archimedean import OneTailed, log_depth, ordered
+from jaxscore.copulas._archimedean import OneTailed, log_minus_log, ordered
 from jaxscore.copulas._base import SearchRange
 from jaxscore.copulas._dependence import CubePoint
 from jaxscore.core.arrays import Numbers
@@ -16,12 +16,14 @@ from jaxscore.special.ratios import log_exprel
 
 @pytree
 class Gumbel(OneTailed):
-    """C(u, v) = exp(−((−log u)^θ + (−log v)^θ)^(1/θ)), dependent in the upper tail.
+    """The Gumbel copula, under which large values tend to occur together.
 
-    See Nelsen (2006).
+    C(u, v) = exp(−((−log u)^θ + (−log v)^θ)^(1/θ))
+
+    It is dependent in the upper tail only, and Kendall's τ is 1 − 1 / θ. See Nelsen (2006).
 
     Args:
-        theta: θ ≥ 1, where 1 is independence. Kendall's τ is 1 − 1 / θ.
+        theta: The strength of the dependence, θ ≥ 1. θ = 1 gives independence.
 
     >>> print(f"{js.copulas.Gumbel(2).cdf([0.5, 0.9]):.5f}")
     0.49603
@@ -37,8 +39,8 @@ class Gumbel(OneTailed):
         super().__init__(theta)
 
     def _logs(self, u: CubePoint) -> tuple[Array, Array, Array]:
-        """With x ≥ y the two values of −log u: log x, log(y / x), and log(−log C / x)."""
-        larger, smaller = map(log_depth, ordered(u))
+        """Return log x, log(y / x) and log(−log C / x), where x ≥ y are the values of −log u."""
+        larger, smaller = map(log_minus_log, ordered(u))
         ratio = smaller - larger
         return larger, ratio, jnp.log1p(jnp.exp(self.theta * ratio)) / self.theta
 
@@ -57,25 +59,22 @@ class Gumbel(OneTailed):
         larger, ratio, growth = self._logs(u)
         excess, total = self.theta - 1, larger + growth
         deep = (total < -40) & (excess > 0)  # where excess / exp(total) might overflow
-        last = jnp.where(
-            deep,
-            jnp.log(jnp.where(deep, excess, 1.0)) - total,
-            jnp.log1p(excess * jnp.exp(-jnp.maximum(total, -41.0))),
-        )
+        limit = jnp.log(jnp.where(deep, excess, 1.0)) - total
+        last = jnp.where(deep, limit, jnp.log1p(excess * jnp.exp(-jnp.maximum(total, -41.0))))
         return -ordered(u)[1].lower - self._shortfall(u) + excess * (ratio - 2 * growth) + last
 
     def _from_uniform(self, u: Array) -> Array:
-        """Newton's method for log(log C / log u), from above, inverts the law of v given u."""
+        """Invert the conditional CDF of v given u by Newton's method.
+
+        The unknown is log(log C / log u), and the iteration approaches it from above.
+        """
         x, wanted, excess = -jnp.log(u[:, 0]), -jnp.log(u[:, 1]), self.theta - 1
 
-        def improve(_: int, growth: Array) -> Array:
-            miss = x * jnp.expm1(growth) + excess * growth - wanted
-            return growth - miss / (x * jnp.exp(growth) + excess)
+        def newton_step(_: int, growth: Array) -> Array:
+            residual = x * jnp.expm1(growth) + excess * growth - wanted
+            return growth - residual / (x * jnp.exp(growth) + excess)
 
         start = jnp.minimum(jnp.log1p(wanted / x), wanted / (x + excess))
-        power = self.theta * lax.fori_loop(0, 10, improve, start)
+        power = self.theta * lax.fori_loop(0, 10, newton_step, start)
         y = x * jnp.exp((jnp.log(power) + log_exprel(power)) / self.theta)
         return jnp.stack([u[:, 0], jnp.exp(-y)], 1)
-
-    def _ridge(self) -> Array:
-        return 1 / (1 + 1.6 * (self.theta - 1))

@@ -1,4 +1,4 @@
-"""The independence copula."""
+"""The independence copula, which joins margins that have no dependence."""
 
 from typing import Self
 
@@ -6,7 +6,7 @@ import jax.numpy as jnp
 from jaxtyping import Array
 
 from jaxscore.copulas._base import Copula
-from jaxscore.copulas._dependence import CubePoint, Dependence, LogTails
+from jaxscore.copulas._dependence import CubeBox, CubePoint, Dependence
 from jaxscore.core.arrays import Shape
 from jaxscore.core.points import Point, coordinates, map_variables, product, total
 from jaxscore.core.pytree import pytree
@@ -14,7 +14,11 @@ from jaxscore.core.pytree import pytree
 
 @pytree
 class Independence(Copula, Dependence):
-    """C(u) = Π u. It joins any number of margins; its own draws have two variables.
+    """The copula of independent variables.
+
+    C(u) = u₁ u₂ ... u_d
+
+    It has no parameters and joins any number of margins. Its own `sample` draws two variables.
 
     >>> print(f"{js.copulas.Independence().cdf([0.5, 0.9]):.2f}")
     0.45
@@ -43,9 +47,7 @@ class Independence(Copula, Dependence):
     def _from_uniform(self, u: Array) -> Array:
         return u
 
-    def _weighted_draws(
-        self, u: Array, box: tuple[LogTails, LogTails] | None
-    ) -> tuple[Point, Array]:
+    def _weighted_draws(self, u: Array, box: CubeBox | None) -> tuple[Point, Array]:
         if box is None:
             return super()._weighted_draws(u, box)
         low, high = (jnp.exp(end.lower)[None] for end in box)

@@ -1,11 +1,11 @@
-"""The Joe copula."""
+"""The Joe copula, which has dependence in the upper tail."""
 
 import math
 
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from jaxscore.copulas._archimedean import OneTailed, log_depth, ordered
+from jaxscore.copulas._archimedean import OneTailed, log_minus_log, ordered
 from jaxscore.copulas._base import SearchRange
 from jaxscore.copulas._dependence import CubePoint
 from jaxscore.core.arrays import Numbers
@@ -15,12 +15,14 @@ from jaxscore.special.ratios import log_exprel, log_failure, logrel
 
 @pytree
 class Joe(OneTailed):
-    """1 − C(u, v) = (ū^θ + v̄^θ − ū^θ v̄^θ)^(1/θ) with ū = 1 − u, dependent in the upper tail.
+    """The Joe copula, which is dependent in the upper tail only.
+
+    C(u, v) = 1 − (ū^θ + v̄^θ − ū^θ v̄^θ)^(1/θ), where ū = 1 − u and v̄ = 1 − v
 
     See Nelsen (2006).
 
     Args:
-        theta: θ ≥ 1, where 1 is independence.
+        theta: The strength of the dependence, θ ≥ 1. θ = 1 gives independence.
 
     >>> print(f"{js.copulas.Joe(2).cdf([0.5, 0.9]):.5f}")
     0.49256
@@ -39,28 +41,25 @@ class Joe(OneTailed):
         super().__init__(theta)
 
     def _logs(self, u: CubePoint) -> tuple[Array, Array, Array]:
-        """log((1 − ū^θ)(1 − v̄^θ)); log m, with (1 − C)^θ = ū^θ (1 + m); and log (1 − C)^θ."""
+        """Return log((1 − ū^θ)(1 − v̄^θ)), log m and log((1 − C)^θ).
+
+        Here u is the smaller variable, and m is defined by (1 − C)^θ = ū^θ (1 + m).
+        """
         least, most = ordered(u)
-        first, second = (
-            log_failure(jnp.log(self.theta) + log_depth(a.flipped())) for a in (least, most)
-        )
-        excess = self.theta * (most.upper - least.upper) + first
-        product = jnp.exp(jnp.minimum(first + second, -0.5))
+        log_hazards = (jnp.log(self.theta) + log_minus_log(a.flipped()) for a in (least, most))
+        first, second = map(log_failure, log_hazards)
+        both, excess = first + second, self.theta * (most.upper - least.upper) + first
+        product = jnp.exp(jnp.minimum(both, -0.5))
         from_above = self.theta * least.upper + jnp.log1p(jnp.exp(excess))
-        return (
-            first + second,
-            excess,
-            jnp.where(first + second < -1, jnp.log1p(-product), from_above),
-        )
+        return both, excess, jnp.where(both < -1, jnp.log1p(-product), from_above)
 
     def _shortfall(self, u: CubePoint) -> Array:
         (both, excess, power), least, log_theta = self._logs(u), ordered(u)[0], jnp.log(self.theta)
         small = both < -1
         depth = both + jnp.log(logrel(-jnp.exp(jnp.minimum(both, -0.5))))
-        log_cdf = log_failure(
-            jnp.where(small, depth, jnp.log(-jnp.where(small, -1.0, power))) - log_theta
-        )
-        # Where C is near u, it goes by (u − C) / u.
+        depth = jnp.where(small, depth, jnp.log(-jnp.where(small, -1.0, power)))
+        log_cdf = log_failure(depth - log_theta)
+        # Where C is near u, log u − log C would cancel, so it is computed from log((u − C) / u).
         growth = excess + jnp.log(logrel(jnp.exp(excess))) - log_theta
         gap = least.upper - least.lower + growth + log_exprel(jnp.exp(growth))
         near = -jnp.log1p(-jnp.exp(jnp.minimum(gap, -0.5)))
@@ -71,6 +70,3 @@ class Joe(OneTailed):
         last = jnp.log(excess + jnp.exp(jnp.maximum(power, -40.0)))
         last += jnp.where(excess == 0, jnp.minimum(power + 40, 0.0), 0.0)
         return (1 / self.theta - 2) * power + excess * (u[0].upper + u[1].upper) + last
-
-    def _ridge(self) -> Array:
-        return 1 / (1 + 1.6 * (self.theta - 1))

@@ -1,4 +1,4 @@
-"""Data on a copula's scale."""
+"""Pseudo-observations, which put data on a copula's scale by their ranks."""
 
 import jax
 import jax.numpy as jnp
@@ -6,16 +6,19 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from jaxscore.core.arrays import Numbers, as_floats, float_types, known
-from jaxscore.core.derivatives import refuse_derivative
+from jaxscore.core.derivatives import forbid_derivative
 
 
 def pseudo_observations(x: Numbers) -> Float[Array, "T d"]:
-    """Each column's ranks over T + 1, which lie strictly between 0 and 1.
+    """Return each column's ranks divided by T + 1, as data to which a copula can be fitted.
 
-    Ties share their mean rank. A NaN stays NaN, and does not count towards its column's T.
+    Tied values share their mean rank. A NaN stays NaN, and does not count towards its column's T.
 
     Args:
-        x: Observations, `(T, d)`.
+        x: Observations of shape `(T, d)`, with one row per observation and one column per variable.
+
+    Returns:
+        Values strictly between 0 and 1, of shape `(T, d)`.
 
     >>> print(js.copulas.pseudo_observations([[1.5, 7], [0.2, 7], [3.0, 9]]))
     [[0.5   0.375]
@@ -25,13 +28,13 @@ def pseudo_observations(x: Numbers) -> Float[Array, "T d"]:
     points = as_floats(x, "x")
     if points.ndim != 2:
         raise ValueError(f"x must have shape (T, d), not {points.shape}.")
-    dtype = float_types(points)[1]  # half precision would round the largest to 1
+    dtype = float_types(points)[1]  # half precision would round the largest value to 1
     if (host := known(x, "x")) is None:
-        points = refuse_derivative(points, "Ranks have no useful derivative. Use stop_gradient.")
+        points = forbid_derivative(points, "Ranks have no useful derivative. Use stop_gradient.")
         ranks = jax.vmap(_mean_ranks, 1, 1)(points).astype(dtype)
         count = (~jnp.isnan(points)).sum(0, keepdims=True, dtype=dtype)
         probs = jnp.where(jnp.isnan(points), jnp.nan, ranks / (count + 1))
-    else:  # in the data's own precision, since rounding to float32 could make ties
+    else:  # rank concrete data in its own precision, since rounding to float32 could make ties
         from scipy.stats import rankdata  # slow to import
 
         present = (~np.isnan(host)).sum(0, keepdims=True)

@@ -1,4 +1,4 @@
-"""Rotations of a bivariate copula."""
+"""Rotations of a bivariate copula, which move its dependent tail to another corner."""
 
 import numpy as np
 from jaxtyping import Array
@@ -11,14 +11,17 @@ from jaxscore.core.pytree import pytree, set_fields, static
 
 @pytree
 class Rotated(Copula):
-    """A copula C turned about the centre of the square, to move its dependent tail.
+    """A bivariate copula C rotated about the centre of the unit square.
 
-    The CDF is v − C(1 − u, v) at 90°, u + v − 1 + C(1 − u, 1 − v) at 180°, and u − C(u, 1 − v) at
-    270°.
+    A rotation moves the dependent tail to another corner. The CDF becomes:
+
+    - v − C(1 − u, v) at 90°, which reverses the sign of the dependence;
+    - u + v − 1 + C(1 − u, 1 − v) at 180°, which is the survival copula;
+    - u − C(u, 1 − v) at 270°, which also reverses the sign.
 
     Args:
-        copula: C, of two variables.
-        degrees: 0, 90, 180 or 270.
+        copula: The copula C, which must have two variables.
+        degrees: The angle, which is 0, 90, 180 or 270. It must be a concrete value.
 
     >>> print(f"{js.copulas.Rotated(js.copulas.Clayton(2), 90).cdf([0.5, 0.9]):.5f}")
     0.41405
@@ -31,7 +34,7 @@ class Rotated(Copula):
         if not isinstance(copula, Copula):
             raise TypeError(f"Rotated takes a copula, not {type(copula).__name__}.")
         if copula.event_shape != (2,):
-            raise ValueError(f"Only two variables can be rotated, not {copula.event_shape[0]}.")
+            raise ValueError(f"Rotated takes a copula of 2 variables, not {copula.event_shape[0]}.")
         angle = known(degrees, "degrees")
         if angle is None or angle.ndim or angle not in (0, 90, 180, 270):
             raise ValueError(f"degrees must be one of 0, 90, 180 and 270, not {degrees!r}.")
@@ -48,5 +51,5 @@ class Rotated(Copula):
     def _marginal(self, variables: Array) -> Copula:
         swapped = np.unique(np.asarray(variables)[..., 0] % 2)
         if self.degrees % 180 and len(swapped) > 1:
-            raise ValueError("A copula turned by 90 or 270 degrees needs its pairs in one order.")
+            raise ValueError("With a rotation of 90 or 270 degrees, give all pairs in one order.")
         return Rotated(self.copula._marginal(variables), self.degrees * (-1) ** swapped[0] % 360)

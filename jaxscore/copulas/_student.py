@@ -1,4 +1,4 @@
-"""The Student-t copula."""
+"""The Student-t copula, which has the dependence of a multivariate t distribution."""
 
 from collections.abc import Callable
 from typing import Self
@@ -9,10 +9,10 @@ from jaxtyping import Array, Float
 
 from jaxscore.copulas._base import SearchRange
 from jaxscore.copulas._dependence import CubePoint, LogTails
-from jaxscore.copulas._elliptical import STRONGEST, Correlated, Elliptical, fisher_z
+from jaxscore.copulas._elliptical import MAX_FISHER_Z, Elliptical, EllipticalDependence, fisher_z
 from jaxscore.core import bijectors
 from jaxscore.core.arrays import Numbers, Shape, is_double, joint_shape
-from jaxscore.core.points import Point, fold_variables, is_unrolled, map_variables, total
+from jaxscore.core.points import Point, fold_variables, map_variables, total
 from jaxscore.core.pytree import pytree, set_fields
 from jaxscore.core.stacking import batch_property
 from jaxscore.special import bivariate_student, correlated, student, student_quantile
@@ -20,13 +20,17 @@ from jaxscore.special import bivariate_student, correlated, student, student_qua
 
 @pytree
 class StudentT(Elliptical):
-    """C(u, v) = T₂(T⁻¹(u), T⁻¹(v)), that of a bivariate t. Both tails are dependent.
+    """The Student-t copula, which is dependent in both tails.
 
-    T₂ is computed as by Genz (2004).
+    C(u, v) = T₂(T⁻¹(u), T⁻¹(v); ρ)
+
+    Here T is the CDF of Student's t with `df` degrees of freedom, and T₂ is the CDF of the
+    bivariate t with correlation ρ, computed as in Genz (2004). Kendall's τ is (2 / π) arcsin ρ.
 
     Args:
-        rho: The correlation, strictly between −1 and 1. For more variables, use `from_correlation`.
-        df: The degrees of freedom, which are positive. Infinity gives the Gaussian copula.
+        rho: The correlation ρ, strictly between −1 and 1. For more than two variables, use
+            `from_correlation`.
+        df: The degrees of freedom, which must be positive. Infinity gives the Gaussian copula.
 
     >>> print(f"{js.copulas.StudentT(0.8, 2).cdf([0.33706249, 0.6075078]):.4f}")
     0.3114
@@ -34,8 +38,8 @@ class StudentT(Elliptical):
 
     _names = "t", "student", "studentt"
     _search_range = SearchRange(
-        (-STRONGEST, 0.005),
-        (STRONGEST, 2.5),
+        (-MAX_FISHER_Z, 0.005),
+        (MAX_FISHER_Z, 2.5),
         lambda x: [jnp.tanh(x[..., 0]), 5 / x[..., 1]],
         lambda tau: [fisher_z(tau), jnp.full_like(tau, 0.6)],
     )
@@ -48,7 +52,16 @@ class StudentT(Elliptical):
 
     @classmethod
     def from_correlation(cls, matrix: Numbers, df: Numbers) -> Self:
-        """The copula of any number of variables, from their correlations, `(..., d, d)`.
+        """Return the t copula of any number of variables, from their correlation matrix.
+
+        Args:
+            matrix: Correlation matrices of shape `(..., d, d)`, with d ≥ 2. Each must be symmetric
+                and positive definite, with ones on its diagonal.
+            df: The degrees of freedom, which must be positive.
+
+        Returns:
+            A copula whose `event_shape` is `(d,)`. Its batch shape is the broadcast of
+            `matrix.shape[:-2]` and the shape of `df`.
 
         >>> import numpy as np
         >>> print(js.copulas.StudentT.from_correlation(np.eye(3), 4).event_shape)
@@ -77,26 +90,33 @@ class StudentT(Elliptical):
 
 
 @pytree
-class StudentDependence(Correlated):
+class StudentDependence(EllipticalDependence):
+    """The formulas of the t copula.
+
+    With few degrees of freedom, a t quantile x can overflow. So the formulas work with its "root",
+    r = sign(x) √log(1 + x² / df).
+    """
+
+    df: Array
+
     def _root(self, u: LogTails) -> Array:
         return student_quantile.root_of_tails(*u, self.df)
 
     def _roots(self, u: CubePoint) -> Point:
-        """Found together, so that the search is compiled once."""
-        if not is_unrolled(u):
+        """Return every variable's root from one search, so that the search is compiled once."""
+        if isinstance(u, LogTails):  # the stacked form
             return self._root(u)
-        joined = LogTails(
-            *(jnp.concatenate([a.ravel() for a in logs]) for logs in zip(*u, strict=True))
-        )
-        parts = lax.split(self._root(joined), [tails.lower.size for tails in u])
+        joined = (jnp.concatenate([a.ravel() for a in logs]) for logs in zip(*u, strict=True))
+        parts = lax.split(self._root(LogTails(*joined)), [tails.lower.size for tails in u])
         return tuple(part.reshape(a.lower.shape) for part, a in zip(parts, u, strict=True))
 
-    def _score(self, u: LogTails) -> Array:
-        deepest = 22.0 if is_double(u.lower) else 7.0  # past the bound, and short of overflow
-        root = jnp.clip(self._root(u), -deepest, deepest)
+    def _margin_quantile(self, u: LogTails) -> Array:
+        limit = 22.0 if is_double(u.lower) else 7.0  # beyond what `bounded` keeps, yet finite
+        root = jnp.clip(self._root(u), -limit, limit)
         return bivariate_student.bounded(student.from_root(root, self.df))
 
-    def _in_the_plane(self, fn: Callable[..., Array], u: CubePoint) -> Array:
+    def _cdf_using(self, fn: Callable[..., Array], u: CubePoint) -> Array:
+        """Return the CDF by `fn` for two variables, and from sampled points for more."""
         if len(self.correlation) > 2:
             return super()._cdf(u)
         roots = self._roots(u)
@@ -104,16 +124,16 @@ class StudentDependence(Correlated):
         return bivariate_student.from_roots(fn, roots, probs, self.correlation[0, 1], self.df)
 
     def _cdf(self, u: CubePoint) -> Array:
-        return self._in_the_plane(bivariate_student.cdf, u)
+        return self._cdf_using(bivariate_student.cdf, u)
 
     def _tail_cdf(self, u: CubePoint) -> Array:
-        return self._in_the_plane(bivariate_student.tail_cdf, u)
+        return self._cdf_using(bivariate_student.tail_cdf, u)
 
-    def _probability(self, x: Array) -> Array:
+    def _margin_cdf(self, x: Array) -> Array:
         return student.cdf(x, self.df)
 
     def _log_density(self, u: CubePoint) -> Array:
-        """With the variables scaled down by the largest, which may be beyond any float."""
+        """Return the log density. The quantiles are divided by the largest, which may overflow."""
         roots, df, dim, lower = self._roots(u), self.df, len(self.correlation), self._factor
         squares = map_variables(jnp.square, roots)
         largest = fold_variables(jnp.maximum, lax.stop_gradient(squares))

@@ -1,1 +1,1 @@
-"""Plumbing shared by every layer: input, pytrees, batches and derivative guards."""
+"""The tools that every layer shares: input checks, pytrees, labels and derivative guards."""

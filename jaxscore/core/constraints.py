@@ -1,8 +1,8 @@
-"""The ranges that a family's parameters are declared to lie in."""
+"""The ranges that the parameters of a parametric family can be declared to lie in."""
 
 import math
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 from jaxtyping import Array
@@ -13,11 +13,11 @@ from jaxscore.core.bijectors import Bijector
 
 
 class Constraint(NamedTuple):
-    """An elementwise range, and how to keep within it."""
+    """An elementwise range, with how to check it and how a fit stays within it."""
 
-    holds: Callable[[Any], Any]  # for NumPy and JAX arrays alike
+    holds: Callable[[Array], Array]  # must work on NumPy arrays too
     demand: str  # ends the error "<name> must ..."
-    harmless: float  # stands in for a bad traced value, whose case is then masked
+    harmless: float  # the placeholder for a bad traced value, whose case is then masked
     bijector: Callable[[Array, Array], Bijector] | None  # from a value and the family's scale
 
 

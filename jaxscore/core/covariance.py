@@ -1,4 +1,7 @@
-"""Checking and splitting covariance matrices."""
+"""Checking covariance matrices, and splitting them into standard deviations and correlations.
+
+A "factor" is a lower triangular L for which the covariance is L Lᵀ.
+"""
 
 from typing import Any
 
@@ -8,19 +11,23 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
-from jaxscore.core.arrays import Numbers, as_floats, is_positive, namespace
+from jaxscore.core.arrays import EitherArray, Numbers, as_floats, is_positive, namespace
 
-# Relative to the standard deviations. A float32 product on a GPU leaves this much.
+# The asymmetry allowed in a correlation matrix. A float32 product on a GPU leaves this much.
 ASYMMETRY = 1e-3
 
 
-def _split(cov: Any) -> tuple[Any, Any]:
+def _split(cov: EitherArray) -> tuple[Any, Any]:
+    """Return the standard deviations and the correlation matrix."""
     scale = namespace(cov).sqrt(cov.diagonal(axis1=-2, axis2=-1))
     return scale, cov / (scale[..., :, None] * scale[..., None, :])
 
 
 def is_covariance(cov: Any) -> Any:
-    """For NumPy and JAX arrays alike, so that known and traced input are judged the same."""
+    """Return whether each matrix is finite, symmetric and positive definite.
+
+    It takes NumPy and JAX arrays, so that concrete and traced input are judged by the same rule.
+    """
     xp = np if isinstance(cov, np.ndarray) else jnp
     with np.errstate(all="ignore"):
         _, matrix = _split(cov)
@@ -35,8 +42,8 @@ def is_covariance(cov: Any) -> Any:
     return valid & (jnp.linalg.cholesky(matrix).diagonal(axis1=-2, axis2=-1) > 0).all(-1)
 
 
-def is_factor(factor: Any) -> Any:
-    """Whether it is finite and lower triangular, with no zero on its diagonal."""
+def is_factor(factor: EitherArray) -> Any:
+    """Return whether each matrix is finite and lower triangular, with no zero on its diagonal."""
     xp = namespace(factor)
     rows, columns = (xp.broadcast_to(a, factor.shape) for a in xp.indices(factor.shape[-2:]))
     allowed = xp.where(rows < columns, factor == 0, xp.isfinite(factor))
@@ -44,13 +51,13 @@ def is_factor(factor: Any) -> Any:
 
 
 def as_matrix(matrix: Numbers, name: str, loc: Array) -> Array:
-    """A covariance for the variables of `loc`; or its Cholesky factor, if that is its name."""
+    """Return a checked covariance for the variables of `loc`, or a factor if `name` is "factor"."""
     square, (holds, demand) = loc.shape[-1:] * 2, _FACTOR if name == "factor" else _COVARIANCE
     matrix = as_floats(
         matrix, name, lambda a: a.shape[-2:] != square or holds(np.asarray(a, float)), demand
     )
     if matrix.shape[-2:] != square:
-        raise ValueError(f"With loc {loc.shape}, {name} must end in {square}, not {matrix.shape}.")
+        raise ValueError(f"The shape of {name} must end in {square}, but is {matrix.shape}.")
     return matrix
 
 
@@ -59,13 +66,14 @@ _FACTOR = is_factor, "be finite and lower triangular, with no zero on its diagon
 
 
 def squared(factor: Float[Array, "... k d"]) -> Float[Array, "... k k"]:
+    """Return L Lᵀ for the factor L."""
     return jnp.matmul(factor, factor.mT, precision="highest")
 
 
-def harmless_factor(
+def factor_or_identity(
     factor: Float[Array, "... d d"], eligible: Bool[Array, "*batch"]
 ) -> tuple[Array, Bool[Array, "*batch"]]:
-    """The factor, or the identity for a case that is not `eligible` or has none; and which do."""
+    """Return the factor, with the identity in each bad or ineligible case, and which are valid."""
     valid = eligible & jnp.broadcast_to(is_factor(lax.stop_gradient(factor)), eligible.shape)
     shape = valid.shape + factor.shape[-2:]
     rows, columns = (lax.broadcasted_iota(jnp.int32, shape, len(shape) - k) for k in (2, 1))
@@ -75,7 +83,7 @@ def harmless_factor(
 
 
 def split_factor(factor: Float[Array, "... d d"]) -> tuple[Array, Array]:
-    """The standard deviations and correlations, which rounding must not take to ±1."""
+    """Return the standard deviations and the correlations, which are kept from rounding to ±1."""
     scale = jnp.linalg.norm(factor, axis=-1)
     correlation, most = squared(factor / scale[..., None]), 1 - jnp.finfo(factor.dtype).eps
     return scale, jnp.where(_identity_like(factor) > 0, 1.0, jnp.clip(correlation, -most, most))
@@ -84,17 +92,21 @@ def split_factor(factor: Float[Array, "... d d"]) -> tuple[Array, Array]:
 def scale_and_correlation(
     cov: Float[Array, "... d d"], eligible: Bool[Array, "*batch"]
 ) -> tuple[Array, Array, Bool[Array, "*batch"]]:
-    """The identity's for a case that is not `eligible` or has no covariance; and which do."""
+    """Return the standard deviations, the correlation matrix, and which cases are valid.
+
+    A case that is not `eligible`, or whose matrix is no covariance, gets the identity as a
+    placeholder.
+    """
     cov = jnp.broadcast_to(cov, eligible.shape + cov.shape[-2:])
     if cov.shape[-1] == 2:
-        return _in_the_plane(cov, eligible)
+        return _split_bivariate(cov, eligible)
     valid = eligible & is_covariance(lax.stop_gradient(cov))
     cov = jnp.where(valid[..., None, None], cov, _identity_like(cov))
     return *_split((cov + cov.mT) / 2), valid
 
 
-def _in_the_plane(cov: Array, eligible: Array) -> tuple[Array, Array, Array]:
-    """`is_covariance` and the split in one, with half as many kernels to compile."""
+def _split_bivariate(cov: Array, eligible: Array) -> tuple[Array, Array, Array]:
+    """Return `scale_and_correlation` for two variables, with half as many kernels to compile."""
     a, b, c, d = jnp.unstack(cov.reshape(*eligible.shape, 4), axis=-1)
     valid = eligible & is_positive(a) & is_positive(d)
     first, second = (jnp.sqrt(jnp.where(valid, variance, 1.0)) for variance in (a, d))
@@ -109,35 +121,32 @@ def _identity_like(matrix: Array) -> Array:
 
 
 def deviations(cov: Float[Array, "... d d"]) -> Float[Array, "... d"]:
+    """Return the standard deviations."""
     return _split(cov)[0]
 
 
 def block(matrix: Float[Array, "... d d"], variables: Array) -> Array:
-    """The rows and columns of variables (k,), or of each row of (P, k); NaN if out of range."""
-    return (
-        jnp.asarray(matrix)
-        .at[..., variables[..., :, None], variables[..., None, :]]
-        .get(mode="fill")
-    )
+    """Return the submatrix for `variables` (k,), or per row of (P, k). Bad indices give NaN."""
+    rows, columns = variables[..., :, None], variables[..., None, :]
+    return jnp.asarray(matrix).at[..., rows, columns].get(mode="fill")
 
 
 def factor_of_block(factor: Float[Array, "... d d"], variables: Array) -> Array:
-    """A factor of `block`, found without the squaring that could make it singular."""
-    factor, valid = harmless_factor(factor, jnp.ones(factor.shape[:-2], bool))
-    lower = _triangle(jnp.take(factor, variables, -2).mT).mT
-    return jnp.where(
-        lax.expand_dims(valid, range(valid.ndim, lower.ndim)), jnp.tril(lower), jnp.nan
-    )
+    """Return a factor of the covariance's `block`, without the squaring that could be singular."""
+    factor, valid = factor_or_identity(factor, jnp.ones(factor.shape[:-2], bool))
+    lower = _qr_triangle(jnp.take(factor, variables, -2).mT).mT
+    valid = lax.expand_dims(valid, range(valid.ndim, lower.ndim))
+    return jnp.where(valid, jnp.tril(lower), jnp.nan)
 
 
 @jax.custom_jvp
-def _triangle(matrix: Array) -> Array:
+def _qr_triangle(matrix: Array) -> Array:
     """Return R of the QR decomposition."""
     return jnp.linalg.qr(matrix)[1]
 
 
-@_triangle.defjvp
-def _triangle_jvp(primals: Any, tangents: Any) -> Any:
-    """JAX's own rule multiplies matrices at the default precision, which is low on a GPU."""
+@_qr_triangle.defjvp
+def _qr_triangle_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
+    """Apply JAX's own rule at full precision, since a GPU's default for products is low."""
     with jax.default_matmul_precision("highest"):
         return jax.jvp(lambda matrix: jnp.linalg.qr(matrix)[1], primals, tangents)

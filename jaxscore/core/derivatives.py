@@ -1,8 +1,12 @@
-"""Supplying a derivative that JAX would miss, and refusing one that would be wrong."""
+"""Tools for custom derivatives, and guards that raise an error in place of a wrong derivative.
+
+Inside a custom rule, a leaf is "moving" if it is being differentiated, so that its tangent is not a
+symbolic zero.
+"""
 
 from collections.abc import Callable, Iterable
 from functools import partial
-from typing import Any, TypeVar
+from typing import Any, TypeAlias, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -11,40 +15,45 @@ from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
 from jaxtyping import Array
 
+from jaxscore.core.arrays import flatten
+
 T = TypeVar("T")
+S = TypeVar("S")
+R = TypeVar("R")
+_Dual: TypeAlias = tuple[Array, Array]  # a value and its tangent
 
 
-def is_zero(tangent: Any) -> bool:
-    """Whether a custom rule's input is known not to move."""
+def is_zero(tangent: object) -> bool:
+    """Return whether a tangent in a custom rule is a symbolic zero."""
     return isinstance(tangent, jax.custom_derivatives.SymbolicZero)
 
 
-def moving_leaves(point: Any, tangent: Any) -> dict[int, Array]:
-    """The tangents of a custom rule that are not known to be zero, by their leaf's place."""
+def moving_leaves(point: object, tangent: object) -> dict[int, Array]:
+    """Return the tangents that are not symbolic zeros, keyed by the index of their leaf."""
     structure: Any = jax.tree.structure(point)
     return {i: t for i, t in enumerate(structure.flatten_up_to(tangent)) if not is_zero(t)}
 
 
-def of_leaves(fn: Callable[[Any], Any], point: Any, places: Iterable[int]) -> tuple[Any, Any]:
-    """`fn` as a function of some of the point's leaves alone, and those leaves."""
-    structure: Any = jax.tree.structure(point)
-    leaves = dict(enumerate(jax.tree.leaves(point)))
-    chosen = {i: leaves[i] for i in places}
+def of_leaves(
+    fn: Callable[[T], R], point: T, indices: Iterable[int]
+) -> tuple[Callable[[dict[int, Array]], R], dict[int, Array]]:
+    """Return `fn` as a function of only the leaves of `point` at `indices`, and those leaves."""
+    flat, structure = flatten(point)
+    leaves = dict(enumerate(flat))
+    chosen = {i: leaves[i] for i in indices}
     return lambda changed: fn(structure.unflatten((leaves | changed).values())), chosen
 
 
-def jvp_where_moving(fn: Callable[[Any], Array], point: Any, tangent: Any) -> tuple[Array, Array]:
-    """`jax.jvp`, for a tangent of a custom rule, with no work for the leaves that do not move."""
+def jvp_where_moving(fn: Callable[[T], Array], point: T, tangent: object) -> _Dual:
+    """Return `jax.jvp` of `fn` inside a custom rule, doing no work for leaves that do not move."""
     changes = moving_leaves(point, tangent)
     of_changed, changed = of_leaves(fn, point, changes)
     return jax.jvp(of_changed, (changed,), (changes,))
 
 
 @partial(jax.custom_jvp, nondiff_argnums=(0, 1))
-def with_derivatives_of(
-    differentiated: Callable[[Any], Array], alone: Callable[[Any], Array], inputs: Any
-) -> Array:
-    """Two forms of one function: one for its value `alone`, and one that is `differentiated`."""
+def with_derivatives_of(differentiated: Callable[[T], R], alone: Callable[[T], R], inputs: T) -> R:
+    """Return `alone(inputs)`, or under a derivative the equal `differentiated(inputs)`."""
     return alone(inputs)
 
 
@@ -54,7 +63,7 @@ with_derivatives_of.defjvp(
 )
 
 
-def unsplit(fn: Callable[[Any], Any], inputs: Any) -> Any:
+def unsplit(fn: Callable[[T], R], inputs: T) -> R:
     """Return `fn(inputs)` inside a derivative's rule, hidden from reverse mode's rewriting.
 
     Reverse mode moves each broadcast constant out of a loop, and XLA then stores it at the size of
@@ -63,7 +72,7 @@ def unsplit(fn: Callable[[Any], Any], inputs: Any) -> Any:
     return with_derivatives_of(fn, fn, inputs)
 
 
-def with_gradient(fn: Callable[[Any], tuple[Array, Any]], inputs: Any) -> Array:
+def with_gradient(fn: Callable[[T], tuple[Array, object]], inputs: T) -> Array:
     """Return one score per case, with gradients that were derived by hand.
 
     `fn(inputs)` returns the scores, and their gradients in a tree like `inputs`. Every array leads
@@ -73,12 +82,12 @@ def with_gradient(fn: Callable[[Any], tuple[Array, Any]], inputs: Any) -> Array:
 
 
 @partial(jax.custom_jvp, nondiff_argnums=(0,))
-def _with_gradient(fn: Callable[[Any], Any], inputs: Any) -> Array:
+def _with_gradient(fn: Callable[[T], tuple[Array, object]], inputs: T) -> Array:
     value = fn(inputs)[0]
     return jnp.where(jnp.isfinite(value), value, jnp.nan)
 
 
-def _with_gradient_jvp(fn: Callable[[Any], Any], primals: Any, tangents: Any) -> Any:
+def _with_gradient_jvp(fn: Callable[[T], _Dual], primals: tuple[T], tangents: tuple[T]) -> _Dual:
     value, gradients = unsplit(fn, primals[0])
     structure: Any = jax.tree.structure(primals[0])
     gradients, valid = structure.flatten_up_to(gradients), jnp.isfinite(value)
@@ -94,12 +103,14 @@ _with_gradient.defjvp(_with_gradient_jvp, symbolic_zeros=True)
 
 
 @partial(jax.custom_jvp, nondiff_argnums=(0,))
-def with_itself(fn: Callable[..., Array], point: Any, *rest: Any) -> Array:
-    """`fn(point, point, *rest)` of a symmetric `fn`, differentiated in its first argument alone."""
+def with_itself(fn: Callable[..., Array], point: object, *rest: object) -> Array:
+    """Return `fn(point, point, *rest)`, using the symmetry of `fn` to halve its JVP's work."""
     return fn(point, point, *rest)
 
 
-def _with_itself_jvp(fn: Callable[..., Array], primals: Any, tangents: Any) -> tuple[Array, Array]:
+def _with_itself_jvp(
+    fn: Callable[..., Array], primals: list[object], tangents: list[object]
+) -> _Dual:
     twice = jax.tree.map(lambda t: t if is_zero(t) else 2 * t, tangents[0])
     return jvp_where_moving(lambda a: fn(a[0], primals[0], *a[1:]), primals, (twice, *tangents[1:]))
 
@@ -108,14 +119,15 @@ with_itself.defjvp(_with_itself_jvp, symbolic_zeros=True)
 
 
 def by_forward_mode(fn: Callable[..., T]) -> Callable[..., T]:
-    """An elementwise function of a few arrays, whose slope in each is taken in forward mode.
+    """Make an elementwise function of a few arrays take each partial derivative in forward mode.
 
-    That passes through loops of unknown length, and drops the NaN of a branch that is not taken.
+    Reverse mode then works through loops of unknown length, and ignores a NaN in a branch of
+    `jnp.where` that is not taken.
     """
     traced = jax.jit(fn, inline=True)
     wrapped = jax.custom_jvp(traced)
 
-    def rule(primals: Any, tangents: Any) -> Any:
+    def rule(primals: tuple[Array, ...], tangents: tuple[Array, ...]) -> tuple[T, T]:
         changes = moving_leaves(primals, tangents)
         if not changes:
             value = traced(*primals)
@@ -123,81 +135,75 @@ def by_forward_mode(fn: Callable[..., T]) -> Callable[..., T]:
         changed = []
         for i, change in changes.items():
             of_one, one = of_leaves(lambda a: traced(*a), primals, [i])
-            value, slope = jax.jvp(of_one, (one,), ({i: jnp.ones_like(one[i])},))
-            changed.append(
-                jax.tree.map(lambda a, t=change: a * jnp.broadcast_to(t, a.shape), slope)
-            )
+            value, rate = jax.jvp(of_one, (one,), ({i: jnp.ones_like(one[i])},))
+            changed.append(jax.tree.map(lambda a, t=change: a * jnp.broadcast_to(t, a.shape), rate))
         return value, jax.tree.map(lambda *parts: sum(parts[1:], parts[0]), *changed)
 
     wrapped.defjvp(rule, symbolic_zeros=True)
     return wrapped
 
 
-def _identity(name: str, jvp: Callable[..., Any]) -> Primitive:
-    """A primitive, because inside a `scan` JAX drops a `custom_jvp` rule after one derivative."""
-    primitive = Primitive(name)
-    primitive.def_impl(lambda array, message: array)
-    primitive.def_abstract_eval(lambda aval, message: aval)
-    mlir.register_lowering(primitive, lambda context, array, message: [array])
-    batching.defvectorized(primitive)
-    ad.primitive_jvps[primitive] = jvp
-    return primitive
+def _guard_jvp(
+    primals: list[Array], tangents: list[object], message: str, allowed: int
+) -> tuple[Array, object]:
+    if not isinstance(tangents[0], ad.Zero):
+        allowed -= 1
+    if allowed < 0:
+        raise TypeError(message)
+    return _GUARD.bind(*primals, message=message, allowed=allowed), tangents[0]
 
 
-def _refuse(primals: Any, tangents: Any, message: str) -> tuple[Array, Any]:
-    if isinstance(tangents[0], ad.Zero):
-        return _REFUSE.bind(*primals, message=message), tangents[0]
-    raise TypeError(message)
+# The identity, which can be differentiated only `allowed` more times. A `custom_jvp` would not do,
+# because inside a `scan` JAX drops its rule after one derivative.
+_GUARD = Primitive("derivative_guard")
+_GUARD.def_impl(lambda array, **_: array)
+_GUARD.def_abstract_eval(lambda aval, **_: aval)
+mlir.register_lowering(_GUARD, lambda context, array, **_: [array])
+batching.defvectorized(_GUARD)
+ad.primitive_jvps[_GUARD] = _guard_jvp
 
 
-def _refuse_the_next(primals: Any, tangents: Any, message: str) -> tuple[Array, Any]:
-    guard = _ONCE if isinstance(tangents[0], ad.Zero) else _REFUSE
-    return guard.bind(*primals, message=message), tangents[0]
+def forbid_derivative(tree: T, message: str) -> T:
+    """Return the tree unchanged. Differentiating through it raises `TypeError(message)`."""
+    return jax.tree.map(partial(_GUARD.bind, message=message, allowed=0), tree)
 
 
-_REFUSE = _identity("refuse_derivative", _refuse)
-_ONCE = _identity("once_differentiable", _refuse_the_next)
-
-
-def refuse_derivative(tree: T, message: str) -> T:
-    """The tree unchanged; differentiating through it raises `TypeError(message)`."""
-    return jax.tree.map(partial(_REFUSE.bind, message=message), tree)
-
-
-def refuse_derivative_of(value: Array, sources: Any, message: str) -> Array:
-    """The value unchanged; it raises if any of the sources, which it ignores, is differentiated."""
-    return lax.optimization_barrier((value, refuse_derivative(sources, message)))[0]
+def forbid_derivative_of(value: Array, sources: object, message: str) -> Array:
+    """Return the value unchanged. Differentiating any of `sources` raises `TypeError(message)`."""
+    return lax.optimization_barrier((value, forbid_derivative(sources, message)))[0]
 
 
 def once_differentiable(tree: T, message: str) -> T:
-    """The tree unchanged; a second derivative through it raises `TypeError(message)`."""
-    return jax.tree.map(partial(_ONCE.bind, message=message), tree)
+    """Return the tree unchanged. A second derivative through it raises `TypeError(message)`."""
+    return jax.tree.map(partial(_GUARD.bind, message=message, allowed=1), tree)
 
 
-def with_slope_of(value: Array, fn: Callable[[Any, Any], Array], fixed: Any, moving: Any) -> Array:
-    """`value`, whose derivative gains that of `fn(fixed, moving)` in `moving`.
+def with_added_derivative(value: Array, fn: Callable[[S, T], Array], fixed: S, moving: T) -> Array:
+    """Return `value`, and add to its derivative the derivative of `fn(fixed, moving)` in `moving`.
 
     `fn` is traced only when a derivative is taken, and must not close over traced values.
     """
-    return _with_slope(fn, value, jax.lax.stop_gradient(fixed), moving)
+    return _with_added_derivative(fn, value, jax.lax.stop_gradient(fixed), moving)
 
 
 @partial(jax.custom_jvp, nondiff_argnums=(0,))
-def _with_slope(fn: Callable[[Any, Any], Array], value: Array, fixed: Any, moving: Any) -> Array:
+def _with_added_derivative(fn: Callable[[S, T], Array], value: Array, fixed: S, moving: T) -> Array:
     return value
 
 
-def _with_slope_jvp(fn: Callable[[Any, Any], Array], primals: Any, tangents: Any) -> Any:
+def _with_added_derivative_jvp(
+    fn: Callable[[S, T], Array], primals: tuple[Array, S, T], tangents: tuple[Array, S, T]
+) -> _Dual:
     value, fixed, moving = primals
     if all(map(is_zero, jax.tree.leaves(tangents[2]))):
         return value, tangents[0]
-    slope = jvp_where_moving(partial(fn, fixed), moving, tangents[2])[1]
-    return value, slope if is_zero(tangents[0]) else slope + tangents[0]
+    added = jvp_where_moving(partial(fn, fixed), moving, tangents[2])[1]
+    return value, added if is_zero(tangents[0]) else added + tangents[0]
 
 
-_with_slope.defjvp(_with_slope_jvp, symbolic_zeros=True)
+_with_added_derivative.defjvp(_with_added_derivative_jvp, symbolic_zeros=True)
 
 
 def not_below_zero(value: Array) -> Array:
-    """Remove negative rounding error from a value that cannot be negative; keep its slope."""
+    """Remove negative rounding error from a value that cannot be negative, keeping its gradient."""
     return value - jax.lax.stop_gradient(jnp.minimum(value, 0.0))

@@ -1,11 +1,11 @@
-"""Optional dependencies."""
+"""Importing optional dependencies, with an error that says how to install a missing one."""
 
 import importlib
 from typing import Any
 
 
 def imported(module: str, extra: str) -> Any:
-    """The module, or an error that says how to install it."""
+    """Import and return a module that jaxscore's optional `extra` installs."""
     try:
         return importlib.import_module(module)
     except ModuleNotFoundError as error:

@@ -1,36 +1,47 @@
-"""The labels of pandas and xarray inputs. Arrays are read by position, so labels must agree."""
+"""Checking that the labels of pandas and xarray inputs agree.
+
+The library reads arrays by position, so inputs whose labels disagree would be paired wrongly
+without any sign of it. Inputs are recognised by their attributes, which avoids importing pandas or
+xarray.
+"""
 
 import inspect
 import itertools
 import re
 import weakref
 from collections.abc import Hashable, Iterable, Iterator
-from typing import Any, ClassVar, NamedTuple, Self
+from dataclasses import dataclass, replace
+from typing import TYPE_CHECKING, Any, ClassVar, Self
 
 import numpy as np
 
+if TYPE_CHECKING:
+    import pandas as pd
 
-class Label(NamedTuple):
-    """What one input says about one axis."""
+
+@dataclass(frozen=True)
+class Label:
+    """The labels that one input gives to one of its axes."""
 
     role: str | int  # the name of an axis, or a batch axis counted from the last
-    owner: str
+    owner: str  # the input's name, for error messages
     length: int
-    index: Any = None  # a pandas index of the values along it
-    dimension: Hashable = None  # its name in xarray
+    index: "pd.Index | None" = None  # the pandas index along the axis
+    dimension: Hashable = None  # the axis's name in xarray
     coordinate: Hashable = None  # the name of `index`, unless that is the axis's own
 
 
-_KEPT: dict[int, list[Label]] = {}  # beside the objects, since a pytree's fields enter `jit`
+# Labels by their object's id. They cannot be fields, because a pytree's fields enter `jit`.
+_BY_ID: dict[int, list[Label]] = {}
 
 
 class Labelled:
-    """Checks and remembers the labels of its constructor's arguments."""
+    """A base class that checks and remembers the labels of its constructor's arguments."""
 
     _axes: ClassVar[dict[str, tuple[str, ...]] | None] = None
-    """For each argument, the axes that follow the batch's. None if they are not known."""
+    """The roles of the axes after the batch axes, per argument. None turns the checks off."""
 
-    def __new__(cls, *args: Any, **kwargs: Any) -> Self:
+    def __new__(cls, *args: object, **kwargs: object) -> Self:
         instance = super().__new__(cls)
         if cls._axes is not None and any(map(_has_labels, (*args, *kwargs.values()))):
             given = inspect.signature(cls.__init__).bind(instance, *args, **kwargs).arguments
@@ -38,26 +49,27 @@ class Labelled:
         return instance
 
     @classmethod
-    def _labelled(cls, **arguments: Any) -> Self:
-        """An instance with no fields yet, for a constructor other than `__init__`."""
+    def _labelled(cls, **arguments: object) -> Self:
+        """Return an instance with no fields yet, for a constructor other than `__init__`."""
         instance = cls.__new__(cls)
         if any(map(_has_labels, arguments.values())):
             instance._keep_labels(arguments)
         return instance
 
-    def _keep_labels(self, arguments: dict[str, Any]) -> None:
+    def _keep_labels(self, arguments: dict[str, object]) -> None:
         axes = self._axes or {}
         found = (labels_of(value, name, axes.get(name, ())) for name, value in arguments.items())
-        _KEPT[id(self)] = agreed(*found)
-        weakref.finalize(self, _KEPT.pop, id(self))
+        _BY_ID[id(self)] = agreed(*found)
+        weakref.finalize(self, _BY_ID.pop, id(self))
 
 
-def is_data_array(value: Any) -> bool:
+def is_data_array(value: object) -> bool:
+    """Return whether the value is an xarray `DataArray`."""
     return hasattr(value, "dims") and hasattr(value, "coords")
 
 
 def with_axis_moved(array: Any, source: int, destination: int) -> Any:
-    """`moveaxis` of any kind of array, which keeps its labels."""
+    """Move an axis of any kind of array, keeping its labels. A DataFrame is transposed."""
     order = [axis for axis in range(array.ndim) if axis != source]
     order.insert(destination, source)
     if hasattr(array, "iloc"):
@@ -65,14 +77,16 @@ def with_axis_moved(array: Any, source: int, destination: int) -> Any:
     return array.transpose(*([array.dims[i] for i in order] if is_data_array(array) else order))
 
 
-def _has_labels(value: Any) -> bool:
+def _has_labels(value: object) -> bool:
     if isinstance(value, list | tuple):
-        return bool(value) and isinstance(value[0], Labelled) and any(id(a) in _KEPT for a in value)
-    return hasattr(value, "iloc") or is_data_array(value) or id(value) in _KEPT
+        return (
+            bool(value) and isinstance(value[0], Labelled) and any(id(a) in _BY_ID for a in value)
+        )
+    return hasattr(value, "iloc") or is_data_array(value) or id(value) in _BY_ID
 
 
 def labels_of(value: Any, name: str, own: tuple[str, ...] = ()) -> Iterator[Label]:
-    """The labels of an array whose last axes have the roles `own`, or of a forecast."""
+    """Yield the labels of a forecast, or of an array whose last axes have the roles `own`."""
     roles: Iterable[str | int] = itertools.chain(own[::-1], itertools.count())
     if isinstance(value, list | tuple):
         if _has_labels(value):
@@ -82,18 +96,18 @@ def labels_of(value: Any, name: str, own: tuple[str, ...] = ()) -> Iterator[Labe
             yield Label(role, name, len(index), index)
     elif is_data_array(value):
         for role, dimension in zip(roles, value.dims[::-1], strict=False):
-            yield from along(value, dimension, role, name)
-    for label in _KEPT.get(id(value), ()):
+            yield from _labels_along(value, dimension, role, name)
+    for label in _BY_ID.get(id(value), ()):
         role, owner = label.role, label.owner if name in label.owner else f"{name}'s {label.owner}"
         if isinstance(role, int):
             role = own[-1 - role] if role < len(own) else role - len(own)
-        elif role != "variables":  # another forecast's members are no concern of this one's
-            label = label._replace(index=None)
-        yield label._replace(role=role, owner=owner)
+        elif role != "variables":  # the members of different forecasts need not match
+            label = replace(label, index=None)
+        yield replace(label, role=role, owner=owner)
 
 
-def along(array: Any, dimension: Hashable, role: str | int, name: str) -> Iterator[Label]:
-    """The labels of one dimension of a DataArray."""
+def _labels_along(array: Any, dimension: Hashable, role: str | int, name: str) -> Iterator[Label]:
+    """Yield the labels of one dimension of a DataArray."""
     named = None if re.fullmatch(r"dim_\d+", str(dimension)) else dimension
     yield Label(role, name, array.sizes[dimension], array.indexes.get(dimension), named)
     for key, values in array.coords.items():
@@ -102,7 +116,11 @@ def along(array: Any, dimension: Hashable, role: str | int, name: str) -> Iterat
 
 
 def agreed(*groups: Iterable[Label]) -> list[Label]:
-    """The labels without repeats. Names of members or variables need only not be shuffled."""
+    """Return the labels without repeats, or raise `ValueError` if they disagree.
+
+    Labels of a batch axis must be equal. Labels of members or variables may differ, as long as no
+    label appears at two different positions.
+    """
     indexed: dict[Hashable, Label] = {}
     named: dict[Hashable, Label] = {}
     for label in (label for group in groups for label in group if label.length > 1):
@@ -116,17 +134,18 @@ def agreed(*groups: Iterable[Label]) -> list[Label]:
                 )
         if label.index is not None:
             _require_same_order(indexed.setdefault((label.role, label.coordinate), label), label)
-    return [*indexed.values(), *(label._replace(index=None) for label in named.values())]
+    return [*indexed.values(), *(replace(label, index=None) for label in named.values())]
 
 
 def _require_same_order(first: Label, second: Label) -> None:
-    if first.length != second.length or first.index.equals(second.index):
+    a, b = first.index, second.index
+    if a is None or b is None or first.length != second.length:
         return
-    if equal_to_rounding(np.asarray(first.index), np.asarray(second.index)):
+    if a.equals(b) or equal_to_rounding(np.asarray(a), np.asarray(b)):
         return
-    places = {name: i for i, name in enumerate(first.index)}
+    positions = {name: i for i, name in enumerate(a)}
     batch = isinstance(first.role, int)
-    if batch or any(places.get(name, i) != i for i, name in enumerate(second.index)):
+    if batch or any(positions.get(name, i) != i for i, name in enumerate(b)):
         raise ValueError(
             f"The indexes of {first.owner} and {second.owner} differ, so their "
             f"{'rows' if batch else first.role} would be mismatched. Align them first, as with "
@@ -135,7 +154,7 @@ def _require_same_order(first: Label, second: Label) -> None:
 
 
 def equal_to_rounding(a: np.ndarray, b: np.ndarray) -> bool:
-    """Whether labels are the same floats, of which one set has been through float32."""
+    """Return whether two sets of labels are the same floats, one of them rounded to float32."""
     if a.shape != b.shape or not a.size or a.dtype.kind != "f" or b.dtype.kind != "f":
         return False
     with np.errstate(over="ignore"):
@@ -147,21 +166,21 @@ def equal_to_rounding(a: np.ndarray, b: np.ndarray) -> bool:
     return bool(np.allclose(a, b, rtol=0, atol=error, equal_nan=True))
 
 
-def require_same_index(**inputs: Any) -> None:
-    """For inputs whose axes are all the batch's, and forecasts."""
+def require_same_index(**inputs: object) -> None:
+    """Check that labels agree, for forecasts and for arrays that have only batch axes."""
     agreed(*(labels_of(value, name) for name, value in inputs.items()))
 
 
 def require_same_cases(**inputs: Any) -> None:
-    """For arrays with the cases on their first axis, and other axes of unknown roles."""
+    """Check that labels agree, for arrays that have cases first and other axes of unknown roles."""
     labels, orders = [], {}
     for name, value in inputs.items():
         if hasattr(value, "iloc"):
             labels.append(Label(0, name, len(value), value.index))
         elif is_data_array(value) and value.dims:
-            labels += along(value, value.dims[0], 0, name)
+            labels += _labels_along(value, value.dims[0], 0, name)
             for dimension in value.dims[1:]:
-                labels += along(value, dimension, f"{dimension} labels", name)
+                labels += _labels_along(value, dimension, f"{dimension} labels", name)
             orders[name] = value.dims
     agreed(labels)
     for (first, a), (second, b) in itertools.combinations(orders.items(), 2):

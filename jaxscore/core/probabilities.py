@@ -1,4 +1,4 @@
-"""Turning weights into probabilities."""
+"""Normalising non-negative weights to probabilities, without overflow or underflow."""
 
 from functools import partial
 from typing import Any
@@ -8,31 +8,27 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool
 
-from jaxscore.core.arrays import Numbers, as_floats, float_types, is_on_host, namespace
+from jaxscore.core.arrays import EitherArray, Numbers, as_floats, float_types, is_on_host, namespace
 
 
-def are_weights(array: Any) -> Any:
-    """Whether the last axis can be normalised to probabilities."""
+def are_weights(array: EitherArray) -> Any:
+    """Return whether the weights along the last axis are finite, non-negative and not all zero."""
     return ((array >= 0) & (array < np.inf)).all(-1) & (array > 0).any(-1)
 
 
 def as_probabilities(value: Numbers, name: str) -> Array:
-    """Probabilities along the last axis; NaN for a traced case that has none."""
-    array = as_floats(
-        value,
-        name,
-        lambda host: host.ndim == 0 or are_weights(host),
-        "be finite and non-negative, and not all zero",
-    )
+    """Check a user's weights and normalise the last axis. A bad traced case becomes NaN."""
+    demand = "be finite and non-negative, and not all zero"
+    array = as_floats(value, name, lambda host: host.ndim == 0 or are_weights(host), demand)
     if array.ndim == 0:
         raise ValueError(f"{name} must have a last axis to sum over, but is a scalar.")
     if jax.typeof(array).weak_type or not is_on_host(array):
         return _normalised_or_nan(array)
-    host = np.asarray(array)  # where it needs no compilation
+    host = np.asarray(array)  # NumPy needs no compilation
     return jax.device_put(_scaled_to_one(host.astype(float_types(host)[1]))[0].astype(host.dtype))
 
 
-def _scaled_to_one(weights: Any) -> tuple[Any, Any]:
+def _scaled_to_one(weights: EitherArray) -> tuple[Any, Any]:
     """Return the probabilities, and what the weights were multiplied by."""
     xp, large = namespace(weights), weights.max(-1, keepdims=True) > 2.0**64
     unit = xp.where(large, 2.0**-64, 1.0).astype(weights.dtype)  # so that the sum stays finite
@@ -40,7 +36,7 @@ def _scaled_to_one(weights: Any) -> tuple[Any, Any]:
     return without_subnormals(weights * unit / total), unit / total
 
 
-def without_subnormals(weights: Any) -> Any:
+def without_subnormals(weights: EitherArray) -> Any:
     """Return the weights with zero for each subnormal one, whose reciprocal would overflow.
 
     A CPU does this by itself, and a GPU does not. A weight of exactly zero keeps its derivative.
@@ -62,8 +58,10 @@ def _probabilities(fill: float, weights: Array) -> Array:
 
 
 @_probabilities.defjvp
-def _probabilities_jvp(fill: float, primals: Any, tangents: Any) -> tuple[Array, Array]:
-    """Reverse mode then stores no array but the result, and never squares a small sum."""
+def _probabilities_jvp(
+    fill: float, primals: list[Array], tangents: list[Array]
+) -> tuple[Array, Array]:
+    """Differentiate so that reverse mode stores only the result, and never squares a small sum."""
     probs, scale, valid = jax.lax.optimization_barrier(_probabilities_and_scale(fill, *primals))
     change = jnp.where(valid, tangents[0], 0.0)
     return probs, jnp.where(valid, scale * (change - probs * change.sum(-1, keepdims=True)), 0.0)
@@ -75,7 +73,7 @@ def _normalised(array: Array, fill: float) -> Array:
 
 
 def normalised(array: Array) -> tuple[Array, Bool[Array, "..."]]:
-    """The last axis scaled to sum to one (uniform where it cannot be), and where it can."""
+    """Return the probabilities, uniform where the weights are bad, and which cases are valid."""
     return _normalised(array, 1 / array.shape[-1]), are_weights(without_subnormals(array))
 
 

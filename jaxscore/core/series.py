@@ -1,4 +1,4 @@
-"""Checking series that run over time."""
+"""Reading time series, such as returns and scores, without losing precision."""
 
 from typing import Any
 
@@ -8,11 +8,11 @@ from jaxscore.core.arrays import Numbers, as_floats, float_types, known
 
 
 def as_series(value: Numbers, name: str) -> Any:
-    """A traced array, or a float64 copy on the host, with none of a wide input's digits lost."""
+    """Return a concrete series as a float64 NumPy copy, and a traced series as a JAX array."""
     host = known(value, name)
     return as_floats(value, name) if host is None else np.array(host, np.float64)
 
 
 def series_type(**series: Numbers) -> Any:
-    """The type to return for these inputs."""
+    """Return the dtype of a result that is computed from these series."""
     return float_types([as_floats(value, name) for name, value in series.items()])[0]

@@ -13,7 +13,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple, Self, TypeVar
 
 import jax
 
-from jaxscore.core.arrays import Shape
+from jaxscore.core.arrays import Shape, flatten
 from jaxscore.core.cases import unclipped_ranks
 
 T = TypeVar("T")
@@ -22,7 +22,7 @@ ATTRIBUTE = "_stacking"
 
 
 class Stackable:
-    """A pytree whose leaves broadcast against each other."""
+    """A base class for pytrees whose leaves broadcast against each other."""
 
     def _missing_axes(self: Any, event_ndim: int) -> list[int]:
         """Return how many leading axes each leaf lacks, and so gains by broadcasting."""
@@ -33,7 +33,7 @@ class Stackable:
 
 
 class Stacking(NamedTuple):
-    """How many leading axes were added to every leaf, and the leaves' shapes without them."""
+    """The number of leading axes added to every leaf, and the leaves' shapes without them."""
 
     axes: int
     shapes: tuple[Shape | None, ...]  # None for a field that is None
@@ -50,7 +50,8 @@ class Structure(tuple[Any, ...]):
     stacking: Stacking
 
     @classmethod
-    def of(cls, static: Sequence[Any], instance: Any, children: Any) -> Self:
+    def of(cls, static: Sequence[object], instance: object, children: object) -> Self:
+        """Return the structure of an instance that is being flattened."""
         structure, leaves = cls(static), _leaves(children)
         axes, shapes = vars(instance).get(ATTRIBUTE) or (0, ())
         if len(shapes) != len(leaves):
@@ -79,16 +80,16 @@ class Structure(tuple[Any, ...]):
         ]
 
 
-def _leaves(children: Any) -> list[Any]:
-    """None counts as a leaf, so that a leaf keeps its place when a filter removes it."""
+def _leaves(children: object) -> list[Any]:
+    """Return the leaves, counting None, so that a leaf keeps its index if a filter removes it."""
     return jax.tree.leaves(children, lambda node: node is None)
 
 
-def _is_array(leaf: Any) -> bool:
+def _is_array(leaf: object) -> bool:
     return isinstance(getattr(leaf, "shape", None), tuple)
 
 
-def record(instance: Any, structure: Any, children: Any) -> None:
+def record(instance: object, structure: object, children: object) -> None:
     """Note in an unflattened instance the axes that its leaves have gained, if they matter."""
     if not isinstance(structure, Structure):
         return
@@ -109,6 +110,7 @@ def record(instance: Any, structure: Any, children: Any) -> None:
 
 
 def _needs_aligning(instance: Any, axes: int) -> bool:
+    """Return whether any leaf would pair its stacked axes with another leaf's batch axes."""
     try:
         return any(_one_case(_with_aligned_parts(_abstract(instance), 1), axes)._missing_axes(1))
     except (TypeError, ValueError, IndexError):  # a Jacobian's leaves, say, are no distribution
@@ -116,14 +118,16 @@ def _needs_aligning(instance: Any, axes: int) -> bool:
 
 
 def _abstract(tree: T) -> T:
+    """Return the tree with only the shapes of its leaves."""
     return jax.tree.map(lambda a: jax.ShapeDtypeStruct(getattr(a, "shape", ()), "float32"), tree)
 
 
 def _one_case(node: T, axes: int) -> T:
+    """Return the shapes of one entry of a node that is stacked along `axes` leading axes."""
     return jax.tree.map(lambda a: jax.ShapeDtypeStruct(a.shape[axes:], a.dtype), _abstract(node))
 
 
-def stacked_axes(node: Any) -> int:
+def stacked_axes(node: object) -> int:
     """Return how many leading axes `aligned` has to account for in this node."""
     return vars(node).get(ATTRIBUTE, (0,))[0]
 
@@ -134,7 +138,7 @@ def aligned(tree: T, event_ndim: int = 0) -> T:
     `event_ndim` is 1 if the forecast is multivariate. Only weights and kernels depend on it.
     """
 
-    def is_stacked(node: Any) -> bool:
+    def is_stacked(node: object) -> bool:
         return isinstance(node, Stackable) and stacked_axes(node) > 0
 
     if not any(map(is_stacked, jax.tree.leaves(tree, is_stacked))):
@@ -156,8 +160,7 @@ def _aligned_node(node: Any, event_ndim: int) -> Any:
         is_abstract = isinstance(leaf, jax.ShapeDtypeStruct)
         return jax.ShapeDtypeStruct(shape, leaf.dtype) if is_abstract else leaf.reshape(shape)
 
-    structure: Any
-    leaves, structure = jax.tree.flatten(node)
+    leaves, structure = flatten(node)
     return structure.unflatten(map(padded, leaves, _one_case(node, axes)._missing_axes(event_ndim)))
 
 
@@ -171,18 +174,19 @@ def _with_aligned_parts(node: T, event_ndim: int) -> T:
 
 
 def with_stacked_axes(batch_shape: Callable[[T], Shape]) -> Callable[[T], Shape]:
-    """Make a method that computes a batch shape by broadcasting right for a stack too."""
+    """Wrap a method that computes a batch shape, so that it allows for stacked axes."""
 
     @wraps(batch_shape)
-    def of_any(node: T) -> Shape:
+    def wrapper(node: T) -> Shape:
         return batch_shape(aligned(_abstract(node)) if stacked_axes(node) else node)
 
-    return of_any
+    return wrapper
 
 
 if TYPE_CHECKING:
     batch_property = property
 else:
 
-    def batch_property(getter: Callable[[Any], Shape]) -> property:
+    def batch_property(getter: Callable[[T], Shape]) -> property:
+        """Declare a `batch_shape` property that allows for stacked axes."""
         return property(with_stacked_axes(getter))

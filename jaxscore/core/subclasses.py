@@ -1,10 +1,14 @@
-"""Reading a user's subclass of `Forecast` or `Copula`: its parameters, shapes and methods."""
+"""Reading a user's subclass of `Forecast` or `Copula`: its parameters, shapes and methods.
+
+A user declares neither which attributes are parameters nor which of their axes are batch axes, so
+both are inferred here.
+"""
 
 import dataclasses
 import inspect
 import itertools
 import numbers
-from collections.abc import Callable
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from typing import Any, TypeVar
 
 import jax
@@ -18,10 +22,11 @@ from jaxscore.core.arrays import Shape, cast, float_types
 from jaxscore.core.points import Point, stacked
 from jaxscore.core.pytree import set_fields
 
-F = TypeVar("F", bound=Callable[..., Any])
+T = TypeVar("T")
+F = TypeVar("F", bound=Callable[..., object])
 
 _PARAMETERS = "_parameter_names"
-_UNUSUAL_LENGTH = 7919
+_UNUSUAL_LENGTH = 7919  # a trial batch length that no other axis is likely to have
 _CONSTRAINTS: dict[str, Callable[[Array], bijectors.Bijector]] = {
     "positive": bijectors.positive,
     "at least 1": lambda value: bijectors.at_least(value, 1.0),
@@ -32,17 +37,18 @@ _CONSTRAINTS: dict[str, Callable[[Array], bijectors.Bijector]] = {
 
 
 def annotations(cls: type) -> dict[str, Any]:
-    """The annotated fields, inherited ones first."""
+    """Return the annotated fields of a class, with the inherited fields first."""
     found = {k: v for base in cls.__mro__[::-1] for k, v in inspect.get_annotations(base).items()}
     return {k: v for k, v in found.items() if "ClassVar" not in str(v) and k != "constraints"}
 
 
-def _is_parameter(instance: Any, name: str, value: Any) -> bool:
+def _is_parameter(instance: object, name: str, value: object) -> bool:
+    """Return whether an attribute is a leaf of the pytree, rather than part of its structure."""
     fields = dataclasses.fields(instance) if dataclasses.is_dataclass(instance) else ()
     if any(field.name == name and field.metadata.get("static") for field in fields):
         return False
-    is_a_count = annotations(type(instance)).get(name) in (int, "int")
-    if is_a_count or name in ("batch_shape", "event_shape"):
+    is_count = annotations(type(instance)).get(name) in (int, "int")
+    if is_count or name in ("batch_shape", "event_shape"):
         return False
     leaves = jax.tree.leaves(value)
     return bool(leaves) and all(
@@ -52,12 +58,10 @@ def _is_parameter(instance: Any, name: str, value: Any) -> bool:
     )
 
 
-def _as_parameter(value: Any) -> Any:
-    """Lists of numbers and pandas objects become arrays."""
-    plain = isinstance(value, list | tuple) and all(
-        isinstance(leaf, numbers.Real)
-        for leaf in jax.tree.leaves(value, lambda x: hasattr(x, "_law"))
-    )
+def _as_parameter(value: object) -> object:
+    """Convert a list of numbers or a pandas object to an array, and leave anything else alone."""
+    leaves = jax.tree.leaves(value, lambda x: hasattr(x, "_law"))
+    plain = isinstance(value, list | tuple) and all(isinstance(a, numbers.Real) for a in leaves)
     return np.asarray(value, float) if plain or hasattr(value, "to_numpy") else value
 
 
@@ -67,7 +71,7 @@ def register(cls: type) -> None:
     if jax.tree_util.is_tree_node(cls):
         return
 
-    def flatten(instance: Any) -> tuple[list[tuple[Any, Any]], Any]:
+    def flatten(instance: object) -> tuple[list[tuple[Any, Any]], Any]:
         fields = dict(vars(instance))
         if dataclasses.is_dataclass(instance):
             fields |= {f.name: getattr(instance, f.name) for f in dataclasses.fields(instance)}
@@ -80,7 +84,7 @@ def register(cls: type) -> None:
         static = names, tuple(fields.items())
         return keyed, stacking.Structure.of(static, instance, [child for _, child in keyed])
 
-    def unflatten(structure: Any, values: Any) -> Any:
+    def unflatten(structure: tuple[Any, ...], values: Iterable[object]) -> object:
         instance: Any = object.__new__(cls)
         fields = dict(structure[1]) | dict(zip(structure[0], values, strict=True))
         for name, value in fields.items():
@@ -93,20 +97,20 @@ def register(cls: type) -> None:
 
 
 def derived(method: F) -> F:
-    """Marks a method that is computed from a family's law, and so cannot be its source."""
+    """Mark a method that is computed from a family's law, so that the law is not built from it."""
     vars(method)["derived"] = True
     return method
 
 
-def formula(forecast: Any, name: str) -> Any:
-    """The method that a user's class has written itself, or None. A field does not count."""
+def formula(forecast: object, name: str) -> Any:
+    """Return the method `name` if the user's class defines it, or None. Fields do not count."""
     found = getattr(type(forecast), name, None)
     own = callable(found) and not getattr(found, "derived", False) and name not in vars(forecast)
     return getattr(forecast, name) if own else None
 
 
-def called(forecast: Any, event: Shape, method: str, z: Point) -> Array:
-    """The method of one case, on one point at a time."""
+def called(forecast: object, event: Shape, method: str, z: Point) -> Array:
+    """Evaluate a user's method for one case at the points z, one point at a time."""
     points = stacked(z)
     values = jax.vmap(formula(forecast, method))(points.reshape(-1, *event))
     if values.ndim != 1:
@@ -117,22 +121,23 @@ def called(forecast: Any, event: Shape, method: str, z: Point) -> Array:
     return values.reshape(points.shape[:-1]).astype(points.dtype)
 
 
-def has_no_nan(tree: Any) -> Array:
+def has_no_nan(tree: object) -> Array:
+    """Return whether no leaf of the tree contains NaN."""
     return ~jnp.array([jnp.isnan(leaf).any() for leaf in jax.tree.leaves(tree)], bool).any()
 
 
-def frozen_where_invalid(cases: Any, valid: Array) -> Any:
-    """With no derivative in the cases that are not valid."""
+def stop_gradient_where_invalid(cases: T, valid: Array) -> T:
+    """Return the cases unchanged, but with zero derivatives in the cases that are not valid."""
 
-    def of_leaf(leaf: Array) -> Array:
+    def freeze(leaf: Array) -> Array:
         good = lax.expand_dims(valid, range(valid.ndim, leaf.ndim))
         return jnp.where(good, leaf, lax.stop_gradient(leaf))
 
-    return jax.tree.map(of_leaf, cases)
+    return jax.tree.map(freeze, cases)
 
 
-def fill_fields(instance: Any, args: Any, kwargs: Any) -> None:
-    """Set the annotated fields, as a dataclass would."""
+def fill_fields(instance: object, args: Sequence[object], kwargs: Mapping[str, object]) -> None:
+    """Set the annotated fields from a constructor's arguments, as a dataclass would."""
     kind, empty = inspect.Parameter.POSITIONAL_OR_KEYWORD, inspect.Parameter.empty
     cls = type(instance)
     fields = [inspect.Parameter(a, kind, default=getattr(cls, a, empty)) for a in annotations(cls)]
@@ -141,14 +146,14 @@ def fill_fields(instance: Any, args: Any, kwargs: Any) -> None:
     set_fields(instance, **bound.arguments)
 
 
-def _evaluated_shape(forecast: Any, event_shape: Shape) -> Shape:
-    """The batch shape that the forecast's own methods show."""
+def _evaluated_shape(forecast: object, event_shape: Shape) -> Shape:
+    """Return the batch shape, found from the shape that one of the forecast's methods returns."""
     names = (name for name in ("cdf", "log_prob", "sample") if formula(forecast, name))
     if (name := next(names, None)) is None:
         raise TypeError(f"{type(forecast).__name__} must define cdf, log_prob or sample.")
     point = jax.ShapeDtypeStruct(event_shape, float_types(forecast)[1])
 
-    def evaluated(forecast: Any, z: Array) -> Array:
+    def evaluated(forecast: object, z: Array) -> Array:
         method = formula(cast(forecast, z.dtype), name)
         return method(jax.random.key(0), ()) if name == "sample" else method(z)
 
@@ -159,26 +164,27 @@ def _evaluated_shape(forecast: Any, event_shape: Shape) -> Shape:
 
 @stacking.with_stacked_axes
 def batch_shape(forecast: Any) -> Shape:
+    """Return the batch shape of a user's forecast or copula."""
     return _evaluated_shape(forecast, forecast.event_shape)
 
 
 def with_batch_axes(forecast: Any) -> Any:
-    """The forecast with every leaf stretched to lead with the batch.
+    """Return the forecast with every leaf broadcast to lead with the whole batch shape.
 
-    Which of a leaf's axes are the batch's is found by trial: with them removed the forecast must
-    be one case, and with one new axis in their place a batch of that length.
+    A leaf's batch axes are found by trial. With them removed, the forecast must be a single case.
+    With one new axis in their place, it must be a batch of that axis's length.
     """
     batch, event = tuple(forecast.batch_shape), forecast.event_shape
     leaves, structure = jax.tree.flatten(forecast)
 
-    def splits(leaf: Array) -> list[int]:
+    def possible_ranks(leaf: Array) -> list[int]:
         return [
             count
             for count in range(min(leaf.ndim, len(batch)), -1, -1)
             if all(a in (1, b) for a, b in zip(leaf.shape[:count][::-1], batch[::-1], strict=False))
         ]
 
-    def shows(counts: tuple[int, ...], new: Shape) -> bool:
+    def has_batch_shape(counts: tuple[int, ...], new: Shape) -> bool:
         shapes = (
             jax.ShapeDtypeStruct(new * bool(count) + leaf.shape[count:], leaf.dtype)
             for leaf, count in zip(leaves, counts, strict=True)
@@ -190,13 +196,11 @@ def with_batch_axes(forecast: Any) -> Any:
 
     if not batch:
         return forecast
-    for counts in itertools.product(*map(splits, leaves)):
-        if shows(counts, ()) and shows(counts, (_UNUSUAL_LENGTH,)):
+    for counts in itertools.product(*map(possible_ranks, leaves)):
+        if has_batch_shape(counts, ()) and has_batch_shape(counts, (_UNUSUAL_LENGTH,)):
             pairs = zip(leaves, counts, strict=True)
-            stretched = (
-                jnp.broadcast_to(leaf, batch + leaf.shape[count:]) for leaf, count in pairs
-            )
-            return jax.tree.unflatten(structure, stretched)
+            leaves = [jnp.broadcast_to(leaf, batch + leaf.shape[count:]) for leaf, count in pairs]
+            return jax.tree.unflatten(structure, leaves)
     raise ValueError(
         f"The parameters of {type(forecast).__name__} do not split into cases of batch shape "
         f"{batch}. Batch axes must come first in each, and the methods must broadcast over them. "
@@ -204,8 +208,12 @@ def with_batch_axes(forecast: Any) -> Any:
     )
 
 
-def declared_bijectors(forecast: Any) -> dict[str, bijectors.Bijector]:
-    """A real parameter moves in units of the one named `scale`, or else of its own size."""
+def declared_bijectors(forecast: object) -> dict[str, bijectors.Bijector]:
+    """Return a bijector per parameter, following the class's `constraints`.
+
+    An unconstrained parameter moves in units of the parameter named `scale` if there is one, and
+    otherwise in units of its own size.
+    """
     arrays = bijectors.arrays_and_parts(forecast)[0]
     declared = dict(getattr(forecast, "constraints", {}))
     for name, kind in declared.items():

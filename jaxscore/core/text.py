@@ -1,4 +1,4 @@
-"""Plain text that is safe to print."""
+"""Formatting paragraphs, tables and numbers as plain text that is safe to print."""
 
 import math
 import textwrap
@@ -8,7 +8,7 @@ WIDTH = 80
 
 
 def wrapped(text: str) -> str:
-    """Each line as a paragraph that fits the width."""
+    """Wrap each line of the text as a paragraph that fits `WIDTH`."""
     lines = map(printable, text.split("\n"))
     return "\n".join(textwrap.fill(line, WIDTH, break_on_hyphens=False) for line in lines)
 
@@ -16,9 +16,10 @@ def wrapped(text: str) -> str:
 def aligned(
     header: Sequence[str], rows: Sequence[Sequence[str]], labels: int = 1, whole: bool = False
 ) -> str:
-    """Plain text, with the first `labels` columns to the left and the figures to the right.
+    """Return a table, with the first `labels` columns aligned left and the others aligned right.
 
-    Unless it is to stay `whole`, columns that do not fit go on in a further block, with the labels.
+    Unless `whole` is set, columns that do not fit `WIDTH` continue in a further block, which
+    repeats the labels.
     """
     lines = [[printable(cell) for cell in row] for row in (header, *rows)]
     for end in range(len(header), labels, -1):
@@ -42,19 +43,21 @@ def _block(lines: list[list[str]], labels: int) -> str:
 
 
 def printable(text: str) -> str:
-    """A user's text with its control characters spelled out, so that no terminal obeys them."""
+    """Escape the control characters in a user's text, so that no terminal obeys them."""
     return "".join(c if c.isprintable() else ascii(c)[1:-1] for c in text)
 
 
 def level_text(level: float) -> str:
-    """Three digits; and near 1, where return periods lie, two of the distance from it."""
+    """Format a level to three digits, or near 1 so that its distance from 1 shows two digits."""
     digits = 1 + math.ceil(-math.log10(1 - level) - 1e-3) if 0.99 < level < 1 else 3
     return f"{level:.{max(digits, 3)}g}"
 
 
 def day_name(label: object) -> str:
+    """Format a date as YYYY-MM-DD, and any other label as a row's name."""
     return f"{label:%Y-%m-%d}" if hasattr(label, "year") else f"row {label}"
 
 
 def pvalue_text(value: float) -> str:
+    """Format a p-value to four decimals, with a dash for NaN."""
     return "-" if math.isnan(value) else "<0.0001" if value < 1e-4 else f"{value:.4f}"

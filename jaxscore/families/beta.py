@@ -1,4 +1,4 @@
-"""The beta distribution."""
+"""The beta distribution, for a quantity between two bounds."""
 
 import math
 from typing import ClassVar
@@ -17,15 +17,20 @@ from jaxscore.special import beta, gamma
 
 @pytree
 class Beta(Parametric, WithQuantile):
-    """A density in proportion to (z − `low`)^(`a` − 1) (`high` − z)^(`b` − 1) between the ends.
+    """The beta distribution on the interval from `low` to `high`.
 
-    The CRPS has a closed form; see Jordan, Krüger and Lerch (2019).
+    With x = (z − `low`) / (`high` − `low`), the density is
+
+    f(z) = x^(`a` − 1) (1 − x)^(`b` − 1) / (B(`a`, `b`) (`high` − `low`)) for 0 ≤ x ≤ 1.
+
+    Its continuous ranked probability score (CRPS) has a closed form; see Jordan, Krüger and Lerch
+    (2019).
 
     Args:
-        a: The shape at the lower end, which is positive.
-        b: That at the upper end.
-        low: The lower end, which `js.fit` moves only if it is named.
-        high: The upper end, likewise.
+        a: The shape at the lower end, which must be positive.
+        b: The shape at the upper end, which must be positive.
+        low: The lower end. `js.fit` keeps it fixed unless it is named in `free`.
+        high: The upper end, above `low`. `js.fit` keeps it fixed unless it is named in `free`.
 
     >>> print(f"{js.crps(js.Beta(1, 1), 0):.4f}")
     0.3333
@@ -49,6 +54,7 @@ class Beta(Parametric, WithQuantile):
         return (self.high - self.low) / 4
 
     def _standard(self, z: Array) -> tuple[Array, Array]:
+        """Return x and 1 − x, each measured from its own end so that it stays accurate."""
         width = self.high - self.low
         return above_zero((z - self.low) / width), above_zero((self.high - z) / width)
 
@@ -71,8 +77,7 @@ class Beta(Parametric, WithQuantile):
         at_end = (y == self.low) | (y == self.high)
         below, front = beta.cdf_and_front(a, b, x, rest)
         below, front = jnp.where(at_end, jnp.round(x), below), jnp.where(at_end, 0.0, front)
-        spread = (
-            gamma.half_step(a) * gamma.half_step(b) / (gamma.half_step(a + b) * math.sqrt(math.pi))
-        )
+        steps = gamma.half_step(a) * gamma.half_step(b)
+        spread = steps / (gamma.half_step(a + b) * math.sqrt(math.pi))
         value = (x * b - rest * a) * (2 * below - 1) + 2 * front - spread
         return (self.high - self.low) * value / (a + b)

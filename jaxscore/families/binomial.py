@@ -1,4 +1,4 @@
-"""The binomial distribution."""
+"""The binomial distribution, for a count of successes."""
 
 from typing import ClassVar, Self
 
@@ -18,13 +18,16 @@ from jaxscore.special import beta
 
 @pytree
 class Binomial(Parametric, WithQuantile):
-    """P(X = k) = C(`trials`, k) `prob`ᵏ (1 − `prob`)^(`trials` − k).
+    """The binomial distribution of the number of successes in independent trials.
 
-    The CRPS comes from the characteristic function, with no sum over the counts.
+    P(X = k) = C(n, k) pᵏ (1 − p)^(n − k) for k = 0, ..., n, where n = `trials` and p = `prob`.
+
+    Its continuous ranked probability score (CRPS) is computed from the characteristic function,
+    with no sum over the counts.
 
     Args:
-        trials: A whole number, which is never fitted.
-        prob: The probability of each success, from 0 to 1.
+        trials: The number of trials, which must be a whole number. It is never fitted.
+        prob: The probability of success in each trial, from 0 to 1.
 
     >>> print(f"{js.crps(js.Binomial(1, 0.5), 0):.4f}")
     0.2500
@@ -43,13 +46,12 @@ class Binomial(Parametric, WithQuantile):
         return Support(0.0, self.trials, integers=True)
 
     def _as_beta(self, z: Array) -> tuple[Array, Array, Array, Array]:
-        """At the top, where the formulas do not hold, it is harmless."""
-        return (
-            jnp.maximum(self.trials - z, 1.0),
-            z + 1,
-            above_zero(1 - self.prob),
-            above_zero(self.prob),
-        )
+        """Return the arguments at which the beta CDF equals P(X ≤ z).
+
+        The identity fails at z = `trials`, so there they are finite placeholders.
+        """
+        failures = jnp.maximum(self.trials - z, 1.0)
+        return failures, z + 1, above_zero(1 - self.prob), above_zero(self.prob)
 
     def _log_tails(self, z: Array) -> tuple[Array, Array]:
         return beta.log_tails(*self._as_beta(z))
@@ -71,6 +73,6 @@ class Binomial(Parametric, WithQuantile):
         spread = counts.spread(n * p * (1 - p), -jnp.maximum(n, 1.0))
         return counts.crps(y, n * p, below, shortfall, spread)
 
-    def _harmless(self) -> tuple[Self, Array]:
-        family, valid = super()._harmless()
+    def _with_placeholders(self) -> tuple[Self, Array]:
+        family, valid = super()._with_placeholders()
         return with_fields(family, trials=lax.stop_gradient(family.trials)), valid

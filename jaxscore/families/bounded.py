@@ -1,9 +1,8 @@
-"""What `Censored` and `Truncated` share: a forecast of one variable, and two ends."""
+"""The base classes of `Censored` and `Truncated`, which confine a forecast to an interval."""
 
 import math
 from abc import abstractmethod
-from collections.abc import Callable
-from typing import Any, ClassVar
+from typing import Any, ClassVar, Self
 
 import jax.numpy as jnp
 from jax import lax
@@ -19,22 +18,22 @@ from jaxscore.core.arrays import (
     require_below,
     safe_divide,
 )
-from jaxscore.core.batches import broadcast_batch
 from jaxscore.core.pytree import pytree, set_fields, with_fields
 from jaxscore.core.stacking import batch_property
-from jaxscore.families import bounded_counts
 from jaxscore.families.logistic import Logistic
 from jaxscore.forecasts import locating
 from jaxscore.forecasts.base import Forecast, WithDensity, WithQuantile
 from jaxscore.forecasts.discrete import DiscreteLaw
-from jaxscore.forecasts.family_law import FamilyLaw
-from jaxscore.forecasts.law import Law, Traits
+from jaxscore.forecasts.law import ContinuousLaw, Law, Traits
 from jaxscore.forecasts.normal import NormalLaw
 from jaxscore.forecasts.univariate import Support, UnivariateLaw
+from jaxscore.runtime.batches import broadcast_batch
 
 
 @pytree
 class Bounded(WithDensity, WithQuantile):
+    """A univariate forecast together with a lower and an upper end."""
+
     _axes: ClassVar = {}
     _held: ClassVar = ("low", "high")
 
@@ -66,8 +65,8 @@ class Bounded(WithDensity, WithQuantile):
         unit = jnp.asarray(vars(self.forecast).get("scale", 1.0), self.low.dtype)
         return {name: bijectors.real(vars(self)[name], unit) for name in self._held}
 
-    def _heaviness(self, summed: bool = True) -> Any:
-        if type(heaviness := self.forecast._heaviness(summed)) is float:
+    def _inverse_tail_index(self, summed: bool = True) -> Any:
+        if type(heaviness := self.forecast._inverse_tail_index(summed)) is float:
             return heaviness
         xp = namespace(heaviness, self.low, self.high)
         heaviness, low, high = xp.broadcast_arrays(heaviness, self.low, self.high)
@@ -85,19 +84,20 @@ class Bounded(WithDensity, WithQuantile):
 
     @abstractmethod
     def _between(self, inner: Law, low: Array, high: Array) -> tuple[Law, Array | bool]:
-        """The law, and where it exists."""
+        """Return the law between the ends, and the cases in which it exists."""
 
 
 @pytree
 class BoundedLaw(UnivariateLaw):
-    inner: Any
+    """The law of a censored or truncated forecast, whose original law is `inner`."""
+
+    inner: ContinuousLaw
     low: Array
     high: Array
 
-    _truncates = False  # whether the probability beyond the ends is dropped, or moved onto them
-
     @classmethod
-    def around(cls, inner: Law, low: Array, high: Array, atoms: bool, **fields: Any) -> Any:
+    def around(cls, inner: Law, low: Array, high: Array, atoms: bool, **fields: object) -> Self:
+        """Return the law that wraps `inner`. `atoms` says whether the ends are point masses."""
         own = Traits(bumps=2, has_atoms=atoms, has_breaks=True, has_tails=True)
         form = Traits.of_parts([own, inner.traits], max)._replace(may_have_gaps=False)
         return cls.of(low.shape, low.dtype, form, inner=inner, low=low, high=high, **fields)
@@ -111,7 +111,10 @@ class BoundedLaw(UnivariateLaw):
         return self.inner.has_members
 
     def tails_by_component(self, z: Array) -> tuple[Array, Array]:
-        """Beyond the bulk, each component has the share that it has in the inner law."""
+        """Return each mixture component's share of the two tails.
+
+        Each component gets the share that it has in the inner law, which is right beyond the bulk.
+        """
         inner = self.inner.tails_by_component(self._clipped(self._original(z)))[:: self.sign]
         below, above = (
             own[None] * (safe_divide(parts, parts.sum(0, keepdims=True)) if len(parts) > 1 else 1)
@@ -121,7 +124,7 @@ class BoundedLaw(UnivariateLaw):
 
     @abstractmethod
     def _of_members(self, inner: DiscreteLaw) -> DiscreteLaw:
-        """The same operation on an ensemble."""
+        """Censor or truncate an ensemble at the same ends."""
 
     def for_smoothing(self, order: int | None) -> Law:
         inner = self.inner.for_smoothing(0)
@@ -141,11 +144,15 @@ class BoundedLaw(UnivariateLaw):
         return Support(*self._between_ends(ends))
 
     def _between_ends(self, x: Array) -> Array:
-        """At an end, it moves with that end."""
+        """Clip x to the ends. A point exactly at an end takes that end's gradient."""
         return jnp.where(x <= self.low, self.low, jnp.where(x >= self.high, self.high, x))
 
     def _breaks(self) -> Array:
-        """A mixture's include points around each component, which show where its modes are."""
+        """Return the two ends and the inner law's breaks.
+
+        For a mixture, points around each component are added to show quadrature where the modes
+        are.
+        """
         own = jnp.stack([self.low, self.high])
         if isinstance(self.inner, UnivariateLaw):
             return jnp.concatenate([own, self.inner._breaks()])
@@ -154,22 +161,13 @@ class BoundedLaw(UnivariateLaw):
         return jnp.concatenate([own, marks.breaks, *lax.stop_gradient(around)])
 
     def _clipped(self, x: Array) -> Array:
-        """Between the ends, and finite."""
+        """Clip x to the ends, and to finite values."""
         x, far = self._between_ends(x), locating.farthest(x)
         return jnp.where(jnp.abs(x) < far, x, jnp.sign(x) * far)
 
-    def _closed_form(self, of_normal: Any, of_logistic: Any) -> Callable[[Array], Array] | None:
-        """Return the CRPS of a count, or by one of two functions of (loc, scale, low, high, y)."""
-        if isinstance(self.inner, FamilyLaw) and self.inner.has_integers:
-            return lambda y: bounded_counts.crps(self, self._original(y), truncated=self._truncates)
-        if (standard := loc_and_scale(self.inner)) is None:
-            return None
-        formula = of_normal if isinstance(self.inner, NormalLaw) else of_logistic
-        return lambda y: formula(*standard, self.low, self.high, self._original(y))
-
 
 def loc_and_scale(law: Law) -> tuple[Array, Array] | None:
-    """Those of a normal or a logistic, which have closed forms; None for any other law."""
+    """Return the location and scale of a normal or logistic law, and None for any other."""
     if isinstance(law, NormalLaw):
         return law.loc[..., 0], law.scale[..., 0]
     if isinstance(family := getattr(law, "family", None), Logistic):

@@ -1,7 +1,6 @@
-"""What the families of counts share."""
+"""The parts of the CRPS that the Poisson, binomial and negative binomial families share."""
 
 import math
-from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
@@ -12,16 +11,28 @@ from jaxscore.core.arrays import is_double
 
 
 def crps(y: Array, mean: Array, below: Array, shortfall: Array, spread: Array) -> Array:
-    """E|X − y| − `spread`, where `below` is F(y) and `shortfall` is E (mean − X) 1{X ≤ y}."""
+    """Return the CRPS of a count, E|X − y| − E|X − X′| / 2, from its parts.
+
+    Args:
+        y: The observation.
+        mean: The mean of X.
+        below: The CDF F(y).
+        shortfall: E[(mean − X) 1{X ≤ y}].
+        spread: E|X − X′| / 2.
+
+    Returns:
+        The score, with the broadcast shape of the arguments.
+    """
     return (y - mean) * (2 * below - 1) + 2 * shortfall - spread
 
 
 def spread(variance: Array, r: Array) -> Array:
-    """E|X − X′| / 2 of a count whose characteristic function has |φ(2θ)|² = (1 + c sin² θ)^−r.
+    """Return E|X − X′| / 2 for a negative binomial count, or with r = −trials for a binomial.
 
-    That is the negative binomial, and with r = −trials the binomial. By Fourier inversion it is
-    (r c / π) ∫ cos² θ (1 + c sin² θ)^(−r − 1) dθ up to π / 2, with r c = 4 × variance. The
-    trapezoid rule runs over a double exponential stretch of tan θ.
+    The characteristic function φ of either has |φ(2θ)|² = (1 + c sin² θ)^−r, where r c is four
+    times the variance. By Fourier inversion, the result is (r c / π) ∫ cos² θ (1 + c sin² θ)^(−r −
+    1) dθ from 0 to π / 2. The integral is taken by the trapezoid rule, after a double exponential
+    change of variable in tan θ.
     """
     step, count = (0.15, 56) if is_double(variance) else (0.3, 24)
     t = step * np.arange(count)
@@ -31,12 +42,12 @@ def spread(variance: Array, r: Array) -> Array:
     c = 4 * variance / r
     unit = lax.stop_gradient(lax.rsqrt(1 + (r + 1) * c))
 
-    def add(total: Array, row: Any) -> tuple[Array, None]:
+    def add(total: Array, row: tuple[Array, ...]) -> tuple[Array, None]:
         for node, weight in zip(*row, strict=True):
-            tangent = (unit * node) ** 2
-            cosine = 1 / (1 + tangent)
-            fall = jnp.log1p(jnp.maximum(c * tangent * cosine, -1 + 1e-7))
-            total += weight * cosine**2 * jnp.exp(-(r + 1) * fall)
+            tan_squared = (unit * node) ** 2
+            cos_squared = 1 / (1 + tan_squared)
+            log_base = jnp.log1p(jnp.maximum(c * tan_squared * cos_squared, -1 + 1e-7))
+            total += weight * cos_squared**2 * jnp.exp(-(r + 1) * log_base)
         return total, None
 
     return 4 / math.pi * variance * unit * lax.scan(add, jnp.zeros_like(c), tuple(nodes))[0]

@@ -1,4 +1,4 @@
-"""The exponential distribution."""
+"""The exponential distribution, for a positive quantity such as a waiting time."""
 
 from typing import ClassVar
 
@@ -16,12 +16,15 @@ from jaxscore.special.ratios import log_one_minus_exp
 
 @pytree
 class Exponential(Parametric, WithQuantile):
-    """F(z) = 1 − exp(−z / `scale`) for z ≥ 0.
+    """The exponential distribution.
 
-    The CRPS has a closed form; see Jordan, Krüger and Lerch (2019).
+    F(z) = 1 − exp(−z / `scale`) for z ≥ 0.
+
+    Its continuous ranked probability score (CRPS) has a closed form; see Jordan, Krüger and Lerch
+    (2019).
 
     Args:
-        scale: The mean, which is positive.
+        scale: The mean, which is one over the rate. It must be positive.
 
     >>> print(f"{js.crps(js.Exponential(1), 0):.4f}")
     0.5000

@@ -1,4 +1,7 @@
-"""Distributions of numpyro and distrax as forecasts. Neither library is imported."""
+"""The conversion of numpyro's and distrax's distributions into forecasts.
+
+Neither library is imported. A distribution is recognised by the names of its classes.
+"""
 
 import math
 from collections.abc import Callable
@@ -15,7 +18,7 @@ from jaxscore.families.binomial import Binomial
 from jaxscore.families.censored import Censored
 from jaxscore.families.exponential import Exponential
 from jaxscore.families.extreme_value import GeneralizedExtremeValue
-from jaxscore.families.foreign_subclasses import changes_distribution
+from jaxscore.families.foreign_subclasses import Distribution, changes_distribution
 from jaxscore.families.gamma import Gamma
 from jaxscore.families.laplace import Laplace
 from jaxscore.families.log_logistic import LogLogistic
@@ -40,12 +43,18 @@ _INSTEAD = "For another family, subclass js.Forecast, or score a js.Ensemble of 
 def as_forecast(distribution: Any) -> Forecast:
     """Return a numpyro or distrax distribution as a forecast of the same family.
 
-    The result is differentiable in the distribution's parameters. Mixtures, and truncated,
-    clipped, independent and expanded forms are converted too, and a forecast is returned as it is.
-    A subclass that changes its parent's density, CDF or draws raises a `TypeError`.
+    Mixtures are converted too, as are truncated, clipped, independent and expanded distributions.
+    The result is differentiable in the distribution's parameters.
 
     Args:
-        distribution: Its batch and event shapes become the forecast's.
+        distribution: The distribution to convert. A forecast is returned unchanged.
+
+    Returns:
+        A forecast with the distribution's batch shape and event shape.
+
+    Raises:
+        TypeError: If this library has no such family, or if the distribution is of a subclass that
+            changes its parent's density, CDF or draws.
 
     >>> from numpyro.distributions import Normal
     >>> print(f"{js.crps(js.as_forecast(Normal(0.0, 1.0)), -3):.4f}")
@@ -68,37 +77,39 @@ def as_forecast(distribution: Any) -> Forecast:
     return _CONVERTERS[family.__name__](distribution)
 
 
-def _first(source: Any, *names: str) -> Any:
-    """The libraries name the same thing differently."""
+def _attribute(source: Distribution, *names: str) -> Any:
+    """Return the first of these attributes that exists, since the libraries differ in names."""
     return getattr(source, next((name for name in names if hasattr(source, name)), names[0]))
 
 
-def _stretched(value: Any, source: Any, own: Shape = ()) -> Array:
+def _broadcast(value: Array, source: Distribution, own: Shape = ()) -> Array:
+    """Broadcast a parameter to the source's batch shape, followed by the parameter's own axes."""
     shape = tuple(source.batch_shape) + own
     return value if jnp.shape(value) == shape else jnp.broadcast_to(value, shape)
 
 
-def _loc_and_factor(source: Any, factor: Any) -> tuple[Array, Array]:
-    """If the source holds no lower triangular `factor`, one is computed from its covariance."""
+def _loc_and_factor(source: Distribution, factor: Array | None) -> tuple[Array, Array]:
+    """Return the location and Cholesky factor. A missing factor comes from the covariance."""
     factor = jnp.linalg.cholesky(source.covariance()) if factor is None else factor
     loc = jnp.zeros((), factor.dtype) if source.loc is None else source.loc
     # The libraries ignore whatever lies above the diagonal.
-    return _stretched(loc, source, tuple(source.event_shape)), jnp.tril(factor)
+    return _broadcast(loc, source, tuple(source.event_shape)), jnp.tril(factor)
 
 
-def _multivariate_normal(source: Any, factor: Any = None) -> Forecast:
+def _multivariate_normal(source: Distribution, factor: Array | None = None) -> Forecast:
     return MultivariateNormal.from_cholesky(*_loc_and_factor(source, factor))
 
 
 def _diagonal(entries: Array) -> Array:
-    on = jnp.broadcast_to(
-        jnp.eye(entries.shape[-1], dtype=bool), entries.shape + entries.shape[-1:]
-    )
-    return jnp.where(on, entries[..., None], 0.0)
+    """Return the diagonal matrices `(..., d, d)` with the entries `(..., d)`."""
+    dim = entries.shape[-1]
+    on_diagonal = jnp.broadcast_to(jnp.eye(dim, dtype=bool), (*entries.shape, dim))
+    return jnp.where(on_diagonal, entries[..., None], 0.0)
 
 
-def _independent(source: Any) -> Forecast:
-    inner = as_forecast(_first(source, "base_dist", "distribution"))
+def _independent(source: Distribution) -> Forecast:
+    """Return the forecast of independent variables, which the source holds on a batch axis."""
+    inner = as_forecast(_attribute(source, "base_dist", "distribution"))
     if not tuple(source.event_shape) or tuple(source.event_shape) == inner.event_shape:
         return inner
     if len(source.event_shape) != 1:
@@ -110,7 +121,7 @@ def _independent(source: Any) -> Forecast:
         loc, scale = jnp.broadcast_arrays(inner.loc, inner.scale)
         return MultivariateNormal.from_cholesky(loc, _diagonal(scale))
     if inner.event_shape:
-        raise TypeError("as_forecast takes independent univariate variables; use js.Joint.")
+        raise TypeError("as_forecast joins only univariate variables. Build a js.Joint instead.")
     if isinstance(inner, StudentT) and source.event_shape[0] == 1:
         df, loc, scale = jnp.broadcast_arrays(inner.df, inner.loc, inner.scale)
         return MultivariateStudentT.from_cholesky(df[..., 0], loc, scale[..., None])
@@ -125,63 +136,57 @@ def _independent(source: Any) -> Forecast:
     return Joint(Independence(), [*map(margin, range(shape[-1]))])
 
 
-def _truncated(source: Any) -> Forecast:
+def _truncated(source: Distribution) -> Forecast:
     ends = getattr(source, "low", -math.inf), getattr(source, "high", math.inf)
     return Truncated(as_forecast(source.base_dist), *ends)
 
 
-def _half_cauchy(source: Any) -> Forecast:
+def _half_cauchy(source: Distribution) -> Forecast:
     loc = getattr(source, "loc", 0)
     return Truncated(StudentT(1, loc, source.scale), low=loc)
 
 
-def _clipped(source: Any) -> Forecast:
-    return Censored(as_forecast(source._distribution), source.minimum, source.maximum)
+def _beta(source: Distribution) -> Forecast:
+    a = _attribute(source, "concentration1", "alpha")
+    return Beta(a, _attribute(source, "concentration0", "beta"))
 
 
-def _beta(source: Any) -> Forecast:
-    return Beta(_first(source, "concentration1", "alpha"), _first(source, "concentration0", "beta"))
-
-
-def _pareto(source: Any) -> Forecast:
-    alpha, scale = jnp.broadcast_arrays(_first(source, "alpha", "concentration"), source.scale)
+def _pareto(source: Distribution) -> Forecast:
+    alpha, scale = jnp.broadcast_arrays(_attribute(source, "alpha", "concentration"), source.scale)
     return GeneralizedPareto(1 / alpha, scale, scale / alpha)
 
 
-def _gamma_poisson(source: Any) -> Forecast:
+def _gamma_poisson(source: Distribution) -> Forecast:
     concentration, rate = jnp.broadcast_arrays(source.concentration, source.rate)
     return NegativeBinomial(concentration / rate, concentration)
 
 
-def _probs(source: Any) -> Array:
+def _probs(source: Distribution) -> Array:
     return source.probs_parameter() if hasattr(source, "probs_parameter") else source.probs
 
 
-def _expanded(source: Any) -> Forecast:
-    return with_batch_shape(as_forecast(source.base_dist), tuple(source.batch_shape))
+def _mixing_probs(source: Distribution) -> Array:
+    return _probs(_attribute(source, "mixing_distribution", "mixture_distribution"))
 
 
-def _mixing_probs(source: Any) -> Array:
-    return _probs(_first(source, "mixing_distribution", "mixture_distribution"))
-
-
-def _same_family(source: Any) -> Forecast:
-    components = _first(source, "component_distribution", "components_distribution")
+def _mixture_same_family(source: Distribution) -> Forecast:
+    components = _attribute(source, "component_distribution", "components_distribution")
     return Mixture(_mixing_probs(source), as_forecast(components))
 
 
-def _two(source: Any) -> Forecast:
+def _mixture_of_two(source: Distribution) -> Forecast:
     first = jnp.asarray(source.prob_a)
-    parts = [as_forecast(_first(source, f"component_{k}", f"_component_{k}")) for k in "ab"]
+    parts = [as_forecast(_attribute(source, f"component_{k}", f"_component_{k}")) for k in "ab"]
     return Mixture(jnp.stack([first, 1 - first], -1), parts)
 
 
-_CONVERTERS: dict[str, Callable[[Any], Forecast]] = {
-    "Normal": lambda d: Normal(_stretched(d.loc, d), d.scale),
-    "StudentT": lambda d: StudentT(d.df, _stretched(d.loc, d), d.scale),
-    "Cauchy": lambda d: StudentT(1, _stretched(d.loc, d), d.scale),
-    "Logistic": lambda d: Logistic(_stretched(d.loc, d), d.scale),
-    "Laplace": lambda d: Laplace(_stretched(d.loc, d), d.scale),
+# The converters are listed by the name of the distribution's class.
+_CONVERTERS: dict[str, Callable[[Distribution], Forecast]] = {
+    "Normal": lambda d: Normal(_broadcast(d.loc, d), d.scale),
+    "StudentT": lambda d: StudentT(d.df, _broadcast(d.loc, d), d.scale),
+    "Cauchy": lambda d: StudentT(1, _broadcast(d.loc, d), d.scale),
+    "Logistic": lambda d: Logistic(_broadcast(d.loc, d), d.scale),
+    "Laplace": lambda d: Laplace(_broadcast(d.loc, d), d.scale),
     "Exponential": lambda d: Exponential(1 / jnp.asarray(d.rate)),
     "Gamma": lambda d: Gamma(d.concentration, 1 / jnp.asarray(d.rate)),
     "Weibull": lambda d: Weibull(d.concentration, d.scale),
@@ -189,18 +194,15 @@ _CONVERTERS: dict[str, Callable[[Any], Forecast]] = {
     "LogLogistic": lambda d: LogLogistic(d.loc, d.scale),
     "Uniform": lambda d: Uniform(d.low, d.high),
     "Beta": _beta,
-    "Gumbel": lambda d: GeneralizedExtremeValue(0, _stretched(d.loc, d), d.scale),
+    "Gumbel": lambda d: GeneralizedExtremeValue(0, _broadcast(d.loc, d), d.scale),
     "GeneralizedExtremeValue": lambda d: GeneralizedExtremeValue(d.concentration, d.loc, d.scale),
     "GeneralizedPareto": lambda d: GeneralizedPareto(d.concentration, d.loc, d.scale),
     "Pareto": _pareto,
     "Poisson": lambda d: Poisson(d.rate),
     **dict.fromkeys(("GammaPoisson", "NegativeBinomialLogits"), _gamma_poisson),
-    **dict.fromkeys(
-        ("BinomialProbs", "BinomialLogits"), lambda d: Binomial(d.total_count, d.probs)
-    ),
-    **dict.fromkeys(
-        ("Bernoulli", "BernoulliProbs", "BernoulliLogits"), lambda d: Binomial(1, _probs(d))
-    ),
+    "BinomialProbs": lambda d: Binomial(d.total_count, d.probs),
+    "BinomialLogits": lambda d: Binomial(d.total_count, d.probs),
+    **{f"Bernoulli{form}": lambda d: Binomial(1, _probs(d)) for form in ("", "Probs", "Logits")},
     "HalfNormal": lambda d: Truncated(Normal(0, d.scale), low=0),
     "HalfCauchy": _half_cauchy,
     **{
@@ -208,11 +210,10 @@ _CONVERTERS: dict[str, Callable[[Any], Forecast]] = {
         for side in ("Left", "Right", "TwoSided")
         for kind in ("Distribution", "Gamma")
     },
-    "Clipped": _clipped,
-    **dict.fromkeys(
-        ("MultivariateNormal", "LowRankMultivariateNormal", "MultivariateNormalTriL"),
-        lambda d: _multivariate_normal(d, d.scale_tril),
-    ),
+    "Clipped": lambda d: Censored(as_forecast(d._distribution), d.minimum, d.maximum),
+    "MultivariateNormal": lambda d: _multivariate_normal(d, d.scale_tril),
+    "LowRankMultivariateNormal": lambda d: _multivariate_normal(d, d.scale_tril),
+    "MultivariateNormalTriL": lambda d: _multivariate_normal(d, d.scale_tril),
     "MultivariateNormalTri": lambda d: _multivariate_normal(d, d.scale_tri if d.is_lower else None),
     "MultivariateNormalDiag": lambda d: _multivariate_normal(d, _diagonal(d.stddev())),
     "MultivariateNormalFromBijector": _multivariate_normal,
@@ -221,10 +222,10 @@ _CONVERTERS: dict[str, Callable[[Any], Forecast]] = {
         d.df, *_loc_and_factor(d, d.scale_tril)
     ),
     "Independent": _independent,
-    "ExpandedDistribution": _expanded,
-    "MixtureSameFamily": _same_family,
+    "ExpandedDistribution": lambda d: with_batch_shape(as_forecast(d.base_dist), d.batch_shape),
+    "MixtureSameFamily": _mixture_same_family,
     "MixtureGeneral": lambda d: Mixture(
         _mixing_probs(d), [*map(as_forecast, d.component_distributions)]
     ),
-    "MixtureOfTwo": _two,
+    "MixtureOfTwo": _mixture_of_two,
 }

@@ -1,4 +1,4 @@
-"""The gamma distribution."""
+"""The gamma distribution, for a skewed quantity with a lower bound."""
 
 import math
 from typing import ClassVar
@@ -17,14 +17,19 @@ from jaxscore.special import gamma
 
 @pytree
 class Gamma(Parametric, WithQuantile):
-    """A density in proportion to x^(`concentration` − 1) exp(−x), at x = (z − `loc`) / `scale` ≥ 0.
+    """The gamma distribution, shifted to start at `loc`.
 
-    The CRPS has a closed form; see Jordan, Krüger and Lerch (2019).
+    With x = (z − `loc`) / `scale` and a = `concentration`, the density is
+
+    f(z) = x^(a − 1) exp(−x) / (Γ(a) `scale`) for x ≥ 0.
+
+    Its continuous ranked probability score (CRPS) has a closed form; see Jordan, Krüger and Lerch
+    (2019).
 
     Args:
-        concentration: The shape, which is positive.
-        scale: One over the rate. It is positive.
-        loc: The lower end, which `js.fit` moves only if it is named.
+        concentration: The shape, which must be positive.
+        scale: The scale, which is one over the rate. It must be positive.
+        loc: The lower end. `js.fit` keeps it fixed unless it is named in `free`.
 
     >>> print(f"{js.crps(js.Gamma(2, 1), 1):.4f}")
     0.4573

@@ -1,4 +1,4 @@
-"""The Laplace distribution."""
+"""The Laplace distribution, which is symmetric and has exponential tails."""
 
 import math
 from typing import ClassVar
@@ -17,13 +17,16 @@ from jaxscore.special.ratios import log_complement
 
 @pytree
 class Laplace(Parametric, WithQuantile):
-    """The density exp(−|z − `loc`| / `scale`) / (2 `scale`).
+    """The Laplace, or double exponential, distribution.
 
-    The CRPS has a closed form; see Jordan, Krüger and Lerch (2019).
+    The density is f(z) = exp(−|z − `loc`| / `scale`) / (2 `scale`).
+
+    Its continuous ranked probability score (CRPS) has a closed form; see Jordan, Krüger and Lerch
+    (2019).
 
     Args:
         loc: The mean.
-        scale: Positive. The standard deviation is √2 `scale`.
+        scale: The scale, which must be positive. The standard deviation is √2 `scale`.
 
     >>> print(f"{js.crps(js.Laplace(0, 1), 0):.4f}")
     0.2500
@@ -39,9 +42,9 @@ class Laplace(Parametric, WithQuantile):
         self._set(loc=loc, scale=scale)
 
     def _log_tails(self, z: Array) -> tuple[Array, Array]:
-        less = -magnitude(z - self.loc) / self.scale - math.log(2)
-        more, above = log_complement(less), z > self.loc
-        return jnp.where(above, more, less), jnp.where(above, less, more)
+        smaller = -magnitude(z - self.loc) / self.scale - math.log(2)
+        larger, above = log_complement(smaller), z > self.loc
+        return jnp.where(above, larger, smaller), jnp.where(above, smaller, larger)
 
     def _log_prob(self, z: Array) -> Array:
         return -magnitude_to(z - self.loc, 1) / self.scale - jnp.log(2 * self.scale)

@@ -1,51 +1,36 @@
-"""The log-normal distribution."""
+"""The log-normal distribution, for a positive, skewed quantity."""
 
 import math
-from typing import ClassVar
 
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, Float
+from jaxtyping import Array
 
-from jaxscore.core.arrays import Numbers, above_zero
-from jaxscore.core.constraints import POSITIVE, REAL
+from jaxscore.core.arrays import Numbers
 from jaxscore.core.pytree import pytree
-from jaxscore.forecasts.base import WithQuantile
-from jaxscore.forecasts.parametric import Parametric
-from jaxscore.forecasts.univariate import Support
+from jaxscore.families.log_family import LogFamily
 from jaxscore.special import normal
 
 
 @pytree
-class LogNormal(Parametric, WithQuantile):
-    """F(z) = Φ((log z − `log_loc`) / `log_scale`) for z > 0.
+class LogNormal(LogFamily):
+    """The distribution of a positive variable whose logarithm is normal.
 
-    The CRPS has a closed form; see Jordan, Krüger and Lerch (2019).
+    F(z) = Φ((log z − `log_loc`) / `log_scale`) for z > 0, where Φ is the standard normal CDF.
+
+    Its continuous ranked probability score (CRPS) has a closed form; see Jordan, Krüger and Lerch
+    (2019).
 
     Args:
-        log_loc: The mean of the logarithm.
-        log_scale: Its standard deviation, which is positive.
+        log_loc: The mean of log X.
+        log_scale: The standard deviation of log X, which must be positive.
 
     >>> print(f"{js.crps(js.LogNormal(0, 1), 1):.4f}")
     0.2674
     """
 
-    _constraints: ClassVar = {"log_loc": REAL, "log_scale": POSITIVE}
-
-    log_loc: Float[Array, "..."]
-    log_scale: Float[Array, "..."]
-
     def __init__(self, log_loc: Numbers, log_scale: Numbers) -> None:
         self._set(log_loc=log_loc, log_scale=log_scale)
-
-    def _support(self) -> Support:
-        return Support(low=0.0)
-
-    def _unit(self) -> Array:
-        return self.log_scale
-
-    def _standard(self, z: Array) -> Array:
-        return (jnp.log(above_zero(z)) - self.log_loc) / self.log_scale
 
     def _log_tails(self, z: Array) -> tuple[Array, Array]:
         return normal.log_tails(jnp.clip(self._standard(z), -1e4, 1e4))

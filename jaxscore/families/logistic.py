@@ -1,4 +1,4 @@
-"""The logistic distribution."""
+"""The logistic distribution, which is bell-shaped and has exponential tails."""
 
 from typing import ClassVar
 
@@ -17,13 +17,16 @@ from jaxscore.special.ratios import log1p_of_odds
 
 @pytree
 class Logistic(Parametric, WithQuantile):
-    """F(z) = 1 / (1 + exp(−(z − `loc`) / `scale`)).
+    """The logistic distribution.
 
-    The CRPS has a closed form; see Jordan, Krüger and Lerch (2019).
+    F(z) = 1 / (1 + exp(−(z − `loc`) / `scale`)).
+
+    Its continuous ranked probability score (CRPS) has a closed form; see Jordan, Krüger and Lerch
+    (2019).
 
     Args:
         loc: The mean.
-        scale: Positive. The standard deviation is π `scale` / √3.
+        scale: The scale, which must be positive. The standard deviation is π `scale` / √3.
 
     >>> print(f"{js.crps(js.Logistic(0, 1), 0):.4f}")
     0.3863

@@ -1,4 +1,4 @@
-"""The negative binomial distribution."""
+"""The negative binomial distribution, for overdispersed counts."""
 
 from typing import ClassVar
 
@@ -17,13 +17,17 @@ from jaxscore.special import beta
 
 @pytree
 class NegativeBinomial(Parametric, WithQuantile):
-    """P(X = k) = C(k + r − 1, k) pʳ (1 − p)ᵏ, with r = `concentration` and p = r / (r + `mean`).
+    """The negative binomial distribution, for counts whose variance exceeds their mean.
 
-    For its CRPS, see Wei and Held (2014).
+    With r = `concentration` and p = r / (r + `mean`),
+
+    P(X = k) = C(k + r − 1, k) pʳ (1 − p)ᵏ for k = 0, 1, 2, ...
+
+    For its continuous ranked probability score (CRPS), see Wei and Held (2014).
 
     Args:
-        mean: The mean. If it is zero, the count is certain to be zero.
-        concentration: Positive. The variance is `mean` + `mean`² / `concentration`.
+        mean: The mean, which must not be negative. If it is zero, the count is always zero.
+        concentration: The shape r, which must be positive. The variance is `mean` + `mean`² / r.
 
     >>> print(f"{js.crps(js.NegativeBinomial(1, 1), 0):.4f}")
     0.3333
@@ -42,6 +46,7 @@ class NegativeBinomial(Parametric, WithQuantile):
         return Support(low=0.0, integers=True)
 
     def _as_beta(self, z: Array) -> tuple[Array, Array, Array, Array]:
+        """Return the arguments at which the beta CDF equals P(X ≤ z)."""
         both = self.mean + self.concentration
         return self.concentration, z + 1, self.concentration / both, above_zero(self.mean / both)
 

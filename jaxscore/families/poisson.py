@@ -1,4 +1,4 @@
-"""The Poisson distribution."""
+"""The Poisson distribution, for counts of independent events."""
 
 from typing import ClassVar
 
@@ -18,12 +18,14 @@ from jaxscore.special import gamma
 
 @pytree
 class Poisson(Parametric, WithQuantile):
-    """P(X = k) = `rate`ᵏ exp(−`rate`) / k!, for whole k ≥ 0.
+    """The Poisson distribution, for counts whose variance equals their mean.
 
-    The CRPS has a closed form; see Wei and Held (2014).
+    P(X = k) = `rate`ᵏ exp(−`rate`) / k! for k = 0, 1, 2, ...
+
+    Its continuous ranked probability score (CRPS) has a closed form; see Wei and Held (2014).
 
     Args:
-        rate: The mean. If it is zero, the count is certain to be zero.
+        rate: The mean, which must not be negative. If it is zero, the count is always zero.
 
     >>> print(f"{js.crps(js.Poisson(1), 1):.4f}")
     0.2120

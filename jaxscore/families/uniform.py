@@ -1,4 +1,4 @@
-"""The uniform distribution."""
+"""The uniform distribution on an interval."""
 
 from typing import ClassVar
 
@@ -15,13 +15,16 @@ from jaxscore.forecasts.univariate import Support
 
 @pytree
 class Uniform(Parametric, WithQuantile):
-    """The density 1 / (`high` − `low`) between the two ends.
+    """The uniform distribution on the interval from `low` to `high`.
 
-    The CRPS has a closed form; see Jordan, Krüger and Lerch (2019).
+    The density is f(z) = 1 / (`high` − `low`) for `low` ≤ z ≤ `high`.
+
+    Its continuous ranked probability score (CRPS) has a closed form; see Jordan, Krüger and Lerch
+    (2019).
 
     Args:
         low: The lower end.
-        high: The upper end, which is above `low`.
+        high: The upper end, which must be above `low`.
 
     >>> print(f"{js.crps(js.Uniform(0, 1), 0):.4f}")
     0.3333

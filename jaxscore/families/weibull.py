@@ -1,4 +1,4 @@
-"""The Weibull distribution."""
+"""The Weibull distribution, for a positive quantity such as a wind speed or a lifetime."""
 
 from typing import ClassVar
 
@@ -17,13 +17,16 @@ from jaxscore.special.ratios import log_failure
 
 @pytree
 class Weibull(Parametric, WithQuantile):
-    """F(z) = 1 − exp(−(z / `scale`)^`concentration`) for z ≥ 0.
+    """The Weibull distribution.
 
-    The CRPS has a closed form, by the incomplete gamma function.
+    F(z) = 1 − exp(−(z / `scale`)^`concentration`) for z ≥ 0.
+
+    Its continuous ranked probability score (CRPS) has a closed form in the incomplete gamma
+    function.
 
     Args:
-        concentration: The shape, which is positive. 1 gives the exponential.
-        scale: The 63% quantile, which is positive.
+        concentration: The shape, which must be positive. 1 gives the exponential distribution.
+        scale: The scale, at which F = 1 − 1 / e, or about 63%. It must be positive.
 
     >>> print(f"{js.crps(js.Weibull(1, 1), 0):.4f}")
     0.5000
@@ -42,7 +45,7 @@ class Weibull(Parametric, WithQuantile):
         return Support(low=0.0)
 
     def _log_hazard(self, z: Array) -> Array:
-        """The logarithm of −log(1 − F)."""
+        """Return the logarithm of the cumulative hazard, −log(1 − F)."""
         return self.concentration * jnp.log(above_zero(z / self.scale))
 
     def _log_tails(self, z: Array) -> tuple[Array, Array]:
@@ -65,8 +68,7 @@ class Weibull(Parametric, WithQuantile):
     def _crps(self, y: Array) -> Array:
         a, log_hazard = 1 + 1 / self.concentration, self._log_hazard(y)
         hazard = jnp.where(y > 0, jnp.exp(jnp.minimum(log_hazard, 40.0)), 0.0)
-        below = gamma.cdf_and_front(a, above_zero(hazard))[0]  # the mean's part below y
-        mean = self.scale * jnp.exp(
-            gamma.log_factorial_rate(1 / self.concentration) / self.concentration
-        )
+        below = gamma.cdf_and_front(a, above_zero(hazard))[0]  # E[X 1{X ≤ y}] / E X
+        log_gamma = gamma.log_factorial_rate(1 / self.concentration) / self.concentration
+        mean = self.scale * jnp.exp(log_gamma)
         return y * (1 - 2 * jnp.exp(-hazard)) + mean * (2 ** (1 - a) - 2 * below)

@@ -1,63 +1,88 @@
-"""The best pool of several forecasts: the quadratic programme of the paper's section 6.1."""
+"""`js.combine` and `js.rolling_combine`, which find the best linear pool of several forecasts.
 
-from collections.abc import Mapping
-from typing import Any
+The mean L² score of a mixture is quadratic in its weights, so the best weights solve the quadratic
+programme of the paper's Section 6.1.
+"""
+
+from collections.abc import Hashable, Mapping
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
+from jax.typing import DTypeLike
 from jaxtyping import Array, Bool, Float
 
 from jaxscore.core.arrays import Numbers, flag, known, require, whole_number
-from jaxscore.core.batches import map_blocks, map_items, sum_items
-from jaxscore.core.precision import widened
 from jaxscore.core.pytree import pytree, static, unchecked
-from jaxscore.fitting import simplex
-from jaxscore.fitting.experts import (
-    Experts,
-    Panel,
-    from_period,
-    listed,
-    panel_of,
-    periods_of,
-    unpacked,
-)
+from jaxscore.engine.inputs import Kernel, Rule, is_reduced
+from jaxscore.fitting import experts, simplex
+from jaxscore.fitting.experts import Experts, Panel
 from jaxscore.forecasts.mixture import Mixture
-from jaxscore.scores.inputs import Kernel, Rule, is_reduced
+from jaxscore.runtime.batches import map_blocks, map_items, sum_items
+from jaxscore.runtime.precision import widened
 from jaxscore.weights._families import Weight
 
-_WINDOW_WORK = 512  # so that a CPU sums 128 windows at once
+_WINDOW_WORK = 512  # the work per window that makes a CPU sum 128 windows at once
 
 
 @pytree
 class Combination:
-    """The `weights` η that minimise the pool's mean score, η′ `gram` η + `linear`′ η."""
+    """The result of `combine`.
+
+    Attributes:
+        weights: The weights η that minimise the pool's mean score, η′ `gram` η + `linear`′ η.
+        gram: The matrix of the quadratic term.
+        linear: The vector of the linear term.
+        converged: Whether the weights meet the optimality conditions.
+    """
 
     weights: Float[Array, " N"]
     gram: Float[Array, "N N"]
     linear: Float[Array, " N"]
     converged: Bool[Array, ""]
-    _names: tuple[Any, ...] | None = static(shown=False)
+    _names: tuple[Hashable, ...] | None = static(shown=False)
 
     def pool(self, forecasts: Experts) -> Mixture:
-        """The mixture of the same experts' new forecasts, by the same order or names."""
+        """Return the mixture of new forecasts by the same experts, with the fitted weights.
+
+        Args:
+            forecasts: One forecast per expert, in the same order or under the same names as before.
+
+        Returns:
+            A `Mixture` with the broadcast batch shape of the forecasts.
+        """
         if self._names is not None and isinstance(forecasts, Mapping):
             if set(forecasts) != set(self._names):
                 raise ValueError(f"The experts are {list(self._names)}, not {list(forecasts)}.")
             forecasts = [forecasts[name] for name in self._names]
-        return Mixture(self.weights, listed(forecasts))
+        return Mixture(self.weights, experts.listed(forecasts))
 
 
 @pytree
 class RollingCombination:
-    """The `weights` and the pooled `forecast` of each period from `window + delay` on."""
+    """The result of `rolling_combine`, with one entry per period from `window + delay` on.
+
+    Attributes:
+        weights: The experts' weights, with one row per period.
+        forecast: The pooled forecast of each period.
+        converged: Whether each period's weights meet the optimality conditions.
+    """
 
     weights: Float[Array, "periods N"]
     forecast: Mixture
     converged: Bool[Array, " periods"]
-    _names: tuple[Any, ...] | None = static(shown=False)
+    _names: tuple[Hashable, ...] | None = static(shown=False)
     _first: int = static(shown=False)
+
+
+class _Options(NamedTuple):
+    """The settings that are fixed when the computation is compiled."""
+
+    places: tuple[int, ...]  # each expert's position in the panel
+    reduced: bool
+    omit_nan: bool
 
 
 def combine(
@@ -70,29 +95,42 @@ def combine(
     rule: Rule | None = None,
     omit_nan: bool = False,
 ) -> Combination:
-    """The mixture weights with the lowest mean L² score. Identical experts share theirs equally.
+    """Find the mixture weights that give a pool of forecasts the lowest mean L² score.
 
-    With `reduced`, `gram` and `linear` are the paper's B and c. Otherwise `gram` is the mean of
-    ∫ (g_i − w(z − y)) (g_j − w(z − y)) h, and `linear` is zero. See Section 6.1 of the paper.
+    The weights η are non-negative, sum to one, and minimise η′ gram η + linear′ η. Identical
+    experts share their weight equally. See Section 6.1 of the paper.
+
+    With `reduced`, `gram` and `linear` are the paper's B and c. Otherwise `linear` is zero, and
+    entry (i, j) of `gram` is the mean over the periods of
+
+        ∫ (g_i(z) − w(z − y)) (g_j(z) − w(z − y)) h(z) dz,
+
+    where g_i is expert i's density convolved with the kernel w.
+
+    Concrete values are combined in float64, and the result has the precision of the inputs. If the
+    computation has to fall back to float32, it warns.
 
     Args:
         forecasts: A list or dict of N forecasts of any families, each of batch shape `(T,)`.
         y: The T observations.
-        kernel: w, from `js.kernels`.
-        weight: h, from `js.weights`; by default h = 1.
-        reduced: As for `l2_score`. It does not change the weights.
-        rule: How to integrate, from `js.rules`; by default a closed form or quadrature.
-        omit_nan: Leave out the periods whose observation, or any of whose forecasts, is NaN.
+        kernel: The kernel w, from `js.kernels`.
+        weight: The weight function h, from `js.weights`. By default h = 1.
+        reduced: Whether to use the reduced score, as in `l2_score`. The weights do not change.
+        rule: The integration rule, from `js.rules`. The default is a closed form or quadrature.
+        omit_nan: Whether to leave out the periods in which the observation or any forecast is NaN.
+
+    Returns:
+        A `Combination`, with `weights` of shape `(N,)`, `gram` of shape `(N, N)`, `linear` of shape
+        `(N,)`, and a scalar `converged`. Its `pool` method mixes new forecasts.
 
     >>> experts = [js.Ensemble([0]), js.Ensemble([1])]
     >>> print(js.combine(experts, [0, 0, 0, 1], kernel=js.kernels.Heaviside()).weights)
     [0.75 0.25]
     """
-    panel, places, result_type = panel_of(listed(forecasts), y, kernel, weight, rule)
-    options = places, is_reduced(kernel, reduced), flag(omit_nan, "omit_nan")
-    *fields, present = widened(_combine, (panel,), options, result_type)
-    _check(fields[0], present, len(present), omit_nan)
-    weights, gram, linear, converged = fields
+    panel, places, dtype = experts.panel_of(experts.listed(forecasts), y, kernel, weight, rule)
+    options = _Options(places, is_reduced(kernel, reduced), flag(omit_nan, "omit_nan"))
+    weights, gram, linear, converged, present = widened(_combine, (panel,), (options,), dtype)
+    _check_weights(weights, present, len(present), omit_nan)
     return Combination(weights, gram, linear, converged, _names(forecasts))
 
 
@@ -108,61 +146,71 @@ def rolling_combine(
     rule: Rule | None = None,
     omit_nan: bool = False,
 ) -> RollingCombination:
-    """`combine` on a rolling window. Each period's terms are computed once.
+    """Find the best mixture weights on a rolling window, and pool each period's forecasts.
+
+    Each window is solved as by `combine`: the weights η minimise η′ gram η + linear′ η, the
+    window's mean L² score. Each period's terms are computed only once. See Section 6.1 of the
+    paper.
 
     Entry i is for period `window + delay + i`, and uses periods i to `window + i − 1`. The last
-    `delay + 1` of `y` are never used, and may be NaN. See Section 6.1 of the paper.
+    `delay + 1` observations are never used, and may be NaN.
+
+    Concrete values are combined in float64, and the result has the precision of the inputs. If the
+    computation has to fall back to float32, it warns.
 
     Args:
         forecasts: A list or dict of N forecasts of any families, each of batch shape `(T,)`.
         y: The T observations.
-        window: The periods in each fit.
-        delay: How many of the latest outcomes are not yet published when a forecast is due.
-        kernel: w, from `js.kernels`.
-        weight: h, from `js.weights`; by default h = 1.
-        reduced: As for `l2_score`. It does not change the weights.
-        rule: How to integrate, from `js.rules`; by default a closed form or quadrature.
-        omit_nan: Leave out the periods whose observation, or any of whose forecasts, is NaN.
+        window: The number of periods in each fit.
+        delay: The number of recent outcomes that are still unpublished when a forecast is due.
+        kernel: The kernel w, from `js.kernels`.
+        weight: The weight function h, from `js.weights`. By default h = 1.
+        reduced: Whether to use the reduced score, as in `l2_score`. The weights do not change.
+        rule: The integration rule, from `js.rules`. The default is a closed form or quadrature.
+        omit_nan: Whether to leave out the periods in which the observation or any forecast is NaN.
+
+    Returns:
+        A `RollingCombination` for the last P = T − `window` − `delay` periods. Its `weights` have
+        shape `(P, N)`, `converged` has shape `(P,)`, and `forecast` is a `Mixture` with batch shape
+        `(P,)`.
 
     >>> experts, step = [js.Ensemble([0]), js.Ensemble([1])], js.kernels.Heaviside()
     >>> print(js.rolling_combine(experts, [0, 0, 1, 1], window=2, kernel=step).weights)
     [[1.  0. ]
      [0.5 0.5]]
     """
-    experts = listed(forecasts)
-    panel, places, result_type = panel_of(experts, y, kernel, weight, rule)
+    in_order = experts.listed(forecasts)
+    panel, places, dtype = experts.panel_of(in_order, y, kernel, weight, rule)
     first = whole_number(window, "window", 1) + whole_number(delay, "delay", 0)
     if first >= len(panel.y):
         raise ValueError(
             f"A window of {window} and a delay of {delay} leave none of the {len(panel.y)} "
-            "periods to forecast."
+            "periods to forecast. Use a shorter window or delay."
         )
-    options = (
-        places,
-        is_reduced(kernel, reduced),
-        flag(omit_nan, "omit_nan"),
-        int(window),
-        int(delay),
-    )
-    weights, converged, present = widened(_rolling, (panel,), options, result_type)
-    _check(weights, present, window, omit_nan)
-    components = tuple(from_period(expert, first) for expert in experts)
+    options = _Options(places, is_reduced(kernel, reduced), flag(omit_nan, "omit_nan"))
+    static_arguments = options, int(window), int(delay)
+    weights, converged, present = widened(_rolling, (panel,), static_arguments, dtype)
+    _check_weights(weights, present, window, omit_nan)
+    components = tuple(experts.from_period(expert, first) for expert in in_order)
     pool = unchecked(Mixture, weights=weights, components=components)
     return RollingCombination(weights, pool, converged, _names(forecasts), first)
 
 
-def _names(forecasts: Experts) -> tuple[Any, ...] | None:
+def _names(forecasts: Experts) -> tuple[Hashable, ...] | None:
     return tuple(forecasts) if isinstance(forecasts, Mapping) else None
 
 
-def _check(weights: Array, present: Array, window: int, omit_nan: bool) -> None:
-    """A window that `omit_nan` has emptied is NaN, unless all are."""
+def _check_weights(weights: Array, present: Array, window: int, omit_nan: bool) -> None:
+    """Raise an error that explains any NaN in concrete weights.
+
+    A window that `omit_nan` has emptied is allowed to give NaN, unless every window is empty.
+    """
     host, counted = known(weights, "weights"), known(present, "present")
     if host is None or counted is None:
         return
-    missing = "A period's observation or forecast is NaN; pass omit_nan=True to leave it out"
+    missing = "A period's observation or forecast is NaN. Pass omit_nan=True to leave it out"
     require(omit_nan | counted, missing)
-    require(counted.any(), "No period has an observation and every forecast")
+    require(counted.any(), "No period has both an observation and every expert's forecast")
     used = np.convolve(counted, np.ones(window), "valid") > 0
     require(
         ~(used & np.isnan(host).any(-1)).any(),
@@ -170,48 +218,48 @@ def _check(weights: Array, present: Array, window: int, omit_nan: bool) -> None:
     )
 
 
-def _combine(
-    panel: Panel, places: tuple[int, ...], reduced: bool, omit_nan: bool, dtype: Any
-) -> tuple[Array, ...]:
-    terms, cases, present, work = periods_of(panel, places, reduced, dtype)
+def _combine(panel: Panel, options: _Options, dtype: DTypeLike) -> tuple[Array, ...]:
+    """Return the fields of a `Combination`, followed by which periods are complete."""
+    terms, cases, present, work = experts.periods_of(panel, options.places, options.reduced, dtype)
     mean = sum_items(terms, cases, work) / present.sum(dtype=dtype)
-    gram, linear = unpacked(jnp.where(omit_nan | present.all(), mean, jnp.nan), len(places))
+    mean = jnp.where(options.omit_nan | present.all(), mean, jnp.nan)
+    gram, linear = experts.unpacked(mean, len(options.places))
     weights, converged = simplex.minimise(gram, linear)
     return weights, gram, linear, converged, present
 
 
 def _rolling(
-    panel: Panel,
-    places: tuple[int, ...],
-    reduced: bool,
-    omit_nan: bool,
-    window: int,
-    delay: int,
-    dtype: Any,
+    panel: Panel, options: _Options, window: int, delay: int, dtype: DTypeLike
 ) -> tuple[Array, ...]:
-    terms, cases, present, work = periods_of(panel, places, reduced, dtype)
+    """Return each window's weights, whether they converged, and which periods are complete."""
+    terms, cases, present, work = experts.periods_of(panel, options.places, options.reduced, dtype)
     cases, present = jax.tree.map(lambda leaf: leaf[: -1 - delay], (cases, present))
 
-    def with_flags(case: Any) -> Array:
-        """A NaN would spread through the product below, so it is counted instead."""
-        values, counted = terms(case), case[-1]
-        spoilt = ~jnp.isfinite(values).all() | ~(counted | omit_nan)
-        return jnp.append(jnp.where(spoilt, 0.0, values), jnp.array([counted, spoilt], dtype))
+    def terms_and_flags(case: experts.Case) -> Array:
+        """Return a period's terms, followed by flags for whether it counts and is invalid.
 
-    table = map_items(with_flags, cases, work)
-    count = len(table) - window + 1
+        A NaN would spread to every window in the product below, so it is flagged and set to zero.
+        """
+        values, counted = terms(case), case[-1]
+        invalid = ~jnp.isfinite(values).all() | ~(counted | options.omit_nan)
+        return jnp.append(jnp.where(invalid, 0.0, values), jnp.array([counted, invalid], dtype))
+
+    table = map_items(terms_and_flags, cases, work)
+    count, size = len(table) - window + 1, len(options.places)
 
     def solve(starts: Array) -> tuple[Array, Array]:
-        """Sums as a product with ones and zeros, so that no other period's rounding enters."""
+        """Solve the windows that begin at `starts`.
+
+        Their sums are a product with a matrix of ones and zeros. Differences of a running sum would
+        let in the rounding errors of periods outside the window.
+        """
         span = min(len(table), window + len(starts) - 1)
         first = jnp.minimum(starts[0], len(table) - span)
         offset = (first + jnp.arange(span))[None] - starts[:, None]
         inside = ((offset >= 0) & (offset < window)).astype(dtype)
         sums = jnp.matmul(inside, lax.dynamic_slice_in_dim(table, first, span), precision="highest")
         means = jnp.where(sums[:, -1:] > 0, jnp.nan, sums[:, :-2] / sums[:, -2:-1])
-        return map_items(
-            lambda m: simplex.minimise(*unpacked(m, len(places))), means, len(places) ** 2
-        )
+        return map_items(lambda m: simplex.minimise(*experts.unpacked(m, size)), means, size**2)
 
     weights, converged = map_blocks(solve, jnp.arange(count), _WINDOW_WORK)
     return weights, converged, present

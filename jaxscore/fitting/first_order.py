@@ -1,7 +1,11 @@
-"""Fitting by an optax optimiser, on a loss scaled so that its first gradient has length one."""
+"""Minimising by any optax optimiser.
+
+The loss is scaled so that the largest entry of its first gradient is one. A learning rate then
+means the same for every score and for data in any units.
+"""
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple, TypeAlias
 
 import jax
 import jax.numpy as jnp
@@ -9,45 +13,47 @@ import optax
 from jax import lax
 from jaxtyping import Array
 
-from jaxscore.fitting.problem import (
-    Outcome,
-    Problem,
-    Sample,
-    choose,
-    downhill,
-    length,
-    with_standard_promotion,
-)
+from jaxscore.fitting.problem import Evaluation, Outcome, Problem
+from jaxscore.fitting.steps import choose, downhill, max_norm, with_standard_promotion
 
-_BETWEEN_PROBES = 20
-_PROBE = 1e-4
+Optimizer: TypeAlias = optax.GradientTransformation
+
+_STEPS_PER_PROBE = 20
+_PROBE_DISTANCE = 1e-4
 
 
 class _State(NamedTuple):
-    here: Sample  # the last point at which all was finite
-    following: Array
-    unit: Array
-    optimizer: Any
+    here: Evaluation  # the last point at which the loss and the gradient were finite
+    proposal: Array  # the point that the optimiser proposes next
+    unit: Array  # the norm of the first gradient, by which the loss is divided
+    optimizer: optax.OptState
     done: Array
     converged: Array
     steps: Array
 
 
-def _on_plain_parameters(optimizer: Any, x: Array) -> Any:
-    """`optax.lookahead` works on fast and slow parameters. Here the slow ones join its state."""
-    inner, both = optax.with_extra_args_support(optimizer), optax.LookaheadParams.init_synced
+def _holds(state: optax.OptState, kind: type) -> bool:
+    """Return whether any part of an optimiser's state is of this class."""
+    nodes = jax.tree.leaves(state, lambda node: isinstance(node, kind))
+    return any(isinstance(node, kind) for node in nodes)
 
-    def looks_ahead(node: Any) -> bool:
-        return isinstance(node, optax.LookaheadState)
+
+def _with_plain_parameters(optimizer: Optimizer, x: Array) -> Optimizer:
+    """Return the optimiser in a form whose parameters are one array.
+
+    `optax.lookahead` works on a pair of fast and slow parameters, so the slow parameters are moved
+    into its state.
+    """
+    inner, both = optax.with_extra_args_support(optimizer), optax.LookaheadParams.init_synced
 
     try:
         state = jax.eval_shape(inner.init, both(x))
-    except (AttributeError, TypeError, ValueError):  # one that takes only an array
+    except (AttributeError, TypeError, ValueError):  # the optimiser takes only an array
         return inner
-    if not any(map(looks_ahead, jax.tree.leaves(state, looks_ahead))):
+    if not _holds(state, optax.LookaheadState):
         return inner
 
-    def update(gradient: Array, state: Any, x: Array, **extra: Any) -> tuple[Array, Any]:
+    def update(gradient: Array, state: optax.OptState, x: Array, **extra: object) -> object:
         memory, slow = state
         change, memory = inner.update(gradient, memory, optax.LookaheadParams(x, slow), **extra)
         return change.fast, (memory, slow + change.slow)
@@ -55,32 +61,32 @@ def _on_plain_parameters(optimizer: Any, x: Array) -> Any:
     return optax.GradientTransformationExtraArgs(lambda x: (inner.init(both(x)), x), update)
 
 
-def _extra_arguments(state: Any, loss: Callable[[Array], Array], here: Sample) -> dict[str, Any]:
+def _extra_arguments(
+    state: optax.OptState, loss: Callable[[Array], Array], here: Evaluation
+) -> dict[str, object]:
     """Return what the optimiser needs besides the gradient. A line search accepts nothing more."""
-
-    def holds(kind: type) -> bool:
-        nodes = jax.tree.leaves(state, lambda node: isinstance(node, kind))
-        return any(isinstance(node, kind) for node in nodes)
-
-    if holds(optax.contrib.SAMState):
+    if _holds(state, optax.contrib.SAMState):
         return {"grad_fn": lambda x, _: jax.grad(loss)(x)}
-    if holds(optax.contrib.SophiaState):
+    if _holds(state, optax.contrib.SophiaState):
         return {"obj_fn": loss}
     return {"value": here.loss, "grad": here.gradient, "value_fn": loss}
 
 
-def minimise(optimizer: Any, problem: Problem, max_steps: Array) -> Outcome:
-    """It has converged when it has stopped moving, and the loss turns upwards just downhill."""
-    optimizer, base = _on_plain_parameters(optimizer, problem.origin), problem.start
+def minimise(optimizer: Optimizer, problem: Problem, max_steps: Array) -> Outcome:
+    """Run the optimiser until it converges, meets a NaN, or has evaluated `max_steps` gradients.
 
-    def turn(carry: tuple[_State, Array]) -> tuple[_State, Array]:
-        state, anchor = carry
-        probing = ((state.steps + 1) % _BETWEEN_PROBES == 0) & (state.steps > 0)
+    At regular intervals, one step probes a point a short way downhill. The search has converged if
+    it has hardly moved since the last probe, and the loss is already rising at the probed point.
+    """
+    optimizer, base = _with_plain_parameters(optimizer, problem.origin), problem.start
+
+    def step(carry: tuple[_State, Array]) -> tuple[_State, Array]:
+        state, anchor = carry  # the anchor is where the search stood at the last probe
+        probing = ((state.steps + 1) % _STEPS_PER_PROBE == 0) & (state.steps > 0)
         direction = downhill(state.here.gradient)
-        new = problem.sample(
-            base, jnp.where(probing, state.here.x + _PROBE * direction, state.following)
-        )
-        size = length(new.gradient)
+        x = jnp.where(probing, state.here.x + _PROBE_DISTANCE * direction, state.proposal)
+        new = problem.evaluate(base, x)
+        size = max_norm(new.gradient)
         unit = jnp.where((state.steps == 0) & (size > 0), size, state.unit)
         gradient = new.gradient / unit
         scaled = new._replace(loss=new.loss / unit, gradient=gradient)
@@ -92,7 +98,7 @@ def minimise(optimizer: Any, problem: Problem, max_steps: Array) -> Outcome:
         failed = ~new.is_finite
         here = choose(failed & (state.steps > 0), state.here, new)
         updated = _State(here, new.x + change, unit, memory, failed, state.converged, state.steps)
-        settled = length(state.here.x - anchor) < 10 * _PROBE
+        settled = max_norm(state.here.x - anchor) < 10 * _PROBE_DISTANCE
         converged = settled & (jnp.vdot(new.gradient, direction, precision="highest") > 0)
         probed = state._replace(done=converged, converged=converged)
         state = choose(probing, probed, updated)._replace(steps=state.steps + 1)
@@ -100,6 +106,6 @@ def minimise(optimizer: Any, problem: Problem, max_steps: Array) -> Outcome:
 
     origin, no = problem.origin, jnp.array(False)
     one = jnp.ones((), origin.dtype)
-    start = _State(problem.unknown, origin, one, optimizer.init(origin), no, no, jnp.int32(0))
-    end, _ = lax.while_loop(lambda c: ~c[0].done & (c[0].steps < max_steps), turn, (start, origin))
+    start = _State(problem.placeholder, origin, one, optimizer.init(origin), no, no, jnp.int32(0))
+    end, _ = lax.while_loop(lambda c: ~c[0].done & (c[0].steps < max_steps), step, (start, origin))
     return Outcome(problem.forecast(base, end.here.x), end.here.loss, end.converged, end.steps)

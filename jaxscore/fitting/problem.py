@@ -1,17 +1,21 @@
-"""What the optimisers are given, and what they return."""
+"""The minimisation problem that `fit` gives to an optimiser, and the outcome that it gets back."""
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple, TypeAlias
 
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
+from jaxscore.copulas._base import Copula
 from jaxscore.core.arrays import is_double
+from jaxscore.forecasts.base import Forecast
+
+Fittable: TypeAlias = Forecast | Copula
 
 
-class Sample(NamedTuple):
-    """The loss and its gradient at a point."""
+class Evaluation(NamedTuple):
+    """The loss and its gradient at the point `x`."""
 
     x: Float[Array, " n"]
     loss: Array
@@ -24,50 +28,33 @@ class Sample(NamedTuple):
 
 
 class Problem(NamedTuple):
-    """Points are unit-free steps from a base forecast."""
+    """A loss as a function of a base forecast and a point.
 
-    loss: Callable[[Any, Array], tuple[Array, Array]]  # with the mean size of the scores
-    forecast: Callable[[Any, Array], Any]
-    values: Callable[[Any], Any]  # a forecast's free arrays, in the order of a point's entries
-    start: Any
-    origin: Float[Array, " n"]
+    A point is a vector of unconstrained, unit-free steps from the base forecast, one per free
+    parameter. An optimiser starts with `start` as its base, and may move the base as it goes.
+    """
 
-    def sample(self, base: Any, x: Array) -> Sample:
+    loss: Callable[[Fittable, Array], tuple[Array, Array]]  # the mean score and mean absolute score
+    forecast: Callable[[Fittable, Array], Fittable]  # the forecast at a point
+    free_arrays: Callable[[Fittable], dict[str, Array]]  # they ravel in the order of a point
+    start: Fittable
+    origin: Float[Array, " n"]  # the point of all zeros
+
+    def evaluate(self, base: Fittable, x: Array) -> Evaluation:
         (loss, size), gradient = jax.value_and_grad(self.loss, 1, has_aux=True)(base, x)
-        return Sample(x, loss, gradient, size * (1e-5 if is_double(x) else 1e-4))
+        return Evaluation(x, loss, gradient, size * (1e-5 if is_double(x) else 1e-4))
 
     @property
-    def unknown(self) -> Sample:
+    def placeholder(self) -> Evaluation:
+        """Return an evaluation at the origin whose loss is NaN, to initialise a loop."""
         nan = jnp.full((), jnp.nan, self.origin.dtype)
-        return Sample(self.origin, nan, self.origin, nan)
+        return Evaluation(self.origin, nan, self.origin, nan)
 
 
 class Outcome(NamedTuple):
-    forecast: Any
+    """The forecast at which a search ended, its loss, and the number of gradients evaluated."""
+
+    forecast: Fittable
     loss: Array
     converged: Array
     steps: Array
-
-
-def length(step: Array) -> Array:
-    return jnp.abs(step).max()
-
-
-def downhill(gradient: Array) -> Array:
-    """The steepest direction, of length one; any direction where the gradient is zero."""
-    size = length(gradient)
-    return jnp.where(size > 0, -gradient / jnp.where(size > 0, size, 1.0), 1.0)
-
-
-def choose(condition: Array, first: Any, second: Any) -> Any:
-    return jax.tree.map(lambda a, b: jnp.where(condition, a, b), first, second)
-
-
-def with_standard_promotion(update: Callable[..., Any]) -> Callable[..., Any]:
-    """An optax update, which mixes integers and floats even if the caller forbids that."""
-
-    def lenient(*arguments: Any, **options: Any) -> Any:
-        with jax.numpy_dtype_promotion("standard"):
-            return update(*arguments, **options)
-
-    return lenient

@@ -1,4 +1,4 @@
-"""The law of finitely many weighted points."""
+"""The law of finitely many weighted points, which serves ensembles and observations."""
 
 from collections.abc import Callable
 from typing import Self
@@ -8,12 +8,12 @@ from jax import lax
 from jaxtyping import Array, Float
 
 from jaxscore.core.arrays import divide, safe_divide
-from jaxscore.core.batches import batch_max
-from jaxscore.core.derivatives import refuse_derivative
-from jaxscore.core.platforms import on_accelerator
+from jaxscore.core.derivatives import forbid_derivative
 from jaxscore.core.points import Point, coordinates, map_variables
 from jaxscore.core.pytree import pytree, with_fields
 from jaxscore.forecasts.law import Landmarks, Law, Traits
+from jaxscore.runtime.batches import batch_max
+from jaxscore.runtime.platforms import on_accelerator
 from jaxscore.special import normal
 from jaxscore.special.correlated import Box
 from jaxscore.special.powers import product_ramp
@@ -27,8 +27,10 @@ _STEP_IN_WEIGHTS = (
 
 @pytree
 class DiscreteLaw(Law):
+    """A law with a point mass at each of N points."""
+
     points: Float[Array, "N d"]
-    weights: Float[Array, " N"]  # not normalised: equal ones count exactly
+    weights: Float[Array, " N"]  # Not normalised, so that sums of equal weights are exact.
 
     @property
     def dim(self) -> int:
@@ -44,6 +46,7 @@ class DiscreteLaw(Law):
 
     @property
     def probs(self) -> Array:
+        """The weights, normalised to sum to one."""
         return divide(self.weights, self.weights.sum(-1, keepdims=True))
 
     def centre(self) -> Array:
@@ -75,8 +78,11 @@ class DiscreteLaw(Law):
     def blurred_density(self, z: Point, bandwidth: Array) -> Array:
         return self.expect(lambda x: normal.product_pdf(offsets(z, x), bandwidth))
 
-    def _order(self) -> Array:
-        """By the first variable. A CPU skips its slow sort if the whole batch is in order."""
+    def _sort_order(self) -> Array:
+        """Return the indices that sort the points by their first variable.
+
+        Sorting is slow on a CPU, so a CPU skips it if every case is already in order.
+        """
         x = lax.stop_gradient(self.points[:, 0])
 
         def sort() -> Array:
@@ -88,38 +94,40 @@ class DiscreteLaw(Law):
         return lax.cond(batch_max((x[1:] < x[:-1]).sum()) > 0, sort, lambda: places)
 
     def steps(self) -> tuple[Array, Array]:
-        """In one variable: the sorted members, and the CDF at each."""
-        order = self._order()
-        reached = jnp.cumsum(self.weights[order])
-        return self.points[order, 0], divide(reached, reached[-1])
+        """Return the sorted members of a univariate law, and the CDF at each member."""
+        order = self._sort_order()
+        cumulative = jnp.cumsum(self.weights[order])
+        return self.points[order, 0], divide(cumulative, cumulative[-1])
 
     def quantile(self, p: Array) -> Array:
-        order = self._order()
-        reached = jnp.cumsum(refuse_derivative(self.weights, _STEP_IN_WEIGHTS)[order])
-        wanted = self.threshold(refuse_derivative(p, _STEP_IN_WEIGHTS.replace("weights", "level")))
-        return self.points[order[first_reaching(reached, wanted)], 0]
+        order = self._sort_order()
+        cumulative = jnp.cumsum(forbid_derivative(self.weights, _STEP_IN_WEIGHTS)[order])
+        wanted = self.threshold(forbid_derivative(p, _STEP_IN_WEIGHTS.replace("weights", "level")))
+        return self.points[order[first_reaching(cumulative, wanted)], 0]
 
     def from_uniform(self, u: Array) -> Array:
-        reached = jnp.cumsum(refuse_derivative(self.weights, _STEP_IN_WEIGHTS))
-        return self.points[first_reaching(reached, u[:, 0])]
+        cumulative = jnp.cumsum(forbid_derivative(self.weights, _STEP_IN_WEIGHTS))
+        return self.points[first_reaching(cumulative, u[:, 0])]
 
     def weighted_draws(self, u: Array, box: Box | None) -> tuple[Point, Array]:
+        """Return the members themselves, repeated to make about as many points as `u` has rows."""
         repeats = max(1, len(u) // self.size)
         points, probs = (jnp.repeat(a, repeats, 0) for a in (self.points, self.probs))
         return coordinates(points), probs / repeats
 
 
 def point_mass(y: Float[Array, " d"]) -> DiscreteLaw:
+    """Return the law that has all its probability at y."""
     return DiscreteLaw(y[None], jnp.ones_like(y[:1]))
 
 
 def offsets(z: Point, x: Point) -> Point:
-    """z − x for every x, on a new last axis."""
+    """Return z − x for every z and every x, with the points x on a new last axis."""
     return map_variables(lambda a, b: a[..., None] - lax.expand_dims(b, range(a.ndim)), z, x)
 
 
 def first_reaching(running_total: Array, fraction: Array) -> Array:
-    """The first index of positive weight at which a running total reaches a fraction of it."""
+    """Return the first index of positive weight whose cumulative share is at least `fraction`."""
     wanted = jnp.maximum(fraction, jnp.finfo(fraction.dtype).tiny)
     index = jnp.searchsorted(safe_divide(running_total, running_total[-1]), wanted)
     return jnp.minimum(index, lax.argmax(running_total, 0, index.dtype))

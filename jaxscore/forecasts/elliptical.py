@@ -1,4 +1,4 @@
-"""What normal and t forecasts share."""
+"""The base classes of the multivariate normal and t forecasts, and of their laws."""
 
 from abc import abstractmethod
 from typing import Any, ClassVar, Self
@@ -20,9 +20,9 @@ from jaxscore.special import beta, correlated, gamma
 
 
 def or_from_factor(name: str) -> Any:
-    """A field that holds a matrix, which is computed if the forecast holds its factor instead."""
+    """Return a property for a matrix field, which is computed if the forecast holds its factor."""
 
-    def matrix(forecast: Any) -> Array:
+    def matrix(forecast: Forecast) -> Array:
         factor = vars(forecast).get("factor")
         return vars(forecast)[name] if factor is None else covariance.squared(factor)
 
@@ -30,16 +30,20 @@ def or_from_factor(name: str) -> Any:
 
 
 class Elliptical(Parametric):
-    """A multivariate family with `loc`, and either the matrix named `_matrix` or its `factor`."""
+    """A multivariate family with a location and either a matrix or the matrix's Cholesky factor.
+
+    A subclass names its matrix field in `_matrix`, and the family of its margins in `_univariate`.
+    """
 
     _matrix: ClassVar[str]
     _univariate: ClassVar[type[Forecast]]
 
     def _set_with_matrix(self, name: str, matrix: Numbers, **others: Numbers) -> Self:
+        """Check and store the parameters. `name` is either `_matrix` or "factor"."""
         self._set(**others)
         if (loc := vars(self)["loc"]).shape[-1:] in ((), (0,)):
-            other = self._univariate.__name__
-            raise ValueError(f"loc must be (..., d), not {loc.shape}; js.{other} is univariate.")
+            fix = f"For a univariate forecast, use js.{self._univariate.__name__}."
+            raise ValueError(f"loc must be (..., d), not {loc.shape}. {fix}")
         matrix = covariance.as_matrix(matrix, name, loc)
         set_fields(self, **{self._matrix: None, "factor": None, name: matrix})
         joint_shape(**self._batch_shapes())
@@ -49,18 +53,17 @@ class Elliptical(Parametric):
     def event_shape(self) -> Shape:
         return vars(self)["loc"].shape[-1:]
 
-    def _law_fields(self) -> tuple[Any, dict[str, Any], Array]:
-        """The harmless family, the fields of its law, and which cases are good."""
-        family: Any
-        (family, valid), factor = self._harmless(), vars(self).get("factor")
+    def _law_fields(self) -> tuple[Self, dict[str, Any], Array]:
+        """Return the family with placeholders, the fields of its law, and the valid cases."""
+        (family, valid), factor = self._with_placeholders(), vars(self).get("factor")
         if factor is None:
             matrix = vars(self)[self._matrix]
             scale, correlation, valid = covariance.scale_and_correlation(matrix, valid)
         else:
-            factor, valid = covariance.harmless_factor(factor, valid)
+            factor, valid = covariance.factor_or_identity(factor, valid)
             scale, correlation = covariance.split_factor(factor)
-        fields = {"loc": family.loc, "scale": scale, "correlation": correlation, "cholesky": factor}
-        return family, fields | {"points": correlated.CDF_POINTS}, valid
+        fields = {"loc": vars(family)["loc"], "scale": scale, "correlation": correlation}
+        return family, fields | {"cholesky": factor, "points": correlated.CDF_POINTS}, valid
 
     def _unit(self) -> Array:
         return covariance.deviations(getattr(self, self._matrix))
@@ -88,14 +91,17 @@ class Elliptical(Parametric):
 
 @pytree
 class EllipticalLaw(ContinuousLaw):
+    """The law of `loc` + `scale` × Z, where Z is a standard normal or t with this correlation."""
+
     loc: Float[Array, " d"]
     scale: Float[Array, " d"]
     correlation: Float[Array, "d d"]
-    cholesky: Any  # the factor that the forecast was given, with the scales in it; or None
-    points: int = static()  # for each value of the CDF in more than two variables
+    cholesky: Float[Array, "d d"] | None  # The factor given to `from_cholesky`, scales included.
+    points: int = static()  # The number of points per value of the CDF in over two variables.
 
     @classmethod
     def univariate(cls, loc: Array, scale: Array, *others: Array) -> Self:
+        """Return the law in one variable. `others` are the fields that a subclass adds."""
         one = jnp.ones_like(loc)[..., None, None]
         return cls(loc[..., None], scale[..., None], one, None, correlated.CDF_POINTS, *others)
 
@@ -110,13 +116,14 @@ class EllipticalLaw(ContinuousLaw):
 
     @property
     def factor(self) -> Float[Array, "d d"]:
-        """The Cholesky factor of the correlation."""
+        """The Cholesky factor of the correlation matrix."""
         if self.cholesky is None:
             return correlated.factor(self.correlation)
         return self.cholesky * jnp.sign(self.cholesky.diagonal())[None] / self.scale[:, None]
 
     @property
     def rho(self) -> Array:
+        """The correlation of the first two variables."""
         return self.correlation[0, 1]
 
     def work(self, order: int | None) -> int:
@@ -140,8 +147,8 @@ class EllipticalLaw(ContinuousLaw):
     def mirrored(self) -> Self:
         return with_fields(self, loc=-self.loc)
 
-    def _standard(self, z: Point) -> Point:
-        """z in units of the scale, with finite derivatives even if it is infinite."""
+    def _standardised(self, z: Point) -> Point:
+        """Return (z − loc) / scale, clipped so that derivatives stay finite at an infinite z."""
         reach = lax.stop_gradient(self.scale) * jnp.finfo(self.scale.dtype).max ** 0.45
 
         def standard(x: Array, loc: Array, scale: Array, reach: Array) -> Array:
@@ -150,58 +157,60 @@ class EllipticalLaw(ContinuousLaw):
         return map_variables(standard, z, self.loc, self.scale, reach)
 
     def mahalanobis(self, z: Point) -> tuple[Array, Array]:
-        """The squared distance of z, and half the log determinant of the matrix."""
+        """Return the squared Mahalanobis distance of z, and half the matrix's log determinant."""
         log_scale: Array | float
         if self.cholesky is None:
-            x, lower, log_scale = self._standard(z), self.factor, jnp.log(self.scale).sum()
+            x, lower, log_scale = self._standardised(z), self.factor, jnp.log(self.scale).sum()
         else:
             x, lower, log_scale = map_variables(jnp.subtract, z, self.loc), self.cholesky, 0.0
         return correlated.squared_distance(x, lower), correlated.log_determinant(lower) + log_scale
 
     def log_tails_of_distance(self, square: Array) -> tuple[Array, Array]:
-        """The log probabilities that the squared Mahalanobis distance is below and above this.
+        """Return log P(D² ≤ `square`) and log P(D² > `square`), for the Mahalanobis distance D.
 
-        It is chi-squared for a normal, and d times an F for a t.
+        D² is chi-squared for a normal, and is d times an F variable for a t.
         """
         half, df = jnp.full_like(square, self.dim / 2), self.freedom
         if df is None:
             return gamma.log_tails(half, square / 2)
         return beta.log_tails(half, df / 2, above_zero(square / (square + df)), df / (square + df))
 
-    def _bounded(self, z: Point) -> Point:
-        """`_standard`, within the range that the CDF takes."""
-        return self._standard(z)
+    def _cdf_point(self, z: Point) -> Point:
+        """Return z standardised, and clipped to the range that the CDF's formula accepts."""
+        return self._standardised(z)
 
     @abstractmethod
     def _partial_moment(self, z: Point, order: int) -> Array:
-        """`lower_moment` of order 1 or more, in one or two variables."""
+        """Return `lower_moment` for an order of 1 or more, in one or two variables."""
 
     def lower_moment(self, z: Point, order: int) -> Array:
-        if order == 0 and self.dim <= 2:
-            return correlated.exact_cdf(self._bounded(z), self.correlation, self.freedom)
         if order == 0:
-            return correlated.sampled_cdf(self._bounded(z), self.factor, self.freedom, self.points)
+            x = self._cdf_point(z)
+            if self.dim <= 2:
+                return correlated.exact_cdf(x, self.correlation, self.freedom)
+            return correlated.sampled_cdf(x, self.factor, self.freedom, self.points)
         if self.dim > 2:
             return sampled.lower_moment(self, z, order)
         return self._partial_moment(z, order)
 
     @abstractmethod
-    def _standard_quantile(self, p: Array) -> Array: ...
+    def _standard_quantile(self, p: Array) -> Array:
+        """Return the quantile for location 0 and scale 1, at p strictly between 0 and 1."""
 
     def quantile(self, p: Array) -> Array:
         inside = (p > 0) & (p < 1)
         value = self.loc[0] + self.scale[0] * self._standard_quantile(jnp.where(inside, p, 0.5))
         return jnp.where(inside, value, jnp.where(p > 0, jnp.inf, -jnp.inf))
 
-    def _placed(self, standard: Array) -> Array:
+    def _unstandardised(self, standard: Array) -> Array:
         return self.loc[None] + self.scale[None] * standard
 
     def from_uniform(self, u: Array) -> Array:
-        return self._placed(correlated.from_uniform(u, self.factor, self.freedom))
+        return self._unstandardised(correlated.from_uniform(u, self.factor, self.freedom))
 
     def weighted_draws(self, u: Array, box: correlated.Box | None) -> tuple[Point, Array]:
         if box is not None:
-            low, high = (stacked(self._bounded(as_point(end))) for end in box)
+            low, high = (stacked(self._cdf_point(as_point(end))) for end in box)
             box = low, high
         points, weights = correlated.weighted_draws(u, self.factor, self.freedom, box)
         return map_variables(lambda x, a, b: a + b * x, points, self.loc, self.scale), weights

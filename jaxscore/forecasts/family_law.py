@@ -1,8 +1,12 @@
-"""The law of a built-in family of one variable, from the formulas that it declares."""
+"""The law of a built-in univariate family, assembled from the formulas that it declares.
+
+The functions here extend those formulas beyond the support. They are differentiated in forward
+mode, in which the unused branch of a `where` cannot turn a gradient into NaN.
+"""
 
 import math
 from collections.abc import Callable
-from typing import Any
+from typing import Protocol
 
 import jax.numpy as jnp
 from jax import lax
@@ -16,11 +20,29 @@ from jaxscore.forecasts.univariate import IMPOSSIBLE, Support, UnivariateLaw, bo
 from jaxscore.special.ratios import log_tails_of
 
 
+class Formulas(Protocol):
+    """The formulas of a `Parametric` family, for one case and for points within its support.
+
+    A family needs only one of `_log_tails` and `_cdf`. It may lack `_quantile`, `_crps` and
+    `_moments`, so callers test for these with `hasattr`.
+    """
+
+    _is_smooth: bool
+
+    def _support(self) -> Support: ...
+    def _log_prob(self, z: Array) -> Array: ...
+    def _log_tails(self, z: Array) -> tuple[Array, Array]: ...
+    def _cdf(self, z: Array) -> Array: ...
+    def _quantile(self, p: Array) -> Array: ...
+    def _crps(self, y: Array) -> Array: ...
+    def _moments(self) -> tuple[Array, Array]: ...
+
+
 @pytree
 class FamilyLaw(UnivariateLaw):
-    """Formulas are differentiated in forward mode, where a branch not taken cannot give NaN."""
+    """The law of a `Parametric` family whose parameters are all valid."""
 
-    family: Any
+    family: Formulas
 
     def _support(self) -> Support:
         return self.family._support()
@@ -46,8 +68,8 @@ class FamilyLaw(UnivariateLaw):
         return lambda y: _crps(self.family, self._original(y))
 
 
-def _within(family: Any, x: Array) -> tuple[Array, Array, Array]:
-    """x moved into the support, and where it lay below and above."""
+def _clip_to_support(family: Formulas, x: Array) -> tuple[Array, Array, Array]:
+    """Return x moved into the support, and masks of where it lay below and above the support."""
     far = locating.farthest(x)
     low, high = (jnp.clip(end, -far, far) for end in family._support()[:2])
     below, above = x < low, x > high
@@ -55,9 +77,9 @@ def _within(family: Any, x: Array) -> tuple[Array, Array, Array]:
 
 
 @by_forward_mode
-def _log_tails(family: Any, x: Array) -> tuple[Array, Array]:
+def _log_tails(family: Formulas, x: Array) -> tuple[Array, Array]:
     support = family._support()
-    x, below, above = _within(family, x)
+    x, below, above = _clip_to_support(family, x)
     x = jnp.floor(lax.stop_gradient(x)) if support.integers else x
     below = below | ((x <= support.low) & (not support.integers))
     above = above | (x >= support.high)
@@ -68,8 +90,8 @@ def _log_tails(family: Any, x: Array) -> tuple[Array, Array]:
 
 
 @by_forward_mode
-def _log_prob(family: Any, x: Array) -> Array:
-    x, below, above = _within(family, x)
+def _log_prob(family: Formulas, x: Array) -> Array:
+    x, below, above = _clip_to_support(family, x)
     outside = below | above
     if family._support().integers:
         x = lax.stop_gradient(x)
@@ -80,17 +102,18 @@ def _log_prob(family: Any, x: Array) -> Array:
 
 
 @by_forward_mode
-def _quantile(family: Any, p: Array) -> Array:
+def _quantile(family: Formulas, p: Array) -> Array:
     return family._quantile(p)
 
 
 @by_forward_mode
-def _crps(family: Any, y: Array) -> Array:
-    """Outside the support it is the score at the nearest end, and the distance to that."""
+def _crps(family: Formulas, y: Array) -> Array:
+    """Return the CRPS. Outside the support, it is that of the nearest end plus the distance."""
     support, inside, distance = family._support(), y, jnp.zeros_like(y)
     for end, side in zip(support[:2], (-1, 1), strict=True):
         if not (isinstance(end, float) and math.isinf(end)):
-            # At a continuous end the score is smooth, and only the outer form's gradient is right.
+            # The score is smooth at a continuous end, but only the formula for the outside has
+            # the right gradient there.
             gap = side * (y - end)
             is_past = gap > 0 if support.integers else gap >= 0
             inside = jnp.where(is_past, end, inside)

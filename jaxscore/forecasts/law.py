@@ -1,22 +1,35 @@
-"""What the engine asks of a distribution."""
+"""The interface through which the engine computes with a distribution.
+
+A public forecast holds the user's parameters. Its `_law()` returns a `Law`, which holds valid
+parameters and has the formulas. To write a new law, subclass `Law`, or `ContinuousLaw` if it has a
+density, and define the nine abstract members of `RequiredMembers`. The other bases of `Law` have a
+default for every member, and each covers one capability:
+
+- `Drawing`: means over draws.
+- `OneVariable`: quantiles, tails, point masses and a closed-form CRPS.
+- `QuadratureHints`: landmarks for particular integrals.
+- `Approximations`: the cost of an evaluation, and stand-ins where a formula is missing or slow.
+- `Discontinuities`: point masses, bins and components.
+"""
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterable
 from functools import partial
-from typing import Any, NamedTuple, Self
+from typing import Any, NamedTuple, Protocol, Self
 
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from jaxscore.core.arrays import epsilon, is_double, open_interval
-from jaxscore.core.derivatives import refuse_derivative
+from jaxscore.core.arrays import epsilon, open_interval
+from jaxscore.core.derivatives import forbid_derivative
 from jaxscore.core.points import Point, coordinates, scratch_factor
+from jaxscore.forecasts.landmarks import Landmarks as Landmarks
 from jaxscore.special import normal
 from jaxscore.special.correlated import Box
 from jaxscore.special.gauss import normal_rule
 from jaxscore.special.ratios import log_tails_of
 
-TABLE_WORK = 512  # about the nodes along one axis of a table of the CDF
+TABLE_WORK = 512  # Roughly the number of nodes along one axis of a table of the CDF.
 STEP_OF_MEMBERS = (
     "An ensemble's CDF is a step function of its members and of z, so it has no useful "
     "derivative in them. Differentiate a score such as js.crps instead."
@@ -27,100 +40,43 @@ STEPS_OF_COUNTS = (
 )
 
 
-class Landmarks(NamedTuple):
-    """Where a distribution varies along one axis, so that quadrature can go there."""
-
-    centre: Float[Array, " bumps"]
-    scale: Float[Array, " bumps"]
-    ridge: Float[Array, " bumps"]  # the scale with the other variables held fixed
-    breaks: Float[Array, " breaks"]  # where the density or the CDF jumps
-    tail_centre: Float[Array, " tails"]  # the probability beyond falls as a power from here
-    tail_scale: Float[Array, " tails"]  # the distance at which that begins
-    power: Float[Array, " tails"]
-
-    @classmethod
-    def of_breaks(cls, breaks: Array) -> Self:
-        none = jnp.zeros(0, breaks.dtype)  # a slice would carry a derivative, and its cost
-        return cls(none, none, none, breaks if breaks.size else none, none, none, none)
-
-    @classmethod
-    def of_bumps(cls, centre: Array, scale: Array, ridge: Array) -> Self:
-        centre, scale, ridge = (a.ravel() for a in jnp.broadcast_arrays(centre, scale, ridge))
-        return cls.of_breaks(centre[:0])._replace(centre=centre, scale=scale, ridge=ridge)
-
-    @classmethod
-    def of_tails(cls, tail_centre: Array, tail_scale: Array, power: Array) -> Self:
-        tail_centre, tail_scale, power = (
-            a.ravel() for a in jnp.broadcast_arrays(tail_centre, tail_scale, power)
-        )
-        return cls.of_breaks(tail_centre[:0])._replace(
-            tail_centre=tail_centre, tail_scale=tail_scale, power=power
-        )
-
-    @classmethod
-    def joined(cls, *parts: "Landmarks") -> Self:
-        return cls(*(jnp.concatenate([a.ravel() for a in row]) for row in zip(*parts, strict=True)))
-
-    def extent(self, reach: Array | float) -> tuple[Array, Array]:
-        """The span of the breaks, and of the bumps out to `reach` times their scale."""
-        margin = reach * self.scale
-        points = jnp.concatenate([self.centre - margin, self.centre + margin, self.breaks])
-        return points.min(), points.max()
-
-    def tail_reach(self, growth: float) -> Array:
-        """How far each tail matters to the mean of a function that grows to this power."""
-        digits, most = (9.0, 40.0) if is_double(self.tail_scale) else (6.0, 8.0)
-        left = jnp.maximum(self.power - growth, self.power / 5)
-        return 1.5 * self.tail_scale * 10 ** jnp.minimum(digits / left, most)
-
-    def full_extent(self, reach: float, growth: float) -> tuple[Array, Array]:
-        """`extent`, with the heavy tails."""
-        ends = jnp.concatenate(
-            [self.tail_centre + side * self.tail_reach(growth) for side in (-1, 1)]
-        )
-        return self._replace(breaks=jnp.concatenate([self.breaks, ends])).extent(reach)
-
-
 class Traits(NamedTuple):
-    """What is known of a law from its form alone. A wrapper passes its parts' on in one piece."""
+    """The facts about a law that depend on its type and shapes, and not on its values."""
 
-    size: int = 1  # the numbers held in an intermediate for each point evaluated
-    bumps: int = 0  # the smooth bumps among the landmarks of an axis
-    has_atoms: bool = False
-    has_breaks: bool = False  # in its density, or atoms
-    has_tails: bool = False  # among its landmarks
-    may_have_gaps: bool = False  # in a margin of bins or components, which a draw can jump across
-    lacks_draws: bool = False
-    has_integers: bool = False  # atoms at whole numbers, too many to list as breaks
-    may_have_masses: bool = False  # that are not declared, and show only as steps of its CDF
+    size: int = 1  # The number of intermediate values held per point evaluated.
+    bumps: int = 0  # The number of smooth bumps among the landmarks of one axis.
+    has_atoms: bool = False  # It has point masses.
+    has_breaks: bool = False  # It has point masses, or its density jumps.
+    has_tails: bool = False  # Its landmarks include power-law tails.
+    may_have_gaps: bool = False  # A margin has bins or components, between which a draw can jump.
+    lacks_draws: bool = False  # `from_uniform` is missing, or cannot use quasi-random points.
+    has_integers: bool = False  # It has point masses at whole numbers, too many to list as breaks.
+    may_have_masses: bool = False  # Undeclared point masses may show as steps of its CDF.
 
     @classmethod
-    def of_parts(cls, parts: Iterable["Traits"], combine: Callable[..., int]) -> Self:
-        """Counts are combined, and a flag holds if it does for any part."""
+    def of_parts(cls, parts: Iterable["Traits"], combine: Callable[[Iterable[int]], int]) -> Self:
+        """Return the traits of a composite law: counts are combined, and flags joined by "or"."""
         sizes, bumps, *flags = zip(*parts, strict=True)
         return cls(combine(sizes), combine(bumps), *map(any, flags))
 
 
 def _trait(name: str) -> Any:
+    """Return a property that reads one field of a law's `traits`."""
     return property(lambda law: getattr(law.traits, name))
 
 
-class Law(ABC):
-    """A forecast with valid parameters, in the form the engine computes with.
+class RequiredMembers(ABC):
+    """The members that every law must define, and shorthands for the fields of its `traits`."""
 
-    Every leaf leads with the whole batch shape. The methods are written for one case, and
-    reach batches through `vmap`; the properties hold for both.
-    """
-
-    size = _trait("size")
-    bumps = _trait("bumps")
-    has_atoms = _trait("has_atoms")
-    has_breaks = _trait("has_breaks")
-    has_tails = _trait("has_tails")
-    may_have_gaps = _trait("may_have_gaps")
-    lacks_draws = _trait("lacks_draws")
-    has_integers = _trait("has_integers")
-    may_have_masses = _trait("may_have_masses")
+    size: int = _trait("size")
+    bumps: int = _trait("bumps")
+    has_atoms: bool = _trait("has_atoms")
+    has_breaks: bool = _trait("has_breaks")
+    has_tails: bool = _trait("has_tails")
+    may_have_gaps: bool = _trait("may_have_gaps")
+    lacks_draws: bool = _trait("lacks_draws")
+    has_integers: bool = _trait("has_integers")
+    may_have_masses: bool = _trait("may_have_masses")
 
     @property
     @abstractmethod
@@ -129,101 +85,84 @@ class Law(ABC):
 
     @property
     @abstractmethod
-    def traits(self) -> Traits: ...
-
-    @property
-    def only_cdf(self) -> bool:
-        """Whether its partial moments and blurred density must come from a table of its CDF."""
-        return False
-
-    @property
-    def has_log_prob(self) -> bool:
-        """Whether it has a density, or masses that a log score can take. Members' are not."""
-        return isinstance(self, ContinuousLaw) and not self.has_atoms
-
-    @property
-    def has_members(self) -> bool:
-        """Whether some of its point masses may be an ensemble's members."""
-        return self.has_atoms and not self.has_log_prob
-
-    @property
-    def uniforms(self) -> int:
-        """How many uniform numbers `from_uniform` takes for one draw."""
-        return self.dim
-
-    @property
-    def crps(self) -> Callable[[Array], Array] | None:
-        """The closed form of its CRPS as a function of y, if it has one."""
-        return None
-
-    def work(self, order: int | None) -> int:
-        """`size` for a partial moment of this order, or with None for the blurred density."""
-        return self.size * scratch_factor(self.dim)
-
-    def for_smoothing(self, order: int | None) -> "Law":
-        """The law with fixed draws in place of any part that has no formula for this g.
-
-        `order` is that of a partial moment, or None for another kernel. It also works on a batch.
-        """
-        return self
-
-    def coarse(self) -> Self:
-        """The law with a cheaper CDF, if that is an estimate. It also works on a batch."""
-        return self
+    def traits(self) -> Traits:
+        """The facts from which the engine chooses a method."""
 
     @abstractmethod
-    def centre(self) -> Float[Array, " d"]: ...
+    def centre(self) -> Float[Array, " d"]:
+        """Return a point in the bulk of the distribution, such as its mean or median."""
 
     @abstractmethod
-    def landmarks(self, axis: int) -> Landmarks: ...
-
-    def landmarks_in_a_mixture(self, axis: int) -> Landmarks:
-        """Return `landmarks`, moved where that is harmless to points that components can share."""
-        return self.landmarks(axis)
-
-    def density_landmarks(self, axis: int) -> Landmarks:
-        return self.landmarks(axis)
-
-    def has_square(self) -> Array | bool:
-        """Whether the square of its density can be integrated."""
-        return True
+    def landmarks(self, axis: int) -> Landmarks:
+        """Return the places along one axis where quadrature needs nodes."""
 
     @abstractmethod
     def shifted(self, origin: Float[Array, " d"]) -> Self:
-        """The law of X − origin."""
+        """Return the law of X − origin."""
 
     @abstractmethod
     def mirrored(self) -> Self:
-        """The law of −X. It also works on a batch."""
+        """Return the law of −X. This method also works on a batch."""
 
     @abstractmethod
     def lower_moment(self, z: Point, order: int) -> Array:
-        """E Π (z − X)₊^order / order!, which for order 0 is the CDF."""
+        """Return the lower partial moment E Π (z − X)₊^order / order!. Order 0 is the CDF."""
 
     @abstractmethod
     def blurred_density(self, z: Point, bandwidth: Float[Array, " d"]) -> Array:
-        """The density of X plus independent normal noise."""
+        """Return the density of X plus independent normal noise of scale `bandwidth`."""
+
+    @abstractmethod
+    def from_uniform(self, u: Float[Array, "n uniforms"]) -> Float[Array, "n d"]:
+        """Turn each row of uniform numbers into one draw."""
+
+
+class Drawing(RequiredMembers):
+    """The optional members for means over draws. The defaults use `from_uniform`."""
+
+    @property
+    def uniforms(self) -> int:
+        """The number of uniform numbers that `from_uniform` takes per draw."""
+        return self.dim
+
+    def weighted_draws(self, u: Float[Array, "n columns"], box: Box | None) -> tuple[Point, Array]:
+        """Return points and weights for the mean of a function that is zero outside any `box`.
+
+        `u` has d + 1 columns, of which the first is for an auxiliary variable, such as the scale
+        of a t. Derivatives pass through both the points and the weights. A mixture returns n
+        points per component.
+        """
+        return coordinates(self.from_uniform(u[:, 1:])), jnp.full(len(u), 1 / len(u), u.dtype)
 
     def expect(self, fn: Callable[[Point], Array]) -> Array:
-        """E fn(X), where `fn` returns the axis of the points it is given as its last."""
+        """Return E fn(X). The last axis of the result of `fn` must run over the given points."""
         nodes, weights = (jnp.asarray(a, self.centre().dtype) for a in normal_rule(self.dim))
         points = self.from_uniform(open_interval(normal.cdf(nodes)))
         return jnp.dot(fn(coordinates(points)), weights, precision="highest")
 
+
+class OneVariable(RequiredMembers):
+    """The members that apply only in one variable, where a law must define `quantile`."""
+
+    @property
+    def crps(self) -> Callable[[Array], Array] | None:
+        """The closed form of the CRPS as a function of y, or None if there is none."""
+        return None
+
     def quantile(self, p: Array) -> Array:
-        """The least z whose CDF is at least p, in one variable."""
-        raise TypeError("Only a univariate forecast has quantiles.")
+        """Return the least z whose CDF is at least p."""
+        raise TypeError("Only a univariate forecast has quantiles. Use js.marginal to get one.")
 
     def log_mass(self, z: Array) -> Array:
-        """log P(X = z), in one variable."""
+        """Return log P(X = z)."""
         return jnp.full_like(z, -jnp.inf)
 
     def log_tails(self, z: Array) -> tuple[Array, Array]:
-        """log F(z) and log(1 − F(z)), in one variable."""
+        """Return log F(z) and log(1 − F(z))."""
         return log_tails_of(self.lower_moment((z,), 0))
 
     def tails(self, z: Array) -> tuple[Array, Array]:
-        """Return F(z) and 1 − F(z) in one variable. A law with heavy tails keeps both precise."""
+        """Return F(z) and 1 − F(z). A law with heavy tails overrides this to keep both precise."""
         below = self.lower_moment((z,), 0)
         return below, 1 - below
 
@@ -232,52 +171,123 @@ class Law(ABC):
         below, above = self.tails(z)
         return below[None], above[None]
 
-    @abstractmethod
-    def from_uniform(self, u: Float[Array, "n uniforms"]) -> Float[Array, "n d"]: ...
 
-    def weighted_draws(self, u: Float[Array, "n columns"], box: Box | None) -> tuple[Point, Array]:
-        """Points and weights for the mean of a function, which is zero outside any `box`.
+class QuadratureHints(RequiredMembers):
+    """The optional members that adapt quadrature to a particular integral."""
 
-        Derivatives pass through both. A mixture gives n points for each component.
+    def landmarks_in_a_mixture(self, axis: int) -> Landmarks:
+        """Return `landmarks`, moved to points that components can share if no accuracy is lost."""
+        return self.landmarks(axis)
+
+    def density_landmarks(self, axis: int) -> Landmarks:
+        """Return the landmarks for an integral of the density, which may need more than the CDF."""
+        return self.landmarks(axis)
+
+    def has_square(self) -> Array | bool:
+        """Return whether the square of the density can be integrated."""
+        return True
+
+
+class Approximations(RequiredMembers):
+    """The optional members that give the cost of an evaluation, and stand-ins for the law.
+
+    The engine evaluates g, the convolution of the law with a kernel. `order` is the order of the
+    partial moment that g equals, or None for any other kernel.
+    """
+
+    @property
+    def only_cdf(self) -> bool:
+        """True if partial moments and the blurred density must come from a table of the CDF."""
+        return False
+
+    def work(self, order: int | None) -> int:
+        """Return the number of intermediate values held per point at which g is evaluated."""
+        return self.size * scratch_factor(self.dim)
+
+    def for_smoothing(self, order: int | None) -> "Self | Law":
+        """Return the law made ready to evaluate g. This method also works on a batch.
+
+        A fixed ensemble takes the place of any part that has no formula for g.
         """
-        return coordinates(self.from_uniform(u[:, 1:])), jnp.full(len(u), 1 / len(u), u.dtype)
+        return self
+
+    def coarse(self) -> Self:
+        """Return the law with a cheaper CDF, if the CDF is an estimate. It works on a batch."""
+        return self
+
+
+class Discontinuities(RequiredMembers):
+    """The optional members for a law with point masses, bins or components."""
+
+    @property
+    def has_log_prob(self) -> bool:
+        """True if the log score applies. It takes a family's point masses, but no ensemble's."""
+        return isinstance(self, ContinuousLaw) and not self.has_atoms
+
+    @property
+    def has_members(self) -> bool:
+        """True if some of the point masses may be the members of an ensemble."""
+        return self.has_atoms and not self.has_log_prob
 
     def probabilities(self) -> list[Array]:
-        """Each vector of probabilities, of bins or components."""
+        """Return every vector of probabilities of bins or components in the law."""
         return []
 
     def with_probabilities(self, fn: Callable[[Array], Array]) -> Self:
-        """The law with `fn` applied to each of those vectors."""
+        """Return the law with `fn` applied to each of its vectors of probabilities."""
         return self
 
     def with_fixed_breaks(self, guard: Callable[[Array], Array]) -> Self:
-        """The law with `guard` applied to the parameters that place its breaks."""
+        """Return the law with `guard` applied to the parameters that place its breaks."""
         return self
 
     def threshold(self, level: Array) -> Array:
-        """The level to compare with, so that rounding cannot drop a plateau that equals it."""
+        """Return `level`, lowered so that rounding cannot drop a plateau of exactly that height."""
         return level * (1 - 4 * epsilon(level)) if self.has_breaks else level
+
+
+class Law(Drawing, OneVariable, QuadratureHints, Approximations, Discontinuities):
+    """A forecast with valid parameters, in the form that the engine computes with.
+
+    Every leaf starts with the whole batch shape. The methods are written for one case, and are
+    applied to a batch with `vmap`. `dim` and the traits can be read from a case or from a batch.
+    """
 
 
 class ContinuousLaw(Law):
     """A law with a density, unless `has_atoms` says that a part of it has none."""
 
     @abstractmethod
-    def log_density(self, z: Point) -> Array: ...
+    def log_density(self, z: Point) -> Array:
+        """Return the log density at z, or at a point mass the logarithm of that mass."""
 
     def density(self, z: Point) -> Array:
+        """Return the density at z."""
         return jnp.exp(self.log_density(z))
 
 
+class QuantileFunction(Protocol):
+    """The part of `Law` that a score of quantiles needs, which is all that `js.Quantiles` has."""
+
+    @property
+    def size(self) -> int: ...
+
+    def quantile(self, p: Array) -> Array: ...
+
+
 def for_cdf(law: Law, z: Array) -> tuple[Law, Array]:
-    """The law and points, refusing the derivatives of its CDF that would be zero throughout."""
-    guard = partial(refuse_derivative, message=STEP_OF_MEMBERS)
+    """Return the law and z, guarded so that a CDF's gradient that is always zero raises an error.
+
+    The guard covers an ensemble's members, and covers z too if the law has no continuous part.
+    """
+    guard = partial(forbid_derivative, message=STEP_OF_MEMBERS)
     if not law.has_members:
         return law, z
     return law.with_fixed_breaks(guard), (z if isinstance(law, ContinuousLaw) else guard(z))
 
 
 def with_density(law: Law) -> ContinuousLaw:
+    """Return the law if it has a density everywhere, and otherwise raise a `TypeError`."""
     if law.has_atoms or not isinstance(law, ContinuousLaw):
         raise TypeError(
             "An ensemble has no density, and nor has a point mass, so the Dirac kernel does not "
@@ -287,6 +297,6 @@ def with_density(law: Law) -> ContinuousLaw:
     return law
 
 
-def with_log_prob(law: Any) -> ContinuousLaw:
-    """The law, whose `log_density` at a point mass is the logarithm of that mass."""
-    return law if law.has_log_prob else with_density(law)
+def with_log_prob(law: Law) -> ContinuousLaw:
+    """Return the law if the log score applies to it, and otherwise raise a `TypeError`."""
+    return law if isinstance(law, ContinuousLaw) and law.has_log_prob else with_density(law)

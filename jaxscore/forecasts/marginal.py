@@ -1,4 +1,4 @@
-"""The forecast of some of the variables."""
+"""The public function that takes the marginal forecast of some of the variables."""
 
 from typing import Any
 
@@ -11,15 +11,22 @@ from jaxscore.forecasts.base import Forecast
 
 
 def marginal(forecast: Forecast, variables: Numbers) -> Forecast:
-    """The forecast of `y[..., variables]`.
+    """Return the marginal forecast of `y[..., variables]`.
 
-    Pairs carry the bivariate scores to any dimension: the mean of a score over pairs is proper,
-    though not strictly, and as exact and differentiable as the score of one pair.
+    Margins of pairs extend the bivariate scores to any number of variables. The mean of a score
+    over pairs is proper, though not strictly proper. It is as accurate and as differentiable as the
+    score of one pair.
 
     Args:
-        forecast: A batch of multivariate forecasts. Pairs of a `Joint` need margins of one family.
-        variables: An integer, for a univariate forecast; `(k,)`, for one of k variables; or
-            `(P, k)`, which also adds a last batch axis of P.
+        forecast: A batch of multivariate forecasts. To take several pairs of a `Joint` at once, its
+            margins must be of one family.
+        variables: The indices of the variables to keep: an integer, an array of shape `(k,)`, or an
+            array of shape `(P, k)` for P sets of k variables.
+
+    Returns:
+        A forecast with the same batch shape. It is univariate if `variables` is an integer, and
+        otherwise has event shape `(k,)`. Indices of shape `(P, k)` add a last batch axis of length
+        P.
 
     >>> import numpy as np
     >>> forecast, y = js.MultivariateNormal(np.zeros(9), np.eye(9)), np.zeros(9)
@@ -37,9 +44,8 @@ def marginal(forecast: Forecast, variables: Numbers) -> Forecast:
             f"{chosen.dtype} of shape {chosen.shape}."
         )
     if host is not None:
-        require(
-            (host >= -dim) & (host < dim), f"variables must be below {dim}, the forecast's count"
-        )
+        in_range = (host >= -dim) & (host < dim)
+        require(in_range, f"variables must be below {dim}, the number of variables, and ≥ {-dim}")
         chosen = host.astype(np.int32) % dim
-        require(np.diff(np.sort(np.atleast_1d(chosen))) > 0, "variables must not repeat in a row")
+        require(np.diff(np.sort(np.atleast_1d(chosen))) > 0, "variables must not repeat in one row")
     return aligned(forecast)._marginal(chosen)

@@ -1,7 +1,7 @@
-"""Mixtures of forecasts of any families."""
+"""The public mixture of forecasts of any families. Its law is in `mixture_law`."""
 
 from collections.abc import Sequence
-from typing import Any, ClassVar
+from typing import ClassVar
 
 import jax
 import jax.numpy as jnp
@@ -10,26 +10,28 @@ from jaxtyping import Array, Float
 
 from jaxscore.core import bijectors
 from jaxscore.core.arrays import Numbers, Shape, joint_shape, namespace
-from jaxscore.core.batches import broadcast_batch
 from jaxscore.core.cases import map_batch_axes
 from jaxscore.core.probabilities import as_probabilities, normalised
 from jaxscore.core.pytree import indices_by_form, pytree, set_fields, stack_trees, with_fields
 from jaxscore.core.stacking import batch_property
-from jaxscore.forecasts.base import Forecast, WithDensity, WithQuantile, tail_table
+from jaxscore.forecasts import base
+from jaxscore.forecasts.base import Forecast, InverseTailIndex, WithDensity, WithQuantile
 from jaxscore.forecasts.law import Law
 from jaxscore.forecasts.mixture_law import mixture_of
+from jaxscore.runtime.batches import broadcast_batch
 
 
 @pytree
 class Mixture(WithDensity, WithQuantile):
-    """F(z) = Σ `weights`ₖ Fₖ(z), the linear pool of K forecasts.
+    """A weighted mixture of K forecasts, also called their linear pool.
 
+    Its CDF is F(z) = Σₖ wₖ Fₖ(z), where wₖ are the weights and Fₖ are the CDFs of the components.
     See Section 6.1 of the paper.
 
     Args:
-        weights: `(..., K)`, which is normalised.
+        weights: The weights w, of shape `(..., K)`. They are normalised to sum to one.
         components: A sequence of K forecasts of any families, or one forecast whose last batch axis
-            is K.
+            has length K.
 
     >>> forecast = js.Mixture([0.3, 0.1, 0.6], js.Normal([0, -2.9, 0.9], [0.5, 1.4, 0.7]))
     >>> print(f"{js.crps(forecast, 0.3):.5f}")
@@ -45,15 +47,13 @@ class Mixture(WithDensity, WithQuantile):
         weights = as_probabilities(weights, "weights")
         if isinstance(components, Forecast):
             count = components.batch_shape[-1] if components.batch_shape else 0
-        else:
-            if not isinstance(components, Sequence) or not all(
-                isinstance(component, Forecast) for component in components
-            ):
-                raise TypeError("components must be a forecast or a sequence of forecasts.")
+        elif isinstance(components, Sequence) and all(isinstance(c, Forecast) for c in components):
             components, count = tuple(components), len(components)
             events = {component.event_shape for component in components}
             if len(events) > 1:
                 raise ValueError(f"components must share one event shape, not {sorted(events)}.")
+        else:
+            raise TypeError("components must be a forecast or a sequence of forecasts.")
         if count != weights.shape[-1]:
             raise ValueError(
                 f"There are {weights.shape[-1]} weights but {count} components. Give a sequence "
@@ -78,14 +78,15 @@ class Mixture(WithDensity, WithQuantile):
         first = self.components if isinstance(self.components, Forecast) else self.components[0]
         return first.event_shape
 
-    def _heaviness(self, summed: bool = True) -> Any:
+    def _inverse_tail_index(self, summed: bool = True) -> InverseTailIndex:
+        """Return the largest value among the components that have positive weight."""
         if isinstance(self.components, Forecast):
-            table = tail_table([self.components._heaviness(summed)], self.components.batch_shape)
+            parts = [self.components._inverse_tail_index(summed)]
+            table = base.stack_inverse_indices(parts, self.components.batch_shape)
             table = None if table is None else table[..., 0]
         else:
-            table = tail_table(
-                [one._heaviness(summed) for one in self.components], self.batch_shape
-            )
+            parts = [one._inverse_tail_index(summed) for one in self.components]
+            table = base.stack_inverse_indices(parts, self.batch_shape)
         if table is None:
             return 0.0
         xp = namespace(table, self.weights)
@@ -93,11 +94,12 @@ class Mixture(WithDensity, WithQuantile):
 
     def _marginal(self, variables: Array) -> Forecast:
         def components_last(leaf: Array, rank: int) -> Array:
+            """Put the new batch axis of P sets of variables before the axis of components."""
             if rank == 1:
                 return leaf[:, None]
             return leaf.swapaxes(rank - 2, rank - 1) if rank else leaf
 
-        components: Any
+        components: Forecast | tuple[Forecast, ...]
         if isinstance(self.components, Forecast):
             components = self.components._marginal(variables)
             if variables.ndim == 2:
@@ -118,11 +120,11 @@ class Mixture(WithDensity, WithQuantile):
             law, good = broadcast_batch(*parts, probs.shape)
             return mixture_of([(probs, law)]), valid & good.all(-1)
 
-        def law_of(component: Forecast) -> Any:
+        def law_of(component: Forecast) -> tuple[Law, Array]:
             return broadcast_batch(component._law(), component.batch_shape, batch)
 
         groups: list[tuple[Array, Law]] = []
-        for alike in indices_by_form(self.components):  # which are then compiled once
+        for alike in indices_by_form(self.components):  # Alike components are compiled once.
             stack = stack_trees([self.components[k] for k in alike])
             law, good = jax.vmap(law_of, out_axes=len(batch), axis_size=len(alike))(stack)
             groups, valid = [*groups, (probs[..., np.array(alike)], law)], valid & good.all(-1)

@@ -1,8 +1,8 @@
-"""The law of a mixture."""
+"""The law of a mixture, and means of functions over its components."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Hashable
 from functools import partial
-from typing import Any, Self
+from typing import Any, Self, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -10,24 +10,27 @@ from jax import lax
 from jaxtyping import Array, Float
 
 from jaxscore.core.arrays import divide, epsilon
-from jaxscore.core.batches import map_items
-from jaxscore.core.derivatives import refuse_derivative, refuse_derivative_of
+from jaxscore.core.derivatives import forbid_derivative, forbid_derivative_of
 from jaxscore.core.points import Point, coordinates, stacked
 from jaxscore.core.pytree import form_of, pytree, with_fields
 from jaxscore.forecasts.discrete import DiscreteLaw, first_reaching
 from jaxscore.forecasts.law import STEPS_OF_COUNTS, ContinuousLaw, Landmarks, Law, Traits
+from jaxscore.runtime.batches import map_items
 from jaxscore.special.correlated import Box
 from jaxscore.special.ratios import log_complement
-from jaxscore.special.roots import find_root, least_reaching, moving_root
+from jaxscore.special.roots import find_root, implicit_root, least_reaching
 
-_Group = tuple[Array, Any]  # probabilities (*batch, K), and a law with the same batch shape
+T = TypeVar("T")
+
+_Group = tuple[Array, Law]  # Probabilities of shape (*batch, K), and a law of that batch shape.
 
 
 @pytree
 class MixtureLaw(ContinuousLaw):
-    """Groups of continuous components, each stacked on a first axis, and any members.
+    """A mixture of groups of continuous components and, optionally, one ensemble.
 
-    The probabilities and the members' weights together sum to one.
+    The components of a group have the same type and shapes, and are stacked on a first axis. The
+    probabilities and the ensemble's weights together sum to one.
     """
 
     probs: tuple[Float[Array, " K"], ...]
@@ -40,7 +43,7 @@ class MixtureLaw(ContinuousLaw):
 
     @property
     def _parts(self) -> list[tuple[int, Law]]:
-        """Each group after the number of its components, and then any members."""
+        """The number of components and the law of each group, with any ensemble last."""
         counts = (probs.shape[-1] for probs in self.probs)
         members = [] if self.atoms is None else [(1, self.atoms)]
         return [*zip(counts, self.groups, strict=True), *members]
@@ -83,11 +86,17 @@ class MixtureLaw(ContinuousLaw):
         return 1 + max(group.uniforms for group in self.groups)
 
     def all_probs(self) -> Array:
+        """Return the probability of every component. Any ensemble counts as the last one."""
         members = () if self.atoms is None else (self.atoms.weights.sum(keepdims=True),)
         return jnp.concatenate(self.probs + members)
 
     def each(self, fn: Callable[[Any], Array], work: int = 0) -> Array:
-        """`fn` of every component, in the order of `all_probs`; in blocks if it needs `work`."""
+        """Return `fn` of every component, stacked in the order of `all_probs`.
+
+        If `work`, the number of intermediate values per component, is given, the components are
+        taken in blocks to bound the memory. The caller must know that `fn` accepts every type of
+        law in the mixture.
+        """
         parts = [
             map_items(fn, group, work, recompute=len(probs) > 1) if work else jax.vmap(fn)(group)
             for probs, group in zip(self.probs, self.groups, strict=True)
@@ -95,19 +104,20 @@ class MixtureLaw(ContinuousLaw):
         return jnp.concatenate(parts + ([] if self.atoms is None else [fn(self.atoms)[None]]))
 
     def average(self, fn: Callable[[Any], Array], work: int = 0) -> Array:
+        """Return the mean of `each(fn, work)`, weighted by the components' probabilities."""
         return jnp.tensordot(self.all_probs(), self.each(fn, work), 1, precision="highest")
 
-    def mapped(self, on_group: Callable[[Any], Any], on_atoms: Callable[[Any], Any]) -> Self:
+    def mapped(self, on_laws: Callable[[Law], Law], on_atoms: Callable[[DiscreteLaw], Law]) -> Self:
+        """Return the mixture with one function applied to each group and one to any ensemble."""
         atoms = None if self.atoms is None else on_atoms(self.atoms)
-        return with_fields(self, groups=tuple(map(on_group, self.groups)), atoms=atoms)
+        return with_fields(self, groups=tuple(map(on_laws, self.groups)), atoms=atoms)
 
     def continuous_part(self) -> tuple[Array, "MixtureLaw"]:
-        """The probability outside the members, and the law it follows."""
+        """Return the probability outside the ensemble, and the mixture of the groups alone."""
         floored = [probs + epsilon(probs) ** 2 for probs in self.probs]
         total = jnp.concatenate(floored).sum()
-        return total, MixtureLaw(
-            tuple(divide(probs, total) for probs in floored), self.groups, None
-        )
+        rescaled = tuple(divide(probs, total) for probs in floored)
+        return total, MixtureLaw(rescaled, self.groups, None)
 
     def centre(self) -> Array:
         return self.average(lambda law: law.centre())
@@ -143,7 +153,7 @@ class MixtureLaw(ContinuousLaw):
         return self.average(lambda law: law.density(z))
 
     def log_density(self, z: Point) -> Array:
-        def of_component(law: Any) -> Array:
+        def of_component(law: ContinuousLaw | DiscreteLaw) -> Array:
             return law.log_mass(z[0]) if isinstance(law, DiscreteLaw) else law.log_density(z)
 
         density = self._log_average(self.each(of_component))
@@ -154,8 +164,8 @@ class MixtureLaw(ContinuousLaw):
 
     @property
     def has_log_prob(self) -> bool:
-        on_a_line = self.atoms is None or self.dim == 1
-        return on_a_line and all(group.has_log_prob for group in self.groups)
+        masses_allowed = self.atoms is None or self.dim == 1
+        return masses_allowed and all(group.has_log_prob for group in self.groups)
 
     @property
     def has_members(self) -> bool:
@@ -165,6 +175,7 @@ class MixtureLaw(ContinuousLaw):
         return self._log_average(self.each(lambda law: law.log_mass(z)))
 
     def log_tails(self, z: Array) -> tuple[Array, Array]:
+        """Return both log tails. The larger is the complement of the smaller, for accuracy."""
         lower, upper = self._log_average(self.each(lambda law: jnp.stack(law.log_tails(z))))
         below = lower < upper
         rest = log_complement(jnp.where(below, lower, upper))
@@ -183,11 +194,12 @@ class MixtureLaw(ContinuousLaw):
         return parts[:, 0], parts[:, 1]
 
     def _log_average(self, logs: Array) -> Array:
+        """Return log Σₖ pₖ exp(logsₖ) over the components, without overflow."""
         probs = lax.expand_dims(self.all_probs(), range(1, logs.ndim))
         highest = lax.stop_gradient(jnp.where(probs > 0, logs, -jnp.inf).max(0))
         possible = jnp.isfinite(highest)
         peak = jnp.where(possible, highest, 0.0)
-        # Only a component of weight zero can exceed the peak; the cap keeps 0 × it finite.
+        # Only a component of weight zero can exceed the peak. The cap prevents 0 × infinity.
         total = (probs * jnp.exp(jnp.minimum(logs - peak[None], 80.0))).sum(0)
         return jnp.where(possible, peak + jnp.log(jnp.where(possible, total, 1.0)), highest)
 
@@ -201,6 +213,7 @@ class MixtureLaw(ContinuousLaw):
         return self.average(lambda law: law.expect(fn))
 
     def quantile(self, p: Array) -> Array:
+        """Find the quantile by a search between the least and greatest of the components'."""
         fixed, fixed_p = lax.stop_gradient((self, p))
         used = lax.expand_dims(fixed.all_probs() > epsilon(p) ** 1.5, range(1, p.ndim + 1))
         quantiles = fixed.each(lambda law: law.quantile(fixed_p))
@@ -217,11 +230,11 @@ class MixtureLaw(ContinuousLaw):
 
         if self.has_integers:
             root = least_reaching(lambda z: excess(fixed, fixed_p, z) >= 0, *ends)
-            root = refuse_derivative_of(root, (self, p), STEPS_OF_COUNTS)
-            return jnp.where(inside, root, jnp.where(p > 0, high, low))
-        root = find_root(partial(excess, fixed, fixed_p), *ends)
-        jumps = self.landmarks(0).breaks if self.has_atoms else None
-        root = moving_root(partial(excess, self, p), root, jumps)
+            root = forbid_derivative_of(root, (self, p), STEPS_OF_COUNTS)
+        else:
+            root = find_root(partial(excess, fixed, fixed_p), *ends)
+            jumps = self.landmarks(0).breaks if self.has_atoms else None
+            root = implicit_root(partial(excess, self, p), root, jumps)
         return jnp.where(inside, root, jnp.where(p > 0, high, low))
 
     def weighted_draws(self, u: Array, box: Box | None) -> tuple[Point, Array]:
@@ -240,7 +253,7 @@ class MixtureLaw(ContinuousLaw):
         return coordinates(points), weights
 
     def from_uniform(self, u: Array) -> Array:
-        probs = refuse_derivative(
+        probs = forbid_derivative(
             self.all_probs(),
             "A draw from a mixture is a step function of its weights, so it has no useful "
             "derivative in them. Wrap them in jax.lax.stop_gradient, or differentiate a score.",
@@ -250,19 +263,19 @@ class MixtureLaw(ContinuousLaw):
 
 
 def over_components(law: Law, fn: Callable[[Any], Array], work: int = 0) -> Array:
-    """The mean of `fn` over a mixture's components, or `fn` of any other law."""
+    """Return the mean of `fn` over a mixture's components, or `fn(law)` for any other law."""
     return law.average(fn, work) if isinstance(law, MixtureLaw) else fn(law)
 
 
 def over_pairs(first: Law, second: Law, fn: Callable[[Any, Any], Array], work: int) -> Array:
-    """The mean of `fn` over pairs of components, a block at a time. Each pair needs `work`."""
+    """Return the mean of `fn` over pairs of components, in blocks. `work` is the cost per pair."""
     return over_components(
         first, lambda one: over_components(second, partial(fn, one), work), work * second.size
     )
 
 
 def _unnested(probs: Array, law: Law) -> list[_Group]:
-    """A stack of components as groups, with mixtures among them opened up."""
+    """Return a stack of components as groups. A stack of mixtures is replaced by its components."""
     if not isinstance(law, MixtureLaw):
         return [(probs, law)]
     axis = probs.ndim - 1
@@ -271,21 +284,26 @@ def _unnested(probs: Array, law: Law) -> list[_Group]:
     return groups + ([] if law.atoms is None else [(probs * law.atoms.weights.sum(-1), law.atoms)])
 
 
-def _merged_axes(tree: Any, axis: int) -> Any:
+def _merged_axes(tree: T, axis: int) -> T:
+    """Merge `axis` and the axis after it in every leaf."""
     return jax.tree.map(lambda leaf: lax.collapse(leaf, axis, axis + 2), tree)
 
 
 def mixture_of(groups: list[_Group]) -> Law:
-    """Pool all members into one ensemble, and stack like components so they compile once."""
+    """Return the law of a mixture of these groups, which is a `DiscreteLaw` if all are ensembles.
+
+    All the members are pooled into one ensemble. Components of the same type and shapes are
+    stacked, so that they are compiled once.
+    """
     axis = groups[0][0].ndim - 1
 
-    def joined(trees: list[Any]) -> Any:
+    def joined(trees: list[T]) -> T:
         return jax.tree.map(lambda *leaves: jnp.concatenate(leaves, axis), *trees)
 
-    pools, alike = [], dict[Any, list[_Group]]()
+    pools, alike = [], dict[Hashable, list[_Group]]()
     for probs, law in (part for group in groups for part in _unnested(*group)):
         if isinstance(law, DiscreteLaw):
-            # The floor keeps a part's own weights, and so the slopes, defined at a weight of zero.
+            # The floor keeps an ensemble's own weights, and so gradients, defined at weight zero.
             weights = (probs + jnp.finfo(probs.dtype).eps ** 2)[..., None] * law.probs
             pools.append(_merged_axes(DiscreteLaw(law.points, weights), axis))
         else:

@@ -1,4 +1,4 @@
-"""Normal forecasts, in one variable or several."""
+"""Normal forecasts in one variable or several, and their law."""
 
 import math
 from collections.abc import Callable
@@ -21,14 +21,15 @@ from jaxscore.special.gauss import normal_rule
 
 @pytree
 class Normal(Parametric, WithQuantile):
-    """The density exp(−(z − `loc`)² / (2 `scale`²)) / (√(2π) `scale`).
+    """A normal forecast of one variable.
 
-    The arguments of every family broadcast to its batch shape. The CRPS has a closed form; see
-    Jordan, Krüger and Lerch (2019).
+    Its density is exp(−(z − `loc`)² / (2 `scale`²)) / (√(2π) `scale`). As in every family, the
+    arguments broadcast to the batch shape. The continuous ranked probability score (CRPS) has a
+    closed form; see Jordan, Krüger and Lerch (2019).
 
     Args:
         loc: The mean.
-        scale: The standard deviation, which is positive.
+        scale: The standard deviation, which must be positive.
 
     >>> print(f"{js.Normal(0.0, 2.0).cdf(2.0):.4f}")
     0.8413
@@ -43,19 +44,21 @@ class Normal(Parametric, WithQuantile):
         self._set(loc=loc, scale=scale)
 
     def _law(self) -> tuple["NormalLaw", Array]:
-        family, valid = self._harmless()
+        family, valid = self._with_placeholders()
         return NormalLaw.univariate(family.loc, family.scale), valid
 
 
 @pytree
 class MultivariateNormal(Elliptical):
-    """The density exp(−(z − `loc`)′ `cov`⁻¹ (z − `loc`) / 2) / √det(2π `cov`).
+    """A normal forecast of d variables.
 
-    Its CDF is exact in two variables, and in more is the integral of Genz (1992) on fixed points.
+    Its density is exp(−(z − `loc`)′ `cov`⁻¹ (z − `loc`) / 2) / √det(2π `cov`). Its CDF is exact in
+    two variables. In more, the CDF is the integral of Genz (1992), estimated on fixed points.
 
     Args:
-        loc: The mean, `(..., d)`.
-        cov: The covariance, `(..., d, d)`: symmetric and positive definite.
+        loc: The mean, of shape `(..., d)`.
+        cov: The covariance matrix, of shape `(..., d, d)`. It must be symmetric and positive
+            definite.
 
     >>> forecast = js.MultivariateNormal([0, 0], [[1, 0.5], [0.5, 1]])
     >>> print(f"{forecast.cdf([0, 0]):.4f}")
@@ -75,9 +78,17 @@ class MultivariateNormal(Elliptical):
 
     @classmethod
     def from_cholesky(cls, loc: Numbers, factor: Numbers) -> Self:
-        """The normal whose covariance is `factor @ factor.T`, for a lower triangular `factor`.
+        """Return the normal forecast whose covariance matrix is `factor @ factor.T`.
 
-        It keeps the factor, whose square may be singular in floating point.
+        The forecast keeps the factor, because the product may be singular in floating point.
+
+        Args:
+            loc: The mean, of shape `(..., d)`.
+            factor: A lower triangular matrix, of shape `(..., d, d)`.
+
+        Returns:
+            A forecast with event shape `(d,)`, whose batch shape is the broadcast of the arguments'
+            leading axes.
 
         >>> print(js.MultivariateNormal.from_cholesky([0, 0], [[2, 0], [1, 1]]).cov)
         [[4. 2.]
@@ -92,12 +103,14 @@ class MultivariateNormal(Elliptical):
 
 @pytree
 class NormalLaw(EllipticalLaw):
+    """The law of a normal in any number of variables."""
+
     @property
     def traits(self) -> Traits:
         return Traits(bumps=1)
 
     def minus(self, other: "NormalLaw") -> "NormalLaw":
-        """The law of X − X′, with X′ independent."""
+        """Return the law of X − X′, where X′ follows `other` and is independent of X."""
         scale = jnp.sqrt(self.scale**2 + other.scale**2)
         own, others = self.scale / scale, other.scale / scale
         correlation = self.correlation * jnp.outer(own, own)
@@ -105,12 +118,12 @@ class NormalLaw(EllipticalLaw):
         return NormalLaw(self.loc - other.loc, scale, correlation, None, self.points)
 
     def blurred(self, bandwidth: Array) -> "NormalLaw":
+        """Return the law of X plus independent normal noise of scale `bandwidth`."""
         identity = jnp.eye(self.dim, dtype=self.loc.dtype)
-        return self.minus(
-            NormalLaw(jnp.zeros_like(self.loc), bandwidth, identity, None, self.points)
-        )
+        noise = NormalLaw(jnp.zeros_like(self.loc), bandwidth, identity, None, self.points)
+        return self.minus(noise)
 
-    def _bounded(self, z: Point) -> Point:
+    def _cdf_point(self, z: Point) -> Point:
         return map_variables(lambda x, a, b: normal.standardise(x - a, b), z, self.loc, self.scale)
 
     def log_density(self, z: Point) -> Array:
@@ -118,7 +131,7 @@ class NormalLaw(EllipticalLaw):
         return -distance / 2 - (log_scale + self.dim / 2 * math.log(2 * math.pi))
 
     def density(self, z: Point) -> Array:
-        if self.dim > 2:  # the peak alone might overflow
+        if self.dim > 2:  # The normalising constant alone might overflow.
             return jnp.exp(self.log_density(z))
         widths = math.sqrt(2 * math.pi) * self.scale * self.factor.diagonal()
         return jnp.exp(-self.mahalanobis(z)[0] / 2) * product(unrolled(1 / widths))
@@ -137,8 +150,8 @@ class NormalLaw(EllipticalLaw):
 
     def expect(self, fn: Callable[[Point], Array]) -> Array:
         nodes, weights = (jnp.asarray(a, self.loc.dtype) for a in normal_rule(self.dim))
-        standard = jnp.matmul(nodes, self.factor.T, precision="highest")
-        return jnp.dot(fn(coordinates(self._placed(standard))), weights, precision="highest")
+        points = self._unstandardised(jnp.matmul(nodes, self.factor.T, precision="highest"))
+        return jnp.dot(fn(coordinates(points)), weights, precision="highest")
 
     def _standard_quantile(self, p: Array) -> Array:
         return normal.quantile(p)

@@ -1,4 +1,4 @@
-"""The base of the built-in families that are given by a few parameters."""
+"""The base class of the built-in families that are defined by a few parameters."""
 
 from typing import ClassVar, Self
 
@@ -18,22 +18,28 @@ from jaxscore.forecasts.univariate import Support, traits_of
 
 
 class Parametric(WithDensity):
-    """A family that declares its parameters, and gets their checks, shapes and bijectors.
+    """A family that declares its parameters, and inherits their checks, shapes and bijectors.
 
-    A subclass lists `_constraints`, calls `_set` in its constructor, and writes `_log_tails` or
-    `_cdf`, and `_log_prob`, for one case and points within its `_support`. The closed forms
-    `_quantile`, `_crps` and `_moments` (the mean and variance) are optional, and `_heaviness`
-    declares heavy tails. One with formulas for more overrides `_law` instead.
+    A subclass lists its parameters in `_constraints`, and calls `_set` in its constructor. It
+    writes these formulas, for one case and for points within its `_support`:
+
+    - `_log_prob`, and either `_log_tails` or `_cdf`.
+    - Optionally, the closed forms `_quantile`, `_crps` and `_moments` (the mean and variance).
+    - `_inverse_tail_index`, if a tail can be heavy.
+
+    `family_law.Formulas` gives their signatures. A family with formulas for more than these, such
+    as the normal, overrides `_law` instead.
     """
 
     _axes: ClassVar[dict[str, tuple[str, ...]]] = {}
     _constraints: ClassVar[dict[str, Constraint]]
-    _held: ClassVar[tuple[str, ...]] = ()  # ends of the support, which `fit` moves only if named
-    _heavy_below: ClassVar[bool] = True
-    _is_smooth: ClassVar[bool] = True  # whether its density has no kink inside its support
-    _work: ClassVar[int] = 1  # the numbers that its CDF holds for each point
+    _held: ClassVar[tuple[str, ...]] = ()  # Ends of the support, which `fit` moves only if named.
+    _heavy_below: ClassVar[bool] = True  # False if only the upper tail can be heavy.
+    _is_smooth: ClassVar[bool] = True  # False if the density has a kink inside the support.
+    _work: ClassVar[int] = 1  # The number of intermediate values per point of the CDF.
 
     def _set(self, **arguments: Numbers) -> None:
+        """Check the arguments against `_constraints` and each other, and store them as fields."""
         for name, value in arguments.items():
             holds, demand, *_ = self._constraints[name]
             set_fields(self, **{name: as_floats(value, name, holds, demand)})
@@ -42,9 +48,11 @@ class Parametric(WithDensity):
             require_below(vars(self)["low"], vars(self)["high"])
 
     def _support(self) -> Support:
+        """Return the support of one case. The default is the whole line."""
         return Support()
 
     def _batch_shapes(self) -> dict[str, Shape]:
+        """Return the batch shape of each parameter, by name."""
         fields = {name: vars(self).get(name) for name in (*self._constraints, *self._axes)}
         shapes = {name: jnp.shape(value) for name, value in fields.items() if value is not None}
         return {name: a[: len(a) - len(self._axes.get(name, ()))] for name, a in shapes.items()}
@@ -53,28 +61,31 @@ class Parametric(WithDensity):
     def batch_shape(self) -> Shape:
         return joint_shape(**self._batch_shapes())
 
-    def _harmless(self) -> tuple[Self, Array]:
-        """The batch in full, with harmless parameters in each bad case; and which are good."""
+    def _with_placeholders(self) -> tuple[Self, Array]:
+        """Return the family with placeholders in its invalid cases, and which cases are valid.
+
+        Every parameter with a constraint is broadcast to the whole batch shape.
+        """
         batch, fields, valid = self.batch_shape, {}, jnp.ones(self.batch_shape, bool)
         for name, constraint in self._constraints.items():
-            own = jnp.shape(vars(self)[name])[len(self._batch_shapes()[name]) :]
-            fields[name] = jnp.broadcast_to(vars(self)[name], batch + own)
-            valid &= constraint.holds(fields[name]).all(tuple(range(-len(own), 0)))
-        harmless = {name: constraint.harmless for name, constraint in self._constraints.items()}
+            own_axes = jnp.shape(vars(self)[name])[len(self._batch_shapes()[name]) :]
+            fields[name] = jnp.broadcast_to(vars(self)[name], batch + own_axes)
+            valid &= constraint.holds(fields[name]).all(tuple(range(-len(own_axes), 0)))
+        placeholders = {name: constraint.harmless for name, constraint in self._constraints.items()}
         if "high" in fields:
-            valid, harmless["high"] = valid & (fields["low"] < fields["high"]), 1.0
+            valid, placeholders["high"] = valid & (fields["low"] < fields["high"]), 1.0
         for name, value in fields.items():
             good = lax.expand_dims(valid, range(valid.ndim, value.ndim))
-            fields[name] = jnp.where(good, value, harmless[name])
+            fields[name] = jnp.where(good, value, placeholders[name])
         return with_fields(self, **fields), valid
 
     def _law(self) -> tuple[Law, Array]:
-        family, valid = self._harmless()
-        form, dtype = traits_of(family._support(), self._work), float_types(family)[1]
-        return FamilyLaw.of(valid.shape, dtype, form, family=family), valid
+        family, valid = self._with_placeholders()
+        traits, dtype = traits_of(family._support(), self._work), float_types(family)[1]
+        return FamilyLaw.of(valid.shape, dtype, traits, family=family), valid
 
     def _unit(self) -> Array:
-        """The size of a large step in a parameter that has no constraint."""
+        """Return the size of a large step, for `js.fit`, in a parameter with no constraint."""
         return vars(self).get("scale", jnp.ones(()))
 
     def _bijectors(self) -> dict[str, Bijector]:
@@ -83,6 +94,10 @@ class Parametric(WithDensity):
 
 
 def at_an_end(at_end: Array, power: Array, if_flat: Array, elsewhere: Array) -> Array:
-    """A log density, with its limit at an end near which the density goes as a `power`."""
+    """Return the log density `elsewhere`, but its limit where `at_end` is true.
+
+    Near that end of the support, the density is proportional to distance^`power`. The limit is
+    `if_flat` if the power is zero, and is otherwise infinite.
+    """
     limit = jnp.where(power == 0, if_flat, jnp.where(power > 0, -jnp.inf, jnp.inf))
     return jnp.where(at_end, limit, elsewhere)

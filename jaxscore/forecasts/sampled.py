@@ -1,10 +1,14 @@
-"""g from quasi-random draws, for laws in more than two variables that have no formula."""
+"""Estimates from quasi-random draws, for laws that have no formula for a quantity.
 
-from typing import Any
+Partial moments and blurred densities are estimated here only in more than two variables.
+"""
+
+from typing import Protocol
 
 import jax.numpy as jnp
 from jax import lax
 from jax.scipy.special import ndtri
+from jax.typing import DTypeLike
 from jaxtyping import Array
 
 from jaxscore.core.arrays import safe_divide
@@ -16,15 +20,23 @@ from jaxscore.special import normal
 from jaxscore.special.powers import product_ramp
 from jaxscore.special.sobol import fixed_uniforms
 
-SCORE_DRAWS = 2**13  # of the energy and variogram scores
-DRAWS = 4096
-BLUR_DRAWS = 256
+SCORE_DRAWS = 2**13  # The number of draws for the energy and variogram scores.
+DRAWS = 4096  # The number of draws for a partial moment.
+BLUR_DRAWS = 256  # The number of draws, from each of two laws, for a blurred density.
 
 
-def uniforms(law: Law, rule: Any, sets: int, count: int = SCORE_DRAWS) -> Point:
-    """Independent sets for `weighted_draws`, from a rule or else from `count` fixed Sobol points.
+class RandomRule(Protocol):
+    """A rule that supplies uniform numbers: `js.rules.MonteCarlo` or `js.rules.Sobol`."""
 
-    The sets' columns alternate, as Sobol's first are best.
+    def _uniforms(self, columns: int, dtype: DTypeLike) -> Array: ...
+
+
+def uniforms(law: Law, rule: RandomRule | None, sets: int, count: int = SCORE_DRAWS) -> Point:
+    """Return a tuple of `sets` independent arrays of uniform numbers for `Law.weighted_draws`.
+
+    They come from the rule, or else from `count` fixed Sobol points. The first columns of Sobol
+    points are the most even, so the sets take columns in turn. The auxiliary variable gets a set's
+    best column only if the law has heavy tails.
     """
     columns, dtype = sets * (law.dim + 1), law.centre().dtype
     u = fixed_uniforms(count, columns, dtype) if rule is None else rule._uniforms(columns, dtype)
@@ -32,6 +44,7 @@ def uniforms(law: Law, rule: Any, sets: int, count: int = SCORE_DRAWS) -> Point:
 
 
 def lower_moment(law: ContinuousLaw, z: Point, order: int) -> Array:
+    """Estimate `law.lower_moment(z, order)` as a mean over fixed draws."""
     points, weights = law.weighted_draws(fixed_uniforms(DRAWS, law.dim + 1, z[0].dtype), None)
     if order == 1:
         z, points = once_differentiable(
@@ -44,23 +57,22 @@ def lower_moment(law: ContinuousLaw, z: Point, order: int) -> Array:
 
 
 def balanced(density: Array, noise: Array) -> Array:
-    """The integrand of ∫ density × noise when draws come from both in equal numbers.
+    """Return the term to average for ∫ density × noise, given equally many draws from both laws.
 
-    It is bounded by the smaller, so the estimate is good whichever of the two is narrower.
+    This is the balance heuristic of multiple importance sampling. The term is at most the smaller
+    of the two densities, so the estimate is good whichever law is narrower.
     """
     return density * safe_divide(noise, density + noise)
 
 
 def blurred_density(law: ContinuousLaw, z: Point, bandwidth: Array) -> Array:
+    """Estimate `law.blurred_density(z, bandwidth)` from draws of both the law and the noise."""
     u = fixed_uniforms(BLUR_DRAWS, law.dim + 1, z[0].dtype)
     own, weights = law.weighted_draws(u, None)
     noise = coordinates(bandwidth[None] * ndtri(u[:, : law.dim]))
     z = as_point(stacked(z, 0))
-    rows = range(z[0].ndim)
-    from_law = balanced(
-        lax.expand_dims(law.density(own), rows), normal.product_pdf(offsets(z, own), bandwidth)
-    )
-    from_noise = balanced(
-        law.density(offsets(z, noise)), lax.expand_dims(normal.product_pdf(noise, bandwidth), rows)
-    )
+    law_density = lax.expand_dims(law.density(own), range(z[0].ndim))
+    noise_density = lax.expand_dims(normal.product_pdf(noise, bandwidth), range(z[0].ndim))
+    from_law = balanced(law_density, normal.product_pdf(offsets(z, own), bandwidth))
+    from_noise = balanced(law.density(offsets(z, noise)), noise_density)
     return jnp.dot(from_law, weights, precision="highest") + from_noise.mean(-1)

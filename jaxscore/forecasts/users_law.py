@@ -1,96 +1,103 @@
-"""The law of a user's family of one variable that defines `cdf`."""
+"""The law of a user's univariate family that defines `cdf`.
 
-from typing import Any
+The user's formulas are called only within the declared support. Without a `log_prob`, the density
+is the derivative of the CDF, and point masses are the CDF's steps.
+"""
 
 import jax
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float
 
+from jaxscore.core import subclasses
 from jaxscore.core.arrays import epsilon, float_types, just_below
-from jaxscore.core.batches import map_batch
+from jaxscore.core.cases import Family
+from jaxscore.core.points import Point
 from jaxscore.core.pytree import pytree, with_fields
-from jaxscore.core.subclasses import (
-    called,
-    formula,
-    frozen_where_invalid,
-    has_no_nan,
-    with_batch_axes,
-)
+from jaxscore.core.subclasses import called, formula
 from jaxscore.forecasts import locating
 from jaxscore.forecasts.univariate import Support, UnivariateLaw, traits_of
+from jaxscore.runtime.batches import map_batch
 from jaxscore.special.ratios import log_or_minus_infinity, log_tails_of
 from jaxscore.special.roots import least_reaching
 
 
-def law_of(forecast: Any) -> tuple["UsersLaw", Array]:
-    """The law, located by its quantiles; and its good cases."""
+def law_of(forecast: Family) -> tuple["UsersLaw", Array]:
+    """Return the family's law, with its guide quantiles found, and which cases are valid."""
     batch, dtype = tuple(forecast.batch_shape), float_types(forecast)[1]
-    cases, supports = with_batch_axes(forecast), []
+    cases, supports = subclasses.with_batch_axes(forecast), []
 
     def located(law: UsersLaw) -> tuple[Array, Array, Array]:
+        """Return one case's guides and limits, and whether its CDF rises from 0 to 1."""
         supports.append(law._support())
-        ends = law._formula(law._ends())
+        ends = law._users_cdf(law._ends())
         valid = ~(ends[1] < 1 - 1e-3) & ~((ends[0] > 1e-3) & (law._ends()[0] <= -locating.FAR))
-        valid &= has_no_nan(law.forecast)
-        guides = law._search(jnp.asarray(locating.probabilities(1, dtype)))
+        valid &= subclasses.has_no_nan(law.forecast)
+        guides = law._find_guides(jnp.asarray(locating.probabilities(1, dtype)))
         found = valid & (jnp.abs(guides) < 1e25).all()
         guides = jnp.where(found, guides, jnp.linspace(-1, 1, len(guides), dtype=dtype))
         # Further out the CDF is constant, and a formula for it may overflow or be undefined.
         margin = jnp.maximum(jnp.ptp(guides) / 2, 4 * epsilon(guides) * (1 + jnp.abs(guides[0])))
         low, high = guides[0] - margin, guides[-1] + margin
-        low = jnp.where(jnp.isnan(law._formula(low)), guides[0], low)
+        low = jnp.where(jnp.isnan(law._users_cdf(low)), guides[0], low)
         return guides, jnp.where(found, jnp.stack([low, high]), jnp.nan), valid
 
-    fields = {"forecast": lax.stop_gradient(cases), "limits": None}
-    law = UsersLaw.of(batch, dtype, traits_of(Support(), 4), **fields)
+    fixed = lax.stop_gradient(cases)
+    law = UsersLaw.of(batch, dtype, traits_of(Support(), 4), forecast=fixed, limits=None)
     guides, limits, valid = map_batch(located, law, batch, 64)
     form = traits_of(supports[0], 4)._replace(may_have_masses=not formula(forecast, "log_prob"))
-    fields = {"forecast": frozen_where_invalid(cases, valid), "guides": guides, "limits": limits}
-    return with_fields(law, **fields, form=form), valid
+    cases = subclasses.stop_gradient_where_invalid(cases, valid)
+    return with_fields(law, forecast=cases, guides=guides, limits=limits, form=form), valid
 
 
 @pytree
 class UsersLaw(UnivariateLaw):
-    forecast: Any
-    limits: Float[Array, " 2"]  # NaN if the distribution could not be located
+    """The law of a user's univariate family.
+
+    Some methods add zero times a limit, which gives NaN if the distribution was not located.
+    """
+
+    forecast: Family
+    limits: Float[Array, " 2"]  # The CDF is evaluated between these. NaN if the search failed.
 
     def _support(self) -> Support:
         if (declared := formula(self.forecast, "get_support")) is None:
             return Support()
         if not isinstance(support := declared(), Support):
             raise TypeError(f"get_support must return a js.Support, not {type(support).__name__}.")
-        listed = isinstance(support.atoms, tuple | list)
-        return support if listed else support._replace(atoms=tuple(jnp.ravel(support.atoms)))
+        if isinstance(support.atoms, tuple | list):
+            return support
+        return support._replace(atoms=tuple(jnp.ravel(jnp.asarray(support.atoms))))
 
-    def _formula(self, x: Array) -> Array:
-        """The user's CDF, called only within the declared support."""
+    def _users_cdf(self, x: Array) -> Array:
+        """Return the user's CDF, which is called only within the declared support."""
         support = self._support()
         if not traits_of(support, 0).has_breaks:
             return called(self.forecast, (), "cdf", (x,))
-        (low, high), middle = self._ends(), lax.stop_gradient(self._interior())
+        (low, high), middle = self._ends(), lax.stop_gradient(self._interior_point())
         x = jnp.floor(lax.stop_gradient(x)) if support.integers else x
         below = (x < low) if support.integers or support.atoms else (x <= low)
         value = called(self.forecast, (), "cdf", (jnp.where(below | (x >= high), middle, x),))
         return jnp.where(below, 0.0, jnp.where(x >= high, 1.0, value))
 
-    def _interior(self) -> Array:
+    def _interior_point(self) -> Array:
+        """Return a point of the support, as a placeholder for points outside it."""
         low, high = self._ends()
         step = jnp.minimum((high - low) / 2, 1 + jnp.minimum(jnp.abs(low), jnp.abs(high)) / 2)
         point = jnp.clip(0.0, low + step, high - step)
         return jnp.floor(point) if self._support().integers else point
 
-    def _search(self, p: Array) -> Array:
-        """Quantiles to serve as guides: rough where the CDF is smooth, and exact at a jump."""
+    def _find_guides(self, p: Array) -> Array:
+        """Return the user's quantiles, or else ones that are exact at a jump, rough elsewhere."""
         if formula(self.forecast, "quantile"):
             return called(self.forecast, (), "quantile", (p,))
 
         def reaches(x: Array) -> Array:
-            value = self._formula(x)  # which is NaN below its domain, and where it overflows
+            value = self._users_cdf(x)  # It may be NaN below its domain, and where it overflows.
             return jnp.where(jnp.isnan(value), x > 1e6, value >= p)
 
         def is_close(low: Array, high: Array) -> Array:
-            rise = self._formula(high) - self._formula(low)
+            rise = self._users_cdf(high) - self._users_cdf(low)
             return rise <= 1e-3 * jnp.minimum(p, 1 - p) + epsilon(p) * p
 
         ends = jnp.full_like(p, self._ends()[0]), jnp.full_like(p, self._ends()[1])
@@ -99,34 +106,32 @@ class UsersLaw(UnivariateLaw):
     def _quantile(self, p: Array) -> Array:
         if self.has_integers or not formula(self.forecast, "quantile"):
             return super()._quantile(p)
-        return self._search(p)
+        return self._find_guides(p)
 
     def _tails(self, x: Array) -> tuple[Array, Array]:
         low, high = self.limits
-        value = self._formula(jnp.where(x < low, low, jnp.where(x > high, high, x))) + 0 * low
+        value = self._users_cdf(jnp.where(x < low, low, jnp.where(x > high, high, x))) + 0 * low
         return value, 1 - value
 
     def _log_tails(self, x: Array) -> tuple[Array, Array]:
         return log_tails_of(self._tails(x)[0])
 
     def _density(self, x: Array) -> Array:
-        """The slope of the CDF as it is, however far out; zero where that is undefined."""
+        """Return the derivative of the CDF, even beyond `limits`, or 0 where it is undefined."""
 
-        def slope(law: UsersLaw, x: Array) -> Array:
-            return jax.jvp(law._formula, (x,), (jnp.ones_like(x),))[1]
+        def derivative(law: UsersLaw, x: Array) -> Array:
+            return jax.jvp(law._users_cdf, (x,), (jnp.ones_like(x),))[1]
 
-        defined = jnp.isfinite(slope(*lax.stop_gradient((self, x))))
-        return jnp.where(defined, slope(self, jnp.where(defined, x, self._median)), 0.0)
-
-    @property
-    def _median(self) -> Array:
-        guides = self._located()
-        return guides[len(guides) // 2]
+        defined = jnp.isfinite(derivative(*lax.stop_gradient((self, x))))
+        return jnp.where(defined, derivative(self, jnp.where(defined, x, self._median())), 0.0)
 
     def _jump(self, x: Array) -> tuple[Array, Array]:
-        """The CDF's step at x, and whether that is an atom: declared, or too large for rounding."""
+        """Return the CDF's step at x, and whether that step is a point mass.
+
+        It is one if it was declared, or if it is too large to be rounding error.
+        """
         support, before = self._support(), just_below(x)
-        at, below = self._formula(x), jnp.nan_to_num(self._formula(before))
+        at, below = self._users_cdf(x), jnp.nan_to_num(self._users_cdf(before))
         if support.integers:
             return at - below, x == jnp.floor(x)
         atoms = lax.broadcast_to_rank(self._array(support.atoms), x.ndim + 1)
@@ -140,12 +145,11 @@ class UsersLaw(UnivariateLaw):
         if formula(self.forecast, "log_prob"):
             (low, high), whole = self._ends(), (x == jnp.floor(x)) | (not support.integers)
             inside = (x >= low) & (x <= high) & whole
-            safe = jnp.where(inside, x, lax.stop_gradient(self._interior()))
+            safe = jnp.where(inside, x, lax.stop_gradient(self._interior_point()))
             return jnp.where(inside, called(self.forecast, (), "log_prob", (safe,)), -jnp.inf)
         mass, on_atom = self._jump(x)
-        return log_or_minus_infinity(
-            jnp.where(on_atom, mass, 0.0 if support.integers else self._density(x))
-        )
+        density = 0.0 if support.integers else self._density(x)
+        return log_or_minus_infinity(jnp.where(on_atom, mass, density))
 
     def _log_mass(self, x: Array) -> Array:
         if formula(self.forecast, "log_prob"):
@@ -153,7 +157,7 @@ class UsersLaw(UnivariateLaw):
         mass, on_atom = self._jump(x)
         return log_or_minus_infinity(jnp.where(on_atom, mass, 0.0))
 
-    def density(self, z: Any) -> Array:
+    def density(self, z: Point) -> Array:
         if formula(self.forecast, "log_prob"):
             return super().density(z) + 0 * self.limits[0]
         return self._density(self._original(z[0])) + 0 * self.limits[0]

@@ -1,4 +1,4 @@
-"""Writing results without harming what is there."""
+"""Writing result files, so that a failed write never damages an existing file."""
 
 import csv
 import io
@@ -6,36 +6,35 @@ import os
 import shutil
 import tempfile
 import uuid
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from itertools import chain
 from pathlib import Path
-from typing import Any
 
 import pandas as pd
 
 from jaxscore._signals import DRAFTS
 from jaxscore.core.extras import imported
 from jaxscore.core.text import printable
-from jaxscore.io._numbers import looks_like_number
-from jaxscore.io._source import FilePath, fault
+from jaxscore.io.tables.numbers import looks_like_number
+from jaxscore.io.tables.source import FilePath, file_error
 
-_MOST_ROWS = 2**20
+_MAX_ROWS = 2**20
 _FORMULA_STARTS = ("=", "+", "-", "@", "\t", "\r")
 
 
 def check_output(path: FilePath, inputs: Sequence[FilePath]) -> None:
-    """Raise now whatever writing would raise after the work."""
+    """Raise an error if `path` cannot be written or is an input, before any work is done."""
     target, name = Path(path), os.fspath(path)
     if target.suffix.lower() == ".parquet":
         imported("pyarrow", "parquet")
     if target.is_dir() or name.endswith(os.sep):
-        raise fault(name, "the output must be a file, not a folder")
+        raise file_error(name, "the output must be a file, not a folder")
     if target.exists():
         if any(Path(one).exists() and target.samefile(one) for one in inputs):
-            raise fault(name, "the output would overwrite an input; choose another name")
+            raise file_error(name, "the output would overwrite an input; choose another name")
         if not os.access(target, os.W_OK):
-            raise fault(name, "the output is read-only")
+            raise file_error(name, "the output is read-only")
         if not target.is_file():
             return
     try:
@@ -43,12 +42,15 @@ def check_output(path: FilePath, inputs: Sequence[FilePath]) -> None:
             pass
     except OSError as error:
         cause = error.strerror if target.parent.exists() else "its folder does not exist"
-        raise fault(name, f"the output cannot be written: {cause}") from None
+        raise file_error(name, f"the output cannot be written: {cause}") from None
 
 
 @contextmanager
 def _draft_folder(target: Path) -> Iterator[Path]:
-    """In it a draft has its final name, which formats such as gzip record."""
+    """Yield a temporary folder beside `target`, and remove it afterwards.
+
+    A folder lets the draft have its final name, which formats such as gzip record.
+    """
     DRAFTS.add(folder := target.with_name(f".jaxscore-{uuid.uuid4().hex[:8]}"))
     try:
         folder.mkdir()
@@ -60,7 +62,7 @@ def _draft_folder(target: Path) -> Iterator[Path]:
 
 @contextmanager
 def replacing(path: FilePath) -> Iterator[Path]:
-    """A path to write to, which takes the place of `path` only if all goes well."""
+    """Yield a path to write to, which replaces `path` only if the block succeeds."""
     given = Path(path)
     try:
         if given.exists() and not given.is_file():  # a pipe or a device
@@ -76,31 +78,33 @@ def replacing(path: FilePath) -> Iterator[Path]:
         if isinstance(error, BrokenPipeError) or of_another_file:
             raise
         cause = os.strerror(error.errno) if error.errno else "the write failed"
-        raise fault(os.fspath(path), f"the output cannot be written: {cause}") from None
+        raise file_error(os.fspath(path), f"the output cannot be written: {cause}") from None
 
 
-def _as_text(value: object) -> object:
-    """An apostrophe stops a spreadsheet from running a cell as a formula."""
+def _escape_formula(value: object) -> object:
+    """Return the value, with an apostrophe in front if a spreadsheet would run it as a formula."""
     if not isinstance(value, str) or not value.startswith(_FORMULA_STARTS):
         return value
     return value if value[0] in "+-" and looks_like_number(value) else f"'{value}"
 
 
 def write_table(frames: Iterable[pd.DataFrame], path: FilePath) -> None:
-    """Frames with the same columns, one after another, in the format that the suffix names."""
-    write = {".xlsx": _write_workbook, ".parquet": _write_parquet}.get(
-        Path(path).suffix.lower(), _write_csv
-    )
+    """Write frames with the same columns as one table, in the format that the suffix names."""
+    writers = {".xlsx": _write_workbook, ".parquet": _write_parquet}
     with replacing(path) as draft:
-        write(iter(frames), draft)
+        writers.get(Path(path).suffix.lower(), _write_csv)(iter(frames), draft)
+
+
+def _map_text(frame: pd.DataFrame, convert: Callable[[object], object]) -> pd.DataFrame:
+    """Return the frame with `convert` applied to the columns that are not numbers or times."""
+    return frame.apply(lambda c: c if c.dtype.kind in "biufmM" else c.map(convert))
 
 
 def _write_csv(frames: Iterator[pd.DataFrame], path: Path) -> None:
-    if path.suffix.lower() in (".zip", ".tar") or ".tar." in path.name:  # which cannot be added to
+    if path.suffix.lower() in (".zip", ".tar") or ".tar." in path.name:  # These cannot be appended.
         frames = iter([pd.concat(frames)])
     for i, frame in enumerate(frames):
-        frame = frame.apply(lambda c: c if c.dtype.kind in "biufmM" else c.map(_as_text))
-        frame = frame.rename(columns=_as_text)
+        frame = _map_text(frame, _escape_formula).rename(columns=_escape_formula)
         # Readers end a row at a carriage return, which the writer does not quote by itself.
         cells = chain(frame.columns, *(c for _, c in frame.items() if c.dtype.kind not in "biufmM"))
         quoting = csv.QUOTE_NONNUMERIC if any("\r" in str(cell) for cell in cells) else None
@@ -110,13 +114,7 @@ def _write_csv(frames: Iterator[pd.DataFrame], path: Path) -> None:
 
 def _write_parquet(frames: Iterator[pd.DataFrame], path: Path) -> None:
     arrow, parquet = imported("pyarrow", "parquet"), imported("pyarrow.parquet", "parquet")
-    tables = (
-        arrow.Table.from_pandas(
-            frame.apply(lambda c: c if c.dtype.kind in "biufmM" else c.map(str)),
-            preserve_index=False,
-        )
-        for frame in frames
-    )
+    tables = (arrow.Table.from_pandas(_map_text(f, str), preserve_index=False) for f in frames)
     first = next(tables)
     with open(path, "wb") as file, parquet.ParquetWriter(file, first.schema) as writer:
         for table in chain([first], tables):
@@ -128,16 +126,16 @@ def _write_workbook(frames: Iterator[pd.DataFrame], path: Path) -> None:
 
     sheet = (book := openpyxl.Workbook()).active
     for i, frame in enumerate(frames):
-        if sheet.max_row + len(frame) > _MOST_ROWS:
-            raise fault(
-                path.name, f"a workbook holds only {_MOST_ROWS:,} rows; write .parquet or .csv"
+        if sheet.max_row + len(frame) > _MAX_ROWS:
+            raise file_error(
+                path.name, f"a workbook holds only {_MAX_ROWS:,} rows; use .parquet or .csv"
             )
         for row in chain([] if i else [frame.columns], frame.itertuples(index=False)):
-            sheet.append([*map(_for_a_cell, row)])
+            sheet.append([*map(_cell_value, row)])
     for cell in chain.from_iterable(sheet.rows):
-        if cell.data_type in "fe":  # text that only looks like a formula or an error
+        if cell.data_type in "fe":  # This is text that only looks like a formula or an error.
             cell.data_type = "s"
-    # Its temporary files go beside the draft, so that they are removed with it.
+    # openpyxl's temporary files go beside the draft, so that they are removed with it.
     usual, tempfile.tempdir = tempfile.tempdir, str(path.parent) if path.parent in DRAFTS else None
     try:
         book.save(packed := io.BytesIO())
@@ -146,7 +144,8 @@ def _write_workbook(frames: Iterator[pd.DataFrame], path: Path) -> None:
     path.write_bytes(packed.getvalue())
 
 
-def _for_a_cell(value: Any) -> Any:
+def _cell_value(value: object) -> object:
+    """Return a value that a workbook holds exactly, None for a missing value, or else text."""
     if pd.isna(value):
         return None
     exact = isinstance(value, float) or (isinstance(value, int) and abs(value) < 10**15)

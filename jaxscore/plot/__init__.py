@@ -1,7 +1,13 @@
-"""Pictures of level sets, calibration, comparisons and backtests. It needs the `plot` extra.
+"""Plots of level sets, calibration, comparisons and backtests, which need the `plot` extra.
 
-Each function draws on `ax`, or on a new figure, and returns the axes.
+Each function draws on the Matplotlib axes `ax`, or on a new figure, and returns the axes.
 """
+
+# ruff: noqa: E402
+from jaxscore.core.extras import imported
+
+# This comes first so that a missing Matplotlib raises an error that says how to install it.
+imported("matplotlib", "plot")
 
 from jaxscore.plot._calibration import (
     pit_histogram,

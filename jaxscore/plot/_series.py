@@ -1,31 +1,36 @@
-"""Pictures of rolling results over time."""
+"""Plots of a pool's weights over time, and the time axis that rolling results share."""
 
 from collections.abc import Sequence
 from itertools import cycle
 from typing import Any
 
 import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.dates import ConciseDateFormatter
 
 from jaxscore.fitting.combine import RollingCombination
-from jaxscore.plot._style import COLOURS, Axes, axes, legend
+from jaxscore.plot._style import COLOURS, get_axes, legend
 
-_HATCHES = ("", "//", "..", "xx")
+_HATCHES = ("", "//", "..", "xx")  # tell the layers apart once the colours repeat
 
 
 def pool_weights(
     result: RollingCombination,
     *,
-    names: Sequence[Any] | None = None,
-    dates: Sequence[Any] | None = None,
+    names: Sequence[object] | None = None,
+    dates: Sequence[object] | None = None,
     ax: Axes | None = None,
 ) -> Axes:
-    """The weights of `js.rolling_combine` over time, stacked.
+    """Draw the experts' weights in a rolling pool over time, stacked so that they sum to 1.
 
     Args:
         result: A result of `js.rolling_combine`.
-        names: The experts' names; by default the keys that they were given under.
-        dates: Those of all the periods, or just of the ones that it forecasts.
-        ax: The axes to draw on.
+        names: The experts' names. The default is the keys under which the experts were given.
+        dates: The dates of all the periods, or only of the periods that the result forecasts.
+        ax: The axes to draw on. By default a new figure is made.
+
+    Returns:
+        The axes, with one layer per expert.
 
     >>> experts, step = {"a": js.Ensemble([0]), "b": js.Ensemble([1])}, js.kernels.Heaviside()
     >>> result = js.rolling_combine(experts, [0, 0, 1, 1], window=2, kernel=step)
@@ -34,15 +39,17 @@ def pool_weights(
     """
     if not isinstance(result, RollingCombination):
         raise TypeError("result must be the result of js.rolling_combine.")
-    weights, ax = np.asarray(result.weights), axes(ax)
+    weights, ax = np.asarray(result.weights), get_axes(ax)
     if names is None:
         names = result._names or [f"Expert {i}" for i in range(weights.shape[1])]
-    return stacked_weights(
-        ax, time_axis(ax, dates, len(weights), result._first, "Period"), weights, names
-    )
+    times = time_axis(ax, dates, len(weights), result._first, "Period")
+    return stacked_weights(ax, times, weights, names)
 
 
-def stacked_weights(ax: Axes, times: Any, weights: np.ndarray, names: Sequence[Any]) -> Axes:
+def stacked_weights(
+    ax: Axes, times: np.ndarray, weights: np.ndarray, names: Sequence[object]
+) -> Axes:
+    """Draw weights of shape `(periods, experts)` as stacked layers, and return the axes."""
     if len(names) != weights.shape[1]:
         raise ValueError(f"There are {weights.shape[1]} experts, but {len(names)} names.")
     layers = ax.stackplot(times, weights.T, step="mid", edgecolor="white", linewidth=0.3)
@@ -55,13 +62,16 @@ def stacked_weights(ax: Axes, times: Any, weights: np.ndarray, names: Sequence[A
 
 
 def time_axis(ax: Axes, dates: Any, count: int, first: int, unit: str) -> np.ndarray:
-    """The last `count` dates, or else the positions from `first` on."""
-    from matplotlib.dates import ConciseDateFormatter
+    """Label the horizontal axis with time, and return the positions of `count` periods on it.
 
+    The positions are the last `count` dates. Without dates they are the numbers from `first` on,
+    and the axis is labelled with `unit`.
+    """
     if dates is None:
         dates = np.arange(first + count)
     if len(dates) not in (count, first + count):
         raise ValueError(f"dates must have {first + count} or {count} entries, not {len(dates)}.")
+    # A pandas index may hold periods or a time zone, and NumPy's dates can hold neither.
     dates = dates.to_timestamp() if hasattr(dates, "to_timestamp") else dates
     dates = dates.tz_localize(None) if getattr(dates, "tz", None) else dates
     times = np.asarray(dates)[len(dates) - count :]
@@ -69,7 +79,7 @@ def time_axis(ax: Axes, dates: Any, count: int, first: int, unit: str) -> np.nda
         try:
             times = times.astype("datetime64[s]")
         except (TypeError, ValueError):
-            raise TypeError("dates must be numbers or dates; see pandas.to_datetime.") from None
+            raise TypeError("dates must be numbers or dates. Try pandas.to_datetime.") from None
     if times.dtype.kind == "M":
         ax.xaxis_date()
         ax.xaxis.set_major_formatter(ConciseDateFormatter(ax.xaxis.get_major_locator()))

@@ -1,4 +1,9 @@
-"""GARCH margins, CoVaR and its backtest: the paper's section 6.2."""
+"""Systemic risk: GARCH margins, CoVaR forecasts and their backtest, as in the paper's Section 6.2.
+
+A stock is in distress when its return is below its value at risk (VaR), which is a low quantile of
+the return. The market's conditional value at risk (CoVaR) is a low quantile of the market's return,
+given that the stock is in distress.
+"""
 
 from jaxscore.risk._backtest import backtest
 from jaxscore.risk._covar import covar, measures

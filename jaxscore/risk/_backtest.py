@@ -1,32 +1,30 @@
-"""Judging CoVaR forecasts against what happened."""
+"""`js.risk.backtest`, which tests CoVaR forecasts against the returns that followed."""
 
 import math
 import warnings
 from collections.abc import Hashable, Mapping
-from typing import Any, TypeAlias
+from typing import Any, TypeAlias, TypeVar
 
 import jax
 import numpy as np
+from jaxtyping import Array
 
 from jaxscore.comparison.table import Table
 from jaxscore.core.arrays import Numbers
 from jaxscore.core.labels import require_same_index
-from jaxscore.core.precision import is_traced, widest
 from jaxscore.core.series import as_series
 from jaxscore.forecasts.base import Forecast
 from jaxscore.risk import _tests
 from jaxscore.risk._backtest_table import Rows, table_of, too_few_events
-from jaxscore.risk._covar import checked_joint, covar_and_var
-from jaxscore.risk._rolling_covar import (
-    BOX_DEVIATIONS,
-    RollingCovar,
-    checked_weight,
-    one_probability,
-)
+from jaxscore.risk._covar import checked_joint, covar_and_var, one_probability
+from jaxscore.risk._rolling_covar import BOX_DEVIATIONS, RollingCovar, checked_weight
+from jaxscore.runtime.precision import is_traced, widest
 from jaxscore.scores.named import cdf_level_set_score
 from jaxscore.weights._families import Uniform, Weight
 
-Results: TypeAlias = Mapping[Any, RollingCovar | Forecast]
+T = TypeVar("T")
+_Result: TypeAlias = RollingCovar | Forecast
+Results: TypeAlias = Mapping[Any, _Result]
 _Daily: TypeAlias = dict[str, np.ndarray]
 
 
@@ -40,22 +38,36 @@ def backtest(
     level: float | None = None,
     distress: float | None = None,
 ) -> Table:
-    """Judge CoVaR forecasts on the days that they all cover. The result prints as a report.
+    """Test and compare forecasts of the conditional value at risk (CoVaR).
 
-    It tests how often and how independently the VaR and CoVaR are breached. It compares each
-    forecast with the reference by Fissler and Hoga's (2024) test, which is valid whichever is the
-    reference, and by the paper's quantile and level-set scores. The manual lists the columns.
+    A day is in distress if the stock's return is below its value at risk (VaR). It is a breach if
+    the market's return is also below the CoVaR. The backtest checks that distress occurs on a
+    fraction `distress` of the days and breaches on a fraction `level` × `distress`, and that
+    neither comes in clusters. It uses the days that every forecast covers.
+
+    Each forecast is also compared with the reference. Fissler and Hoga's (2024) test is valid
+    whichever forecast is the reference. The paper's two comparisons use the CDF level-set score,
+    and the quantile score (level − 1{market < CoVaR}) (market − CoVaR) on the reference's days of
+    distress.
 
     Args:
-        results: By name, results of `rolling_covar`, or any forecasts of (market, stock) that
-            `covar` takes, with a batch of shape `(T,)`.
-        market: The returns that were fitted, or just the days that are forecast.
-        stock: Likewise.
-        reference: The name to compare with; by default the first fit by likelihood, or the first.
-        weight: The level-set score's h. By default it is the one given to `rolling_covar`, or
-            else its default; for forecasts alone, uniform on 25 deviations around the returns.
-        level: The CoVaR's level. Results of `rolling_covar` bring their own.
-        distress: The probability of distress; by default theirs, or `level`.
+        results: A dict that maps names to results of `rolling_covar`, or to any forecasts of
+            (market, stock) that `covar` accepts, with batch shape `(T,)`.
+        market: The market's returns: either all that were fitted, or only the days that are
+            forecast.
+        stock: The stock's returns on the same days.
+        reference: The name of the result to compare with. The default is the first fit by
+            likelihood, or the first result if there is none.
+        weight: The weight function h of the level-set score. The default is the weight that was
+            given to `rolling_covar`, or else that function's default. If there are only forecasts,
+            h is uniform within 25 standard deviations of the mean returns.
+        level: The CoVaR's probability level. Results of `rolling_covar` supply their own.
+        distress: The probability of distress. The default is that of the `rolling_covar` results,
+            or `level` if there are none.
+
+    Returns:
+        A table with one row per result. It prints as a report, and `to_pandas()` gives every
+        column. The manual's page on GARCH and CoVaR describes the columns.
 
     >>> import numpy as np
     >>> market, noise = np.random.default_rng(0).normal(size=(2, 3000))
@@ -64,17 +76,15 @@ def backtest(
     >>> print(str(table).splitlines()[0])
     Verdict: no coverage test rejects the target of 1% of days.
     """
-    if not isinstance(results, Mapping) or not all(
-        isinstance(result, RollingCovar | Forecast) for result in results.values()
-    ):
+    if not (isinstance(results, Mapping) and all(isinstance(r, _Result) for r in results.values())):
         raise TypeError(
-            'results must name results of rolling_covar, or forecasts, as in {"mine": result}.'
+            "results must be a dict whose values are forecasts or rolling_covar results."
         )
     if is_traced((list(results.values()), as_series(market, "market"), as_series(stock, "stock"))):
         raise TypeError("backtest makes a table, so call it outside jit, vmap and grad.")
     reference = _reference(results, reference)
     level, distress = _levels(results, level, distress)
-    y = observed_days(results, market, stock)
+    y = observed_returns(results, market, stock)
     weight = _shared_weight(results, reference, y) if weight is None else checked_weight(weight)
     rows = backtest_rows(results, y, reference, weight, level, distress)
     left_out = len(y) - rows[reference,]["days"]
@@ -92,6 +102,7 @@ def backtest_rows(
     level: float,
     distress: float,
 ) -> Rows:
+    """Return each result's row of the backtest, from the days on which all results are usable."""
     with widest(()) as dtype:
         series = {
             name: _daily(result, y.astype(dtype), weight, level, distress)
@@ -99,7 +110,7 @@ def backtest_rows(
         }
     usable = np.all([np.isfinite(values) for one in series.values() for values in one.values()], 0)
     if not usable.any():
-        raise ValueError("There is no day to test: the returns must outnumber the window.")
+        raise ValueError("There is no day to test. Give more returns than the window holds.")
     series = {name: {k: v[usable] for k, v in one.items()} for name, one in series.items()}
     return {
         (name,): _coverage(one, level, distress) | _comparison(one, series[reference])
@@ -107,37 +118,38 @@ def backtest_rows(
     }
 
 
-def _rolling(results: Results) -> dict[Any, RollingCovar]:
+def _rolling(results: Results) -> dict[Hashable, RollingCovar]:
     return {name: one for name, one in results.items() if isinstance(one, RollingCovar)}
 
 
 def _reference(results: Results, name: Hashable | None) -> Hashable:
+    """Return the name of the result that the others are compared with."""
     if not results:
-        raise ValueError("results is empty.")
+        raise ValueError("results is empty. Give at least one forecast or result of rolling_covar.")
     if name is None:
-        usual = [k for k, one in _rolling(results).items() if one._design.method == "likelihood"]
-        return [*usual, *results][0]
+        methods = {key: one._design.method for key, one in _rolling(results).items()}
+        return next((key for key in methods if methods[key] == "likelihood"), next(iter(results)))
     if name not in results:
         raise ValueError(f"reference must be one of {list(results)}, not {name!r}.")
     return name
 
 
 def _levels(results: Results, level: float | None, distress: float | None) -> tuple[float, float]:
+    """Return the level and the probability of distress, which every result must share."""
     designs = [one._design for one in _rolling(results).values()]
     if level is None and not designs:
-        raise ValueError("Forecasts carry no level, so give the CoVaR's, such as level=0.1.")
+        raise ValueError("Give the CoVaR's level, such as level=0.1, since forecasts have none.")
     level = one_probability(designs[0].level if level is None else level, "level")
     if distress is None:
         distress = designs[0].distress if designs else level
     distress = one_probability(distress, "distress")
     if any((design.level, design.distress) != (level, distress) for design in designs):
-        raise ValueError(
-            "The results must all have the same level and distress, as must any given."
-        )
+        raise ValueError("The results and the arguments must have the same level and distress.")
     return level, distress
 
 
 def _shared_weight(results: Results, reference: Hashable, y: np.ndarray) -> Weight:
+    """Return the level-set score's weight function for a call that gives none."""
     if not (rolling := _rolling(results)):
         present = y[np.isfinite(y).all(1)]
         if len(present) < 2 or not present.std(0).all():
@@ -145,17 +157,18 @@ def _shared_weight(results: Results, reference: Hashable, y: np.ndarray) -> Weig
         centre, reach = present.mean(0), BOX_DEVIATIONS * present.std(0)
         return Uniform(centre - reach, centre + reach)
     given = [result.weight for result in rolling.values() if not result._design.default_weight]
-    if len({_settings(weight) for weight in given}) > 1:
-        raise ValueError("The results have different weights; pass the one to score by as weight.")
+    if len({_weight_key(weight) for weight in given}) > 1:
+        raise ValueError("The results have different weights. Pass the one to use as weight.")
     return given[0] if given else rolling.get(reference, next(iter(rolling.values()))).weight
 
 
-def _settings(weight: Weight) -> Hashable:
+def _weight_key(weight: Weight) -> Hashable:
+    """Return a value that is equal for two weights if they have the same type and parameters."""
     leaves, structure = jax.tree.flatten(weight)
     return structure, *(np.asarray(leaf, float).tobytes() for leaf in leaves)
 
 
-def _days(result: RollingCovar | Forecast) -> int:
+def _day_count(result: _Result) -> int:
     if isinstance(result, RollingCovar):
         return len(result.covar)
     if len(checked_joint(result).batch_shape) != 1:
@@ -163,10 +176,10 @@ def _days(result: RollingCovar | Forecast) -> int:
     return result.batch_shape[0]
 
 
-def observed_days(results: Results, market: Numbers, stock: Numbers) -> np.ndarray:
-    """The returns of the last days, which every result forecasts."""
+def observed_returns(results: Results, market: Numbers, stock: Numbers) -> np.ndarray:
+    """Return the returns on the last days, which every result forecasts, with shape (days, 2)."""
     require_same_index(market=market, stock=stock)
-    rolling, spans = _rolling(results).values(), {_days(result) for result in results.values()}
+    rolling, spans = _rolling(results).values(), {_day_count(result) for result in results.values()}
     lengths = {len(result.covar) + result._design.window for result in rolling}
     if len(lengths) > 1:
         raise ValueError(f"The results come from series of different lengths: {sorted(lengths)}.")
@@ -183,20 +196,27 @@ def observed_days(results: Results, market: Numbers, stock: Numbers) -> np.ndarr
     return np.stack(pair, -1)[len(pair[0]) - days :]
 
 
-def _daily(result: Any, y: np.ndarray, weight: Weight, level: float, distress: float) -> _Daily:
-    def widened(tree: Any) -> Any:
+def _daily(result: _Result, y: np.ndarray, weight: Weight, level: float, distress: float) -> _Daily:
+    """Return one result's daily series on the days of `y`.
+
+    "distress" and "breach" are indicators. "quantile" and "var" are the quantile scores of the
+    CoVaR and the VaR, and "level_set" is the CDF level-set score.
+    """
+
+    def in_precision_of_y(tree: T) -> T:
         return jax.tree.map(lambda a: np.array(a, y.dtype) if a.dtype != y.dtype else a, tree)
 
-    def last(values: Any) -> np.ndarray:
+    def last(values: Array) -> np.ndarray:
         return np.asarray(values, y.dtype)[len(values) - len(y) :]
 
+    forecast: Forecast
     if isinstance(result, RollingCovar):
-        forecast, limits = widened(result.forecast), (result.covar, result.var)
+        forecast, limits = in_precision_of_y(result.forecast), (result.covar, result.var)
     else:
-        forecast = widened(jax.tree.map(np.asarray, result))
+        forecast = in_precision_of_y(jax.tree.map(np.asarray, result))
         limits = jax.jit(covar_and_var)(forecast, *np.array([level, distress], y.dtype))
-    every = np.pad(y, ((_days(result) - len(y), 0), (0, 0)), constant_values=np.nan)
-    scores = cdf_level_set_score(forecast, every, level=level * distress, weight=weight)
+    padded = np.pad(y, ((_day_count(result) - len(y), 0), (0, 0)), constant_values=np.nan)
+    scores = cdf_level_set_score(forecast, padded, level=level * distress, weight=weight)
     covar, var = map(last, limits)
     in_distress, below = y[:, 1] < var, y[:, 0] < covar
     return {
@@ -209,6 +229,7 @@ def _daily(result: Any, y: np.ndarray, weight: Weight, level: float, distress: f
 
 
 def _coverage(own: _Daily, level: float, distress: float) -> dict[str, Any]:
+    """Return the columns that test how often, and how independently, the quantiles are breached."""
     row: dict[str, Any] = {
         "days": len(own["breach"]),
         "distress_days": int(own["distress"].sum()),
@@ -225,13 +246,14 @@ def _coverage(own: _Daily, level: float, distress: float) -> dict[str, Any]:
 
 
 def _comparison(own: _Daily, rival: _Daily) -> dict[str, Any]:
+    """Return the columns that compare one result's scores with those of the reference, `rival`."""
     row: dict[str, Any] = {}
     for score, counted in (("quantile", rival["distress"]), ("level_set", slice(None))):
-        mine, gaps = own[score][counted], (own[score] - rival[score])[counted]
-        row[f"{score}_score"] = mine.mean() if mine.size else math.nan
-        row[f"{score}_difference"] = gaps.mean() if mine.size else math.nan
+        scores, gaps = own[score][counted], (own[score] - rival[score])[counted]
+        row[f"{score}_score"] = scores.mean() if scores.size else math.nan
+        row[f"{score}_difference"] = gaps.mean() if scores.size else math.nan
         row[f"{score}_pvalue"] = math.nan if own is rival else _tests.is_lower(gaps)
-    # Each CoVaR is scored on its own days of distress. VaRs that differ by rounding are the same.
+    # Each CoVaR is scored on its own days of distress. VaRs that differ by rounding count as equal.
     var = own["var"] - rival["var"]
     differs = bool(np.abs(var).max() > 1e-5 * rival["var"].mean())
     var = var * differs

@@ -1,12 +1,12 @@
-"""The backtest's columns, and its report in words."""
+"""The columns of the backtest's table, and the sentences of its printed report."""
 
 from collections.abc import Hashable, Mapping, Sequence
 from typing import Any
 
-from jaxscore.comparison.table import Column, Section, Table
+from jaxscore.comparison.table import Column, RowLabels, Section, Table
 from jaxscore.risk._tests import SIZE
 
-FEWEST_EVENTS = 20  # expected, for the tests of score gaps to hold their size
+FEWEST_EVENTS = 20  # With fewer joint events expected, the tests of score gaps reject too often.
 
 _COLUMNS = (
     Column("days", "Days", ",d"),
@@ -35,13 +35,16 @@ _COLUMNS = (
 _BY_NAME = {c.name: c for c in (*_COLUMNS, Column("verdict", "Verdict", "s"))}
 
 Rows = Mapping[tuple[Any, ...], Mapping[str, Any]]
+"""The backtest's figures, by a row's labels and then by a column's name."""
 
 
-def is_rejected(row: Mapping[str, Any]) -> bool:
+def is_rejected(row: Mapping[str, float]) -> bool:
+    """Return whether the test of the breach rate rejects this row's forecast."""
     return bool(row["coverage_pvalue"] < SIZE)
 
 
 def too_few_events(rows: Rows, target: float) -> str:
+    """Return a warning if too few joint events are expected, and otherwise an empty string."""
     events = round(min(row["days"] for row in rows.values()) * target, 6)
     if events >= FEWEST_EVENTS:
         return ""
@@ -52,6 +55,7 @@ def too_few_events(rows: Rows, target: float) -> str:
 
 
 def _verdict(rows: Rows, target: float) -> str:
+    """Return the report's first sentence, which names the forecasts whose coverage is rejected."""
     rejected = {labels: row for labels, row in rows.items() if is_rejected(row)}
     if not rejected:
         return f"Verdict: no coverage test rejects the target of {100 * target:.3g}% of days."
@@ -73,9 +77,12 @@ def table_of(
     distress: float,
     *notes: str,
 ) -> Table:
-    """The last label of each row is the method, one of which is the `reference`."""
+    """Return the backtest's table, with its verdict and any `notes` as the title.
 
-    def section(title: str, names: str, chosen: Any = None) -> Section:
+    The last label of each row names its method, and `reference` is one of those names.
+    """
+
+    def section(title: str, names: str, chosen: Sequence[RowLabels] | None = None) -> Section:
         return Section(title, [_BY_NAME[name] for name in names.split()], chosen)
 
     target, rivals = level * distress, [labels for labels in rows if labels[-1] != reference]

@@ -1,4 +1,4 @@
-"""The t or skew t of scale 1, as the fits of a copula need it."""
+"""The distribution of a GARCH model's errors, in the form that the copula fits need."""
 
 from typing import NamedTuple
 
@@ -12,7 +12,10 @@ from jaxscore.special.ratios import log_one_minus_exp
 
 
 class Errors(NamedTuple):
-    """The methods are for one margin."""
+    """A t distribution with location 0 and scale 1, or a skew t if `skew` is given.
+
+    The methods handle one margin. Use `jax.vmap` for several.
+    """
 
     df: Array
     skew: Array | None
@@ -22,12 +25,14 @@ class Errors(NamedTuple):
         return unchecked(SkewStudentT, df=self.df, skew=self.skew, loc=0.0, scale=1.0)
 
     def log_tails(self, x: Array) -> tuple[Array, Array]:
+        """Return log F(x) and log(1 − F(x))."""
         return student.log_tails(x, self.df) if self.skew is None else self._skewed._log_tails(x)
 
     def log_pdf(self, x: Array) -> Array:
         return student.log_pdf(x, self.df) if self.skew is None else self._skewed._log_prob(x)
 
     def from_log_tails(self, lower: Array, upper: Array) -> Array:
+        """Return the quantile x at which log F(x) is `lower` and log(1 − F(x)) is `upper`."""
         stretch: Array | float = 1.0
         if self.skew is not None:
             right = lower > -jnp.log1p(self.skew**2)

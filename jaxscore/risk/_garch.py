@@ -1,35 +1,42 @@
-"""GARCH(1,1) or GJR with a constant mean, fitted by maximum likelihood."""
+"""`js.risk.fit_garch` and `js.risk.rolling_garch`: GARCH(1,1) and GJR by maximum likelihood."""
 
 from dataclasses import field
-from typing import Any, TypeVar
+from typing import TypeVar
 
 import jax
-import jax.numpy as jnp
-import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from jaxscore.core.arrays import Numbers
-from jaxscore.core.platforms import for_each_platform, on_accelerator
-from jaxscore.core.precision import is_traced, narrowed, widest
 from jaxscore.core.pytree import pytree, with_fields
 from jaxscore.core.series import series_type
-from jaxscore.risk._garch_model import Model
+from jaxscore.forecasts.ensemble import Ensemble
+from jaxscore.risk._devices import Series, device_settings, for_any_device
+from jaxscore.risk._garch_model import Margin, Model
 from jaxscore.risk._garch_search import Fitted, fit_windows
 from jaxscore.risk._windows import Progress, as_returns, checked_window, over_windows
+from jaxscore.runtime.precision import narrowed, widest
 
 T = TypeVar("T")
 
-_CHUNK = 256
-_DAYS_AT_ONCE = 2**23  # in all the windows of an accelerator's chunk
+_CHUNK = 256  # windows
 
 
 @pytree
 class Garch:
-    """The variance is `omega` + `alpha` (r − `mu`)² + `beta` × the day before's variance.
+    """The result of `fit_garch`, in the units of the returns.
 
-    GJR adds `gamma` to `alpha` after a return below `mu`. `gamma` and the errors' `skew` are None
-    in a model without them. `forecast` is the distribution of the return that follows the fitted
-    days: a `Normal`, `StudentT`, `SkewStudentT`, or for empirical errors a sorted `Ensemble`.
+    Attributes:
+        mu: The mean return.
+        omega: The constant in the variance's recursion.
+        alpha: The weight of the previous day's squared residual.
+        beta: The weight of the previous day's variance.
+        df: The errors' degrees of freedom, which are infinite for normal errors.
+        loglik: The maximised log-likelihood.
+        converged: Whether the search reached a maximum whose variance has not collapsed to zero.
+        forecast: The distribution of the return that follows the fitted days. It is a `Normal`,
+            `StudentT` or `SkewStudentT`, or a sorted `Ensemble` for empirical errors.
+        gamma: The amount that GJR adds to `alpha` after a return below `mu`, or None for GARCH.
+        skew: The skew of the errors, or None for normal and t errors.
     """
 
     mu: Float[Array, "..."]
@@ -39,28 +46,48 @@ class Garch:
     df: Float[Array, "..."]
     loglik: Float[Array, "..."]
     converged: Bool[Array, "..."]
-    forecast: Any
+    forecast: Margin
     gamma: Float[Array, "..."] | None = field(default=None, kw_only=True)
     skew: Float[Array, "..."] | None = field(default=None, kw_only=True)
 
 
 @pytree
 class RollingGarch(Garch):
-    """Entry i is for day `window + i`, and `next` for the day after the last return."""
+    """The result of `rolling_garch`.
+
+    Entry i of each field is for day `window + i`. `next` is the fit for the day after the last
+    return.
+    """
 
     next: Garch
 
 
 def fit_garch(returns: Numbers, *, volatility: str = "garch", errors: str = "t") -> Garch:
-    """Fit GARCH(1,1) with α + γ / 2 + β ≤ 1, starting the recursion from the mean squared residual.
+    """Fit a GARCH(1,1) or GJR model with a constant mean, by maximum likelihood.
+
+    GARCH stands for generalised autoregressive conditional heteroskedasticity. The return is
+    rₜ = μ + eₜ, and the residual eₜ has the variance
+
+        hₜ = ω + (α + γ 1{eₜ₋₁ < 0}) eₜ₋₁² + β hₜ₋₁,
+
+    where α + γ / 2 + β ≤ 1, and γ = 0 except in GJR. The recursion starts from the mean squared
+    residual.
+
+    Concrete returns are fitted in float64, and the result has their precision.
+    Under `jit`, or on a TPU, they are fitted in their own precision.
 
     Args:
-        returns: One series, in any units. The results are in the same.
-        volatility: "garch", or "gjr" (Glosten, Jagannathan and Runkle, 1993), in which a fall
+        returns: One series of at least 20 returns, in any units.
+        volatility: Either "garch" or "gjr" (Glosten, Jagannathan and Runkle, 1993). In GJR, a fall
             may raise the variance more than a rise does.
-        errors: "t", "skew_t", or "normal", for which `df` is infinite; each has mean 0 and
-            variance 1. "empirical" fits a skew t, and takes the standardised residuals as the
-            errors: filtered historical simulation.
+        errors: The distribution of eₜ / √hₜ. "t", "skew_t" and "normal" each have mean 0 and
+            variance 1. "empirical" fits a skew t and then uses the standardised residuals as the
+            errors, which is filtered historical simulation.
+
+    Returns:
+        A `Garch` in the units of the returns, with the scalars `mu`, `omega`, `alpha`, `beta`,
+        `gamma`, `df`, `skew`, `loglik` and `converged`, and the next day's `forecast`. `gamma` and
+        `skew` are None in a model without them, and `df` is infinite for normal errors.
 
     >>> import numpy as np
     >>> returns = np.random.default_rng(0).normal(size=300) * np.repeat([1, 3, 1], 100)
@@ -71,22 +98,29 @@ def fit_garch(returns: Numbers, *, volatility: str = "garch", errors: str = "t")
     model, series = Model.named(volatility, errors), as_returns(returns, "returns")
     with widest(series) as dtype:
         fitted = fitted_windows(series.astype(dtype), len(series), model, chunk=1)
-    return narrowed(_result(entry(fitted, 0)), series_type(returns=returns))
+    return narrowed(_as_garch(entry(fitted, 0)), series_type(returns=returns))
 
 
 def rolling_garch(
     returns: Numbers, *, window: int, volatility: str = "garch", errors: str = "t"
 ) -> RollingGarch:
-    """`fit_garch` on every run of `window` days.
+    """Fit the model of `fit_garch` to every run of `window` consecutive days.
 
-    With n returns there are n − `window` entries. Entry i uses days i to `window + i − 1`, and
-    its forecast is for day `window + i`. A window of equal returns gives NaN, not converged.
+    Entry i is fitted to days i to `window + i − 1`, and its forecast is for day `window + i`. A
+    window whose returns are all equal gives NaN, and is marked as not converged.
+
+    Concrete returns are fitted in float64, and the result has their precision.
+    Under `jit`, or on a TPU, they are fitted in their own precision.
 
     Args:
-        returns: One series, in any units.
-        window: The days in each fit.
-        volatility: As for `fit_garch`.
-        errors: Likewise.
+        returns: One series of n returns, in any units.
+        window: The number of days in each fit, at least 20.
+        volatility: Either "garch" or "gjr", as in `fit_garch`.
+        errors: One of "t", "skew_t", "normal" and "empirical", as in `fit_garch`.
+
+    Returns:
+        A `RollingGarch`. It has the fields that `fit_garch` returns, each with shape
+        `(n − window,)`, and `next`, which is the fit for the day after the last return.
 
     >>> import numpy as np
     >>> result = js.risk.rolling_garch(np.random.default_rng(0).normal(size=305), window=300)
@@ -96,44 +130,39 @@ def rolling_garch(
     model, series = Model.named(volatility, errors), as_returns(returns, "returns")
     window = checked_window(window, len(series))
     with widest(series) as dtype:
-        every = _result(fitted_windows(series.astype(dtype), window, model))
+        every = _as_garch(fitted_windows(series.astype(dtype), window, model))
     result = RollingGarch(**vars(entry(every, slice(-1))), next=entry(every, -1))
     return narrowed(result, series_type(returns=returns))
 
 
 def fitted_windows(
-    returns: Any, window: int, model: Model, chunk: int = _CHUNK, progress: Progress | None = None
+    returns: Series,
+    window: int,
+    model: Model,
+    chunk: int = _CHUNK,
+    progress: Progress | None = None,
 ) -> Fitted:
-    def fit(segment: Array, _: None, wanted: Array) -> Fitted:
-        fitted = fit_windows(segment, wanted, model)
-        return _ranked(fitted) if model.empirical else fitted
+    """Return the fit of every window, including the window that ends on the last day."""
 
-    def in_chunks(returns: Any) -> Fitted:
-        count, size = len(returns) - window + 1, chunk
-        if on_accelerator():  # as many chunks at once as memory allows
-            size *= max(1, min(-(-count // chunk), _DAYS_AT_ONCE // (chunk * window)))
+    def fit(segment: Series, _: None, wanted: Array) -> Fitted:
+        fitted = fit_windows(segment, wanted, model)
+        if not isinstance(fitted.forecast, Ensemble):
+            return fitted
+        ranks, members = device_settings().rank_and_sort(fitted.forecast.members)
+        return fitted._replace(forecast=with_fields(fitted.forecast, members=members), ranks=ranks)
+
+    def in_chunks(returns: Series) -> Fitted:
+        size = device_settings().chunk_size(len(returns) - window + 1, window, chunk)
         return over_windows(fit, returns, None, window, size, progress)
 
-    return for_each_platform(in_chunks, returns) if is_traced(returns) else in_chunks(returns)
+    return for_any_device(in_chunks, returns)
 
 
 def entry(tree: T, index: int | slice) -> T:
+    """Return the tree with each of its arrays indexed along the first axis."""
     return jax.tree.map(lambda leaf: leaf[index], tree)
 
 
-def _ranked(fitted: Fitted) -> Fitted:
-    """With each day's rank, and the members sorted. NumPy sorts far faster than XLA on a CPU."""
-    members = fitted.forecast.members
-    ranks: Any
-    if is_traced(members) or on_accelerator():
-        ranks, members = jnp.argsort(jnp.argsort(members)).astype(jnp.int32), jnp.sort(members)
-    else:
-        members, ranks = np.asarray(members), np.empty(members.shape, np.int32)
-        np.put_along_axis(ranks, members.argsort(), np.arange(members.shape[1])[None], 1)
-        members = np.sort(members)
-    return fitted._replace(forecast=with_fields(fitted.forecast, members=members), ranks=ranks)
-
-
-def _result(fitted: Fitted) -> Garch:
-    p = fitted.parameters._asdict()
-    return Garch(**p, loglik=fitted.loglik, converged=fitted.converged, forecast=fitted.forecast)
+def _as_garch(fit: Fitted) -> Garch:
+    params = fit.parameters._asdict()
+    return Garch(**params, loglik=fit.loglik, converged=fit.converged, forecast=fit.forecast)

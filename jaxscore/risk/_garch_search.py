@@ -1,12 +1,17 @@
-"""Finding the highest peak of the GARCH likelihood in each of a run of windows.
+"""Finding the highest peak of the GARCH likelihood in each window of a chunk.
 
-Real windows can have several peaks. Every few windows, one is searched from starts that span them.
-The others climb from each peak of the last such window, and are searched afresh if the data have
-changed much since. So no window's result depends on a later day.
+The likelihood of real returns can have several peaks, so the search has three stages:
+
+1. Every few windows, an anchor window is searched from fixed starts that span the usual peaks.
+2. Each other window climbs from every distinct peak of the latest anchor.
+3. A window is searched from the fixed starts too if its data have changed much since the anchor, or
+if its climb did not converge.
+
+A window only ever borrows from an earlier window, so no result depends on a later day.
 """
 
 from functools import partial
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -15,42 +20,47 @@ from jax import lax
 from jaxtyping import Array
 
 from jaxscore.core.arrays import is_double
-from jaxscore.core.batches import map_blocks
-from jaxscore.core.platforms import on_accelerator
 from jaxscore.core.pytree import unchecked
-from jaxscore.fitting.problem import choose
+from jaxscore.fitting.steps import choose
 from jaxscore.forecasts.ensemble import Ensemble
-from jaxscore.risk import _newton
-from jaxscore.risk._garch_likelihood import mean_loss, reading, variances
-from jaxscore.risk._garch_model import Model, Parameters, parametric_forecast
+from jaxscore.risk._devices import device_settings
+from jaxscore.risk._garch_likelihood import loss_derivatives, mean_loss, variances
+from jaxscore.risk._garch_model import Margin, Model, Parameters, parametric_forecast
+from jaxscore.risk._newton import Minimum, minimise
 from jaxscore.risk._windows import columns
+from jaxscore.runtime.batches import map_blocks
 
-# α and β, each chosen to find the most peaks that those before it miss in real stock returns.
+# Starting values of (α, β). On real stock returns, each finds the most peaks that the earlier
+# starts miss.
 _STARTS = ((0.08, 0.88), (0.5, 0.0), (0.015, 0.98), (0.25, 0.35), (0.0, 0.995), (0.1, 0.0))
-# In log-likelihood: the climb that calls for a fresh search, and how far down a peak is followed.
+# A warm start that gains more log-likelihood than `_SURPRISE` calls for a fresh search. A peak is
+# followed only while it is within `_RIVAL` of the highest.
 _SURPRISE, _RIVAL = 0.5, 10.0
-_COLLAPSED = 1e-5  # in standard units: a forecast variance so near ω's floor counts as failed
+_COLLAPSED = 1e-5  # a fit fails if its forecast variance is below this fraction of the window's
 
 
 class Fitted(NamedTuple):
-    """In the units of the returns."""
+    """The fits of several windows, in the units of the returns."""
 
     parameters: Parameters
-    forecast: Any  # of the next day's return
+    forecast: Margin  # the distribution of the next day's return
     loglik: Array
     converged: Array
-    ranks: Array | None = None  # from 0, of each window's residuals, if they are the errors
+    ranks: Array | None = None  # the residuals' ranks, counted from 0, for empirical errors
 
 
-def _effort(window: int, heavy: bool, count: int) -> tuple[int, int]:
-    """How many starts, and the windows between searches. Long t fits seldom have a second peak."""
+def _search_plan(window: int, heavy: bool, count: int) -> tuple[int, int]:
+    """Return the number of starts, and the number of windows from one anchor to the next.
+
+    Long windows with t errors seldom have a second peak, so they need less searching.
+    """
     if heavy and window >= 1500 and count > 1:
         return 3, 16
     return len(_STARTS), min(max(window // 250, 1), 8)
 
 
 def _moments(days: Array) -> tuple[Array, Array]:
-    """The mean and the standard deviation, which is exactly zero for a constant column."""
+    """Return the mean and the standard deviation, which is exactly zero for a constant column."""
     shifted = days - days[:1]
     unit = jnp.maximum(jnp.abs(shifted).max(0), jnp.finfo(days.dtype).tiny)
     return days[0] + shifted.mean(0), unit * (shifted / unit[None]).std(0)
@@ -58,10 +68,10 @@ def _moments(days: Array) -> tuple[Array, Array]:
 
 @partial(jax.jit, static_argnums=2)
 def fit_windows(segment: Array, wanted: Array, model: Model) -> Fitted:
-    """A fit for each of the `len(wanted)` windows that fill `segment`."""
+    """Fit the `len(wanted)` overlapping windows in `segment`, skipping any that are not wanted."""
     count, bounds = len(wanted), model.bounds(is_double(segment))
     window, index = len(segment) - count + 1, jnp.arange(count, dtype=jnp.int32)
-    (tries, spacing), size = _effort(window, model.heavy, count), len(bounds.low)
+    (tries, spacing), size = _search_plan(window, model.heavy, count), len(bounds.low)
     mean, sd = map_blocks(lambda some: _moments(columns(segment, some, window)), index, window)
     wanted &= sd > 0
 
@@ -71,7 +81,8 @@ def fit_windows(segment: Array, wanted: Array, model: Model) -> Fitted:
     cold = np.array([model.start(*pair) for pair in _STARTS], sd.dtype)
     anchor = index - index % spacing
 
-    def climb(best: _newton.Minimum, stage: Array) -> tuple[_newton.Minimum, None]:
+    def climb(best: Minimum, stage: Array) -> tuple[Minimum, None]:
+        """Run one of the three stages, and keep the better result for each window and start."""
         warm = _rescaled(best.x[anchor], (mean[anchor] - mean) / sd, sd[anchor] / sd)
         height = -window * best.value
         surprised = (window * (best.first_value - best.value) > _SURPRISE) & best.converged
@@ -82,19 +93,20 @@ def fit_windows(segment: Array, wanted: Array, model: Model) -> Fitted:
             (index != anchor)[:, None] & _distinct_peaks(height)[anchor],
             jnp.broadcast_to(((index != anchor) & doubtful)[:, None], height.shape),
         )
-        found = _newton.minimise(
-            lambda lanes, x: reading(standardised(lanes // tries), x, model),
+        found = minimise(
+            lambda searches, x: loss_derivatives(standardised(searches // tries), x, model),
             jnp.where(stage == 1, warm, cold[None, :tries]).reshape(-1, size),
             (chosen & wanted[:, None]).ravel(),
             bounds,
-            min(count * tries, max(count, 16) if on_accelerator() else 16),
+            min(count * tries, device_settings().search_width(count, 16)),
         )
         found = jax.tree.map(lambda leaf: leaf.reshape(count, tries, *leaf.shape[1:]), found)
-        return jax.vmap(jax.vmap(choose))(_rank(found) < _rank(best), found, best), None
+        better = _ranking_loss(found) < _ranking_loss(best)
+        return jax.vmap(jax.vmap(choose))(better, found, best), None
 
-    nowhere = jnp.full((count, tries), jnp.inf, sd.dtype)
+    infinite = jnp.full((count, tries), jnp.inf, sd.dtype)
     unknown = jnp.full((count, tries, size), jnp.nan, sd.dtype)
-    start = _newton.Minimum(unknown, nowhere, nowhere, nowhere < 0)
+    start = Minimum(unknown, infinite, infinite, infinite < 0)
     best = _highest(lax.scan(climb, start, jnp.arange(3, dtype=jnp.int32))[0])
 
     def finish(some: Array) -> Fitted:
@@ -114,22 +126,23 @@ def fit_windows(segment: Array, wanted: Array, model: Model) -> Fitted:
 
 
 def _rescaled(x: Array, shift: Array, stretch: Array) -> Array:
-    """Points in the standard units of another window."""
+    """Return the coordinates converted to the standardised units of another window."""
     x = x.at[..., 0].set(shift[:, None] + stretch[:, None] * x[..., 0])
     return x.at[..., 1].multiply(stretch[:, None] ** 2)
 
 
 def _distinct_peaks(height: Array) -> Array:
-    """Of each row's results, those that repeat no earlier one and are not far below the best."""
+    """Return which peaks in each row repeat no earlier peak, and are not far below the highest."""
     same = jnp.abs(height[:, :, None] - height[:, None]) < 1e-3
     return ~jnp.tril(same, -1).any(2) & (height > height.max(1, keepdims=True) - _RIVAL)
 
 
-def _rank(found: _newton.Minimum) -> Array:
-    """Between two climbs of one peak, the one that converged comes first."""
+def _ranking_loss(found: Minimum) -> Array:
+    """Return the loss with a small penalty, so that a converged climb wins a tie for one peak."""
     return found.value + jnp.where(found.converged, 0.0, 1e-6)
 
 
-def _highest(found: _newton.Minimum) -> _newton.Minimum:
-    rows, best = jnp.arange(len(found.value)), _rank(found).argmin(1)
+def _highest(found: Minimum) -> Minimum:
+    """Return each window's best result over its starts."""
+    rows, best = jnp.arange(len(found.value)), _ranking_loss(found).argmin(1)
     return jax.tree.map(lambda leaf: leaf[rows, best], found)

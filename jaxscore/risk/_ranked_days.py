@@ -1,8 +1,9 @@
-"""A window's ranks as days between its parametric margins, for the fit by level set.
+"""Turning a window's ranks into returns under its parametric margins, for the fit by level set.
 
-A rank stands for a whole cell of probability, and most days are put at the middle of theirs. But
-the level curve's long arms run within a cell or two of the level, where one point for a cell would
-bias the fit towards weak dependence. So those days are spread over their cells.
+A rank stands for a whole cell of probability, and most days are placed at the middle of their cell.
+However, the long arms of the level curve run within a cell or two of the level. One point per cell
+would there bias the fit towards weak dependence, so each of those days is spread over its cell as
+several rows of smaller weight.
 """
 
 import jax
@@ -12,17 +13,20 @@ import scipy
 from jaxtyping import Array, Float, Int
 
 from jaxscore.risk._errors import Errors
+from jaxscore.runtime.operations import entries, materialised
 from jaxscore.special import normal
-from jaxscore.special.tables import entries, materialised
 
-_KNOTS = 128  # of a table of the errors' quantiles
-_CELLS, _PARTS = 2, 32
+_KNOTS = 128  # in the table of the errors' quantiles
+_CELLS, _PARTS = 2, 32  # the cells near the level in each margin, and the rows that each becomes
 
 
-def by_ranks(
+def rows_from_ranks(
     level: Array, errors: Errors, ranks: Int[Array, "2 days"], loc: Array, scale: Array
 ) -> tuple[Array, Array, Array, Float[Array, " rows"]]:
-    """The returns, locations and scales of some rows, (2, rows), and each row's weight in days."""
+    """Return the rows' returns, locations and scales, and each row's weight in days.
+
+    The first three have shape (2, rows). The days come first, followed by the spread rows.
+    """
     count, dtype = ranks.shape[1], level.dtype
     near = (level * count + 1e-3).astype(jnp.int32) + jnp.arange(_CELLS, dtype=jnp.int32)
     found = (ranks[:, None] == jnp.minimum(near, count - 1)[None, :, None]).reshape(-1, count)
@@ -37,7 +41,7 @@ def by_ranks(
 
 
 def _at_middles(errors: Errors, ranks: Array) -> Array:
-    """One margin's quantiles, from a table in normal scores."""
+    """Return one margin's quantile at the middle of each rank's cell, interpolated from a table."""
     scores = scipy.special.ndtri((np.arange(len(ranks)) + 0.5) / len(ranks))
     knots, step = np.linspace(scores[0], scores[-1], _KNOTS, retstep=True)
     table = errors.from_log_tails(*normal.log_tails(jnp.asarray(knots, errors.df.dtype)))

@@ -1,35 +1,39 @@
-"""The statistical tests of a backtest, on the host."""
+"""The statistical tests of a backtest, computed with NumPy and SciPy.
+
+A hit is a day on which a quantile is breached. A gap is a day's score minus the reference's score.
+"""
 
 import math
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import scipy
 
 from jaxscore.comparison.summaries import t_statistic, two_sided_pvalue
 
-SIZE = 0.05  # of the tests behind a verdict
-_CRITICAL = 5.1384  # where the mean of the χ² tails with 1 and 2 df is SIZE
+SIZE = 0.05  # the significance level of the tests behind a verdict
+_CRITICAL = 5.1384  # the point at which the χ² tails with 1 and 2 df average to SIZE
 
 
 def coverage(hits: np.ndarray, target: float) -> tuple[float, float]:
-    """The share of hits, and the exact two-sided binomial p-value."""
+    """Return the share of hits, and the exact two-sided binomial p-value against `target`."""
     if not hits.size:
         return math.nan, math.nan
     return hits.mean(), scipy.stats.binomtest(int(hits.sum()), hits.size, target).pvalue
 
 
 def independence(hits: np.ndarray) -> tuple[float, float]:
-    """Christoffersen's (1998) likelihood ratio against a Markov chain, and its p-value.
+    """Return Christoffersen's (1998) likelihood ratio against a Markov chain, and its p-value.
 
-    Hits are too rare for the χ² limit, so the p-value is exact, over all orders of the days.
+    Hits are too rare for the χ² approximation, so the p-value is computed exactly, over all
+    permutations of the days.
     """
     count, misses = int(hits.sum()), int((~hits).sum())
     if not count or not misses:
         return 0.0, 1.0
 
-    def statistic(runs: Any, first: Any, last: Any) -> np.ndarray:
-        """From the number of runs of hits, and whether the first and last days are hits."""
+    def statistic(runs: np.ndarray, first: np.ndarray, last: np.ndarray) -> np.ndarray:
+        """Return the ratio, given the number of runs of hits and whether each end day is a hit."""
         stays = misses - (runs + 1 - first - last)
         table = np.maximum([[stays, runs - first], [runs - last, count - runs]], 0)
         expected = table.sum(1, keepdims=True) * table.sum(0, keepdims=True) / (hits.size - 1)
@@ -37,36 +41,38 @@ def independence(hits: np.ndarray) -> tuple[float, float]:
 
     runs, first, last = (a.ravel() for a in np.mgrid[1 : count + 1, :2, :2])
     ways = _log_splits(count, runs) + _log_splits(misses, runs + 1 - first - last)
-    observed = statistic(hits[0] + (hits[1:] & ~hits[:-1]).sum(), int(hits[0]), int(hits[-1]))
-    chances = scipy.special.softmax(ways)[statistic(runs, first, last) >= observed - 1e-9]
-    return float(observed), min(float(chances.sum()), 1.0)
+    observed = statistic(hits[0] + (hits[1:] & ~hits[:-1]).sum(), *hits[[0, -1]].astype(int))
+    probabilities = scipy.special.softmax(ways)[statistic(runs, first, last) >= observed - 1e-9]
+    return float(observed), min(float(probabilities.sum()), 1.0)
 
 
 def _log_splits(days: int, runs: np.ndarray) -> np.ndarray:
-    """The ways to cut days into runs: C(days − 1, runs − 1)."""
+    """Return the log of C(days − 1, runs − 1), the number of ways to cut the days into runs."""
     return scipy.stats.binom.logpmf(runs - 1, days - 1, 0.5) + (days - 1) * math.log(2)
 
 
-def _ratio(gaps: np.ndarray) -> float:
-    """The mean over its standard error."""
+def _t_ratio(gaps: np.ndarray) -> float:
+    """Return the mean divided by its standard error."""
     return t_statistic(gaps.mean(), gaps.std(ddof=1) / math.sqrt(gaps.size))
 
 
 def is_lower(gaps: np.ndarray) -> float:
-    """The one-sided Diebold-Mariano p-value, a day ahead, of a mean gap below zero."""
+    """Return the one-step Diebold-Mariano p-value for the alternative of a negative mean gap."""
     if gaps.size < 2:
         return math.nan
-    return scipy.special.stdtr(gaps.size - 1, _ratio(gaps)) if gaps.any() else 1.0
+    return scipy.special.stdtr(gaps.size - 1, _t_ratio(gaps)) if gaps.any() else 1.0
 
 
 class Lexicographic(NamedTuple):
+    """The result of a comparison that ranks forecasts by their VaR first, and then their CoVaR."""
+
     var_pvalue: float  # two-sided
-    covar_pvalue: float  # of equal VaRs and a CoVaR that is no better
+    covar_pvalue: float  # for the null hypothesis of equal VaRs and a CoVaR that is no better
     verdict: str
 
 
 def fissler_hoga(var: np.ndarray, covar: np.ndarray) -> Lexicographic:
-    """The one-and-a-half-sided test of Fissler and Hoga (2024), from two daily score gaps."""
+    """Return Fissler and Hoga's (2024) one-and-a-half-sided test, from two series of score gaps."""
     if var.size < 3:
         return Lexicographic(math.nan, math.nan, "undecided")
     if not var.any():
@@ -74,9 +80,10 @@ def fissler_hoga(var: np.ndarray, covar: np.ndarray) -> Lexicographic:
         worse = is_lower(-covar) < SIZE
         verdict = "better CoVaR" if better < SIZE else "worse CoVaR" if worse else "undecided"
         return Lexicographic(1.0, better, verdict)
-    # The Wald statistic is the sum of two squares: the VaR's, and that of what it leaves.
+    # The Wald statistic is the sum of two squared t ratios: that of the VaR's gaps, and that of the
+    # CoVaR's gaps after they are regressed on the VaR's.
     slope = np.cov(var, covar)[0, 1] / var.var(ddof=1) if var.var() else 0.0
-    first, second = _ratio(var), _ratio(covar - slope * var)
+    first, second = _t_ratio(var), _t_ratio(covar - slope * var)
     verdict = "undecided"
     if first**2 > _CRITICAL:
         verdict = "better VaR" if first < 0 else "worse VaR"

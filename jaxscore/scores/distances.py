@@ -1,23 +1,20 @@
-"""The energy and variogram scores, which are means of distances."""
+"""The energy and variogram scores, which are built from mean distances."""
 
 import math
 import numbers
-from typing import Any
 
 from jaxtyping import Array, Float
 
-from jaxscore import rules
 from jaxscore.core.arrays import Numbers, as_floats
+from jaxscore.engine import inputs
+from jaxscore.engine.distances.call import EnergyCall, VariogramCall
+from jaxscore.engine.distances.problem import Draws
+from jaxscore.engine.driver import PerCase, evaluate
+from jaxscore.engine.ensembles.cases import is_ensemble
 from jaxscore.forecasts.base import Forecast
-from jaxscore.integration.problem import Kind, Options
 from jaxscore.kernels import Heaviside
-from jaxscore.scores.driver import Call, evaluate
-from jaxscore.scores.inputs import are_pair_weights, check_forecast, checked_options, fair_part
 from jaxscore.scores.l2 import l2_score
-from jaxscore.scores.members import is_ensemble
 from jaxscore.weights._families import Density, Weight
-
-Draws = rules.MonteCarlo | rules.Sobol
 
 
 def energy_score(
@@ -29,39 +26,56 @@ def energy_score(
     fair: bool | float = False,
     rule: Draws | None = None,
 ) -> Float[Array, "..."]:
-    """E‖X − y‖ − E‖X − X′‖ / 2 for each case, which in one variable is the CRPS.
+    """Return the energy score. Lower is better.
 
-    See Gneiting and Raftery (2007).
+    With X and X′ drawn independently from the forecast, the score of Gneiting and Raftery (2007) is
+
+        E‖X − y‖ − E‖X − X′‖ / 2.
+
+    In one variable, this is the continuous ranked probability score. The paper's appendix relates
+    it to the L² scores. The formula and the methods that compute it are in
+    `jaxscore/engine/distances/`.
 
     Args:
         forecast: A batch of forecasts. An ensemble's score is exact, whatever the rule.
-        y: Observations, `(..., d)`.
-        weight: Measure each variable by the mass of its factor of h. `Lebesgue(low=t)` gives the
-            threshold-weighted score, in which x becomes max(x, t).
-        variable_weights: v ≥ 0 in ‖x‖² = Σ v x², such as areas; it broadcasts as `y` does. A
-            variable with v = 0 is left out, of the derivatives too, and may be NaN.
-        fair: For an ensemble, pair no member with itself. A fraction such as 0.95 gives that much
-            of the fair score, and the rest of the plain.
-        rule: `MonteCarlo` or `Sobol` draws from the forecast; by default 8,192 fixed Sobol pairs.
+        y: The observations, of shape `(..., d)`, or `(...)` for a univariate forecast. A missing
+            observation (NaN) gives a score of NaN.
+        weight: A `Lebesgue`, `Uniform` or `Normal` weight function h. The distance along each
+            variable is then the mass that its factor of h puts between the two points.
+            `Lebesgue(low=t)` gives the threshold-weighted score, in which x becomes max(x, t).
+        variable_weights: The weights v ≥ 0 in the norm ‖x‖² = Σ vⱼ xⱼ², such as the areas of grid
+            cells. They broadcast as `y` does. A variable of weight zero is left out of the score
+            and its derivatives, and may be NaN.
+        fair: If True, no member of an ensemble is paired with itself, which removes the bias that
+            comes from the ensemble's size. A fraction such as 0.95 mixes that much of the fair
+            score with the rest of the plain score.
+        rule: A `js.rules.MonteCarlo` or `js.rules.Sobol`, which says how to draw from the forecast.
+            The default is 8,192 fixed pairs of Sobol points.
+
+    Returns:
+        One score per case. The shape is the broadcast of the batch shapes of `forecast` and `y`.
 
     >>> print(js.energy_score(js.MultivariateEnsemble([[0, 0], [3, 4]]), [0, 0]))
     1.25
     """
-    check_forecast(forecast)
+    inputs.check_forecast(forecast)
     _check_draws(rule)
-    weight = checked_options(Heaviside(), weight, None)
+    weight = inputs.checked_options(Heaviside(), weight, None)
     exact = (rule is None or is_ensemble(forecast)) and variable_weights is None
-    fair = fair_part(fair, forecast)
+    fair = inputs.fair_part(fair, forecast)
+    # In one variable this is the CRPS, which has closed forms and faster methods.
     if exact and math.prod(forecast.event_shape) == 1 and not (fair and forecast.event_shape):
         return l2_score(forecast, y, kernel=Heaviside(), weight=weight, fair=fair)
     if isinstance(weight, Density):
         raise ValueError("The energy score takes a Lebesgue, Uniform or Normal weight.")
-    options = Options(Kind.ENERGY, forecast.event_shape, fair=fair)
-    call = Call(weight=weight, rule=rule, variable_weights=variable_weights)
-    return evaluate(options, forecast, y, call)
+    if variable_weights is None:
+        return evaluate(EnergyCall(rule, fair), forecast, y, weight=weight)
+    arrays = inputs.as_variable_weights(variable_weights, forecast.event_shape)
+    per_case = PerCase("variable_weights", variable_weights, arrays, has_variables=True)
+    return evaluate(EnergyCall(rule, fair), forecast, y, weight=weight, variable_weights=per_case)
 
 
-def _check_draws(rule: Any) -> None:
+def _check_draws(rule: object) -> None:
     if not isinstance(rule, Draws | None):
         raise TypeError(
             "This score draws from the forecast, so rule must be None, js.rules.MonteCarlo or "
@@ -78,24 +92,35 @@ def variogram_score(
     fair: bool | float = False,
     rule: Draws | None = None,
 ) -> Float[Array, "..."]:
-    """Σ (E|X_i − X_j|^order − |y_i − y_j|^order)² over all ordered pairs of variables.
+    """Return the variogram score, which judges the dependence between variables. Lower is better.
 
-    See Scheuerer and Hamill (2015).
+    With X drawn from the forecast and p as the order, the score of Scheuerer and Hamill (2015) is
+
+        Σᵢ Σⱼ wᵢⱼ (E|Xᵢ − Xⱼ|ᵖ − |yᵢ − yⱼ|ᵖ)².
+
+    The sum is over all ordered pairs of variables, so each pair counts twice. The formula and the
+    methods that compute it are in `jaxscore/engine/distances/`.
 
     Args:
-        forecast: A batch of forecasts. An ensemble's score is exact, whatever the rule.
-        y: Observations, `(..., d)`.
-        order: A positive Python number.
-        pair_weights: `(d, d)`, a weight for each term; by default 1.
-        fair: For an ensemble, square its mean without pairing a member with itself, which is
-            unbiased. A fraction gives that much of the fair score.
-        rule: `MonteCarlo` or `Sobol` draws from the forecast; by default 8,192 fixed Sobol points,
-            or for normals the exact value.
+        forecast: A batch of forecasts of two or more variables. An ensemble's score is exact,
+            whatever the rule.
+        y: The observations, of shape `(..., d)`. A missing observation (NaN) gives a score of NaN.
+        order: The power p, as a positive Python number.
+        pair_weights: The weights wᵢⱼ, of shape `(d, d)`. By default they are all 1.
+        fair: If True, an ensemble's mean is squared without pairing a member with itself, which
+            makes the score unbiased. A fraction such as 0.95 mixes that much of the fair score with
+            the rest of the plain score.
+        rule: A `js.rules.MonteCarlo` or `js.rules.Sobol`, which says how to draw from the forecast.
+            The default is the exact value for a normal forecast, and otherwise 8,192 fixed Sobol
+            points.
+
+    Returns:
+        One score per case. The shape is the broadcast of the batch shapes of `forecast` and `y`.
 
     >>> print(js.variogram_score(js.MultivariateEnsemble([[0, 0], [0, 4]]), [0, 0]))
     2.0
     """
-    check_forecast(forecast)
+    inputs.check_forecast(forecast)
     _check_draws(rule)
     if isinstance(order, bool) or not isinstance(order, numbers.Real):
         raise TypeError(f"order must be a Python number, not {order!r}.")
@@ -108,9 +133,8 @@ def variogram_score(
         )
     if pair_weights is not None:
         demand = "be finite and non-negative, and not all zero"
-        pair_weights = as_floats(pair_weights, "pair_weights", are_pair_weights, demand)
+        pair_weights = as_floats(pair_weights, "pair_weights", inputs.are_pair_weights, demand)
         if pair_weights.shape != (dim, dim):
             raise ValueError(f"pair_weights must be ({dim}, {dim}), not {pair_weights.shape}.")
-    fair = fair_part(fair, forecast)
-    options = Options(Kind.VARIOGRAM, forecast.event_shape, fair=fair, power=float(order))
-    return evaluate(options, forecast, y, Call(rule=rule, pair_weights=pair_weights))
+    call = VariogramCall(rule, inputs.fair_part(fair, forecast), pair_weights, float(order))
+    return evaluate(call, forecast, y)

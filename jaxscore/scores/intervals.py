@@ -1,71 +1,101 @@
 """Scores of a forecast's central intervals and quantiles."""
 
-from typing import Any
-
+import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
 
-from jaxscore.core.arrays import Numbers, is_on_host, known, namespace
+from jaxscore.core.arrays import EitherArray, Numbers, is_on_host, known, namespace
+from jaxscore.engine.driver import PerCase, evaluate
+from jaxscore.engine.inputs import as_level, as_levels, check_forecast
+from jaxscore.engine.levels import Levels
+from jaxscore.engine.pointwise.call import QuantileCall
+from jaxscore.engine.pointwise.methods import INTERVAL, QUANTILES
 from jaxscore.families.quantiles import Quantiles
 from jaxscore.forecasts.base import Forecast
-from jaxscore.integration.levels import Levels
-from jaxscore.integration.problem import Kind, Options
-from jaxscore.kernels import Heaviside
-from jaxscore.scores.driver import Call, evaluate
-from jaxscore.scores.inputs import as_level, as_levels, check_forecast
+from jaxscore.smoothing import STEP
 
 
 def interval_score(forecast: Forecast, y: Numbers, *, probability: Numbers) -> Float[Array, "..."]:
-    """The width of the central interval, plus 2 / (1 − probability) times y's distance from it.
+    """Return the interval score of a forecast's central interval. Lower is better.
 
-    This is the score of Winkler (1972). Lower is better.
+    Let l and u be the forecast's quantiles at the levels (1 − p) / 2 and (1 + p) / 2. The score of
+    Winkler (1972) is the interval's width plus a penalty for missing y,
+
+        (u − l) + 2 / (1 − p) × max(l − y, y − u, 0).
 
     Args:
         forecast: A batch of univariate forecasts, of any family.
-        y: Observations.
-        probability: That of the interval, such as 0.9. It broadcasts with the batch.
+        y: The observations, which broadcast with the batch. A missing observation (NaN) gives a
+            score of NaN.
+        probability: The probability p that the interval holds, such as 0.9. It broadcasts with the
+            batch.
+
+    Returns:
+        One score per case. The shape is the broadcast of the batch shapes of `forecast`, `y` and
+        `probability`.
 
     >>> print(js.interval_score(js.Quantiles([1, 3], [0.25, 0.75]), 4, probability=0.5))
     6.0
     """
-    return of_central_interval(Kind.INTERVAL, forecast, y, probability)
+    return of_central_interval("interval score", QuantileCall(INTERVAL), forecast, y, probability)
 
 
-def of_central_interval(kind: Kind, forecast: Forecast, y: Numbers, probability: Numbers) -> Array:
-    p: Any = as_level(probability, True, "probability")
-    if is_on_host(p):  # where it needs no compilation, and 1 − p keeps its digits
-        p = known(probability, "probability")
+def of_central_interval(
+    name: str, call: QuantileCall, forecast: Forecast, y: Numbers, probability: Numbers
+) -> Array:
+    """Evaluate `call` at the two ends of the central interval. Errors call the score `name`."""
+    p: EitherArray = as_level(probability, True, "probability")
+    if is_on_host(p):  # NumPy needs no compilation, and its float64 keeps the digits of 1 − p
+        p = np.asarray(known(probability, "probability"))
     levels = Levels(namespace(p).stack([(1 - p) / 2, (1 + p) / 2], -1), None)
-    return _evaluated(kind, forecast, y, levels, probability)
+    return _at_levels(name, call, forecast, y, levels, probability)
 
 
 def weighted_interval_score(
     forecast: Forecast, y: Numbers, *, levels: Numbers | None = None
 ) -> Float[Array, "..."]:
-    """The mean over the levels of twice the quantile score. Lower is better.
+    """Return the weighted interval score, a mean of quantile scores. Lower is better.
 
-    For a median and pairs of symmetric levels it is the score of Bracher, Ray, Gneiting and
-    Reich (2021). For many evenly spaced levels it tends to the CRPS.
+    Let q(α) be the forecast's quantile at the level α. For K levels, the score is
+
+        2 / K × Σ (α − 1{y < q(α)}) (y − q(α)).
+
+    For a median and pairs of symmetric levels, this is the score of Bracher, Ray, Gneiting and
+    Reich (2021). For many evenly spaced levels, it tends to the continuous ranked probability
+    score, by equation (10) of the paper.
 
     Args:
         forecast: A batch of univariate forecasts, of any family.
-        y: Observations.
-        levels: `(K,)`. By default, those that `Quantiles` have.
+        y: The observations, which broadcast with the batch. A missing observation (NaN) gives a
+            score of NaN.
+        levels: The levels α, of shape `(K,)`. A `js.Quantiles` forecast uses its own levels by
+            default, and any other forecast needs this argument.
+
+    Returns:
+        One score per case. The shape is the broadcast of the batch shapes of `forecast` and `y`.
 
     >>> print(f"{js.weighted_interval_score(js.Normal(0, 1), 0, levels=[0.25, 0.5, 0.75]):.4f}")
     0.2248
     """
     if levels is not None:
-        chosen = as_levels(None, levels, None, Heaviside())
+        chosen = as_levels(None, levels, None, STEP)
     elif isinstance(own := check_forecast(forecast), Quantiles):
         chosen = Levels(lax.stop_gradient(own.levels), None)
     else:
         raise TypeError(f"{type(forecast).__name__} has no levels of its own, so pass levels.")
-    return _evaluated(Kind.QUANTILES, forecast, y, chosen, None)
+    return _at_levels("weighted interval score", QuantileCall(QUANTILES), forecast, y, chosen, None)
 
 
-def _evaluated(kind: Kind, forecast: Forecast, y: Numbers, levels: Levels, given: Numbers) -> Array:
+def _at_levels(
+    name: str,
+    call: QuantileCall,
+    forecast: Forecast,
+    y: Numbers,
+    levels: Levels,
+    given: Numbers | None,
+) -> Array:
+    """Evaluate `call` at the levels. `given` is the user's argument, whose labels are checked."""
     if check_forecast(forecast).event_shape:
-        raise ValueError(f"The {kind.value} is for a univariate forecast. Take js.marginal first.")
+        raise ValueError(f"The {name} is for a univariate forecast. Take js.marginal first.")
     forecast._require_levels(levels.level)
-    return evaluate(Options(kind, ()), forecast, y, Call(levels=levels), given)
+    return evaluate(call, forecast, y, levels=PerCase("level", given, levels))

@@ -1,6 +1,4 @@
-"""The level-set scores of the paper's section 4."""
-
-from typing import Any
+"""The general level-set score of the paper's section 4, for any kernel and weight function."""
 
 import jax
 import jax.numpy as jnp
@@ -9,12 +7,12 @@ from jaxtyping import Array, Float
 from jaxscore import rules
 from jaxscore.core.arrays import Numbers, Shape, flag
 from jaxscore.core.pytree import with_fields
+from jaxscore.engine import inputs
+from jaxscore.engine.driver import PerCase, evaluate
+from jaxscore.engine.inputs import Kernel, Rule
+from jaxscore.engine.level_sets.call import LevelSetCall
 from jaxscore.forecasts.base import Forecast
-from jaxscore.integration.problem import Kind, Options
 from jaxscore.region import Region
-from jaxscore.scores import inputs
-from jaxscore.scores.driver import Call, evaluate
-from jaxscore.scores.inputs import Kernel, Rule
 from jaxscore.weights._families import Density, Weight
 
 
@@ -30,41 +28,55 @@ def level_set_score(
     band: Numbers | None = None,
     rule: Rule | None = None,
 ) -> Float[Array, "..."]:
-    """∫ (level − w(z − y)) h(z) dz over the set where g = f ∗ w ≥ level. Lower is better.
+    """Return the score of a level set of a forecast that is smoothed by a kernel. Lower is better.
 
-    CDF and partial-moment level sets in one or two variables have derivatives; others need
-    `band`. See Theorem 2 of the paper.
+    Let g = f ∗ w be the forecast's density f convolved with the kernel w. For the level set
+    A = {z : g(z) ≥ level}, the score is equation (11) of the paper,
+
+        ∫_A (level − w(z − y)) h(z) dz.
+
+    Theorem 2 of the paper shows that the true level set has the lowest expected score. The score
+    has derivatives for the `Heaviside` and `Ramp` kernels in one or two variables. In any other
+    case, derivatives need `band`. The formula and the methods that compute it are in
+    `jaxscore/engine/level_sets/`.
 
     Args:
-        forecast: A batch of forecasts, or a `js.Region` to score in place of a level set.
-        y: Observations, `(..., d)`, or `(...)` in one variable.
+        forecast: A batch of forecasts, or a `js.Region` to score as the set A.
+        y: The observations, of shape `(..., d)`, or `(...)` for a univariate forecast. A missing
+            observation (NaN) gives a score of NaN.
         level: The level, which broadcasts with the batch as `y` does.
-        levels: In place of `level`, `(L,)` levels, which add a last axis to the result.
-        kernel: w, from `js.kernels`.
-        weight: h, from `js.weights`; by default h = 1.
-        reduced: For `Heaviside`, False adds (1 − level) ∫ w(z − y) h, so it is never negative.
-        band: Give the mean score over the levels from `level − band` to `level + band`.
-        rule: How to integrate, from `js.rules`; by default a closed form or quadrature.
+        levels: Several levels, of shape `(L,)`, to give instead of `level`.
+        kernel: The kernel w, from `js.kernels`.
+        weight: The weight function h, from `js.weights`. The default is h = 1.
+        reduced: If False, add (1 − level) ∫ w(z − y) h(z) dz, so that the score is never negative.
+            Only the `Heaviside` kernel allows this.
+        band: If given, the score is averaged over the levels from `level − band` to `level + band`.
+        rule: The integration rule, from `js.rules`. The default is a closed form where there is
+            one, and otherwise quadrature, or fixed quasi-random points in more than two variables.
+
+    Returns:
+        One score per case. The shape is the broadcast of the batch shapes of `forecast`, `y` and
+        `level`. With `levels`, a last axis of length L is added.
 
     >>> step = js.kernels.Heaviside()
     >>> print(js.level_set_score(js.Normal(0, 1), 1, level=0.5, kernel=step, reduced=False))
     0.5
     """
     weight = inputs.checked_options(kernel, weight, rule)
-    if not flag(reduced, "reduced") and not kernel._is_step:
+    smoother, reduced = inputs.smoother_of(kernel), flag(reduced, "reduced")
+    if not reduced and not smoother.is_step:
         raise ValueError("Only the Heaviside kernel has an unreduced level-set score.")
-    call = Call(kernel, weight, rule, inputs.as_levels(level, levels, band, kernel))
-    if isinstance(forecast, Region):
-        event_shape = _region_event_shape(forecast, inputs.as_observations(y), weight, rule)
-        forecast = with_fields(forecast, _elementwise=not event_shape)
-    else:
-        event_shape = inputs.check_forecast(forecast).event_shape
-    options = Options(Kind.LEVEL_SET, event_shape, bool(reduced), one_level=levels is None)
-    return evaluate(options, forecast, y, call, level)
+    per_case = PerCase("level", level, inputs.as_levels(level, levels, band, smoother))
+    call = LevelSetCall(smoother, rule, reduced, is_divergence=False, one_level=levels is None)
+    if not isinstance(forecast, Region):
+        return evaluate(call, inputs.check_forecast(forecast), y, weight=weight, levels=per_case)
+    event_shape = _event_shape_of(forecast, inputs.as_observations(y), weight, rule)
+    call = with_fields(call, region=with_fields(forecast, _elementwise=not event_shape))
+    return evaluate(call, None, y, weight=weight, event_shape=event_shape, levels=per_case)
 
 
-def _region_event_shape(region: Region, y: Array, weight: Any, rule: Any) -> Shape:
-    """A Region has no shape of its own, so the nodes, the weight or its function must tell."""
+def _event_shape_of(region: Region, y: Array, weight: Weight | None, rule: Rule | None) -> Shape:
+    """Return the event shape that the nodes, the weight or the region's own function implies."""
     if isinstance(rule, rules.Nodes):
         event_shape: Shape = rule.z.shape[1:]
     elif isinstance(weight, Density):
@@ -72,6 +84,7 @@ def _region_event_shape(region: Region, y: Array, weight: Any, rule: Any) -> Sha
     else:
         event_shape = max(jnp.shape(leaf)[-1:] for leaf in jax.tree.leaves(weight))
         if not event_shape and y.ndim:
+            # A univariate region's function is elementwise, so it keeps the last axis.
             probe = jax.ShapeDtypeStruct((1, 1, y.shape[-1]), y.dtype)
             elementwise = jnp.shape(jax.eval_shape(region.contains, probe)) == probe.shape
             event_shape = () if elementwise else y.shape[-1:]

@@ -1,1 +1,1 @@
-"""Special functions, quadrature rules and roots: arrays in, arrays out."""
+"""Special functions, quadrature rules and root finders, which know nothing of forecasts."""

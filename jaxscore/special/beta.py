@@ -1,6 +1,8 @@
-"""The beta distribution's density and tails, for any shapes, and differentiable in them.
+"""The beta distribution's density and tails, for any shapes a and b, and differentiable in both.
 
-Each takes x and y = 1 − x apart, so that both ends keep their digits.
+Each function takes x and y = 1 − x as separate arguments, so that values near 0 and values near 1
+both keep their precision. The "front" is the factor xᵃ yᵇ / B(a, b) that stands in front of the
+continued fraction for a tail.
 """
 
 import math
@@ -14,7 +16,7 @@ from jaxscore.special.gamma import deviance, stirling_error
 
 
 def log_front(a: Array, b: Array, x: Array, y: Array) -> Array:
-    """log(xᵃ yᵇ / B(a, b)), which is x y times the density."""
+    """Return log(xᵃ yᵇ / B(a, b)), the logarithm of x y times the density."""
     n, gap = a + b, b * x - a * y
     errors = stirling_error(n) - stirling_error(a) - stirling_error(b)
     deviances = deviance(a, n * x, gap) + deviance(b, n * y, -gap)
@@ -22,7 +24,10 @@ def log_front(a: Array, b: Array, x: Array, y: Array) -> Array:
 
 
 def _fraction(a: Array, b: Array, x: Array, y: Array) -> tuple[Array, Array]:
-    """The front over one tail (DiDonato and Morris, 1992), and whether that is the upper."""
+    """Return the front divided by one tail probability, and whether that is the upper tail.
+
+    The continued fraction is that of DiDonato and Morris (1992).
+    """
     a, b, x, y = jnp.broadcast_arrays(a, b, x, y)
     above = x * (b + 1) > y * (a + 1)
     a, b, x, y = (jnp.where(above, q, p) for p, q in ((a, b), (b, a), (x, y), (y, x)))
@@ -39,10 +44,10 @@ def _fraction(a: Array, b: Array, x: Array, y: Array) -> tuple[Array, Array]:
 
 @by_forward_mode
 def log_tails(a: Array, b: Array, x: Array, y: Array) -> tuple[Array, Array]:
-    """log P(X ≤ x) and log P(X > x)."""
+    """Return log P(X ≤ x) and log P(X > x)."""
     return log_tails_from(log_front(a, b, x, y), *_fraction(a, b, x, y))
 
 
 def cdf_and_front(a: Array, b: Array, x: Array, y: Array) -> tuple[Array, Array]:
-    """With forward derivatives only."""
+    """Return P(X ≤ x) and xᵃ yᵇ / B(a, b). Only forward mode can differentiate them."""
     return cdf_from(log_front(a, b, x, y), *_fraction(a, b, x, y))

@@ -6,8 +6,8 @@ whose correlation is −√((1 − |ρ|) / 2), which is small, so the same integ
 """
 
 import math
+from collections.abc import Sequence
 from functools import partial
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -15,25 +15,24 @@ from jax import lax
 from jaxtyping import Array
 
 from jaxscore.core.arrays import is_double
-from jaxscore.core.batches import batch_max
-from jaxscore.core.platforms import on_accelerator
+from jaxscore.runtime.batches import batch_max
+from jaxscore.runtime.operations import materialised, pinned, with_shortcut
 from jaxscore.special import normal
 from jaxscore.special.gauss import gauss_legendre
-from jaxscore.special.tables import materialised
 
-_MODERATE = 0.71
+_MODERATE = 0.71  # the largest |ρ| for which the quadrant is not cut
 
 
 def conditional_scale(rho: Array) -> Array:
+    """Return √(1 − ρ²), the standard deviation of one variable given the other."""
     return jnp.sqrt((1 - rho) * (1 + rho))
 
 
 @jax.custom_jvp
 def cdf(a: Array, b: Array, rho: Array) -> Array:
-    """P(X ≤ a, Y ≤ b) for finite a and b, and a scalar |rho| < 1."""
-    return materialised(
-        jnp.zeros(jnp.broadcast_shapes(a.shape, b.shape), a.dtype), lambda _: _cdf(a, b, rho)
-    )
+    """Return P(X ≤ a, Y ≤ b), for finite a and b and a scalar |rho| < 1."""
+    zeros = jnp.zeros(jnp.broadcast_shapes(a.shape, b.shape), a.dtype)
+    return materialised(zeros, lambda _: _cdf(a, b, rho))
 
 
 @partial(jax.jit, inline=True)
@@ -50,38 +49,34 @@ def _cdf(a: Array, b: Array, rho: Array) -> Array:
         second += _dependence(sign * b, -sign * cut, -small, 7 if is_double(a) else 4)
         return jnp.where(strong, below_a * below_cut + sign * second, below_a * below_b)
 
-    if on_accelerator():  # where a branch makes the host wait
-        others = in_two_quadrants()
-    else:
-        any_strong = batch_max(strong.astype(jnp.int32)) > 0
-        others = lax.cond(any_strong, in_two_quadrants, lambda: below_a * below_b)
+    others = with_shortcut(strong, in_two_quadrants, lambda: below_a * below_b)
     first = jnp.where(strong, cut, b), jnp.where(strong, -sign * small, rho)
     return jnp.clip(others + _dependence(a, *first, 10 if is_double(a) else 6), 0.0, 1.0)
 
 
 @cdf.defjvp
-def _cdf_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
+def _cdf_jvp(primals: Sequence[Array], tangents: Sequence[Array]) -> tuple[Array, Array]:
     a, b, rho = primals
     da, db, drho = tangents
     inverse = 1 / conditional_scale(rho)
     a_given_b, b_given_a = (a - rho * b) * inverse, (b - rho * a) * inverse
-    slope = (
+    tangent = (
         normal.pdf(a) * (normal.cdf(b_given_a) * da + normal.pdf(b_given_a) * inverse * drho)
         + normal.pdf(b) * normal.cdf(a_given_b) * db
     )
-    return cdf(a, b, rho), slope
+    return cdf(a, b, rho), tangent
 
 
 def _dependence(a: Array, b: Array, rho: Array, size: int) -> Array:
-    """The CDF less Φ(a)Φ(b), integrated over t = tan(arcsin(r) / 2)."""
+    """Return the CDF minus Φ(a)Φ(b), integrating over t = tan(arcsin(r) / 2) on `size` nodes."""
     nodes, weights = gauss_legendre(size, a.dtype)
     end = rho / (1 + conditional_scale(rho))
     t = end * nodes
     plus, minus = 1 + t * t, 1 - t * t
-    # One division makes one small kernel, which the barrier keeps out of the loop over points.
+    # One division makes one small kernel, which `pinned` keeps out of the loop over points.
     factors = jnp.stack([2 * t * plus, plus**2 / 2, weights * end])
     factors /= jnp.stack([minus**2, minus**2, math.pi * plus])
-    cross, square, height = factors if on_accelerator() else lax.optimization_barrier(factors)
+    cross, square, height = pinned(factors)
     product, squares = a * b, a * a + b * b
     nodes = zip(*map(jnp.unstack, (height, cross, square)), strict=True)
     terms = [h * jnp.exp(c * product - s * squares) for h, c, s in nodes]
@@ -90,14 +85,14 @@ def _dependence(a: Array, b: Array, rho: Array, size: int) -> Array:
 
 @jax.custom_jvp
 def tail_cdf(a: Array, b: Array, rho: Array) -> Array:
-    """`cdf`, with a small relative error even where the probability is tiny."""
+    """Return `cdf`, with a small relative error even where the probability is tiny."""
     value = cdf(a, b, rho)
     low, high, residual = jnp.minimum(a, b), jnp.maximum(a, b), conditional_scale(rho)
     given = (high - rho * low) / residual
     small = (value < 1e-4) & ((rho > 0) | (given < 4))
 
     def refined() -> Array:
-        """∫ φ(x) P(Y ≤ high | x) below `low`, by a double-exponential rule."""
+        """Return ∫ φ(x) P(Y ≤ high | x) dx over x < low, by a double-exponential rule."""
         slope = jnp.abs(rho) / residual
         length = 1 / (1 + jnp.abs(low) + jnp.where(rho < 0, slope * (1 + jnp.abs(given)), 0.0))
 
@@ -113,14 +108,15 @@ def tail_cdf(a: Array, b: Array, rho: Array) -> Array:
 
 
 @tail_cdf.defjvp
-def _tail_cdf_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
+def _tail_cdf_jvp(primals: Sequence[Array], tangents: Sequence[Array]) -> tuple[Array, Array]:
     return tail_cdf(*primals), _cdf_jvp(primals, tangents)[1]
 
 
 def lower_moment(x: Array, y: Array, scale: Array, rho: Array, order: int) -> Array:
-    """E (x − X)₊^k (y − Y)₊^k / k!² for centred X and Y, by Stein's identity.
+    """Return E[(x − X)₊^k (y − Y)₊^k] / k!², for k = `order` and centred normal X and Y.
 
-    Entry (m, n) of the table has powers m and n; a power of −1 is a derivative.
+    Stein's identity gives a recurrence. Entry (m, n) of its table is the moment with powers m and
+    n, and a power of −1 stands for a derivative.
     """
     sx, sy = scale
     a, b = normal.standardise(x, sx), normal.standardise(y, sy)

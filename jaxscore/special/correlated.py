@@ -1,10 +1,9 @@
-"""Correlated standard normal and t variables, in any number.
+"""Densities, draws and CDFs of any number of correlated standard normal or t variables.
 
-`lower` is the Cholesky factor of their correlation, and `df=None` means normal.
+Throughout, `lower` is the Cholesky factor of the correlation matrix, and `df=None` means normal.
 """
 
 import math
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -32,14 +31,14 @@ from jaxscore.special import (
 )
 from jaxscore.special.sobol import fixed_uniforms
 
-CDF_POINTS = 1024  # for each value of a CDF in more than two variables
-COARSE_CDF_POINTS = 128  # enough beside the error of a rule that samples z
+CDF_POINTS = 1024  # quasi-random points per value of a CDF in more than two variables
+COARSE_CDF_POINTS = 128  # enough when an outer sampled integral has the larger error
 
 Box = tuple[Float[Array, " d"], Float[Array, " d"]]
 
 
 def factor(correlation: Float[Array, "d d"]) -> Array:
-    """The Cholesky factor."""
+    """Return the Cholesky factor of a correlation matrix."""
     if len(correlation) > 2:
         return jnp.linalg.cholesky(correlation)
     if len(correlation) == 1:
@@ -49,14 +48,13 @@ def factor(correlation: Float[Array, "d d"]) -> Array:
 
 
 def ridge(correlation: Array) -> Array:
-    """In the plane, one variable's scale when the other is held fixed."""
-    return (
-        factor(correlation)[-1, -1] if len(correlation) == 2 else jnp.ones_like(correlation[0, 0])
-    )
+    """Return one variable's scale given the other if there are two variables, and otherwise 1."""
+    bivariate = len(correlation) == 2
+    return factor(correlation)[-1, -1] if bivariate else jnp.ones_like(correlation[0, 0])
 
 
 def squared_distance(x: Point, lower: Float[Array, "d d"]) -> Array:
-    """The squared Mahalanobis distance from zero. Any Cholesky factor will do."""
+    """Return the squared Mahalanobis distance from zero. `lower` may be any Cholesky factor."""
     if len(x) > MOST_UNROLLED:
         columns = stacked(x, 0)
         whitened = solve_triangular(lower, columns.reshape(len(x), -1), lower=True)
@@ -69,7 +67,7 @@ def squared_distance(x: Point, lower: Float[Array, "d d"]) -> Array:
 
 
 def log_peak(dim: int, df: Array) -> Array:
-    """The log density of a spherical t at zero: the product of each variable's, given the last."""
+    """Return the log density at zero of a spherical t in `dim` variables."""
     k = jnp.arange(dim % 2, dim - 1, 2, dtype=df.dtype)
     odd = student.log_peak(df) if dim % 2 else 0.0
     return (jnp.log1p(k / df) - math.log(2 * math.pi)).sum() + odd
@@ -77,43 +75,42 @@ def log_peak(dim: int, df: Array) -> Array:
 
 @jax.custom_jvp
 def log_determinant(lower: Float[Array, "d d"]) -> Array:
-    """Of the factor itself."""
+    """Return log |det lower|, which is half the log determinant of the covariance."""
     return jnp.log(jnp.abs(lower.diagonal())).sum()
 
 
 @log_determinant.defjvp
 def _log_determinant_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
-    """In reverse, a mask fuses with the other slopes, where `diagonal` would be a scatter."""
-    slopes = jnp.where(
-        jnp.eye(len(primals[0]), dtype=bool), 1 / primals[0].diagonal()[:, None], 0.0
-    )
-    return log_determinant(*primals), (slopes * tangents[0]).sum()
+    """Use a mask, which fuses in reverse mode, where `diagonal` would become a scatter."""
+    (lower,) = primals
+    gradient = jnp.where(jnp.eye(len(lower), dtype=bool), 1 / lower.diagonal()[:, None], 0.0)
+    return log_determinant(*primals), (gradient * tangents[0]).sum()
 
 
 def from_uniform(u: Float[Array, "n d"], lower: Array, df: Array | None) -> Array:
-    """Each variable is the quantile of its law given those before it."""
+    """Turn uniforms into draws, by each variable's quantile function given the earlier ones."""
     if df is None:
         return jnp.matmul(normal.quantile(u), lower.T, precision="highest")
 
-    def add(state: Any, column: Array) -> tuple[Any, Array]:
+    def add(state: tuple[Array, Array], column: Array) -> tuple[tuple[Array, Array], Array]:
         squares, count = state
-        x = bivariate_student.bounded(
-            student_quantile.quantile(column, count) * jnp.sqrt(squares / count)
-        )
+        standard = student_quantile.quantile(column, count)
+        x = bivariate_student.bounded(standard * jnp.sqrt(squares / count))
         return (squares + x * x, count + 1), x
 
     spherical = lax.scan(add, (jnp.full(len(u), df), df), u.T)[1]
     return jnp.matmul(lower, spherical, precision="highest").T
 
 
-def _within(u: Array, low: Array | None, high: Array, lower: Array) -> tuple[Point, Array]:
-    """Normal draws below `high` and above `low`, and their weights (Genz, 1992).
+def _draws_within(u: Array, low: Array | None, high: Array, lower: Array) -> tuple[Point, Array]:
+    """Return normal draws between `low` and `high`, and their weights (Genz, 1992).
 
-    Each variable is drawn from its own range given those before it, so both are smooth.
+    Each variable is drawn from its own range given the earlier variables, so the draws and the
+    weights are both smooth in the parameters.
     """
 
-    def next_variable(j: Any, mean: Any) -> tuple[Array, Array, Array]:
-        """Its standard draw, its point, and the mass of its range."""
+    def next_variable(j: Array | int, mean: Array | float) -> tuple[Array, Array, Array]:
+        """Return variable j's standardised draw, its value, and the probability of its range."""
         top = normal.standardise(high[j] - mean, lower[j, j])
         first: Array | float = 0.0
         side: Array | float = 1.0
@@ -142,6 +139,7 @@ def _within(u: Array, low: Array | None, high: Array, lower: Array) -> tuple[Poi
 
 
 def _scales(u: Array, df: Array | None) -> tuple[Array, Array]:
+    """Return draws of the divisor s that turns a normal into a t, and their weights."""
     ones = jnp.ones_like(u)
     return (ones, ones) if df is None else scale_mixture.weighted_draws(u, df)
 
@@ -149,19 +147,19 @@ def _scales(u: Array, df: Array | None) -> tuple[Array, Array]:
 def weighted_draws(
     u: Float[Array, "n columns"], lower: Array, df: Array | None, box: Box | None
 ) -> tuple[Point, Float[Array, " n"]]:
-    """Points, and weights whose sum with a function's values is its integral over the box."""
+    """Return points z and weights w such that Σ w f(z) estimates E[f(X); X in the box]."""
     s, weights = _scales(u[:, 0], df)
     if box is None:
         draws = as_point(jnp.matmul(lower, normal.quantile(u[:, 1:].T), precision="highest"))
     else:
         low, high = (jnp.outer(bivariate_student.bounded(end), s) for end in box)
-        draws, mass = _within(u[:, 1:], low, high, lower)
+        draws, mass = _draws_within(u[:, 1:], low, high, lower)
         weights *= mass
     return (draws if df is None else map_variables(lambda x: x / s, draws)), weights / len(u)
 
 
 def exact_cdf(x: Point, correlation: Array, df: Array | None) -> Array:
-    """For finite x, in one or two variables."""
+    """Return the CDF at a finite point x of one or two variables."""
     if len(x) == 1:
         return normal.cdf(x[0]) if df is None else student.cdf(x[0], df)
     if df is None:
@@ -170,11 +168,11 @@ def exact_cdf(x: Point, correlation: Array, df: Array | None) -> Array:
 
 
 def sampled_cdf(x: Point, lower: Array, df: Array | None, points: int) -> Array:
-    """For finite x, by Genz's integral on quasi-random points."""
+    """Return the CDF at a finite point x, by Genz's integral on `points` quasi-random points."""
     high = stacked(x, 0)[..., None]
     u = fixed_uniforms(points, len(x) + (df is not None), high.dtype)
     s, weights = _scales(u[:, 0], df)
     if df is not None:
         high *= lax.expand_dims(s, range(high.ndim - 1))
-    mass = _within(u[:, -len(x) :], None, high, lower)[1]
+    mass = _draws_within(u[:, -len(x) :], None, high, lower)[1]
     return jnp.dot(mass, weights / points, precision="highest")

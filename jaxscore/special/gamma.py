@@ -1,6 +1,7 @@
-"""The gamma distribution's density and tails, for any shape, and differentiable in it.
+"""The gamma distribution's density and tails, for any shape a, and differentiable in the shape.
 
-Densities take Loader's (2000) form, in which no large terms cancel.
+Densities take Loader's (2000) form, in which no large terms cancel. The "front" is the factor xᵃ
+e⁻ˣ / Γ(a) that stands in front of the continued fraction for a tail.
 """
 
 import math
@@ -22,7 +23,7 @@ _STIRLING = (1 / 12, -1 / 360, 1 / 1260, -1 / 1680, 1 / 1188, -691 / 360360, 1 /
 
 
 def stirling_error(a: Array) -> Array:
-    """log Γ(a) less Stirling's formula. A small a is first raised by the recurrence."""
+    """Return log Γ(a) minus Stirling's formula. A small a is first raised by Γ(a + 1) = a Γ(a)."""
     shift = 10 if is_double(a) else 3  # enough for the series; more would cancel
     small = a < shift
     near = jnp.where(small, a, 1.0)
@@ -33,17 +34,16 @@ def stirling_error(a: Array) -> Array:
 
 
 def log_factorial_rate(x: Array) -> Array:
-    """log Γ(1 + x) / x, which keeps its digits near zero."""
+    """Return log Γ(1 + x) / x, accurately near zero."""
     small = jnp.abs(x) < 0.1
     series = [np.euler_gamma, *(float(scipy.special.zeta(k)) / k for k in range(2, 17))]
     far = jnp.where(small, 1.0, x)
-    return jnp.where(
-        small, -polynomial(series, -jnp.where(small, x, 0.0)), lax.lgamma(1 + far) / far
-    )
+    near = -polynomial(series, -jnp.where(small, x, 0.0))
+    return jnp.where(small, near, lax.lgamma(1 + far) / far)
 
 
 def log_spread(x: Array) -> Array:
-    """log(Γ(1 + 2x) / Γ(1 + x)²) / x², which keeps its digits near zero."""
+    """Return log(Γ(1 + 2x) / Γ(1 + x)²) / x², accurately near zero."""
     small = jnp.abs(x) < 0.1
     series = [float(scipy.special.zeta(k)) * (2**k - 2) / k for k in range(2, 24)]
     far = jnp.where(small, 1.0, x)
@@ -52,35 +52,38 @@ def log_spread(x: Array) -> Array:
 
 
 def deviance(a: Array, x: Array, gap: Array) -> Array:
-    """x − a − a log(x / a), for positive a and x. The `gap` x − a may be known to more digits."""
+    """Return x − a − a log(x / a) for positive a and x. `gap` is an accurate value of x − a."""
     close = jnp.abs(gap) < a / 2
     logs = jnp.log1p(jnp.where(close, gap / a, 0.0)), jnp.log(x) - jnp.log(a)
     return gap - a * jnp.where(close, *logs)
 
 
 def log_front(a: Array, x: Array) -> Array:
-    """log(xᵃ e⁻ˣ / Γ(a)), which is x times the density."""
+    """Return log(xᵃ e⁻ˣ / Γ(a)), the logarithm of x times the density."""
     return (jnp.log(a) - math.log(2 * math.pi)) / 2 - stirling_error(a) - deviance(a, x, x - a)
 
 
 def half_step(a: Array) -> Array:
-    """Γ(a + ½) / Γ(a)."""
+    """Return Γ(a + ½) / Γ(a)."""
     rest = a * jnp.log1p(0.5 / a) - 0.5 + stirling_error(a + 0.5) - stirling_error(a)
     return jnp.sqrt(a) * jnp.exp(rest)
 
 
 def upper_terms(a: Array, x: Array, n: Array) -> tuple[Array, Array, Array]:
-    """Legendre's fraction for xᵃ e⁻ˣ / Γ(a, x), which starts with x − a + 1. Any real a serves."""
+    """Return the nth terms of Legendre's continued fraction for xᵃ e⁻ˣ / Γ(a, x).
+
+    The fraction starts with x − a + 1, and holds for any real a.
+    """
     return n * (a - n), (x - a) + (2 * n + 1), n * jnp.maximum(jnp.abs(a - n), 1.0)
 
 
 def _fraction(a: Array, x: Array) -> tuple[Array, Array]:
-    """The front over one tail, and whether that is the upper."""
+    """Return the front divided by one tail probability, and whether that is the upper tail."""
     a, x = jnp.broadcast_arrays(a, x)
     above = x > jnp.maximum(a, 1.0) + 1
 
     def terms(n: Array) -> tuple[Array, Array, Array]:
-        """Below, they are the limit of the beta distribution's."""
+        """Return the nth terms. The lower tail's are the limit of the beta distribution's."""
         ratio = x / (a + (2 * n - 1))
         top = (a + (n - 1)) * ratio * n * ratio
         bottom = n + n * ratio + (a + n) / (a + (2 * n + 1)) * ((a - x) + (2 * n + 1))
@@ -92,10 +95,10 @@ def _fraction(a: Array, x: Array) -> tuple[Array, Array]:
 
 @by_forward_mode
 def log_tails(a: Array, x: Array) -> tuple[Array, Array]:
-    """log P(X ≤ x) and log P(X > x), for positive x."""
+    """Return log P(X ≤ x) and log P(X > x), for positive x."""
     return log_tails_from(log_front(a, x), *_fraction(a, x))
 
 
 def cdf_and_front(a: Array, x: Array) -> tuple[Array, Array]:
-    """With forward derivatives only."""
+    """Return P(X ≤ x) and xᵃ e⁻ˣ / Γ(a). Only forward mode can differentiate them."""
     return cdf_from(log_front(a, x), *_fraction(a, x))

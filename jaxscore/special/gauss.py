@@ -1,4 +1,4 @@
-"""Quadrature rules: on [0, 1], and for a standard normal."""
+"""Quadrature rules for integrals over an interval, and for means under a standard normal."""
 
 import math
 from functools import cache
@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 import scipy
+from jax.typing import DTypeLike
 from jaxtyping import Array
 from numpy.polynomial import legendre
 
@@ -13,24 +14,23 @@ from jaxscore.special.sobol import sobol_points
 
 
 @cache
-def gauss_legendre(size: int, dtype: Any = np.float64) -> tuple[Any, Any]:
-    """Nodes, and weights that sum to one."""
+def gauss_legendre(size: int, dtype: DTypeLike = np.float64) -> tuple[Any, Any]:
+    """Return Gauss-Legendre nodes on [0, 1] and weights that sum to one, as NumPy arrays."""
     nodes, weights = legendre.leggauss(size)
     return ((nodes + 1) / 2).astype(dtype), (weights / 2).astype(dtype)
 
 
 def panel_nodes(left: Array, right: Array, size: int = 16) -> tuple[Array, Array]:
-    """Gauss-Legendre nodes and weights from each `left` to its `right`, on a new last axis."""
-    nodes, weights = (
-        np.expand_dims(a, tuple(range(left.ndim))) for a in gauss_legendre(size, left.dtype)
-    )
+    """Return Gauss-Legendre nodes and weights from `left` to `right`, on a new last axis."""
+    rule = gauss_legendre(size, left.dtype)
+    nodes, weights = (np.expand_dims(a, tuple(range(left.ndim))) for a in rule)
     width = (right - left)[..., None]
     return left[..., None] + width * nodes, width * weights
 
 
 @cache
-def gauss_lobatto(size: int, dtype: Any) -> tuple[Any, Any]:
-    """Nodes that include both ends, and the matrix from values to Legendre coefficients."""
+def gauss_lobatto(size: int, dtype: DTypeLike) -> tuple[Any, Any]:
+    """Return Gauss-Lobatto nodes on [0, 1], and the matrix from values to Legendre coefficients."""
     inner = legendre.Legendre.basis(size - 1).deriv().roots().real
     nodes = np.concatenate([[-1.0], inner, [1.0]])
     to_coefficients = np.linalg.inv(legendre.legvander(nodes, size - 1))
@@ -39,10 +39,11 @@ def gauss_lobatto(size: int, dtype: Any) -> tuple[Any, Any]:
 
 @cache
 def normal_rule(dim: int) -> tuple[np.ndarray, np.ndarray]:
-    """Nodes and weights for the mean of an unknown function of a standard normal.
+    """Return nodes (n, dim) and weights (n,) for the mean of any function of a standard normal.
 
-    The trapezoid rule converges geometrically on smooth functions. In the plane its grid
-    is turned to an irrational slope, so that a jump along an axis meets the nodes evenly.
+    One or two variables get the trapezoid rule, which converges geometrically on smooth functions.
+    In two, the grid is rotated to an irrational slope, so that a jump along an axis meets the nodes
+    evenly. More variables get Sobol points.
     """
     if dim > 2:
         nodes = scipy.special.ndtri(sobol_points(4096, dim) + 2.0**-33)

@@ -1,8 +1,8 @@
 """The univariate normal distribution, accurate in the tails and on short intervals."""
 
 import math
+from collections.abc import Sequence
 from functools import partial
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -12,8 +12,8 @@ from jax.scipy.special import ndtri
 from jaxtyping import Array
 
 from jaxscore.core.arrays import is_double
-from jaxscore.core.platforms import on_accelerator
 from jaxscore.core.points import Point, map_variables, product
+from jaxscore.runtime.operations import pinned
 from jaxscore.special.gauss import gauss_legendre
 from jaxscore.special.ratios import log_complement, polynomial
 
@@ -35,11 +35,12 @@ _TAIL_IN_FLOAT32 = (
 
 
 def pdf(x: Array) -> Array:
+    """Return the standard normal density φ(x)."""
     return jnp.exp(-0.5 * x * x) / math.sqrt(2 * math.pi)
 
 
 def scaled_tail(depth: Array) -> Array:
-    """Φ(−depth) exp(depth² / 2), for depth ≥ 0 (after Shepherd and Laframboise, 1981)."""
+    """Return Φ(−depth) exp(depth² / 2), for depth ≥ 0 (after Shepherd and Laframboise, 1981)."""
     return _tail_polynomial(depth) / (depth + 5)
 
 
@@ -51,68 +52,66 @@ def _tail_polynomial(depth: Array) -> Array:
 @jax.custom_jvp
 @partial(jax.jit, inline=True)
 def both_tails(x: Array) -> tuple[Array, Array]:
-    """Φ(x) and Φ(−x). One formula for every x compiles to a third of the code of `erfc`."""
-    depth = jnp.abs(x)  # XLA would copy the polynomial into each user but for the last division
-    less = jnp.where(x == 0, 2.5, _tail_polynomial(depth) * jnp.exp(-0.5 * x * x)) / (depth + 5)
-    return jnp.where(x < 0, less, 1 - less), jnp.where(x < 0, 1 - less, less)
+    """Return Φ(x) and Φ(−x). One formula for every x compiles to a third of the code of `erfc`."""
+    depth = jnp.abs(x)  # dividing last stops XLA from copying the polynomial into each use
+    smaller = jnp.where(x == 0, 2.5, _tail_polynomial(depth) * jnp.exp(-0.5 * x * x)) / (depth + 5)
+    return jnp.where(x < 0, smaller, 1 - smaller), jnp.where(x < 0, 1 - smaller, smaller)
 
 
 @both_tails.defjvp
-def _both_tails_jvp(primals: Any, tangents: Any) -> Any:
+def _both_tails_jvp(primals: Sequence[Array], tangents: Sequence[Array]) -> tuple[object, object]:
     change = pdf(*primals) * tangents[0]
     return both_tails(*primals), (change, -change)
 
 
 def cdf(x: Array) -> Array:
+    """Return the standard normal CDF Φ(x)."""
     return both_tails(x)[0]
 
 
 @jax.custom_jvp
 def quantile(p: Array) -> Array:
-    """With a slope that costs far less than that of `ndtri`'s polynomials."""
+    """Return Φ⁻¹(p), with a derivative that is far cheaper than that of `ndtri`'s polynomials."""
     return ndtri(p)
 
 
-@quantile.defjvp
-def _quantile_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
-    x = quantile(*primals)
-    return x, math.sqrt(2 * math.pi) * jnp.exp(x * x / 2) * tangents[0]
+quantile.defjvps(lambda change, x, _: math.sqrt(2 * math.pi) * jnp.exp(x * x / 2) * change)
 
 
-def _switch(x: Array) -> float:
-    """The depth from which two Newton steps give the quantile to rounding error."""
+def _newton_depth(x: Array) -> float:
+    """Return the depth beyond which two Newton steps give the quantile to rounding error."""
     return 25.0 if is_double(x) else 8.0
 
 
 @jax.jit
 def log_tails(x: Array) -> tuple[Array, Array]:
-    """log Φ(x) and log Φ(−x)."""
-    less = jnp.log(scaled_tail(jnp.where(x < 0, -x, x))) - x * x / 2
-    more = log_complement(less)
-    return jnp.where(x < 0, less, more), jnp.where(x < 0, more, less)
+    """Return log Φ(x) and log Φ(−x)."""
+    smaller = jnp.log(scaled_tail(jnp.where(x < 0, -x, x))) - x * x / 2
+    larger = log_complement(smaller)
+    return jnp.where(x < 0, smaller, larger), jnp.where(x < 0, larger, smaller)
 
 
 def logs_relative_to(x: Array, mode: Array, loc: Array, scale: Array) -> tuple[Array, Array, Array]:
-    """Return the log tails and log density at x, where the exponent at `mode` counts as zero.
+    """Return both log tails and the log density at x, taking the exponent at `mode` as zero.
 
     Far in a tail that exponent is huge, and would leave no digits for the change from `mode` to x.
-    A tail that holds `loc` is the usual one.
+    The larger tail, which contains `loc`, is returned without this shift.
     """
     step, depth = (standardise(gap, scale, reach=1e17) for gap in (x - mode, mode - loc))
     standard, exponent = depth + step, -step * (depth + step / 2)
     scaled = jnp.log(scaled_tail(jnp.where(standard < 0, -standard, standard)))
-    less, more = scaled + exponent, log_complement(scaled - standard**2 / 2)
+    smaller, larger = scaled + exponent, log_complement(scaled - standard**2 / 2)
     density = exponent - jnp.log(math.sqrt(2 * math.pi) * scale)
-    return jnp.where(standard < 0, less, more), jnp.where(standard < 0, more, less), density
+    below = standard < 0
+    return jnp.where(below, smaller, larger), jnp.where(below, larger, smaller), density
 
 
 @jax.custom_jvp
 @jax.jit
 def quantile_of_log(log_p: Array) -> Array:
-    """Φ⁻¹(p) for p ≤ ½, however small."""
-    if not on_accelerator():  # XLA moves a broadcast past one step a pass, and complains at fifty
-        log_p = lax.optimization_barrier(log_p)
-    far = log_p < -(_switch(log_p) ** 2) / 2
+    """Return Φ⁻¹(p) from log p, for p ≤ ½ however small."""
+    log_p = pinned(log_p)  # XLA moves a broadcast past one operation per pass, and warns at fifty
+    far = log_p < -(_newton_depth(log_p) ** 2) / 2
     twice = -2 * jnp.where(far, log_p, -50.0)
     depth = jnp.sqrt(twice - jnp.log(2 * math.pi * twice))
     for _ in range(2):
@@ -121,31 +120,28 @@ def quantile_of_log(log_p: Array) -> Array:
     return jnp.where(far, -depth, ndtri(jnp.exp(log_p)))
 
 
-@quantile_of_log.defjvp
-def _quantile_of_log_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
-    x = quantile_of_log(*primals)
-    return x, math.sqrt(2 * math.pi) * scaled_tail(-x) * tangents[0]
+quantile_of_log.defjvps(lambda change, x, _: math.sqrt(2 * math.pi) * scaled_tail(-x) * change)
 
 
 def quantile_of_tails(lower: Array, upper: Array) -> Array:
-    """The inverse of `log_tails`."""
+    """Return the x whose `log_tails` are `lower` and `upper`."""
     below = lower < upper
     return jnp.where(below, 1.0, -1.0) * quantile_of_log(jnp.where(below, lower, upper))
 
 
 def standardise(x: Array, scale: Array, reach: float = FAR) -> Array:
-    """x / scale, kept finite, and with finite derivatives, however large x is."""
+    """Return x / scale, clipped to ±`reach` so that it and its derivatives stay finite."""
     limit = lax.stop_gradient(reach * scale)
     return jnp.clip(x, -limit, limit) * (1 / scale)
 
 
 def product_pdf(x: Point, scale: Array) -> Array:
-    """The density of independent centred variables."""
+    """Return the joint density of independent centred normal variables."""
     return product(map_variables(lambda u, width: pdf(standardise(u, width)) / width, x, scale))
 
 
 def mass(a: Array, b: Array, loc: Array, scale: Array) -> Array:
-    """The probability between a and b, negative if b < a, without cancellation."""
+    """Return the probability between a and b, without cancellation. It is negative if b < a."""
     start, stop = standardise(a - loc, scale), standardise(b - loc, scale)
     side = jnp.where((start > 0) & (stop > 0), -1.0, 1.0)
     difference = side * (cdf(side * stop) - cdf(side * start))
@@ -157,7 +153,7 @@ def mass(a: Array, b: Array, loc: Array, scale: Array) -> Array:
 
 
 def lower_moments(x: Array, scale: Array, order: int) -> list[Array]:
-    """E (x − scale·Z)₊^k / k! for k = 0, ..., order."""
+    """Return the lower partial moments E[(x − scale·Z)₊^k] / k! for k = 0, ..., order."""
     standard = standardise(x, scale)
     moments = [pdf(standard) / scale, cdf(standard)]
     for k in range(1, order + 1):
@@ -174,7 +170,7 @@ def lower_moments(x: Array, scale: Array, order: int) -> list[Array]:
 
 
 def _tail_ratios(depth: Array, order: int) -> list[Array]:
-    """Ratios of successive moments at −depth, by running their recurrence backwards."""
+    """Return the ratios of successive moments at −depth, by running their recurrence backwards."""
     last = order + 12
     ratios = [2 / (depth + jnp.sqrt(depth**2 + 4 * last + 2))]
     for k in range(last, 1, -1):
@@ -190,7 +186,7 @@ def mean_distance(x: Array, scale: Array) -> Array:
 
 
 @mean_distance.defjvp
-def _mean_distance_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
+def _mean_distance_jvp(primals: Sequence[Array], tangents: Sequence[Array]) -> tuple[Array, Array]:
     x, scale = primals
     in_x, in_scale = mean_distance_gradient(standardise(x, scale))
     return x * in_x + scale * in_scale, in_x * tangents[0] + in_scale * tangents[1]
@@ -202,9 +198,10 @@ def mean_distance_gradient(standard: Array) -> tuple[Array, Array]:
 
 
 def absolute_moment_excess(loc: Array, scale: Array, power: float) -> Array:
-    """E |loc + scale·Z|^power − |loc|^power, where the last term is taken to be constant.
+    """Return E |loc + scale·Z|^power − |loc|^power. Derivatives treat the last term as constant.
 
-    Near zero it is Kummer's series for ₁F₁ (Winkelbauer, 2012), and far out its asymptotic one.
+    Near zero this sums Kummer's series for ₁F₁ (Winkelbauer, 2012), and far out its asymptotic
+    series.
     """
     switch, k = 8.0, np.arange(1.0, 101 + power)
     far, size = jnp.abs(loc) > switch * scale, jnp.abs(loc)

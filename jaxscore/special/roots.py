@@ -1,23 +1,25 @@
-"""Roots of elementwise functions: Chandrupatla's bracketing method, and a fixed search."""
+"""Root finders for elementwise functions, and the derivative of a root."""
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
+from jax.typing import DTypeLike
 from jaxtyping import Array
 
 from jaxscore.core.arrays import Shape, epsilon, safe_divide
-from jaxscore.core.batches import batch_max
-from jaxscore.core.platforms import on_accelerator
+from jaxscore.runtime.operations import iterate, materialised
 
 _MOST_STEPS = 200
-_BITS_A_STEP = 4
-_HALVINGS = 14  # between tests of a bracket
+_BITS_PER_STEP = 4
 
 
 class _Bracket(NamedTuple):
+    """The state of Chandrupatla's method."""
+
     newest: Array
     opposite: Array  # the latest point on the other side of the root
     f_newest: Array
@@ -37,19 +39,22 @@ def find_root(
     ftol: Array | float = -1.0,
     check_ends: bool = False,
 ) -> Array:
-    """Where elementwise `fn` starts to be ≥ 0, between `outside` (fn < 0) and `inside`.
+    """Return where elementwise `fn` becomes ≥ 0, between `outside` (where fn < 0) and `inside`.
 
-    It interpolates where that is safe and bisects otherwise, so steps and plateaus are fine.
-    `rtol` is relative to the root and `xtol` to the bracket, and a point with |fn| ≤ `ftol` is
-    accepted at once. With `check_ends` the signs at the ends are not taken on trust: the answer
-    is `outside` if fn ≥ 0 throughout, and `inside` if nowhere. Not differentiable.
+    Chandrupatla's method interpolates where that is safe and bisects otherwise, so `fn` may have
+    steps and plateaus. The result is not differentiable: see `implicit_root`.
+
+    `rtol` is relative to the root and `xtol` to the first bracket, and a point with |fn| ≤ `ftol`
+    is accepted at once. With `check_ends`, the signs at the ends are evaluated instead of assumed.
+    The result is then `outside` if fn ≥ 0 throughout, and `inside` if fn < 0 throughout.
     """
     outside, inside = jnp.broadcast_arrays(outside, inside)
     eps = epsilon(inside)
     floor = max(xtol, eps**2) * jnp.abs(inside - outside)
 
     def step(old: _Bracket) -> _Bracket:
-        x, fx = old.trial, fn(old.trial)
+        # XLA may copy `fn` into each of its uses, and at a root the copies can differ in sign.
+        x, fx = old.trial, lax.optimization_barrier(materialised(fn(old.trial)))
         same_side = (fx >= 0) == (old.f_newest >= 0)
         dropped = jnp.where(same_side, old.newest, old.opposite)
         f_dropped = jnp.where(same_side, old.f_newest, old.f_opposite)
@@ -73,19 +78,19 @@ def find_root(
     return lax.while_loop(lambda s: ~s.done.all() & (s.steps < _MOST_STEPS), step, start).trial
 
 
-def find_fraction(fn: Callable[[Array], Array], shape: Shape, dtype: Any, bits: int) -> Array:
-    """Where `fn` starts to be ≥ 0 between 0 and 1, in a fixed number of steps.
+def find_fraction(fn: Callable[[Array], Array], shape: Shape, dtype: DTypeLike, bits: int) -> Array:
+    """Return where `fn` becomes ≥ 0 between 0 and 1, to `bits` bits, in a fixed number of steps.
 
-    Each tries many points, on a new first axis. That suits an accelerator, whose host would
+    Each step tries many points, on a new first axis. That suits an accelerator, whose host would
     wait at every test of `find_root`'s loop.
     """
-    parts = 2**_BITS_A_STEP
+    parts = 2**_BITS_PER_STEP
     inner = lax.expand_dims(jnp.arange(1, parts, dtype=dtype), range(1, len(shape) + 1))
 
-    def narrow(low: Array, width: Any) -> tuple[Array, None]:
+    def narrow(low: Array, width: Array) -> tuple[Array, None]:
         return low + width * (fn(low[None] + width * inner) < 0).sum(0, dtype), None
 
-    widths = (float(parts) ** -np.arange(1, -(-bits // _BITS_A_STEP) + 1)).astype(dtype)
+    widths: Any = (float(parts) ** -np.arange(1, -(-bits // _BITS_PER_STEP) + 1)).astype(dtype)
     return lax.scan(narrow, jnp.zeros(shape, dtype), widths)[0] + widths[-1]
 
 
@@ -95,53 +100,48 @@ def least_reaching(
     high: Array,
     is_close: Callable[[Array, Array], Array] | None = None,
 ) -> Array:
-    """The least float from `low` to `high` at which `reaches` is true, by bisecting their bits.
+    """Return the least float from `low` to `high` at which `reaches` is true.
 
-    So it needs no scale, and lands exactly on a jump. It stops sooner if `is_close` holds of
-    every bracket.
+    Bisecting the floats' bit patterns needs no scale, and lands exactly on a jump. The search may
+    stop early once `is_close` is true of the ends of every bracket.
     """
     bits = jnp.finfo(low.dtype).bits
     whole = jnp.dtype(f"int{bits}")
 
     def ordered(raw: Array) -> Array:
+        """Map bit patterns to integers in the floats' order. The map is its own inverse."""
         return jnp.where(raw < 0, jnp.iinfo(whole).min - raw, raw)
 
     def as_float(place: Array) -> Array:
         x = lax.bitcast_convert_type(ordered(place), low.dtype)
-        # Some devices take a subnormal number for zero, and some only in arithmetic.
+        # Some devices always treat a subnormal number as zero, and others only in arithmetic.
         return jnp.where(jnp.abs(x) < jnp.finfo(low.dtype).tiny, 0.0, x)
 
-    def halve(_: int, ends: tuple[Array, Array]) -> tuple[Array, Array]:
+    def halve(ends: tuple[Array, Array]) -> tuple[Array, Array]:
         middle = (ends[0] & ends[1]) + ((ends[0] ^ ends[1]) >> 1)
         reached = reaches(as_float(middle)) | (middle == ends[1])
         return jnp.where(reached, ends[0], middle + 1), jnp.where(reached, middle, ends[1])
 
+    def is_open(is_close: Callable[[Array, Array], Array], ends: tuple[Array, Array]) -> Array:
+        return (ends[0] < ends[1]) & ~is_close(as_float(ends[0] - 1), as_float(ends[1]))
+
+    unfinished = None if is_close is None else partial(is_open, is_close)
     first, last = (ordered(lax.bitcast_convert_type(end, whole)) for end in (low, high))
-    if is_close is None or on_accelerator():
-        return as_float(lax.fori_loop(0, bits, halve, (first, last))[1])
-
-    def goes_on(state: tuple[Array, Any]) -> Array:
-        steps, (left, right) = state
-        is_open = (left < right) & ~is_close(as_float(left - 1), as_float(right))
-        return (batch_max(is_open.sum()) > 0) & (steps < bits)
-
-    def narrow(state: tuple[Array, Any]) -> tuple[Array, Any]:
-        return state[0] + _HALVINGS, lax.fori_loop(0, _HALVINGS, halve, state[1])
-
-    return as_float(lax.while_loop(goes_on, narrow, (jnp.int32(0), (first, last)))[1][1])
+    return as_float(iterate(halve, (first, last), bits, unfinished)[1])
 
 
-def moving_root(fn: Callable[[Array], Array], root: Array, jumps: Array | None = None) -> Array:
-    """A root of rising, elementwise `fn`, with its derivatives in whatever `fn` closes over.
+def implicit_root(fn: Callable[[Array], Array], root: Array, jumps: Array | None = None) -> Array:
+    """Return `root`, a root of the increasing elementwise `fn`, with its implicit derivatives.
 
-    A root that lies on one of the function's `jumps` moves with that.
+    The derivatives are in whatever `fn` closes over. A root that lies on one of the function's
+    `jumps` has the derivatives of that jump's position.
     """
     root = lax.stop_gradient(root)
     smooth = lax.custom_root(
         fn,
         root,
-        lambda _, known: known,
-        lambda slope, change: safe_divide(change, slope(jnp.ones_like(change))),
+        lambda _, found: found,
+        lambda linear, change: safe_divide(change, linear(jnp.ones_like(change))),
     )
     if jumps is None:
         return smooth
@@ -152,7 +152,7 @@ def moving_root(fn: Callable[[Array], Array], root: Array, jumps: Array | None =
 
 
 def _next_fraction(a: Array, b: Array, c: Array, fa: Array, fb: Array, fc: Array) -> Array:
-    """How far from a to b inverse quadratic interpolation goes; half where it is unsafe."""
+    """Return the step of inverse quadratic interpolation as a fraction of b − a, or ½ if unsafe."""
     position, value = (a - b) / (c - b), (fa - fb) / (fc - fb)
     safe = (value**2 < position) & ((1 - value) ** 2 < 1 - position)
     fraction = fa / (fb - fa) * (fc / (fb - fc))

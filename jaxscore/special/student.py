@@ -1,16 +1,17 @@
-"""Student's t distribution for any df, differentiable in df too.
+"""Student's t distribution for any degrees of freedom df, and differentiable in df.
 
-The tail is half the incomplete beta function I_w(df / 2, ½), with w = df / (df + x²). Its power
-series, all of positive terms, raises the first shape by ten. What remains is erfc plus a short
-polynomial (the large-shape expansion of DiDonato and Morris), so one formula serves every df.
+The tail is half the incomplete beta function I_w(df / 2, ½), with w = df / (df + x²). Ten terms of
+its power series, all positive, raise the first shape by ten. What remains is a normal tail plus a
+short polynomial (the large-shape expansion of DiDonato and Morris), so one formula serves every df.
 
-Far tails are reached through the root r = ±√(−log w), which stays small where x overflows.
+Far in a tail, a point is represented by its "root" r = ±√(−log w), which has the sign of x and
+stays small where x would overflow.
 """
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from functools import cache, partial
-from typing import Any, NamedTuple
+from typing import NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -23,7 +24,9 @@ from jaxscore.core.derivatives import is_zero
 from jaxscore.special import normal
 from jaxscore.special.ratios import exprel, log_complement, logrel, polynomial
 
-_SHIFT = 10
+T = TypeVar("T")
+
+_SHIFT = 10  # terms of the power series
 # (sinh(t / 2) / (t / 2))^(−½) in powers of t².
 _EXPANSION = (
     1.0,
@@ -38,15 +41,18 @@ _HUGE = 1e17  # beyond this, 1 + x² is x²
 
 
 def as_df(df: Numbers) -> Array:
+    """Return the degrees of freedom as an array, and check that concrete values are positive."""
     return as_floats(df, "df", lambda host: host > 0, "be positive")
 
 
 def usable(df: Array, valid: Array) -> Array:
-    """Harmless where not valid, and in place of a huge df one as normal to rounding error."""
+    """Return df with a placeholder where it is not valid, capped where the t is already normal."""
     return jnp.minimum(jnp.where(valid, df, 30.0), 1e20 if is_double(df) else 1e10)
 
 
 class _Constants(NamedTuple):
+    """The coefficients of the CDF's formula, which depend only on df."""
+
     peak: Array  # the density of x / √df at zero
     series: list[Array]
     remainder: list[Array]
@@ -54,7 +60,7 @@ class _Constants(NamedTuple):
 
 @cache
 def _remainder_matrix() -> np.ndarray:
-    """Row k gives the remainder's coefficient of r^(2k), in powers of 1 / (df / 2 + 9¾)."""
+    """Return a matrix whose row k is the coefficient of r^(2k) in powers of 1 / (df / 2 + 9¾)."""
     size = 2 * len(_EXPANSION) - 2
     rows = np.zeros((size + 1, size + 1))
     for k in range(size, 0, -1):
@@ -65,7 +71,7 @@ def _remainder_matrix() -> np.ndarray:
 
 @jax.jit
 def constants_of(df: Array) -> _Constants:
-    """For a scalar df. Matrix products keep this to a few kernels, outside the loop over points."""
+    """Return the coefficients for a scalar df. Matrix products keep them to a few small kernels."""
     shifted, doubled = df / 2 + (_SHIFT - 0.25), df + np.arange(0, 2 * _SHIFT, 2, dtype=df.dtype)
     matrix = _remainder_matrix().astype(df.dtype)
     powers = jnp.exp(-np.arange(1, len(matrix) + 1, dtype=df.dtype) * jnp.log(shifted))
@@ -79,22 +85,23 @@ def constants_of(df: Array) -> _Constants:
 
 @jax.custom_jvp
 def log_peak(df: Array) -> Array:
-    """The log density at zero."""
+    """Return the log density at zero."""
     return jnp.log(constants_of(df).peak * lax.rsqrt(df))
 
 
 @log_peak.defjvp
-def _log_peak_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
-    value, slope = with_slope(log_peak.fun, *primals)
-    return value, slope * tangents[0]
+def _log_peak_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
+    value, in_df = value_and_derivative(log_peak.fun, *primals)
+    return value, in_df * tangents[0]
 
 
-def with_slope(fn: Callable[[Array], Any], df: Array) -> Any:
-    """A value and its slope. Forward mode is far cheaper than reverse through the constants."""
+def value_and_derivative(fn: Callable[[Array], T], df: Array) -> tuple[T, T]:
+    """Return `fn(df)` and its derivative. Forward mode is far cheaper here than reverse mode."""
     return jax.jvp(fn, (df,), (jnp.ones_like(df),))
 
 
 def to_root(x: Array, df: Array) -> Array:
+    """Return the root ±√log(1 + x² / df), with the sign of x."""
     t = x * lax.rsqrt(df)
     huge, small = jnp.abs(t) > _HUGE, jnp.abs(t) < 1
     moderate = jnp.where(huge, 1.0, t)
@@ -104,16 +111,17 @@ def to_root(x: Array, df: Array) -> Array:
 
 
 def sine(root: Array) -> Array:
-    """x / √(df + x²)."""
+    """Return x / √(df + x²), given the root of x."""
     return root * jnp.sqrt(exprel(-root * root))
 
 
 def from_root(root: Array, df: Array) -> Array:
+    """Return the x that has this root."""
     return jnp.sqrt(df) * sine(root) * jnp.exp(root * root / 2)
 
 
 def log_kernel(x: Array, df: Array) -> Array:
-    """log(1 + x² / df), without overflow."""
+    """Return log(1 + x² / df), without overflow."""
     t = x * lax.rsqrt(df)
     huge = jnp.abs(t) > _HUGE
     return jnp.where(huge, 2.0, 1.0) * jnp.log1p(t * jnp.where(huge, jnp.sign(t), t))
@@ -121,11 +129,12 @@ def log_kernel(x: Array, df: Array) -> Array:
 
 @jax.jit
 def log_pdf(x: Array, df: Array) -> Array:
+    """Return the log density at x."""
     return log_peak(df) - (df + 1) / 2 * log_kernel(x, df)
 
 
 def _correction(root: Array, sine: Array, w: Array, constants: _Constants) -> Array:
-    """What the normal term exceeds the CDF by, divided by w^(df / 2)."""
+    """Return the normal term minus the CDF, divided by w^(df / 2)."""
     square = root * root
     remainder = root * polynomial(constants.remainder, square) * jnp.exp((0.25 - _SHIFT) * square)
     return sine * polynomial(constants.series, w) + remainder
@@ -146,37 +155,35 @@ def _cdf(x: Array, df: Array) -> Array:
 
 @jax.custom_jvp
 def cdf(x: Array, df: Array) -> Array:
-    """P(X ≤ x) for finite x."""
+    """Return P(X ≤ x), for finite x."""
     return _cdf(x, df)
 
 
-def _cdf_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
+def _cdf_jvp(primals: Sequence[Array], tangents: Sequence[Array]) -> tuple[Array, Array]:
     x, df = primals
     value = cdf(x, df)
-    slope = jnp.zeros_like(value)
+    tangent = jnp.zeros_like(value)
     if not is_zero(tangents[0]):
-        slope += jnp.exp(log_pdf(x, df)) * tangents[0]
+        tangent += jnp.exp(log_pdf(x, df)) * tangents[0]
     if not is_zero(tangents[1]):
-        in_df = with_slope(partial(_cdf, x), df)[1]
+        in_df = value_and_derivative(partial(_cdf, x), df)[1]
         near, bounded = nearly_normal(x, df)
-        slope += (
-            jnp.where(near, -jnp.exp(log_pdf(x, df)) * quantile_slope_in_df(bounded, df), in_df)
-            * tangents[1]
-        )
-    return value, slope
+        expansion = -jnp.exp(log_pdf(x, df)) * quantile_derivative_in_df(bounded, df)
+        tangent += jnp.where(near, expansion, in_df) * tangents[1]
+    return value, tangent
 
 
 cdf.defjvp(_cdf_jvp, symbolic_zeros=True)
 
 
 def nearly_normal(x: Array, df: Array) -> tuple[Array, Array]:
-    """Where the slope in df cancels too many digits, and x there."""
+    """Return a mask of where the derivative in df loses too many digits, and x masked by it."""
     near = df > (2e4 if is_double(df) else 50) * (1 + x * x)
     return near, jnp.where(near, x, 0.0)
 
 
-def quantile_slope_in_df(x: Array, df: Array) -> Array:
-    """The slope in df of the quantile that is now at x, from Fisher's expansion."""
+def quantile_derivative_in_df(x: Array, df: Array) -> Array:
+    """Return the derivative in df of the quantile that equals x, from Fisher's expansion."""
     square, inverse = x * x, 1 / df
     second = square * (1 - square) / 12
     return -x * inverse**2 * ((square + 1) / 4 + inverse * second)
@@ -184,7 +191,7 @@ def quantile_slope_in_df(x: Array, df: Array) -> Array:
 
 @jax.jit
 def log_tail(depth: Array, df: Array, constants: _Constants) -> tuple[Array, Array]:
-    """The log probability beyond the root `depth` ≥ 0, and the rate at which it falls."""
+    """Return the log probability beyond the root `depth` ≥ 0, and minus its derivative in depth."""
     square = depth * depth
     ratio = jnp.sqrt(exprel(-square))
     scaled = _correction(depth, depth * ratio, jnp.exp(-square), constants)
@@ -194,8 +201,8 @@ def log_tail(depth: Array, df: Array, constants: _Constants) -> tuple[Array, Arr
 
 @jax.jit
 def log_tails(x: Array, df: Array) -> tuple[Array, Array]:
-    """log P(X ≤ x) and log P(X > x)."""
+    """Return log P(X ≤ x) and log P(X > x)."""
     root = to_root(x, df)
-    less = log_tail(jnp.where(x < 0, -root, root), df, constants_of(df))[0]
-    more = log_complement(less)
-    return jnp.where(x < 0, less, more), jnp.where(x < 0, more, less)
+    smaller = log_tail(jnp.where(x < 0, -root, root), df, constants_of(df))[0]
+    larger = log_complement(smaller)
+    return jnp.where(x < 0, smaller, larger), jnp.where(x < 0, larger, smaller)

@@ -1,1 +1,1 @@
-"""The computations behind the commands."""
+"""The computing behind `jaxscore covar`, `jaxscore study` and the demo. It reads no files."""

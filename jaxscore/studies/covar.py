@@ -1,13 +1,18 @@
-"""The paper's section 6.2 for a market and several stocks, with each GARCH fit made once."""
+"""Forecasts and backtests CoVaR for a market and several stocks, as in the paper's section 6.2.
 
-from collections.abc import Iterator, Mapping
-from typing import Any, NamedTuple
+The conditional value at risk (CoVaR) is a quantile of one asset's return, given that another asset
+is in distress. This module is the computing behind `jaxscore covar`. It fits the copula by each of
+two methods, which share the same GARCH margins.
+"""
+
+from collections.abc import Iterator, Mapping, Sequence
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import jax
 import numpy as np
 from jaxtyping import Array
 
-from jaxscore.core.precision import widest
+from jaxscore.core.text import day_name
 from jaxscore.forecasts.joint import Joint
 from jaxscore.forecasts.marginal import marginal
 from jaxscore.risk._backtest import backtest_rows
@@ -21,73 +26,79 @@ from jaxscore.risk._rolling_covar import (
     METHODS,
     Design,
     RollingCovar,
-    between_margins,
     default_weight,
+    rolling_covar_given_margins,
 )
 from jaxscore.risk._windows import Progress, over_windows
+from jaxscore.runtime.precision import widest
 from jaxscore.weights._families import Weight
 
-REFERENCE = "likelihood"
+if TYPE_CHECKING:
+    import pandas as pd
+
+REFERENCE = "likelihood"  # the method that the other is compared with
+_LONG_HALT = 20  # this many equal returns in a row get a notice
+
+Pairs = Mapping[str, "pd.DataFrame"]
+"""Each stock's name, and a table whose two columns are the market's returns and the stock's."""
 Series = dict[str, np.ndarray]
-"""By name, a value for each day that is forecast and then for the next."""
+"""Arrays by name, with one value per day that is forecast, and a last one for the next day."""
 
 
 class Stock(NamedTuple):
+    """The study's results for one stock."""
+
     name: str
-    returns: Any  # a DataFrame of the market's and its own, on the days that are forecast
-    copulas: dict[str, Series]  # the parameters, by method
-    risks: dict[str, Series]  # the measures, `converged` and `at_bound`, by method
-    margins: Series  # the parameters, such as `market_alpha`
+    returns: "pd.DataFrame"  # the market's and the stock's, on the days that are forecast
+    copulas: dict[str, Series]  # the copula's parameters, by method
+    risks: dict[str, Series]  # the risk measures, `converged` and `at_bound`, by method
+    margins: Series  # the GARCH parameters, such as `market_alpha`
     backtest: Rows
 
 
-def total_steps(pairs: Mapping[str, Any], window: int) -> int:
-    """What `study` reports in all: a step for each window of each fit and backtest."""
+def total_steps(pairs: Pairs, window: int) -> int:
+    """Return how many steps `study` reports: one per window of each fit and of the backtest."""
     return sum(len(pair) - window + 1 for pair in pairs.values()) * (3 + len(METHODS))
 
 
 def study(
-    pairs: Mapping[str, Any],
-    design: Design,
-    weight: Weight | None,
-    of_stock: bool,
-    progress: Progress,
+    pairs: Pairs, design: Design, weight: Weight | None, of_stock: bool, progress: Progress
 ) -> Iterator[Stock]:
-    """Both methods and their backtest, for one stock after another.
+    """Fit the model by both methods and backtest it, and yield the results for each stock.
 
-    Each pair is a DataFrame of the market's returns and a stock's. The risk is the market's given
-    the stock's distress, or with `of_stock` the reverse.
+    The risk is the market's given the stock's distress, or the reverse if `of_stock` is true. The
+    market's GARCH fits are made once for all the stocks that have the same days as the longest
+    pair.
     """
-    longest, kept = max(pairs.values(), key=len).index, None
-    order = slice(None, None, -1 if of_stock else 1)
+    longest, shared_fit = max(pairs.values(), key=len).index, None
     for name, pair in pairs.items():
         count = len(pair) - design.window + 1
         with widest(()) as dtype:
             market, stock = pair.to_numpy(dtype).T.copy()
-            if kept is not None and pair.index.equals(longest):
-                market_fit = kept
+            if shared_fit is not None and pair.index.equals(longest):
+                market_fit = shared_fit
                 progress(count)
             else:
                 market_fit = fitted_windows(market, design.window, design.model, progress=progress)
-                kept = market_fit if pair.index.equals(longest) else kept
-            fits: Any = (
-                market_fit,
-                fitted_windows(stock, design.window, design.model, progress=progress),
-            )
-            returns: Any = (market, stock)[order]
+                shared_fit = market_fit if pair.index.equals(longest) else shared_fit
+            stock_fit = fitted_windows(stock, design.window, design.model, progress=progress)
+            returns = (stock, market) if of_stock else (market, stock)
+            fits = (stock_fit, market_fit) if of_stock else (market_fit, stock_fit)
             h = weight or default_weight(returns, design.window)
             copulas, risks, results = {}, {}, {}
             for method in METHODS:
-                own = design._replace(method=method)
-                results[method] = between_margins(returns, fits[order], own, h, progress)
-                copulas[method], risks[method] = _daily(results[method], of_stock)
+                variant = design._replace(method=method)
+                results[method] = rolling_covar_given_margins(returns, fits, variant, h, progress)
+                copulas[method], risks[method] = _daily(results[method], design, of_stock)
         y = np.stack(returns, 1)[design.window :]
         rows = backtest_rows(results, y, REFERENCE, h, design.level, design.distress)
         progress(count)
-        yield Stock(name, pair.iloc[design.window :], copulas, risks, _parameters(*fits), rows)
+        margins = _garch_parameters(market_fit, stock_fit)
+        yield Stock(name, pair.iloc[design.window :], copulas, risks, margins, rows)
 
 
-def _parameters(market: Fitted, stock: Fitted) -> Series:
+def _garch_parameters(market: Fitted, stock: Fitted) -> Series:
+    """Return the parameters of both margins, with names such as `market_alpha`."""
     return {
         f"{role}_{name}": value
         for role, fit in (("market", market), ("stock", stock))
@@ -96,12 +107,14 @@ def _parameters(market: Fitted, stock: Fitted) -> Series:
     }
 
 
-def _daily(result: RollingCovar, of_stock: bool) -> tuple[Series, Series]:
+def _daily(result: RollingCovar, design: Design, of_stock: bool) -> tuple[Series, Series]:
+    """Return the copula's parameters and the risk measures, for each day and for the next day."""
+
     def with_next(name: str) -> Any:
         both = getattr(result, name), getattr(result.next, name)
         return jax.tree.map(lambda a, b: np.concatenate([a, np.asarray(b)[None]]), *both)
 
-    levels = np.array([result._design.level, result._design.distress], result.covar.dtype)
+    levels = np.array([design.level, design.distress], result.covar.dtype)
     risks = {name: with_next(name) for name in ("var", "covar", "converged")}
     risks["at_bound"] = np.broadcast_to(at_bound(with_next("copula")), risks["var"].shape)
     risks |= over_windows(
@@ -113,7 +126,55 @@ def _daily(result: RollingCovar, of_stock: bool) -> tuple[Series, Series]:
 
 @jax.jit(static_argnums=3)
 def _measures(joint: Joint, level: Array, distress: Array, of_stock: bool) -> dict[str, Array]:
-    """The MES is always the stock's, given the market's distress."""
-    own = all_measures(joint, level, distress)
-    usual = own if of_stock else all_measures(marginal(joint, [1, 0]), level, distress)
-    return {"delta_covar": own.delta_covar, "coes": own.coes, "mes": usual.mes}
+    """Return ΔCoVaR, the conditional expected shortfall and the marginal expected shortfall.
+
+    The marginal expected shortfall is always the stock's, given the market's distress.
+    """
+    wanted = all_measures(joint, level, distress)
+    stock = wanted if of_stock else all_measures(marginal(joint, [1, 0]), level, distress)
+    return {"delta_covar": wanted.delta_covar, "coes": wanted.coes, "mes": stock.mes}
+
+
+def ranked(stocks: Sequence[Stock]) -> list[Stock]:
+    """Return the stocks in order of the next day's ΔCoVaR, with the most negative first."""
+    values = [stock.risks[REFERENCE]["delta_covar"][-1] for stock in stocks]
+    return [stocks[i] for i in np.argsort(values, kind="stable")]
+
+
+def usable_pairs(pairs: Pairs, window: int, box: float | None) -> tuple[Pairs, list[str]]:
+    """Return the pairs that are long enough to backtest, and notices about the data.
+
+    `box` is the half-width of the level-set score's weight, if the user has chosen one.
+    """
+    kept = {name: pair for name, pair in pairs.items() if len(pair) > window}
+    if not kept:
+        raise ValueError(
+            f"Too few rows: a window of {window} days needs more returns than that, but the series "
+            f"share {max(map(len, pairs.values()))}. Lower --window, or give more days."
+        )
+    notices = [notice for pair in kept.values() for notice in _check_returns(pair, window, box)]
+    return kept, notices + [
+        f"{name} is left out: it shares {len(pair):,} returns with the market, too few."
+        for name, pair in pairs.items()
+        if name not in kept
+    ]
+
+
+def _check_returns(pair: "pd.DataFrame", window: int, box: float | None) -> Iterator[str]:
+    """Raise an error for a series that cannot be modelled, and yield notices of doubtful ones."""
+    for name, series in pair.items():
+        # Prices that grow at a constant rate give returns that differ by rounding alone.
+        if np.ptp(series.iloc[:window]) <= 1e-9 * series.iloc[:window].abs().max():
+            where = " over the first window" if np.ptp(series) > 1e-9 * series.abs().max() else ""
+            raise ValueError(f"{name} is constant{where}, so it has no variance to model.")
+        run = series.groupby((series.diff() != 0).cumsum()).transform("size")
+        if run.max() >= _LONG_HALT:
+            yield (
+                f"{name} has {run.max():,} equal returns in a row from {day_name(run.idxmax())}, "
+                "which distort the fits that include them."
+            )
+        if box is not None and (outside := (series.abs() > box).mean()) > 0.01:
+            notice = f"{outside:.0%} of the returns of {name} lie outside --box {box:g}."
+            if outside > 0.5:
+                raise ValueError(f"{notice} Give it in the units of the returns, or leave it out.")
+            yield notice

@@ -1,4 +1,4 @@
-"""The paper's simulation study (its section 5.2): can the scores tell the truth from its rivals?"""
+"""The simulation of the paper's section 5.2: can the scores tell the truth from its rivals?"""
 
 from functools import partial
 from typing import NamedTuple
@@ -10,10 +10,10 @@ from jax import lax
 from jaxtyping import Array, Float
 
 from jaxscore import kernels, weights
+from jaxscore.engine.inputs import Kernel
 from jaxscore.forecasts.normal import MultivariateNormal
 from jaxscore.scores.convolve import convolve
 from jaxscore.scores.divergence import divergence
-from jaxscore.scores.inputs import Kernel
 from jaxscore.scores.l2 import l2_score
 from jaxscore.scores.level_set import level_set_score
 from jaxscore.weights._families import Weight
@@ -39,9 +39,9 @@ CANDIDATES = (
 
 
 class Design(NamedTuple):
-    """One of the paper's tables."""
+    """The kernel, weight function and levels of one of the paper's tables."""
 
-    surface: str
+    surface: str  # the name of the function g whose level sets are scored
     score_name: str
     weight_name: str
     exponent: int  # the table shows score differences × 10^exponent
@@ -50,6 +50,7 @@ class Design(NamedTuple):
     printed_levels: tuple[float, ...]
 
 
+# The levels that the paper prints, for the density, the CDF and the lower partial moment.
 _DENSITY = (0.018, 0.037, 0.055, 0.073, 0.092, 0.110, 0.129, 0.147, 0.165)
 _CDF = (0.035, 0.082, 0.138, 0.203, 0.277, 0.363, 0.462, 0.579, 0.731)
 _LPM = (0.016, 0.047, 0.094, 0.163, 0.261, 0.401, 0.611, 0.952, 1.628)
@@ -65,13 +66,18 @@ DESIGNS = (
 
 
 class Table(NamedTuple):
-    """Each candidate's mean score less the truth's: a column a level, then the L² score."""
+    """Each candidate's mean score minus the truth's.
+
+    `differences` has one row per candidate. It has one column per level, and then one for the L²
+    score.
+    """
 
     levels: np.ndarray
     differences: np.ndarray
 
     @property
     def truth_wins(self) -> np.ndarray:
+        """Return, for each column, whether the truth has a lower mean score than every rival."""
         return np.asarray((self.differences[1:] > 0).all(0))
 
 
@@ -82,22 +88,23 @@ def _forecast(candidates: Candidate | tuple[Candidate, ...]) -> MultivariateNorm
 
 
 def observe(key: Array, count: int) -> Float[Array, "T 2"]:
+    """Return `count` draws from the true distribution."""
     return _forecast(TRUTH).sample(key, count)
 
 
 def sampled_table(design: Design, y: Float[Array, "T 2"]) -> Table:
-    """The levels are the deciles of the truth's g at the observations."""
+    """Return the table for a sample, at the deciles of the truth's g at the observations."""
     levels = np.quantile(convolve(_forecast(TRUTH), y, kernel=design.kernel), DECILES)
-    return Table(
-        levels,
-        np.asarray(_differences(_forecast(CANDIDATES), y, levels, design.kernel, design.weight)),
-    )
+    differences = _differences(_forecast(CANDIDATES), y, levels, design.kernel, design.weight)
+    return Table(levels, np.asarray(differences))
 
 
 @jax.jit
 def _differences(
     candidates: MultivariateNormal, y: Array, levels: Array, kernel: Kernel, weight: Weight
 ) -> Array:
+    """Return each candidate's mean level-set scores and L² score, minus the first candidate's."""
+
     def means(forecast: MultivariateNormal) -> Array:
         sets = level_set_score(forecast, y, levels=levels, kernel=kernel, weight=weight)
         whole = l2_score(forecast, y, kernel=kernel, weight=weight, reduced=True)
@@ -108,13 +115,8 @@ def _differences(
 
 
 def population_table(design: Design) -> Table:
-    """What the table tends to as the observations grow, at the levels the paper prints."""
+    """Return the limit of the table as the sample grows, at the levels that the paper prints."""
     levels = np.array(design.printed_levels)
-    gap = partial(
-        divergence,
-        _forecast(CANDIDATES),
-        _forecast(TRUTH),
-        kernel=design.kernel,
-        weight=design.weight,
-    )
+    candidates, truth = _forecast(CANDIDATES), _forecast(TRUTH)
+    gap = partial(divergence, candidates, truth, kernel=design.kernel, weight=design.weight)
     return Table(levels, np.column_stack([gap(levels=levels), gap()]))

@@ -1,4 +1,4 @@
-"""The paper's section 6.1: pools of survey forecasts against their simple average."""
+"""Compares fitted pools of survey forecasts with their average, as in the paper's section 6.1."""
 
 from functools import partial
 from typing import NamedTuple
@@ -15,28 +15,45 @@ KERNELS = {"DQS'": kernels.Dirac(), "CRPS'": kernels.Heaviside()}
 
 
 class Experts(NamedTuple):
-    kept: np.ndarray  # which of the forecasters
+    """The forecasters who answer regularly, and their probabilities with the gaps filled in."""
+
+    kept: np.ndarray  # a mask over all the forecasters
     probs: np.ndarray  # (rounds, kept, bins)
-    filled: int
+    filled: int  # the number of missing forecasts that were filled in
 
 
 class Panel(NamedTuple):
+    """The experts' histograms and the outcome, for each round of the survey."""
+
     edges: np.ndarray  # (rounds, bins + 1)
     probs: np.ndarray  # (rounds, experts, bins)
-    y: np.ndarray
+    y: np.ndarray  # (rounds,)
     average: np.ndarray  # each expert's weight in the simple average
 
 
-class Gaps(NamedTuple):
-    """The pool's mean score less the simple average's, by the score fitted and the score judged."""
+class Variable(NamedTuple):
+    """One variable of the survey: its panel, and the labels of the panel's rounds and experts."""
 
-    difference: np.ndarray
-    pvalue: np.ndarray
+    panel: Panel
+    rounds: np.ndarray
+    forecasters: np.ndarray
+    filled: int  # the number of missing forecasts that were filled in
+
+
+class PoolResults(NamedTuple):
+    """Each pool's mean score minus the simple average's, and the weights of the pools."""
+
+    difference: np.ndarray  # (scores fitted, scores judged)
+    pvalue: np.ndarray  # of the one-sided Diebold-Mariano test that the pool is better
     weights: np.ndarray  # (scores fitted, rounds, experts), without the padding
 
 
 def regular_experts(probs: np.ndarray, most_missing: int) -> Experts:
-    """A gap is filled by the mean of the others kept or, if none of them answered, of all."""
+    """Keep the forecasters who miss at most `most_missing` rounds, and fill in their gaps.
+
+    A gap is filled with the mean of the kept forecasters who answered in that round. If none of
+    them answered, it is filled with the mean of everyone who did.
+    """
     missing = np.isnan(probs[..., 0])
     kept = missing.sum(0) <= most_missing
     donors = ~missing & (kept | missing[:, kept].all(1, keepdims=True))
@@ -45,27 +62,33 @@ def regular_experts(probs: np.ndarray, most_missing: int) -> Experts:
     return Experts(kept, filled[:, kept], int(missing[:, kept].sum()))
 
 
-def of_one_shape(panels: list[Panel]) -> list[Panel]:
-    """With empty bins and copies of an expert, which change no pool, so that they compile once."""
+def pad_to_one_shape(panels: list[Panel]) -> list[Panel]:
+    """Pad the panels to one shape, so that they share their compiled code.
+
+    The padding is empty bins and copies of the last expert, which change no pool.
+    """
     experts, bins = np.max([panel.probs.shape[1:] for panel in panels], 0)
 
     def padded(panel: Panel) -> Panel:
-        _, own, used = panel.probs.shape
-        probs = np.pad(panel.probs, ((0, 0), (0, experts - own), (0, 0)), "edge")
+        _, own_experts, own_bins = panel.probs.shape
+        probs = np.pad(panel.probs, ((0, 0), (0, experts - own_experts), (0, 0)), "edge")
         return panel._replace(
-            edges=np.pad(panel.edges, ((0, 0), (0, bins - used)), "edge"),
-            probs=np.pad(probs, ((0, 0), (0, 0), (0, bins - used))),
-            average=np.pad(panel.average, (0, experts - own)),
+            edges=np.pad(panel.edges, ((0, 0), (0, bins - own_bins)), "edge"),
+            probs=np.pad(probs, ((0, 0), (0, 0), (0, bins - own_bins))),
+            average=np.pad(panel.average, (0, experts - own_experts)),
         )
 
     return list(map(padded, panels))
 
 
-def gaps(panel: Panel, window: int, delay: int, horizon: int) -> Gaps:
-    """h is uniform over the range of all the outcomes, as in the paper."""
+def compare_pools(panel: Panel, window: int, delay: int, horizon: int) -> PoolResults:
+    """Fit a rolling pool by each score, and test it against the simple average by each score.
+
+    The weight function h is uniform over the range of all the outcomes, as in the paper.
+    """
     edges, probs, y, average = panel
     h, later = weights.Uniform(y.min(), y.max()), slice(window + delay, None)
-    experts = [Histogram(edges, own) for own in probs.swapaxes(0, 1)]
+    experts = [Histogram(edges, expert) for expert in probs.swapaxes(0, 1)]
     pool = partial(rolling_combine, experts, y, window=window, delay=delay, weight=h, reduced=True)
     fitted = [pool(kernel=kernel).weights for kernel in KERNELS.values()]
     # A round's experts share their bins, so their pool is a histogram too.
@@ -78,5 +101,6 @@ def gaps(panel: Panel, window: int, delay: int, horizon: int) -> Gaps:
     )
     test = diebold_mariano(scores[1:], scores[:1], horizon=horizon, alternative="less")
     count = np.count_nonzero(average)
-    weights_of = np.add.reduceat(np.stack(fitted), range(count), axis=-1)  # copies are the last's
-    return Gaps(np.asarray(test.difference), np.asarray(test.pvalue), weights_of)
+    # The padding copies the last expert, so the weights of the copies are added to that expert's.
+    unpadded = np.add.reduceat(np.stack(fitted), range(count), axis=-1)
+    return PoolResults(np.asarray(test.difference), np.asarray(test.pvalue), unpadded)

@@ -1,4 +1,4 @@
-"""One variable's factor of a product weight, with its integrals in closed form."""
+"""The one-variable factors of a product weight, with their integrals in closed form."""
 
 from typing import Self, TypeAlias
 
@@ -13,21 +13,26 @@ from jaxscore.special.powers import scaled_power, shifted_moment
 
 @pytree
 class BoxFactor:
-    """h = `height` from `low` to `high`."""
+    """The factor h(z) = `height` for `low` ≤ z ≤ `high`, and 0 elsewhere."""
 
     low: Array
     high: Array
     height: Array
-    bounded: tuple[bool, bool] = static()  # below and above; for several variables, if any is
+    bounded: tuple[bool, bool] = static()  # Below and above. In a stack, true if any variable is.
 
     def shifted(self, origin: Array) -> Self:
+        """Return the factor as a function of z − origin."""
         return with_fields(self, low=self.low - origin, high=self.high - origin)
 
     def mirrored(self) -> Self:
+        """Return the factor as a function of −z."""
         return with_fields(self, low=-self.high, high=-self.low, bounded=self.bounded[::-1])
 
     def motion(self) -> tuple[Array, Array, Array]:
-        """1, 0 and 1, with the derivatives of h's stretch, shift and mass as its fields change."""
+        """Return the stretch, shift and relative mass of h, measured against a fixed copy of h.
+
+        Their values are 1, 0 and 1. Their derivatives say how h moves as its fields change.
+        """
         fixed = lax.stop_gradient(self)
         stretch = jnp.ones_like(self.high)
         if all(self.bounded):
@@ -35,52 +40,55 @@ class BoxFactor:
         return stretch, self.high - stretch * fixed.high, stretch * self.height / fixed.height
 
     def clip(self, z: Array) -> Array:
-        """The nearest point where h matters."""
+        """Return the point nearest to z at which h is not negligible."""
         if self.bounded[0]:
             z = jnp.maximum(z, self.low)
         return jnp.minimum(z, self.high) if self.bounded[1] else z
 
     def density(self, z: Array) -> Array:
+        """Return h(z)."""
         return jnp.where((z >= self.low) & (z <= self.high), self.height, 0.0)
 
     def mass(self, a: Array, b: Array) -> Array:
-        """∫ h from a to b."""
+        """Return ∫ h(z) dz from a to b."""
         return self.height * (self.clip(b) - self.clip(a))
 
     def moments_above(self, a: Array, order: int) -> list[Array]:
-        """∫ (z − a)^k / k! h(z) from a upwards, for k = 0, ..., order."""
+        """Return ∫ h(z) (z − a)^k / k! dz from a upwards, for k = 0, ..., order."""
         start = self.clip(a)
         own = [self.height * scaled_power(self.high - start, k + 1) for k in range(order + 1)]
         return [shifted_moment(own[: k + 1], start - a) for k in range(order + 1)]
 
     def bump_mass(self, a: Array, b: Array, centre: Array, scale: Array) -> Array:
-        """∫ N(z; centre, scale²) h(z) from a to b."""
+        """Return ∫ N(z; centre, scale²) h(z) dz from a to b, where N is the normal density."""
         return self.height * normal.mass(self.clip(a), self.clip(b), centre, scale)
 
     def smoothed(self, centre: Array, scale: Array) -> Array:
-        """∫ N(z; centre, scale²) h(z) over the whole line."""
+        """Return ∫ N(z; centre, scale²) h(z) dz over the whole line."""
         if self.bounded == (False, False):
             return self.height * jnp.ones_like(centre)
         return self.height * normal.mass(self.low, self.high, centre, scale)
 
     def draw(self, u: Array, a: Array, b: Array) -> Array:
-        """Uniform numbers as draws from h between a and b."""
+        """Turn uniform numbers into draws from h, restricted to lie between a and b."""
         return self.clip(a) + u * (self.clip(b) - self.clip(a))
 
 
 @pytree
 class NormalFactor:
-    """h is a normal density. The methods mean what `BoxFactor`'s do."""
+    """The factor that is a normal density. `BoxFactor` documents the methods."""
 
     loc: Array
     scale: Array
 
     @property
     def bounded(self) -> tuple[bool, bool]:
+        """Both ends count as bounded, because the tails are negligible."""
         return True, True
 
     @property
     def high(self) -> Array:
+        """The point above which h is negligible."""
         return self.loc + normal.FAR * self.scale
 
     def shifted(self, origin: Array) -> Self:
@@ -116,11 +124,10 @@ class NormalFactor:
         return NormalFactor(self.loc, jnp.hypot(scale, self.scale)).density(centre)
 
     def draw(self, u: Array, a: Array, b: Array) -> Array:
-        # In the upper tail, counting downwards keeps the probabilities exact.
+        # In the upper tail, survival probabilities keep digits that the CDF would lose.
         side = jnp.where(a > self.loc, -1.0, 1.0)
-        first, last = (
-            normal.cdf(side * normal.standardise(z - self.loc, self.scale)) for z in (a, b)
-        )
+        ends = (side * normal.standardise(z - self.loc, self.scale) for z in (a, b))
+        first, last = map(normal.cdf, ends)
         p = jnp.maximum(first + u * (last - first), jnp.finfo(u.dtype).tiny)
         return self.loc + side * self.scale * normal.quantile(p)
 

@@ -1,12 +1,17 @@
-"""The weights users choose from."""
+"""The public weight functions.
+
+Each holds the user's arguments, and its `_measure` returns the form that the engine computes with.
+"""
 
 import math
 from abc import ABC, abstractmethod
-from typing import Any, ClassVar
+from collections.abc import Hashable
+from typing import ClassVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.typing import DTypeLike
 from jaxtyping import Array
 
 from jaxscore.core.arrays import (
@@ -14,10 +19,10 @@ from jaxscore.core.arrays import (
     Shape,
     as_floats,
     cast,
+    concrete_in_place,
     is_finite,
     is_positive,
     known,
-    known_in_place,
     per_variable,
     require,
     require_below,
@@ -32,28 +37,38 @@ from jaxscore.weights._measures import Distribution, Measure, Product
 
 _Ends = tuple[np.ndarray, np.ndarray] | None
 
-_MOST_LISTED = 64  # equal flags; they are part of a program's key, and may be one a case
+# More equal flags than this are stored as one. Flags are part of the key of a compiled program,
+# and there may be one per case.
+_MOST_LISTED = 64
 _MIXED_ENDS = (
     "A weight's end must be infinite for all cases or for none. Use a finite one beyond the data"
 )
 
 
 class Weight(ABC):
+    """The base class of weight functions."""
+
     @abstractmethod
-    def _measure(self, dim: int, dtype: Any) -> tuple[Measure, Array]:
-        """The measure, with harmless parameters in place of bad ones, and whether it is good."""
+    def _measure(self, dim: int, dtype: DTypeLike) -> tuple[Measure, Array]:
+        """Return the measure of one case in `dim` variables, and whether it is valid.
+
+        Placeholders stand in for invalid parameters, and the caller masks the result.
+        """
 
     def _support(self) -> _Ends:
-        """The ends of a box outside which h is as good as zero, if that is known."""
+        """Return the corners of a box outside which h is negligible, or None if not known."""
         return None
 
     def _by_case(self, event_shape: Shape) -> "Weight | None":
-        """If it differs by case, itself with a last axis of variables on each array."""
+        """Return None if all cases share the weight, and otherwise a weight to split by case.
+
+        Each array of that weight has its batch axes, and then exactly one more axis.
+        """
         return None
 
 
 class _Product(Weight, Labelled, Stackable):
-    """A weight with a factor for each variable, whose two arguments broadcast as y does."""
+    """A weight with one factor per variable, whose two arguments broadcast as y does."""
 
     _axes: ClassVar = {}
 
@@ -75,17 +90,20 @@ class _Product(Weight, Labelled, Stackable):
         return jax.tree.map(lambda a: a if event_shape and a.ndim else a[..., None], weight)
 
 
-def _if_known(low: Any, high: Any) -> _Ends:
-    return (
-        (low, high) if all(isinstance(a, np.ndarray | np.floating) for a in (low, high)) else None
-    )
+def _if_on_host(low: object, high: object) -> _Ends:
+    """Return the two ends if both are NumPy values, and otherwise None."""
+    on_host = all(isinstance(end, np.ndarray | np.floating) for end in (low, high))
+    return (np.asarray(low), np.asarray(high)) if on_host else None
 
 
-def _pair(**settings: Numbers) -> dict[str, Any]:
-    """Known values stay where they are, even under `jit`, and on the host they are float64."""
-    pair = {}
+def _checked_pair(**settings: Numbers) -> dict[str, Array | np.ndarray]:
+    """Return a weight's two arguments as arrays, after checking that they broadcast.
+
+    Concrete values stay on their device, even under `jit`. On the host they become float64.
+    """
+    pair: dict[str, Array | np.ndarray] = {}
     for name, value in settings.items():
-        array = known_in_place(value, name)
+        array = concrete_in_place(value, name)
         pair[name] = array.astype(float) if type(array) is np.ndarray else as_floats(value, name)
         if not pair[name].size:
             raise ValueError(f"{name} is empty: it has shape {pair[name].shape}.")
@@ -97,8 +115,11 @@ def _pair(**settings: Numbers) -> dict[str, Any]:
     return pair
 
 
-def _is_bounded(end: Any) -> tuple[bool, ...]:
-    """For each entry of the last axis, or all. A traced end counts as finite."""
+def _is_bounded(end: Array) -> tuple[bool, ...]:
+    """Return whether the end is finite, as one flag per entry of its last axis or one for all.
+
+    A traced end counts as finite.
+    """
     if isinstance(end, jax.core.Tracer) or isinstance(finite := is_finite(end), jax.core.Tracer):
         return (True,)
     rows = finite.reshape(-1, end.shape[-1] if end.ndim else 1)
@@ -108,24 +129,30 @@ def _is_bounded(end: Any) -> tuple[bool, ...]:
     return tuple(rows[0].tolist())
 
 
-def _box(weight: Any, bounded: Any, dim: int, dtype: Any) -> tuple[Array, Array, Array]:
-    weight = aligned(weight, 1)
+def _box(weight: "Uniform | Lebesgue", bounded: np.ndarray, dtype: DTypeLike) -> tuple[Array, ...]:
+    """Return a box's two corners, with placeholders if it is invalid, and whether it is valid.
+
+    `bounded` has shape (2, d), and says which of the lower and upper ends must be finite.
+    """
+    weight, dim = aligned(weight, 1), bounded.shape[1]
     low = per_variable(weight.low, "The weight's low", dim, dtype)
     high = per_variable(weight.high, "The weight's high", dim, dtype)
     valid = ((low < high) & (jnp.isfinite(jnp.stack([low, high])) == bounded).all(0)).all()
-    spare = np.where(bounded, 1.0, np.inf).astype(dtype)
-    return jnp.where(valid, low, -spare[0]), jnp.where(valid, high, spare[1]), valid
+    placeholder = np.where(bounded, 1.0, np.inf).astype(dtype)
+    return jnp.where(valid, low, -placeholder[0]), jnp.where(valid, high, placeholder[1]), valid
 
 
 @pytree
 class Uniform(_Product):
-    """h = 1 / Π (`high` − `low`) on a box, and 0 outside it.
+    """A weight that is the uniform density on a box.
 
-    See Section 5.2 of the paper.
+    h(z) = 1 / Π (`high` − `low`) inside the box, and h(z) = 0 outside it. See Section 5.2 of the
+    paper.
 
     Args:
-        low: The lower corner. It broadcasts as y does, so each case may have its own.
-        high: The upper corner, likewise.
+        low: The lower corner, which must be finite. It broadcasts as the observations y do, so each
+            case may have its own.
+        high: The upper corner, which must be finite and broadcasts in the same way.
 
     >>> print(js.crps(js.Ensemble([1, 3]), 2, weight=js.weights.Uniform(0, 4)))
     0.125
@@ -135,7 +162,7 @@ class Uniform(_Product):
     high: Array
 
     def __init__(self, low: Numbers, high: Numbers) -> None:
-        set_fields(self, **_pair(low=low, high=high))
+        set_fields(self, **_checked_pair(low=low, high=high))
         require_below(self.low, self.high)
         require(
             all(_is_bounded(self.low) + _is_bounded(self.high)),
@@ -143,22 +170,25 @@ class Uniform(_Product):
         )
 
     def _support(self) -> _Ends:
-        return _if_known(self.low, self.high)
+        return _if_on_host(self.low, self.high)
 
-    def _measure(self, dim: int, dtype: Any) -> tuple[Measure, Array]:
+    def _measure(self, dim: int, dtype: DTypeLike) -> tuple[Measure, Array]:
         bounded = np.ones((2, dim), bool)
-        low, high, valid = _box(self, bounded, dim, dtype)
+        low, high, valid = _box(self, bounded, dtype)
         return Product.of_box(low, high, 1 / (high - low), bounded), valid
 
 
 @pytree
 class Lebesgue(_Product):
-    """h = 1 on a box, and 0 outside it. `Lebesgue(low=t)` gives the threshold-weighted CRPS.
+    """A weight that is 1 on a box, which may be unbounded, and 0 outside it.
+
+    `Lebesgue(low=t)` turns the continuous ranked probability score (CRPS) into the
+    threshold-weighted CRPS.
 
     Args:
-        low: The lower corner, which may be infinite for all cases or for none. It broadcasts as y
-            does, so each case may have its own.
-        high: The upper corner, likewise.
+        low: The lower corner. It broadcasts as the observations y do, so each case may have its
+            own. A variable's end may be infinite for all cases or for none.
+        high: The upper corner, to which the same rules apply.
 
     >>> print(js.crps(js.Ensemble([1, 3]), 2, weight=js.weights.Lebesgue(low=2)))
     0.25
@@ -169,12 +199,12 @@ class Lebesgue(_Product):
     _bounded: tuple[tuple[bool, ...], tuple[bool, ...]] = static(shown=False)
 
     def __init__(self, low: Numbers = -math.inf, high: Numbers = math.inf) -> None:
-        set_fields(self, **_pair(low=low, high=high))
+        set_fields(self, **_checked_pair(low=low, high=high))
         require_below(self.low, self.high)
         set_fields(self, _bounded=(_is_bounded(self.low), _is_bounded(self.high)))
 
     def _support(self) -> _Ends:
-        return _if_known(self.low, self.high)
+        return _if_on_host(self.low, self.high)
 
     def _by_case(self, event_shape: Shape) -> "Weight | None":
         by_case = super()._by_case(event_shape)
@@ -183,19 +213,22 @@ class Lebesgue(_Product):
         require(all(len(set(ends)) == 1 for ends in self._bounded), _MIXED_ENDS)
         return with_fields(by_case, _bounded=tuple(ends[:1] for ends in self._bounded))
 
-    def _measure(self, dim: int, dtype: Any) -> tuple[Measure, Array]:
+    def _measure(self, dim: int, dtype: DTypeLike) -> tuple[Measure, Array]:
         bounded = np.stack([np.resize(ends, dim) for ends in self._bounded])
-        low, high, valid = _box(self, bounded, dim, dtype)
+        low, high, valid = _box(self, bounded, dtype)
         return Product.of_box(low, high, jnp.ones(dim, dtype), bounded), valid
 
 
 @pytree
 class Normal(_Product):
-    """h(z) = Π φ((z − `loc`) / `scale`) / `scale`, the density of independent normal variables.
+    """A weight that is the density of independent normal variables.
+
+    h(z) = Π φ((z − `loc`) / `scale`) / `scale`, where φ is the standard normal density and the
+    product is over the variables.
 
     Args:
-        loc: Their means. It broadcasts as y does, so each case may have its own.
-        scale: Their standard deviations, likewise.
+        loc: The means. They broadcast as the observations y do, so each case may have its own.
+        scale: The standard deviations, which must be positive and broadcast in the same way.
 
     >>> print(f"{js.crps(js.Ensemble([-1]), 1, weight=js.weights.Normal(0, 1)):.4f}")
     0.6827
@@ -205,14 +238,14 @@ class Normal(_Product):
     scale: Array
 
     def __init__(self, loc: Numbers, scale: Numbers) -> None:
-        set_fields(self, **_pair(loc=loc, scale=scale))
+        set_fields(self, **_checked_pair(loc=loc, scale=scale))
         require(abs(self.loc) < math.inf, "loc must be finite")
         require(is_positive(self.scale), "scale must be positive and finite")
 
     def _support(self) -> _Ends:
-        return _if_known(self.loc - 8 * self.scale, self.loc + 8 * self.scale)
+        return _if_on_host(self.loc - 8 * self.scale, self.loc + 8 * self.scale)
 
-    def _measure(self, dim: int, dtype: Any) -> tuple[Measure, Array]:
+    def _measure(self, dim: int, dtype: DTypeLike) -> tuple[Measure, Array]:
         weight = aligned(self, 1)
         loc = per_variable(weight.loc, "The weight's loc", dim, dtype)
         scale = per_variable(weight.scale, "The weight's scale", dim, dtype)
@@ -223,10 +256,13 @@ class Normal(_Product):
 
 @pytree
 class Density(Weight):
-    """h is the density of any one distribution, such as a correlated normal or a climatology.
+    """A weight that is the density of one distribution, such as a climatology.
+
+    h(z) is the density of `forecast` at z. The variables may be dependent, as in a correlated
+    normal.
 
     Args:
-        forecast: That distribution, with no batch axis.
+        forecast: The distribution, as a forecast with no batch axes.
 
     >>> h = js.weights.Density(js.Histogram([0, 1, 2], [3, 1]))
     >>> print(f"{js.crps(js.Ensemble([0]), 1, weight=h):.2f}")
@@ -241,26 +277,24 @@ class Density(Weight):
         if forecast.batch_shape:
             raise ValueError(
                 f"A weight is one distribution, but this one has batch shape "
-                f"{forecast.batch_shape}. Use jax.vmap for a weight a case."
+                f"{forecast.batch_shape}. Use jax.vmap for one weight per case."
             )
         set_fields(self, forecast=forecast)
 
     def _support(self) -> _Ends:
-        edges = (
-            known(self.forecast.edges, "edges") if isinstance(self.forecast, Histogram) else None
-        )
+        forecast = self.forecast
+        edges = known(forecast.edges, "edges") if isinstance(forecast, Histogram) else None
         return None if edges is None else (edges.min(), edges.max())
 
     def _by_case(self, event_shape: Shape) -> "Weight | None":
-        """Only `vmap` and `scan` can give the distribution a batch."""
+        """Split a batch of distributions, which only `vmap` or `scan` can have produced."""
         if not (batch := self.forecast.batch_shape):
             return None
-        structure: Any
         leaves, structure = jax.tree.flatten(with_batch_shape(aligned(self.forecast), batch))
         shapes = tuple(leaf.shape[len(batch) :] for leaf in leaves)
         return _DensityRows([leaf.reshape(*batch, -1) for leaf in leaves], structure, shapes)
 
-    def _measure(self, dim: int, dtype: Any) -> tuple[Measure, Array]:
+    def _measure(self, dim: int, dtype: DTypeLike) -> tuple[Measure, Array]:
         if self.forecast.batch_shape:
             raise ValueError("This function takes one weight for all cases, not one per case.")
         law, valid = cast(self.forecast, dtype)._law()
@@ -271,12 +305,12 @@ class Density(Weight):
 
 @pytree
 class _DensityRows(Weight):
-    """One `Density` per case, with each parameter flattened to one axis after the batch's."""
+    """One `Density` per case, with each parameter flattened to one axis after the batch axes."""
 
     rows: list[Array]
-    structure: Any = static()
+    structure: Hashable = static()  # The forecast's tree structure.
     shapes: tuple[Shape, ...] = static()
 
-    def _measure(self, dim: int, dtype: Any) -> tuple[Measure, Array]:
-        forecast = self.structure.unflatten(map(jnp.reshape, self.rows, self.shapes))
+    def _measure(self, dim: int, dtype: DTypeLike) -> tuple[Measure, Array]:
+        forecast = jax.tree.unflatten(self.structure, map(jnp.reshape, self.rows, self.shapes))
         return unchecked(Density, forecast=forecast)._measure(dim, dtype)

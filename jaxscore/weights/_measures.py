@@ -1,4 +1,8 @@
-"""A weight in the form the engine computes with: one case, in a known number of variables."""
+"""Measures, which are weights in the form that the engine computes with.
+
+A measure describes one case, in a known number of variables. It is either a `Product` of
+one-variable factors or the `Distribution` of a forecast.
+"""
 
 from collections.abc import Callable
 from typing import Any, TypeAlias
@@ -7,16 +11,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from jaxscore.core.points import (
-    Point,
-    as_point,
-    coordinates,
-    is_unrolled,
-    map_variables,
-    product,
-    stacked,
-    unrolled,
-)
+from jaxscore.core import points
+from jaxscore.core.points import Point, as_point, coordinates, map_variables, product, stacked
 from jaxscore.core.pytree import pytree, static, with_fields
 from jaxscore.forecasts.law import Law, with_density
 from jaxscore.special.correlated import Box
@@ -26,43 +22,43 @@ from jaxscore.weights._factors import BoxFactor, Factor, NormalFactor
 
 @pytree
 class Product:
-    """h(z) = Π h_j(z_j)."""
+    """The measure h(z) = Πⱼ hⱼ(zⱼ), with one factor per variable."""
 
-    factors: Any  # a `Factor` for each variable, in either form of a `Point`
+    factors: tuple[Factor, ...] | Factor  # One per variable, or many stacked on a first axis.
     dim: int = static()
-    bounded: tuple[bool, bool] = static()  # whether every variable is, below and above
+    bounded: tuple[bool, bool] = static()  # Whether all variables are bounded below, and above.
 
     is_separable = True
 
     @classmethod
     def of_box(cls, low: Array, high: Array, height: Array, bounded: np.ndarray) -> "Product":
-        """h = Π height on a box. `bounded`, (2, d), says which ends are finite."""
+        """Return h = Π `height` on a box. `bounded`, of shape (2, d), marks the finite ends."""
 
-        def flags(ends: Any) -> tuple[bool, bool]:
-            return bool(ends[0]), bool(ends[1])
-
-        factors = as_point(BoxFactor(low, high, height, flags(bounded.any(1))))
-        if is_unrolled(factors):
-            factors = tuple(
-                with_fields(a, bounded=flags(b)) for a, b in zip(factors, bounded.T, strict=True)
-            )
-        return cls(factors, len(low), flags(bounded.all(1)))
+        below, above = bounded.tolist()
+        factors = as_point(BoxFactor(low, high, height, (any(below), any(above))))
+        if isinstance(factors, tuple):
+            each = zip(factors, below, above, strict=True)
+            factors = tuple(with_fields(factor, bounded=(a, b)) for factor, a, b in each)
+        return cls(factors, len(low), (all(below), all(above)))
 
     @classmethod
     def of_normals(cls, loc: Array, scale: Array) -> "Product":
+        """Return the density of independent normal variables."""
         return cls(as_point(NormalFactor(loc, scale)), len(loc), (True, True))
 
     @property
     def axes(self) -> tuple[Any, ...]:
-        """The factors one by one, for the methods that serve only a few variables."""
-        return unrolled(self.factors)
+        """The factors as a tuple, for the methods that serve only a few variables."""
+        return points.unrolled(self.factors)
 
     @property
     def _stored(self) -> tuple[Factor, ...]:
-        return self.factors if is_unrolled(self.factors) else (self.factors,)
+        """The factors as they are stored, in which a stack of many variables counts as one."""
+        return self.factors if isinstance(self.factors, tuple) else (self.factors,)
 
     @property
     def uniforms(self) -> int:
+        """The number of uniform numbers that `draws` takes per draw."""
         return self.dim
 
     @property
@@ -75,57 +71,65 @@ class Product:
 
     @property
     def is_box(self) -> bool:
-        """Whether h is constant where it is not zero."""
+        """True if h is constant wherever it is not zero."""
         return isinstance(self._stored[0], BoxFactor)
 
     @property
     def is_flat(self) -> bool:
-        """Whether h = 1 everywhere."""
+        """True if h = 1 everywhere."""
         return not any(any(factor.bounded) for factor in self._stored)
 
-    def each(self, fn: Callable[..., Any], *inputs: Any) -> Any:
-        """`fn` of each variable's factor, and its part of the inputs."""
+    def each(self, fn: Callable[..., object], *inputs: Point) -> Any:
+        """Apply `fn` to each variable's factor and that variable's part of the inputs."""
         return map_variables(fn, self.factors, *inputs)
 
     def shifted(self, origin: Array) -> "Product":
+        """Return the measure as a function of z − origin."""
         return with_fields(self, factors=self.each(lambda h, x: h.shifted(x), origin))
 
     def mirrored(self) -> "Product":
+        """Return the measure as a function of −z."""
         return Product(self.each(lambda h: h.mirrored()), self.dim, self.bounded[::-1])
 
     def nearest(self, point: Array) -> Array:
+        """Return the point nearest to `point` at which h is not negligible."""
         return stacked(self.each(lambda h, x: h.clip(x), point))
 
     def density(self, z: Point) -> Array:
+        """Return h(z)."""
         return product(self.each(lambda h, x: h.density(x), z))
 
     def box(self) -> Box | None:
-        """Where h is not zero, unless that is everywhere."""
+        """Return the corners of the box outside which h is zero, or None if h is never zero."""
         if self.is_flat or not self.is_box:
             return None
         return stacked(self.each(lambda h: h.low)), stacked(self.each(lambda h: h.high))
 
     def density_within(self, z: Point) -> Array:
-        """`density`, at points that only rounding could have put outside the box."""
+        """Return h(z) at points that lie in the box, even if rounding has put them just outside."""
         return product(self.each(lambda h: h.height)) if self.is_box else self.density(z)
 
     def mass_above(self, z: Point) -> Array:
+        """Return the integral of h over the points that are above z in every variable."""
         return product(self.each(lambda h, x: h.moments_above(x, 0)[0], z))
 
     def masses(self, start: Point, stop: Point) -> Point:
-        """Each factor's mass between two points, which for h = 1 is their difference."""
+        """Return each factor's mass between two points. For h = 1, that is their difference."""
         return self.each(lambda h, a, b: h.mass(a, b), start, stop)
 
     def draws(self, u: Float[Array, "M d"]) -> tuple[Float[Array, "M d"], Array]:
-        """Uniform numbers as draws from h, and the factor that makes a mean over them ∫ h."""
+        """Turn uniform numbers into draws from h, and return a multiplier with them.
+
+        The mean of multiplier × f over the draws estimates ∫ f(z) h(z) dz.
+        """
         end = jnp.full((), jnp.inf, u.dtype)
-        points = self.each(lambda h, column: h.draw(column, -end, end), coordinates(u))
-        return stacked(points), product(self.each(lambda h: h.mass(-end, end)))
+        z = self.each(lambda h, column: h.draw(column, -end, end), coordinates(u))
+        return stacked(z), product(self.each(lambda h: h.mass(-end, end)))
 
 
 @pytree
 class Distribution:
-    """h is the density of a forecast. The members mean what `Product`'s do."""
+    """The measure whose h is the density of a forecast. `Product` documents the members."""
 
     law: Law
 
@@ -148,7 +152,7 @@ class Distribution:
         return Distribution(self.law.mirrored())
 
     def nearest(self, point: Array) -> Array:
-        if self.dim > 2:  # the methods for many variables need no origin inside the weight
+        if self.dim > 2:  # The methods for many variables need no origin inside the weight.
             return point
         ends = [self.law.landmarks(j).full_extent(8.0, 0.0) for j in range(self.dim)]
         return jnp.stack([jnp.clip(point[j], *end) for j, end in enumerate(ends)])
@@ -174,9 +178,10 @@ class Distribution:
     def draws(self, u: Float[Array, "M k"]) -> tuple[Float[Array, "M d"], Array]:
         if not self.law.may_have_gaps:
             return self.law.from_uniform(u), jnp.ones((), u.dtype)
-        spare = (jnp.arange(len(u), dtype=u.dtype)[:, None] * GOLDEN + 0.5 / len(u)) % 1
-        points, weights = self.law.weighted_draws(jnp.hstack([spare, u[:, -self.dim :]]), None)
-        return stacked(points), len(weights) * weights / weights.sum()
+        # `weighted_draws` takes one more column, which a golden-ratio sequence fills evenly.
+        auxiliary = (jnp.arange(len(u), dtype=u.dtype)[:, None] * GOLDEN + 0.5 / len(u)) % 1
+        z, weights = self.law.weighted_draws(jnp.hstack([auxiliary, u[:, -self.dim :]]), None)
+        return stacked(z), len(weights) * weights / weights.sum()
 
 
 Measure: TypeAlias = Product | Distribution

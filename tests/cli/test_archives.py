@@ -11,7 +11,7 @@ import xarray as xr
 from scipy import stats
 
 from jaxscore.cli import main
-from jaxscore.io._netcdf import _handle, open_grid
+from jaxscore.io.archives.netcdf import _handle, open_grid
 from tests.markets import SHARED, needs_shared
 
 INPUTS, RNG = Path(__file__).parents[1] / "inputs", np.random.default_rng(0)
@@ -150,7 +150,7 @@ def _as_tables():
 @pytest.mark.parametrize("observed", ["truth.nc", "truth.csv"])
 @pytest.mark.parametrize("written", [_as_grids, _as_tables])
 def test_two_models_against_separate_observations(written, observed, capsys, monkeypatch):
-    monkeypatch.setattr("jaxscore.io._grid_archive._VALUES_A_PIECE", 48)
+    monkeypatch.setattr("jaxscore.io.archives.grid_archive._VALUES_PER_PIECE", 48)
     (
         TRUTH.transpose().to_netcdf("truth.nc"),
         TRUTH.to_dataframe().to_csv("truth.csv", date_format="%d %b %Y"),

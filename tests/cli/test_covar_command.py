@@ -10,8 +10,8 @@ from scipy import stats
 
 import jaxscore as js
 from jaxscore.cli import main
-from jaxscore.io._returns import read_returns
-from jaxscore.io._source import Dialect
+from jaxscore.io.prices.returns import read_returns
+from jaxscore.io.tables.source import Dialect
 from tests import markets
 from tests.markets import SHARED, needs_shared
 

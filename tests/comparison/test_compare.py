@@ -42,7 +42,7 @@ def test_an_infinite_score_has_a_mean_but_no_test():
         (list(RIVALS.values()), {}, "must name"),
         (RIVALS, {"scores": js.crps}, "must name"),
         (RIVALS, {"reference": "other"}, "one of"),
-        (RIVALS, {"scores": {"mean": lambda f, y: np.mean(y)}}, "one score a period"),
+        (RIVALS, {"scores": {"mean": lambda f, y: np.mean(y)}}, "one score per period"),
     ],
 )
 def test_bad_input_is_named(forecasts, options, message):

@@ -38,7 +38,7 @@ def _turned(formula, degrees):
     }[degrees]
 
 
-def _value_and_slope(method, make):
+def _value_and_gradient(method, make):
     def both(theta, u):
         return jax.jvp(lambda t: getattr(make(t), method)(u), (theta,), (jnp.ones_like(theta),))
 
@@ -46,7 +46,7 @@ def _value_and_slope(method, make):
 
 
 def _exact(fn, theta, points):
-    """Values and slopes in theta, from just above it, where the formula is defined."""
+    """Return values and gradients from just above theta, where the formula is defined."""
     with mp.workdps(420):
         step = mp.mpf(10) ** -30
         rows = [
@@ -56,7 +56,7 @@ def _exact(fn, theta, points):
 
 
 def test_published_values():
-    """From the R package copula, by way of statsmodels' tests."""
+    """The values come from the R package copula, by way of statsmodels' tests."""
     for copula, wanted in [
         (Clayton(2), 0.485954322440435),
         (Gumbel(2), 0.4960348880595387),
@@ -83,13 +83,13 @@ def test_published_values():
         (Frank, 90),
     ],
 )
-def test_the_cdf_and_its_slope_over_the_whole_range(family, degrees):
-    ours = _value_and_slope("cdf", lambda theta: Rotated(family(theta), degrees))
+def test_the_cdf_and_its_gradient_over_the_whole_range(family, degrees):
+    ours = _value_and_gradient("cdf", lambda theta: Rotated(family(theta), degrees))
     for theta in THETAS[family]:
-        value, slope = _exact(_turned(FORMULAS[family], degrees), theta, U)
+        value, grad = _exact(_turned(FORMULAS[family], degrees), theta, U)
         got = ours(jnp.float64(theta), U)
         np.testing.assert_allclose(got[0], value, rtol=1e-10, atol=1e-290)
-        assert (np.abs(got[1] - slope) <= 1e-8 * np.abs(slope) + 1e-13 * U.min(1)).all(), theta
+        assert (np.abs(got[1] - grad) <= 1e-8 * np.abs(grad) + 1e-13 * U.min(1)).all(), theta
 
 
 def _log_density(family):
@@ -110,19 +110,19 @@ def _log_density(family):
 
 
 @pytest.mark.parametrize("family", FORMULAS)
-def test_the_density_and_its_slope_over_the_whole_range(family):
+def test_the_density_and_its_gradient_over_the_whole_range(family):
     mixed = mp.diff(lambda u, v: FORMULAS[family](u, v, 2), (0.3, 0.6), (1, 1))
     assert abs(mp.log(mixed) - _log_density(family)(0.3, 0.6, mp.mpf(2))) < 1e-12
-    ours = _value_and_slope("log_prob", family)
+    ours = _value_and_gradient("log_prob", family)
     for theta in THETAS[family]:
-        value, slope = _exact(_log_density(family), theta, U)
+        value, grad = _exact(_log_density(family), theta, U)
         got = ours(jnp.float64(theta), U)
         np.testing.assert_allclose(got[0], value, rtol=1e-11, atol=1e-11)
-        np.testing.assert_allclose(got[1], slope, rtol=1e-9, atol=1e-9)
+        np.testing.assert_allclose(got[1], grad, rtol=1e-9, atol=1e-9)
 
 
 def _conditional_integral(u, v, rho, df):
-    """∫ P(V ≤ v | U = s) ds up to the smaller argument, over log s."""
+    """Return ∫ P(V ≤ v | U = s) ds up to the smaller argument, over log s."""
     u, v = min(u, v), max(u, v)
     law = stats.norm() if df is None else stats.t(df)
     b, residual = law.ppf(v), np.sqrt(1 - rho**2)
@@ -187,9 +187,9 @@ def test_float32_is_finite_with_its_gradient_and_has_uniform_margins(name):
         value, log_density = copula.cdf(u), copula.log_prob(u)
         return value.sum() + log_density[7:11].sum(), (value, log_density)
 
-    slopes, (value, log_density) = jax.jit(jax.grad(total, has_aux=True))(copula)
+    gradients, (value, log_density) = jax.jit(jax.grad(total, has_aux=True))(copula)
     assert value.dtype == np.float32
-    assert all(np.isfinite(a).all() for a in (log_density, *jax.tree.leaves(slopes)))
+    assert all(np.isfinite(a).all() for a in (log_density, *jax.tree.leaves(gradients)))
     edge = ((u == 0) | (u == 1)).any(-1)[:, 0]
     assert np.abs(value - u.min(-1))[edge].max() < 1e-6
 

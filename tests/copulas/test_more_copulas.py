@@ -50,7 +50,7 @@ def test_the_cdf_its_rotations_and_the_density(name):
 @pytest.mark.parametrize(
     "make", [js.copulas.Joe, js.copulas.Galambos, partial(js.copulas.BB1, 0.8)]
 )
-def test_draws_and_slopes(make):
+def test_draws_and_gradients(make):
     draws = np.asarray(make(2.0).sample(jax.random.key(0), 40_000))
     points = np.array([[0.3, 0.6], [0.9, 0.9], [0.1, 0.1], [1, 0.4]])
     np.testing.assert_allclose(

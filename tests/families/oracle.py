@@ -18,12 +18,12 @@ def _skew_t(z, df, skew, loc, scale):
 
 
 def _hazard(x, xi):
-    """−log of the generalized Pareto's survival function, which may be infinite."""
+    """Return −log of the generalized Pareto's survival function, which may be infinite."""
     return x if xi == 0 else mp.log1p(xi * x) / xi if xi * x > -1 else mp.sign(x) * mp.inf
 
 
 def _by_scipy(law):
-    """For shapes so large that mpmath's series do not converge."""
+    """Return SciPy's CDF, for shapes so large that mpmath's series do not converge."""
     return lambda z: (
         mp.mpf(law.cdf(float(z))) if law.cdf(float(z)) < 0.5 else 1 - mp.mpf(law.sf(float(z)))
     )
@@ -75,7 +75,7 @@ def cdf(name, parameters):
 
 
 def crps(fn, y, cuts):
-    """Between the cuts, and beyond them in the logarithm of the distance."""
+    """Integrate between the cuts, and beyond them in the logarithm of the distance."""
     y, cuts = mp.mpf(y), sorted({mp.mpf(float(cut)) for cut in [*cuts, y] if np.isfinite(cut)})
     total, width = mp.quad(lambda z: (fn(z) - (z >= y)) ** 2, cuts), cuts[-1] - cuts[0]
     for end, side in ((cuts[0], -1), (cuts[-1], 1)):

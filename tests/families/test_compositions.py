@@ -79,7 +79,7 @@ def test_gradients_agree_with_differences_of_scipy(seed):
     )
     for case, found in zip(cases, np.asarray(gradient(cases.T)).T, strict=True):
         direction = rng.normal(size=3) * case[[0, 2, 2]]
-        value, slope = composition.wanted(case), found[:3] @ direction
+        value, gradient = composition.wanted(case), found[:3] @ direction
         ahead, behind = (
             np.array([composition.wanted(case + np.pad(t * direction, (0, 3))) for t in steps])
             for steps in ([1e-6, 2e-6], [-1e-6, -2e-6])
@@ -87,9 +87,9 @@ def test_gradients_agree_with_differences_of_scipy(seed):
         near, far = (ahead - behind) / [2e-6, 4e-6]
         allowed = 1e-4 * (np.abs(found[:3] * direction).sum() + abs(value)) + 2 * abs(near - far)
         assert np.isfinite(found).all(), (composition, case)
-        assert not np.isfinite(allowed) or abs(slope - near) <= allowed, (
+        assert not np.isfinite(allowed) or abs(gradient - near) <= allowed, (
             composition,
             case,
-            slope,
+            gradient,
             near,
         )

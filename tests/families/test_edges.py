@@ -50,7 +50,7 @@ def _beyond_in_logs(fn, start):
 
 
 def _survival(z):
-    """Of a mixture of two Pareto tails whose indices are close."""
+    """Return 1 − F for a mixture of two Pareto tails whose indices are close."""
     return 0.3 * (1 + mp.mpf(1.9) * z) ** (-1 / mp.mpf(1.9)) + 0.7 * (1 + mp.mpf(1.75) * z) ** (
         -1 / mp.mpf(1.75)
     )

@@ -81,10 +81,10 @@ def test_a_censored_regression_beats_the_raw_ensemble_and_climatology():
         return js.crps(forecast, y[chosen]).mean()
 
     optimiser, b = optax.adam(0.05), jnp.zeros(4)
-    state, slope = optimiser.init(b), jax.jit(jax.grad(lambda b: loss(b, early)))
+    state, gradient = optimiser.init(b), jax.jit(jax.grad(lambda b: loss(b, early)))
     for _ in range(300):
         with jax.numpy_dtype_promotion("standard"):
-            step, state = optimiser.update(slope(b), state)
+            step, state = optimiser.update(gradient(b), state)
         b += step
     rivals = (js.crps(js.Ensemble(members), y[~early]).mean() for members in (x[~early], y[early]))
     assert loss(b, ~early) < 0.9 * min(rivals)

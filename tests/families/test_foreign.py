@@ -91,7 +91,7 @@ class Plain(distrax.Normal):
 
 
 @pytest.mark.parametrize("transform", [lambda fn: fn, jax.jit, jax.grad])
-def test_a_subclass_is_refused_only_if_it_changes_the_distribution(transform):
+def test_a_subclass_raises_only_if_it_changes_the_distribution(transform):
     def score(family):
         return transform(lambda loc: js.log_score(js.as_forecast(family(loc, 4.0)), 1.0))(0.3)
 

@@ -1,4 +1,4 @@
-"""Every family over its whole range, against mpmath and SciPy, and slopes against differences."""
+"""Every family's values and gradients over its whole range, against mpmath and SciPy."""
 
 import dataclasses
 from functools import partial
@@ -35,7 +35,7 @@ LEVELS = np.array([1e-3, 0.3, 0.8, 0.9999])
 
 
 def _cases(name):
-    """Parameters (cases, 1) that float32 holds exactly, and observations (cases, 5)."""
+    """Return parameters (cases, 1) that float32 holds exactly, and observations (cases, 5)."""
     parameters = [np.float64(np.float32(a))[:, None] for a in zip(*RANGES[name], strict=True)]
     q = np.asarray(getattr(js, name)(*parameters).quantile(LEVELS[None]))
     return parameters, np.float64(np.float32(np.c_[q, q[:, 0] - 0.37 * (1 + q[:, 2] - q[:, 0])]))
@@ -81,7 +81,7 @@ def test_values(name):
 
 @pytest.mark.parametrize("name", RANGES)
 @pytest.mark.parametrize("score", [js.crps, js.log_score])
-def test_slopes(name, score):
+def test_gradients(name, score):
     parameters, y = _cases(name)
     y = y[:, 2:3] + (0.3 if name in oracle.COUNTS and score is js.crps else 0)
 
@@ -91,7 +91,7 @@ def test_slopes(name, score):
         values = score(getattr(js, name)(*parameters), y)
         return values.sum(), values
 
-    (_, values), slopes = jax.device_get(both(parameters, y))
+    (_, values), grads = jax.device_get(both(parameters, y))
     narrow = jax.device_get(both([np.float32(a) for a in parameters], np.float32(y))[1])
     fields = [field.name for field in dataclasses.fields(getattr(js, name))]
     width = np.ptp(getattr(js, name)(*parameters).quantile(LEVELS[None, 1:3]), 1, keepdims=True)
@@ -108,8 +108,8 @@ def test_slopes(name, score):
         ahead, behind = (
             both([*parameters[:k], value + s, *parameters[k + 1 :]], y)[0][1] for s in (step, -step)
         )
-        size = np.abs(slopes[k]) + (1 + np.abs(values)) * (1e-6 / step) * 0.01
+        size = np.abs(grads[k]) + (1 + np.abs(values)) * (1e-6 / step) * 0.01
         usable = (value + step) - value > step / 2
-        error = np.abs(slopes[k] - (ahead - behind) / (2 * step)) / size
+        error = np.abs(grads[k] - (ahead - behind) / (2 * step)) / size
         assert (error[usable] < 2e-4).all(), (field, error.ravel())
-        assert (np.abs(narrow[k] - slopes[k]) / size < 0.02).all(), (field, narrow[k] - slopes[k])
+        assert (np.abs(narrow[k] - grads[k]) / size < 0.02).all(), (field, narrow[k] - grads[k])

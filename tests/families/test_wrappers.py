@@ -93,7 +93,7 @@ def test_a_range_whose_mass_is_lost_to_rounding_spoils_only_its_own_case(dtype):
     ("family", "law"), [(js.Normal, stats.norm), release(js.Logistic, stats.logistic)]
 )
 def test_truncated_closed_forms(family, law):
-    """Wide, narrow and remote intervals, on both sides of each change of method."""
+    """Cover wide, narrow and remote intervals, on both sides of each change of method."""
     low = np.array(
         [
             -np.inf,
@@ -160,7 +160,7 @@ def test_truncated_closed_forms(family, law):
 @pytest.mark.release
 @pytest.mark.parametrize("wrapper", [js.Censored, release(js.Truncated)])
 @pytest.mark.parametrize("score", [js.crps, js.log_score])
-def test_slopes_in_every_parameter(wrapper, score):
+def test_gradients_in_every_parameter(wrapper, score):
     y = np.array([0.7, 2.0])
 
     @jax.jit
@@ -256,7 +256,7 @@ def test_a_weighted_score_of_counts(forecast, cdf, rtol):
     )
 
 
-def test_the_quantiles_of_counts_refuse_derivatives():
+def test_the_quantiles_of_counts_have_no_derivative():
     with pytest.raises(TypeError, match="step functions"):
         jax.grad(lambda rate: js.Poisson(rate).quantile(0.5))(2.0)
     with pytest.raises(TypeError, match="step functions"):

@@ -11,7 +11,7 @@ from scipy import stats
 
 import jaxscore as js
 from jaxscore.copulas import Clayton, Frank, Gaussian, Gumbel, Rotated, StudentT
-from jaxscore.fitting.problem import with_standard_promotion
+from jaxscore.fitting.steps import with_standard_promotion
 
 pytestmark = pytest.mark.slow
 

@@ -38,7 +38,7 @@ def test_univariate_methods(name):
 
 
 @pytest.mark.parametrize("name", ["normal", "histogram", "mixture"])
-def test_quantile_slopes(name):
+def test_quantile_gradients(name):
     p = np.array([0.1, 0.45, 0.9])
     assert_slope_matches_differences(lambda a: a[0].quantile(a[1]).sum(), (FAMILIES[name][0], p))
 

@@ -97,7 +97,7 @@ def test_bad_variables_are_named(forecast, variables, message):
         js.marginal(forecast, variables)
 
 
-def test_slopes_through_traced_pairs_of_a_factor():
+def test_gradients_through_traced_pairs_of_a_factor():
     def loss(point, pairs):
         forecast = js.MultivariateNormal.from_cholesky(point[0], jnp.tril(point[1]))
         return js.mcrps(js.marginal(forecast, pairs), jnp.asarray(Y)[:, pairs], weight=BOX).mean()

@@ -179,11 +179,13 @@ def test_a_foreign_distribution_keeps_its_shapes_and_density(cases):
             np.testing.assert_allclose(forecast.log_prob(z), distribution.log_prob(z), rtol=1e-7)
 
 
-def test_as_forecast_is_differentiable_and_refuses_the_rest():
+def test_as_forecast_is_differentiable_and_rejects_other_families():
     from numpyro import distributions
 
-    slope = jax.grad(lambda loc: js.crps(js.as_forecast(distributions.Normal(loc, 1.0)), 0.4))(0.1)
-    np.testing.assert_allclose(slope, 2 * stats.norm.cdf(-0.3) - 1)
+    gradient = jax.grad(lambda loc: js.crps(js.as_forecast(distributions.Normal(loc, 1.0)), 0.4))(
+        0.1
+    )
+    np.testing.assert_allclose(gradient, 2 * stats.norm.cdf(-0.3) - 1)
     forecast = running_example()
     assert js.as_forecast(forecast) is forecast
     with pytest.raises(TypeError, match=r"not VonMises.*subclass js\.Forecast"):

@@ -25,45 +25,45 @@ def _exact_cdf(x, df):
 
 
 @jax.jit
-def _cdf_and_slopes(df, x):
+def _cdf_and_gradients(df, x):
     return jax.vmap(
         jax.value_and_grad(lambda df, x: js.StudentT(df, 0, 1).cdf(x), (0, 1)), (None, 0)
     )(df, x)
 
 
 @jax.jit
-def _quantile_and_slopes(df, p):
+def _quantile_and_gradients(df, p):
     return jax.vmap(
         jax.value_and_grad(lambda df, p: js.StudentT(df, 0, 1).quantile(p), (0, 1)), (None, 0)
     )(df, p)
 
 
 @pytest.mark.parametrize("df", [0.05, 0.5, 1, 2, 4.5, 30, 500, 1e5, 1e9, 1e15])
-def test_cdf_and_quantile_with_their_slopes(df):
+def test_cdf_and_quantile_with_their_gradients(df):
     x = X if df < 100 else np.clip(X, -20, 20)
     with mp.workdps(160):
         nu, step = mp.mpf(df), mp.mpf(10) ** -20
         rows = [[_exact_cdf(a, nu * (1 + k * step)) for k in (0, 1)] for a in x]
         cdf, in_df = np.array([[float(a), float((b - a) / (nu * step))] for a, b in rows]).T
     pdf = stats.t.pdf(x, df)
-    value, slopes = _cdf_and_slopes(jnp.float64(df), x)
+    value, gradients = _cdf_and_gradients(jnp.float64(df), x)
     np.testing.assert_allclose(value, cdf, rtol=1e-12, atol=1e-300)
-    np.testing.assert_allclose(slopes[0], in_df, rtol=1e-7, atol=1e-300)
-    np.testing.assert_allclose(slopes[1], pdf, rtol=1e-9, atol=1e-300)
+    np.testing.assert_allclose(gradients[0], in_df, rtol=1e-7, atol=1e-300)
+    np.testing.assert_allclose(gradients[1], pdf, rtol=1e-9, atol=1e-300)
     kept = (cdf > 1e-290) & (cdf < 0.999) & (np.abs(x) > 1e-6)
-    value, slopes = _quantile_and_slopes(jnp.float64(df), np.where(kept, cdf, 0.5))
+    value, gradients = _quantile_and_gradients(jnp.float64(df), np.where(kept, cdf, 0.5))
     np.testing.assert_allclose(value, np.where(kept, x, 0), rtol=1e-11, atol=1e-14)
-    np.testing.assert_allclose(slopes[0][kept], -in_df[kept] / pdf[kept], rtol=1e-7)
-    np.testing.assert_allclose(slopes[1][kept], 1 / pdf[kept], rtol=1e-8)
+    np.testing.assert_allclose(gradients[0][kept], -in_df[kept] / pdf[kept], rtol=1e-7)
+    np.testing.assert_allclose(gradients[1][kept], 1 / pdf[kept], rtol=1e-8)
 
 
-def test_the_slope_at_zero_the_ends_and_infinite_df():
-    assert abs(_cdf_and_slopes(jnp.float64(4), X)[1][1][6] - 0.375) < 1e-15
+def test_the_gradient_at_zero_the_ends_and_infinite_df():
+    assert abs(_cdf_and_gradients(jnp.float64(4), X)[1][1][6] - 0.375) < 1e-15
     ends = np.array([-np.inf, np.inf] * 5)
-    value, slopes = _cdf_and_slopes(jnp.float64(4), ends)
-    np.testing.assert_allclose([value, *slopes], [ends > 0, 0 * X, 0 * X], atol=1e-300)
+    value, gradients = _cdf_and_gradients(jnp.float64(4), ends)
+    np.testing.assert_allclose([value, *gradients], [ends > 0, 0 * X, 0 * X], atol=1e-300)
     np.testing.assert_allclose(
-        _cdf_and_slopes(jnp.float64(np.inf), X)[0], special.ndtr(X), rtol=1e-12
+        _cdf_and_gradients(jnp.float64(np.inf), X)[0], special.ndtr(X), rtol=1e-12
     )
 
 
@@ -99,10 +99,12 @@ def test_crps_for_every_df_that_has_one():
 
 
 def test_the_crps_gradient_at_the_centre():
-    slope = jax.grad(lambda f: js.crps(f, 1.0))(js.StudentT(4.0, 1.0, 2.0))
+    gradient = jax.grad(lambda f: js.crps(f, 1.0))(js.StudentT(4.0, 1.0, 2.0))
     in_df = (_crps_by_quadrature(4.001, 0) - _crps_by_quadrature(3.999, 0)) / 0.001
     np.testing.assert_allclose(
-        [slope.df, slope.loc, slope.scale], [in_df, 0, _crps_by_quadrature(4, 0)], atol=1e-7
+        [gradient.df, gradient.loc, gradient.scale],
+        [in_df, 0, _crps_by_quadrature(4, 0)],
+        atol=1e-7,
     )
 
 
@@ -132,7 +134,7 @@ def test_partial_moments():
         ),
     ],
 )
-def test_a_score_that_a_heavy_tail_makes_infinite_is_refused(score, need):
+def test_a_score_that_a_heavy_tail_makes_infinite_raises_an_error(score, need):
     with pytest.raises(ValueError, match=f"too heavy.*{need}"):
         score()
 
@@ -141,9 +143,9 @@ def test_a_traced_tail_that_is_too_heavy_is_nan_alone():
     def loss(df):
         return jnp.nansum(values := js.crps(js.StudentT(df, 0, 1), 0.3)), values
 
-    slope, values = jax.jit(jax.grad(loss, has_aux=True))(np.array([0.4, 3.0]))
+    gradient, values = jax.jit(jax.grad(loss, has_aux=True))(np.array([0.4, 3.0]))
     assert np.isnan(values[0])
-    assert slope[0] == 0 > slope[1]
+    assert gradient[0] == 0 > gradient[1]
 
 
 @pytest.mark.parametrize("kernel", [js.kernels.Ramp(1), js.kernels.Gaussian(0.3)], ids=repr)

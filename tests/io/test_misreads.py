@@ -10,9 +10,9 @@ import pandas as pd
 import pytest
 
 from jaxscore.io import read_prices
-from jaxscore.io._returns import read_returns
-from jaxscore.io._source import Dialect
-from jaxscore.io._table_reader import read_table
+from jaxscore.io.prices.returns import read_returns
+from jaxscore.io.tables.source import Dialect
+from jaxscore.io.tables.table_reader import read_table
 from tests.markets import SHARED, needs_shared
 
 INPUTS = Path(__file__).parents[1] / "inputs"
@@ -168,7 +168,7 @@ def test_merged_hidden_strict_and_uncalculated_workbooks(read):
 def test_a_large_file_reads_alike_whether_or_not_it_is_clean(
     change, is_clean, tmp_path, monkeypatch
 ):
-    monkeypatch.setattr("jaxscore.io._table_reader._LARGE", 2**16)
+    monkeypatch.setattr("jaxscore.io.tables.table_reader._LARGE", 2**16)
     values = np.random.default_rng(0).uniform(100, 110, (10_000, 2)).round(4)
     values[5000, 1] = np.nan
     frame = pd.DataFrame(
@@ -181,7 +181,7 @@ def test_a_large_file_reads_alike_whether_or_not_it_is_clean(
 
 
 def test_a_large_file_keeps_labels_that_look_like_numbers_in_part_of_it(tmp_path, monkeypatch):
-    monkeypatch.setattr("jaxscore.io._table_reader._LARGE", 2**16)
+    monkeypatch.setattr("jaxscore.io.tables.table_reader._LARGE", 2**16)
     labels = ["north"] * 1000 + ["007"] * 600_000  # more than pandas infers a type from at once
     (path := tmp_path / "in.csv").write_text("site,y\n" + "".join(f"{s},1\n" for s in labels))
     table = read_table(path, Dialect())

@@ -10,7 +10,9 @@ import openpyxl
 import pandas as pd
 import pytest
 
-from jaxscore.io import _rows, _source, read_prices
+from jaxscore.io import read_prices
+from jaxscore.io.tables import rows as _rows
+from jaxscore.io.tables import source as _source
 from tests.markets import SHARED, needs_shared
 
 DAYS = ["2021-03-12", "2021-03-15", "2021-04-01"]
@@ -170,7 +172,7 @@ def test_a_fault_is_named_with_its_place(read, text, message):
 
 
 def test_the_limits_on_size(read, tmp_path, monkeypatch):
-    monkeypatch.setattr(_source, "MOST_BYTES", 1000)
+    monkeypatch.setattr(_source, "MAX_BYTES", 1000)
     with zipfile.ZipFile(tmp_path / "bomb", "w", zipfile.ZIP_DEFLATED) as archive:
         archive.writestr("sheet", " " * 1001)
     for data in (b" " * 1001, gzip.compress(b" " * 1001), (tmp_path / "bomb").read_bytes()):
@@ -179,7 +181,7 @@ def test_the_limits_on_size(read, tmp_path, monkeypatch):
 
 
 def test_the_limit_on_cells(read, monkeypatch):
-    monkeypatch.setattr(_rows, "MOST_CELLS", 100)
+    monkeypatch.setattr(_rows, "MAX_CELLS", 100)
     for text in ("Date,A,B\n" + "2021-03-12,1,2\n" * 60, "Date,A,B\n" + "2021-03-12,1,2\n" * 40):
         with pytest.raises(ValueError, match="limit of 100 cells"):
             read(text)

@@ -147,6 +147,14 @@ def test_a_partial_moment_s_level():
     _assert_holds(stats.norm.sf(np.interp(levels[:, None] / moment(x), moment(line), line)).mean(1))
 
 
+def test_the_default_window_finds_a_heavy_tailed_mixture_with_distant_atoms():
+    atoms = js.MultivariateEnsemble([[10.0, 10.0], [12.0, 12.0]])
+    forecast = js.Mixture([0.5, 0.5], [js.MultivariateStudentT(3, [0.0, 0.0], COV), atoms])
+    (curve,) = boundary(forecast, level=0.3, kernel=CDF, size=32)
+    # Far along either arm, the t's margin alone supplies the level, with a weight of one half.
+    np.testing.assert_allclose([curve[0, 0], curve[-1, 1]], stats.t.ppf(0.6, 3), atol=0.005)
+
+
 def test_a_weighted_ensemble_s_level_is_exact():
     forecast = js.MultivariateEnsemble([[0, 0], [1, 1], [2, 2]], [0.5, 0.3, 0.2])
     got = level_for(forecast, probability=[0.1, 0.2, 0.21, 0.5, 0.9], kernel=CDF)

@@ -8,7 +8,7 @@ from scipy import optimize
 
 import jaxscore as js
 from jaxscore.io import read_prices
-from jaxscore.risk._garch_likelihood import reading
+from jaxscore.risk._garch_likelihood import loss_derivatives
 from jaxscore.risk._garch_model import Model
 from tests import markets
 from tests.helpers import exhaustive, release
@@ -51,7 +51,7 @@ def test_the_likelihood_s_derivatives_match_differences(model, point):
     steps = 1e-6 * np.vstack([np.zeros(size), np.eye(size), -np.eye(size)])
     points = np.array([0.1, 0.1, 0.15, 0.8, *point])[None] + steps
     days = np.tile(z[:, None], len(points))
-    read = jax.jit(reading, static_argnums=2)(days, points, Model.named(*model))
+    read = jax.jit(loss_derivatives, static_argnums=2)(days, points, Model.named(*model))
     for slope, values in ((read.gradient, read.value), (read.hessian, read.gradient)):
         differences = (values[1 : size + 1] - values[size + 1 :]) / 2e-6
         np.testing.assert_allclose(slope[0], differences, rtol=1e-6, atol=1e-8)

@@ -1,4 +1,4 @@
-"""An accelerator's programs: run on the CPU against its own, and chosen at lowering."""
+"""The accelerator's forms agree with the CPU's, and the form is chosen at lowering."""
 
 import re
 from functools import partial
@@ -10,8 +10,8 @@ import numpy as np
 import pytest
 
 import jaxscore as js
-from jaxscore.core import arrays, platforms
-from jaxscore.special import sums
+from jaxscore.core import arrays
+from jaxscore.runtime import operations, platforms
 from tests.helpers import BOX, COV, release
 
 pytestmark = pytest.mark.slow
@@ -51,10 +51,10 @@ ROUTINE = "ensemble MCRPS", "variogram", "nodes", "curves"
 
 
 @pytest.mark.parametrize("name", [name if name in ROUTINE else release(name) for name in SCORES])
-def test_values_and_slopes_are_the_cpu_s(name):
+def test_values_and_gradients_match_the_cpu(name):
     def both(x):
-        slope = jax.grad(lambda x: (SCORES[name](x) ** 2).sum())(x)
-        return SCORES[name](x), slope / np.sqrt(len(Y))
+        gradient = jax.grad(lambda x: (SCORES[name](x) ** 2).sum())(x)
+        return SCORES[name](x), gradient / np.sqrt(len(Y))
 
     on_cpu = jax.jit(both)(MEMBERS)
     with platforms.tracing_for(accelerator=True):
@@ -64,7 +64,7 @@ def test_values_and_slopes_are_the_cpu_s(name):
 def test_many_members_are_paired_in_slices(monkeypatch):
     both = jax.value_and_grad(lambda x: js.energy_score(js.MultivariateEnsemble(x), Y[0]))
     on_cpu = both(Y[:11])
-    monkeypatch.setattr(sums, "_TERMS_PER_STEP", 44)
+    monkeypatch.setattr(operations, "_TERMS_PER_STEP", 44)
     with platforms.tracing_for(accelerator=True):
         chex.assert_trees_all_close(both(Y[:11]), on_cpu, rtol=1e-12)
 
@@ -96,14 +96,14 @@ def test_a_program_exported_from_a_cpu_is_the_accelerator_s():
 
 
 def test_the_program_that_is_traced_late_has_every_transformation(monkeypatch):
-    """With an accelerator as the default backend, it is the CPU's that is traced late, and runs."""
+    """With an accelerator as the default backend, the CPU's form is traced late, and then run."""
 
     def loss(x, y):
         return js.energy_score(js.MultivariateEnsemble(x), y) ** 2
 
     def everything(x, y):
-        slopes = jax.vmap(jax.grad(loss, (0, 1)), (0, None))(x, y)
-        return slopes, jax.jvp(loss, (x, y), (x**2, y)), jax.hessian(loss)(x[0], y)
+        gradients = jax.vmap(jax.grad(loss, (0, 1)), (0, None))(x, y)
+        return gradients, jax.jvp(loss, (x, y), (x**2, y)), jax.hessian(loss)(x[0], y)
 
     wanted = jax.jit(everything)(MEMBERS[:2], Y[0])
     jax.clear_caches()
@@ -113,7 +113,7 @@ def test_the_program_that_is_traced_late_has_every_transformation(monkeypatch):
     chex.assert_trees_all_close(got, wanted, rtol=1e-11)
 
 
-def test_a_bare_call_leaves_its_input_on_the_device(monkeypatch):
+def test_an_eager_call_leaves_its_input_on_the_device(monkeypatch):
     x, y, w = map(jnp.asarray, (MEMBERS, Y, MEMBERS[..., 0] ** 2))
     low, copied, on_host = y - 1, [], arrays.known
 
@@ -122,7 +122,7 @@ def test_a_bare_call_leaves_its_input_on_the_device(monkeypatch):
         return on_host(value, name)
 
     monkeypatch.setattr(arrays, "known", known)
-    monkeypatch.setattr(arrays, "_is_remote", lambda value: isinstance(value, jax.Array))
+    monkeypatch.setattr(arrays, "_is_off_host", lambda value: isinstance(value, jax.Array))
     forecast = js.MultivariateEnsemble(x, w, omit_nan=True)
     js.energy_score(forecast, y, fair=True, variable_weights=y**2, weight=js.weights.Lebesgue(low))
     with pytest.warns(UserWarning, match="All 300 observations"):

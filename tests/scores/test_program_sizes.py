@@ -93,7 +93,7 @@ def _size(loss, *shapes, slopes=True):
     def total(*arrays):
         return loss(*arrays).sum()
 
-    return _steps(jax.make_jaxpr(jax.value_and_grad(total) if slopes else total)(*forms).jaxpr)
+    return _steps(jax.make_jaxpr(jax.value_and_grad(total) if slopes else total)(*forms))
 
 
 def _in_variables(family, score, dim):

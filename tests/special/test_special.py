@@ -1,3 +1,5 @@
+"""Special functions, root finders and look-ups, against mpmath and SciPy."""
+
 import math
 
 import jax
@@ -8,9 +10,9 @@ import pytest
 from scipy import integrate, stats
 
 import jaxscore as js
+from jaxscore.runtime.operations import count_reached
 from jaxscore.special import normal
 from jaxscore.special.roots import find_root
-from jaxscore.special.tables import count_reached
 from tests import oracle
 from tests.helpers import running_example
 

@@ -1,5 +1,6 @@
 """The ECB survey's files, and `jaxscore study survey`."""
 
+import pickle
 import re
 import zipfile
 
@@ -90,6 +91,17 @@ def test_a_panel_holds_every_layout(folder):
     np.testing.assert_array_equal(panel.present, [[True] * 3, [False, True, False]])
     cdf = panel.forecast.cdf(-1.7)
     np.testing.assert_allclose(cdf, [[0.065, 0, 0], [np.nan, 0.125, np.nan]])
+
+
+def test_pickles_name_the_modules_that_the_releases_named(folder):
+    survey = read_ecb_spf(folder)
+    data = pickle.dumps((survey, survey.panel("inflation")), protocol=2)
+    assert set(re.findall(rb"jaxscore\.io\.([\w.]+)\n(\w+)", data)) == {
+        (b"_survey", b"Survey"),
+        (b"_survey", b"SurveyPanel"),
+        (b"_survey_rounds", b"Answers"),
+    }
+    assert list(pickle.loads(data)[0]) == list(survey)
 
 
 def test_the_zip_gives_what_the_folder_gives(folder, tmp_path):

@@ -1,0 +1,1 @@
+"""The computation behind every score: one driver, and one folder per kind of score."""

@@ -1,0 +1,1 @@
+"""The energy and variogram scores, which are means of distances."""

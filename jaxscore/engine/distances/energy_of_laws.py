@@ -1,0 +1,85 @@
+"""The energy score of one forecast of any family, against all its observations."""
+
+from functools import partial
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Float
+
+from jaxscore.core.arrays import divide
+from jaxscore.core.points import Point, coordinates, scratch_factor, stacked
+from jaxscore.engine.distances.energy import distance_between, mean_spread, stacked_distance
+from jaxscore.engine.distances.energy_gradient import unit_near
+from jaxscore.engine.distances.problem import EnergyProblem
+from jaxscore.engine.ensembles import pair_sums
+from jaxscore.engine.ensembles.fair import pair_divisor
+from jaxscore.engine.problem import origin_of, per_observation
+from jaxscore.forecasts.discrete import DiscreteLaw
+from jaxscore.forecasts.law import Law
+from jaxscore.forecasts.mixture_law import over_pairs
+from jaxscore.forecasts.sampled import SCORE_DRAWS, uniforms
+from jaxscore.runtime.batches import map_items
+
+draws_scratch = per_observation(
+    lambda problem: SCORE_DRAWS * problem.law.size * scratch_factor(problem.dim)
+)
+
+
+def has_members(problem: EnergyProblem) -> bool:
+    return isinstance(problem.law, DiscreteLaw)
+
+
+def members_scratch(problem: EnergyProblem) -> int:
+    return pair_sums.work_against(problem.law, problem.observations)
+
+
+def of_members(problem: EnergyProblem[DiscreteLaw], stack: bool = False) -> Float[Array, " T"]:
+    """Return the exact score of one ensemble. Its spread is computed once for all observations."""
+    law, measure, v = problem.law, problem.measure, problem.variable_weights
+    origin, probs = lax.stop_gradient(law.centre()), law.probs
+    x, y = (stacked(measure.masses(origin, coordinates(a)), 0) for a in (law.points, problem.y))
+    size = jnp.abs(x).sum()
+    spread = unit_near(size) * mean_spread(x / unit_near(size), probs, v, stack)
+
+    def mean_distance(y: Array) -> Array:
+        unit = unit_near(size + jnp.abs(y).sum())
+        return unit * (probs * stacked_distance(v, x / unit, y[:, None] / unit)).sum()
+
+    from_y = map_items(mean_distance, y.T, law.work(0), recompute=True)
+    return from_y - divide(spread, 2 * pair_divisor(probs, problem.fair))
+
+
+def of_draws(problem: EnergyProblem) -> Float[Array, " T"]:
+    """Return the score from two independent sets of draws, X and X′.
+
+    It is half the mean of ‖X − y‖ + ‖X′ − y‖ − ‖X − X′‖. The three terms are added before the mean
+    is taken, because the size of a far draw cancels in their sum.
+    """
+    origin, u = origin_of(problem.law, problem.measure), uniforms(problem.law, problem.rule, 2)
+    law, measure = problem.law.shifted(origin), problem.measure.shifted(origin)
+    points = problem.y - origin[None]
+    measured = partial(measure.masses, jnp.zeros_like(points[0]))
+    observed = stacked(measured(coordinates(points)))
+
+    def drawn(one: Law, u: Array) -> tuple[Point, Array]:
+        if isinstance(one, DiscreteLaw):
+            return measured(coordinates(one.points)), one.probs
+        points, weights = one.weighted_draws(u, None)
+        return measured(points), weights
+
+    def between(one: Law, other: Law) -> Array:
+        (a, own), (b, others) = drawn(one, u[0]), drawn(other, u[1])
+        if DiscreteLaw in (type(one), type(other)):  # each member is paired with every draw
+            a, own = jax.tree.map(lambda leaf: leaf[..., None], (a, own))
+            b, others = jax.tree.map(lambda leaf: leaf[..., None, :], (b, others))
+        distance = partial(distance_between, problem.variable_weights)
+        weights, apart = own * others, distance(a, b)
+
+        def at(y: Array) -> Array:
+            return (weights * (distance(a, y) + distance(b, y) - apart)).sum()
+
+        work = weights.size * scratch_factor(problem.dim)
+        return map_items(at, observed, work, recompute=len(problem.y) > 1) / (2 * weights.sum())
+
+    return over_pairs(law, law, between, len(u[0]) * scratch_factor(problem.dim))

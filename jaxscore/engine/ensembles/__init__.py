@@ -1,0 +1,1 @@
+"""Preparation and pairwise sums that the scores of ensembles share."""

@@ -1,0 +1,1 @@
+"""The probability integral transform (PIT), in any number of variables."""

@@ -1,1 +1,0 @@
-"""Ways to take the integrals. Each works on one forecast; the scores batch them."""

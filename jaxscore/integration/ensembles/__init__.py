@@ -1,1 +1,0 @@
-"""Scores that are means over an ensemble's members, and over pairs of them."""

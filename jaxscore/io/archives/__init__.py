@@ -1,0 +1,1 @@
+"""Reading archives of forecasts, and the observations that go with them."""

@@ -1,0 +1,1 @@
+"""Reading daily prices, and turning them into returns."""

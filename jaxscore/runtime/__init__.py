@@ -1,0 +1,1 @@
+"""Running programs: devices, sharding, blocks of bounded memory, compilation and precision."""
