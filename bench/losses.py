@@ -2,15 +2,17 @@
 
 import math
 from collections.abc import Callable, Iterator
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.scipy.linalg import solve_triangular
-from jax.scipy.special import erf
+from jax.scipy.special import erf, ndtr
 
 import jaxscore as js
+from jaxscore.scores.centred import default_interaction
 
 Score = Callable[[Any, Any], jax.Array]
 Shape = tuple[int, ...]
@@ -75,6 +77,25 @@ def _mcrps(x: Any, y: Any) -> jax.Array:
     own, seen = (jnp.clip(0.5 - a / (2 * _EDGE), 0, 1) for a in (x, y))
     pairs = jnp.minimum(own[:, None], own[:, :, None]).prod(3).mean((1, 2))
     return pairs + seen.prod(1) - 2 * jnp.minimum(own, seen[:, None]).prod(2).mean(1)
+
+
+def _centred_mcrps(over_variables: Callable[[jax.Array], jax.Array], x: Any, y: Any) -> jax.Array:
+    count, interaction = x.shape[1], default_interaction(x.shape[2])
+
+    def kernel(a: jax.Array, b: jax.Array) -> jax.Array:
+        overlap = (jnp.abs(a) + jnp.abs(b) - jnp.abs(a - b)) / 2
+        return over_variables(interaction * overlap) / interaction
+
+    own, seen = ndtr(x) - 0.5, ndtr(y) - 0.5
+    different = (1 - jnp.eye(count, dtype=x.dtype))[None] / (count * (count - 1))
+    pairs = (different * kernel(own[:, None], own[:, :, None])).sum((1, 2))
+    return pairs - 2 * kernel(own, seen[:, None]).mean(1) + kernel(seen, seen)
+
+
+_CENTRED_FORMS = (
+    partial(_centred_mcrps, lambda terms: (1 + terms).prod(-1) - 1),
+    partial(_centred_mcrps, lambda terms: jnp.expm1(jnp.log1p(terms).sum(-1))),
+)
 
 
 def _components(x: Any) -> tuple[jax.Array, jax.Array, jax.Array]:
@@ -158,6 +179,12 @@ def mcrps(cases: int, count: int, dim: int) -> Loss:
     return _of_vectors("MCRPS", js.mcrps, formulas, (cases, count, dim), weight=box)
 
 
+def centred_mcrps(cases: int, count: int, dim: int) -> Loss:
+    formulas = dict.fromkeys(_CENTRED_FORMS, cases * count**2 * dim)
+    options = {"weight": js.weights.Normal(0, 1), "fair": True}
+    return _of_vectors("Centred MCRPS", js.centred_mcrps, formulas, (cases, count, dim), **options)
+
+
 def mixture_crps(cases: int, count: int) -> Loss:
     formulas = {_mixture_crps: cases * count**2}
     return Loss(
@@ -191,6 +218,7 @@ _DRAWN: list[tuple[Callable[..., Loss], list[tuple[int, int]], Callable[..., int
     (mixture_crps, [(2, 20)], lambda k: 8 * k * k, 1),
     (log_score, [(2, 100)], lambda d: d * d, 1),
     (quantile_score, [(3, 99)], lambda k: k, 1),
+    (centred_mcrps, [(2, 128), (2, 50_000)], lambda n, d: n * d * max(n // 8, 1), 3),
 ]
 
 
@@ -199,7 +227,7 @@ def log_uniform(rng: np.random.Generator, low: int, high: int) -> int:
 
 
 def at_random(rng: np.random.Generator, work: tuple[int, int], rounds: int) -> Iterator[Loss]:
-    """Yield 15 losses per round, whose axes and total work are drawn log-uniformly."""
+    """Yield 18 losses per round, whose axes and total work are drawn log-uniformly."""
     for make, ranges, per_case, share in _DRAWN * rounds:
         for _ in range(share):
             axes = [log_uniform(rng, *ends) for ends in ranges]

@@ -53,6 +53,7 @@ from jaxscore.forecasts.student import MultivariateStudentT, StudentT
 from jaxscore.forecasts.univariate import Support
 from jaxscore.region import Region
 from jaxscore.scores.brier import brier_score
+from jaxscore.scores.centred import centred_mcrps
 from jaxscore.scores.chunks import score_in_chunks
 from jaxscore.scores.convolve import convolve
 from jaxscore.scores.distances import energy_score, variogram_score
@@ -108,6 +109,7 @@ __all__ = [
     "brier_score",
     "calibration",
     "cdf_level_set_score",
+    "centred_mcrps",
     "combine",
     "compare",
     "compare_levels",

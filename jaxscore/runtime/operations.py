@@ -97,6 +97,19 @@ def _sum_on_cpu_jvp(
     return _sum_on_cpu(axes, *primals), tangents[0].sum(axes)
 
 
+def l1_distance(a: Array, b: Array, axis: int) -> Array:
+    """Return Σ |a − b| along a negative `axis`, for arrays that broadcast along the others.
+
+    A CPU stores the terms of a long sum, so it first adds them in groups, which it does not store.
+    """
+    width = a.shape[-1] // GROUP
+    if on_accelerator() or axis != -1 or a.shape[-1] <= 2 * LONGEST_FUSED:
+        return fused_sum(jnp.abs(a - b), axis)
+    first, second = (x[..., : GROUP * width].reshape(*x.shape[:-1], GROUP, width) for x in (a, b))
+    grouped = fused_sum(fused_sum(jnp.abs(first - second), -2), -1)
+    return grouped + fused_sum(jnp.abs(a[..., GROUP * width :] - b[..., GROUP * width :]), -1)
+
+
 def group_size(length: int) -> int:
     """Return how many terms `sum_in_groups` should take at once, if each has `length` numbers."""
     return max(_TERMS_PER_STEP // length, 1) if on_accelerator() else GROUP

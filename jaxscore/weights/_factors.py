@@ -20,6 +20,11 @@ class BoxFactor:
     height: Array
     bounded: tuple[bool, bool] = static()  # Below and above. In a stack, true if any variable is.
 
+    @property
+    def median(self) -> Array:
+        """The point that halves the mass of h, which must be finite."""
+        return (self.low + self.high) / 2
+
     def shifted(self, origin: Array) -> Self:
         """Return the factor as a function of z − origin."""
         return with_fields(self, low=self.low - origin, high=self.high - origin)
@@ -90,6 +95,10 @@ class NormalFactor:
     def high(self) -> Array:
         """The point above which h is negligible."""
         return self.loc + normal.FAR * self.scale
+
+    @property
+    def median(self) -> Array:
+        return self.loc
 
     def shifted(self, origin: Array) -> Self:
         return with_fields(self, loc=self.loc - origin)

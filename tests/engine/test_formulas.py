@@ -13,6 +13,7 @@ import pytest
 from scipy import stats
 
 import jaxscore as js
+from jaxscore.engine.centred import formula as centred
 from jaxscore.engine.distances import formula as distances
 from jaxscore.engine.l2 import formula as l2
 from jaxscore.engine.level_sets import formula as level_sets
@@ -23,7 +24,7 @@ from jaxscore.runtime.platforms import tracing_for
 from tests import oracle
 from tests.helpers import BOX, COV, Logistic, computed_by
 
-FOLDERS = "l2", "level_sets", "distances", "pointwise", "pit"
+FOLDERS = "l2", "centred", "level_sets", "distances", "pointwise", "pit"
 ROWS = {
     (folder, row.name)
     for folder in FOLDERS
@@ -125,6 +126,13 @@ def _distance(name, count, dim, *, cases=1, observations=1, **options):
     return lambda: score(forecast, observed, **options)[0, 0], formula, 1e-10
 
 
+def _centred(forecast, x, observations=1, rtol=1e-10):
+    y, probs = np.tile(Y[:3], (observations, 1)), jnp.full(len(x), 1 / len(x))
+    score = partial(js.centred_mcrps, forecast, y, weight=BOX, interaction=2.0)
+    formula = partial(centred.centred_mcrps, x.clip(-3, 3) / 6, probs, Y[:3] / 6, 2.0)
+    return lambda: score()[0], formula, rtol
+
+
 def _draws(forecast, count):
     return forecast.sample(jax.random.key(3), count), jnp.full(count, 1 / count)
 
@@ -223,6 +231,11 @@ CASES = {
             batch=js.MultivariateNormal(np.zeros((1024, 2)), COV / 5),
         ),
         "tiles": _l2(PLANE),
+    },
+    "centred": {
+        "signs of pairs": _centred(js.MultivariateEnsemble(X[:6, :3]), X[:6, :3]),
+        "members' kernel": _centred(js.MultivariateEnsemble(X[:6, :3]), X[:6, :3], 2),
+        "kernel of draws": _centred(SPACE, NORMALS, rtol=0.003),
     },
     "level_sets": {
         "nodes": (
