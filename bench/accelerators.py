@@ -85,6 +85,7 @@ OF_MEMBERS = [
     _of_members(js.energy_score, (8, 50, 20_000), fair=True),
     _of_members(js.variogram_score, (10**4, 50, 24)),
     _of_members(js.mcrps, (10**5, 50, 2), weight=BOX),
+    _of_members(js.centred_mcrps, (512, 16, 4096), weight=js.weights.Normal(0, 1), fair=True),
 ]
 OF_DISTRIBUTIONS = [
     Call("Nodes, 100,000 x 200,000", _mcrps, ((3,), (200_000, 2), (10**5, 2)), 60, 2),
@@ -171,6 +172,7 @@ def _with_options(rng: np.random.Generator) -> Iterator[tuple[losses.Loss, int]]
         "Variogram": (js.variogram_score, (8, 200), (2, 50)),
         "Fair variogram": (partial(js.variogram_score, fair=True), (8, 200), (2, 50)),
         "MCRPS": (partial(js.mcrps, weight=BOX), (8, 200), (2, 12)),
+        "Centred MCRPS": (partial(js.centred_mcrps, weight=BOX), (8, 1000), (2, 1000)),
     }
     for (name, (score, members, variables)), weighted in product(scores.items(), (False, True)):
         own = [losses.log_uniform(rng, *ends) for ends in (members, variables) if ends]

@@ -271,4 +271,7 @@ CHECKS = {
         _density_band_score,
         _OF_QUADRATURE,
     ),
+    "Centred MCRPS": _fair(
+        js.centred_mcrps, ref.centred_kernel, 10, 100, equal=False, weight=js.weights.Normal(0, 1)
+    ),
 }

@@ -164,6 +164,7 @@ def _losses(numbers: int) -> list[losses.Loss]:
         losses.energy(numbers // 2**15, 16, 2048),
         losses.variogram(numbers // 240, 20, 12),
         losses.mcrps(numbers // 60, 20, 2),
+        losses.centred_mcrps(numbers // 2**12, 16, 256),
         losses.mixture_crps(numbers // 50, 5),
         losses.log_score(numbers // 100, 10),
         losses.quantile_score(numbers // 20, 20),

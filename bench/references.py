@@ -34,6 +34,12 @@ def mass_above(a: Any, b: Any) -> Any:
     return np.clip((EDGE - np.maximum(a, b)) / (2 * EDGE), 0, 1).prod(-1)
 
 
+def centred_kernel(a: Any, b: Any) -> Any:
+    """Return the kernel of the centred MCRPS, with a standard normal weight and γ = 8 / d."""
+    a, b, gamma = special.ndtr(a) - 0.5, special.ndtr(b) - 0.5, 8 / a.shape[-1]
+    return ((1 + gamma * (abs(a) + abs(b) - abs(a - b)) / 2).prod(-1) - 1) / gamma
+
+
 def variogram(x: Any, y: Any) -> Any:
     own, seen = (np.abs(a[..., None] - a[..., None, :]) ** 0.5 for a in (x, y))
     return ((own.mean(1) - seen) ** 2).sum((1, 2))

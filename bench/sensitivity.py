@@ -28,7 +28,7 @@ SPREAD, BIAS = 1.3, 0.3  # the wrong forecasts' faults, in standard deviations
 
 
 class Score(NamedTuple):
-    """A fair score of standardised variables, with a normal weight of this `width` if it has one."""
+    """A fair score of standardised variables. Any weight is a normal of this `width`."""
 
     name: str
     width: float = 1.0

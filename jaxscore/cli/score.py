@@ -53,6 +53,7 @@ def register(add_command: Callable[..., options.Parser]) -> None:
         )
     add("--uniform", action="store_true", help="h is a density between the ends, not 1")
     add("--order", type=options.positive, default=0.5, help="of the variogram score; default: 0.5")
+    add("--interaction", type=options.finite, metavar="X", help="of centred_mcrps; default: 8 / d")
     add("--fair", action="store_true", help="pair no member with itself")
     add("--omit-nan", action="store_true", help="score a case by the members that it has")
     options.add_missing(parser)
@@ -63,7 +64,12 @@ def register(add_command: Callable[..., options.Parser]) -> None:
     add("--start", metavar="NAME", help="the label of the time that a lead is added to")
     add("--lead-unit", choices=["minutes", "hours", "days", "weeks", "months"])
     add("--ignore-units", action="store_true", help="take differently named units as the same")
-    parser.abbreviations = {"--ob": "--obs", "--c": "--case", "--l": "--low"}
+    parser.abbreviations = {
+        "--ob": "--obs",
+        "--c": "--case",
+        "--l": "--low",
+        "--i": "--ignore-units",
+    }
     parser.set_defaults(run=run)
 
 
@@ -92,6 +98,8 @@ def run(arguments: argparse.Namespace) -> None:
 
     path = arguments.forecasts[0] if len(arguments.forecasts) == 1 else None
     tally = Tally(read_forecasts(models, request), scoring, dialect, path, bool(arguments.plot))
+    if scoring.needs_observed_weight:
+        tally.choose_weight(read_forecasts(models, request))
     if arguments.out is None:
         for _ in tally.score_pieces():
             pass

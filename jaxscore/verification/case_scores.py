@@ -14,9 +14,11 @@ from jaxscore.families.quantiles import Quantiles
 from jaxscore.forecasts.ensemble import Ensemble, MultivariateEnsemble
 from jaxscore.io.archives.ensemble_cases import Cases
 from jaxscore.scores.brier import brier_score
+from jaxscore.scores.centred import centred_mcrps
 from jaxscore.scores.distances import energy_score, variogram_score
 from jaxscore.scores.intervals import weighted_interval_score
 from jaxscore.scores.named import crps, lpm_score, mcrps
+from jaxscore.verification import observed_weight
 from jaxscore.verification.options import Options
 
 Score = Callable[..., Array]
@@ -33,10 +35,13 @@ def is_wanted(are_quantiles: bool, options: Options) -> bool:
     )
 
 
-def score_cases(cases: Cases, options: Options, notices: list[str]) -> dict[str, np.ndarray]:
+def score_cases(
+    cases: Cases, options: Options, observed: weights.Normal | None, notices: list[str]
+) -> dict[str, np.ndarray]:
     """Return each score by name, with one value per case that is not skipped.
 
-    Anything that the user should know about the scores is appended to `notices`.
+    Anything that the user should know about the scores is appended to `notices`. `observed` is the
+    weight of the centred MCRPS if the options give none.
     """
     if cases.levels is not None:
         return _score_quantiles(cases, cases.levels, options, notices)
@@ -59,7 +64,8 @@ def score_cases(cases: Cases, options: Options, notices: list[str]) -> dict[str,
                 scores[name] = _mean_crps(margins, cases.y, omit_nan, ends, options)
             else:
                 forecast = MultivariateEnsemble(x, omit_nan=omit_nan)
-                scores[name] = np.asarray(_joint_score(name, ends, options)(forecast, cases.y))
+                score = _joint_score(name, ends, options, observed)
+                scores[name] = np.asarray(score(forecast, cases.y))
         for name, threshold in events.items():
             ensembles = Ensemble(margins, omit_nan=omit_nan)
             values = brier_score(ensembles, cases.y, threshold=threshold, fair=options.fair)
@@ -91,10 +97,15 @@ def _mean_crps(
     return total / y.shape[1]
 
 
-def _joint_score(name: str, ends: np.ndarray, options: Options) -> Score:
+def _joint_score(
+    name: str, ends: np.ndarray, options: Options, observed: weights.Normal | None
+) -> Score:
     """Return the multivariate score of this name, with its options bound."""
     if name in ("variogram", "fair_variogram"):
         return partial(variogram_score, order=options.order, fair=name == "fair_variogram")
+    if name == "centred_mcrps":
+        weight, gamma = observed or weights.Uniform(*ends), options.interaction
+        return partial(centred_mcrps, weight=weight, interaction=gamma, fair=options.fair)
     weighted: dict[str, Score] = {"energy": energy_score, "mcrps": mcrps, "lpm": lpm_score}
     return partial(weighted[name], weight=_weight(ends, options), fair=options.fair)
 
@@ -177,6 +188,10 @@ def _notices(options: Options, names: list[str], ends: np.ndarray, y: np.ndarray
         yield "--fair, --low and --high do not apply to the variogram score."
     if "fair_variogram" in names and (options.low or options.high):
         yield "--low and --high do not apply to the fair variogram score."
+    if options.needs_observed_weight:
+        yield observed_weight.NOTICE
+    if options.interaction is not None and "centred_mcrps" not in names:
+        yield "--interaction applies only with --scores centred_mcrps."
     for name in names:
         if name.startswith(("crps", "brier")) and y.shape[1] > 1:
             yield f"{name} is the mean of each variable's own."

@@ -7,7 +7,7 @@ pandas, so that the command can use it while it builds its parser.
 from collections.abc import Sequence
 from typing import NamedTuple
 
-SCORES = ("crps", "energy", "variogram", "mcrps", "lpm", "fair_variogram", "wis")
+SCORES = ("crps", "energy", "variogram", "mcrps", "lpm", "fair_variogram", "wis", "centred_mcrps")
 
 
 class Options(NamedTuple):
@@ -24,6 +24,7 @@ class Options(NamedTuple):
         fair: Use the fair scores, which never pair a member with itself.
         omit_nan: Score a case that lacks some members by the rest, instead of skipping the case.
         missing: The numbers that mark a missing value.
+        interaction: The interaction of the centred MCRPS, or None for its default.
     """
 
     scores: Sequence[str] = ()
@@ -35,3 +36,9 @@ class Options(NamedTuple):
     fair: bool = False
     omit_nan: bool = False
     missing: Sequence[float] = ()
+    interaction: float | None = None
+
+    @property
+    def needs_observed_weight(self) -> bool:
+        """Return whether the centred MCRPS is wanted, with no box to weight it on."""
+        return "centred_mcrps" in self.scores and not (self.low and self.high)

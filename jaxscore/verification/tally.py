@@ -6,14 +6,16 @@ from collections.abc import Iterator
 import numpy as np
 import pandas as pd
 
+from jaxscore import weights
 from jaxscore.core.progress import progress_bar
 from jaxscore.io.archives.archive import Archive, Piece
-from jaxscore.io.archives.ensemble_cases import cases_of
+from jaxscore.io.archives.ensemble_cases import Cases, cases_of
 from jaxscore.io.archives.ensemble_rows import Rows
 from jaxscore.io.tables.source import Dialect
 from jaxscore.verification import alignment
 from jaxscore.verification.alignment import ModelScores
 from jaxscore.verification.case_scores import COVERAGE, calibration_counts, is_wanted, score_cases
+from jaxscore.verification.observed_weight import observed_weight
 from jaxscore.verification.options import Options
 from jaxscore.verification.totals import Totals
 
@@ -42,6 +44,17 @@ class Tally:
         # The key is a model and its quantile levels, which are None for an ensemble.
         self.calibration = dict[tuple[str, tuple[float, ...] | None], np.ndarray]()
         self._notices, self._totals = list[str](), defaultdict[str, list[Totals]](list)
+        self._weight: weights.Normal | None = None
+
+    def choose_weight(self, copy: Archive) -> None:
+        """Set the centred MCRPS's weight from a second copy of the archive, which is read whole."""
+        self._weight = observed_weight(
+            self._cases(model, rows)
+            for piece in copy.pieces
+            for model, forms in piece.items()
+            for rows in forms
+            if rows.levels is None
+        )
 
     def score_pieces(self) -> Iterator[dict[str, ModelScores]]:
         """Score each piece, add it to the totals, and yield the scores of its cases by model."""
@@ -94,17 +107,23 @@ class Tally:
             return dict(parts)
         return alignment.align_cases(parts, list(wanted[0][1].selection.case), self._dialect)
 
-    def _score_rows(self, model: str, rows: Rows) -> ModelScores:
-        """Gather one model's rows into cases, and score the cases."""
+    def _cases(self, model: str, rows: Rows) -> Cases:
+        """Gather one model's rows into cases, with the variables in the first model's order."""
         options, source = self._options, self._path or model
         fewest_members = 2 if options.fair or "fair_variogram" in options.scores else 1
         cases = cases_of(rows, source, list(options.missing), options.omit_nan, fewest_members)
-        levels = None if cases.levels is None else tuple(cases.levels.tolist())
-        form = "quantile" if levels else "member"
+        form = "member" if cases.levels is None else "quantile"
         self.variables = self._variables_by_form.setdefault(form, cases.variables)
         ends_differ = len(set(options.low)) > 1 or len(set(options.high)) > 1
-        cases = alignment.align_variables(cases, self.variables, model, order_matters=ends_differ)
-        scores = score_cases(cases, options, self._notices)
+        order_matters = ends_differ or options.needs_observed_weight
+        return alignment.align_variables(cases, self.variables, model, order_matters)
+
+    def _score_rows(self, model: str, rows: Rows) -> ModelScores:
+        """Gather one model's rows into cases, and score the cases."""
+        cases = self._cases(model, rows)
+        levels = None if cases.levels is None else tuple(cases.levels.tolist())
+        form = "quantile" if levels else "member"
+        scores = score_cases(cases, self._options, self._weight, self._notices)
         self._notices = [*dict.fromkeys(self._notices + cases.notices)]
         self.sizes.setdefault(form, set()).add(cases.members.shape[1])
         if levels:
@@ -123,7 +142,7 @@ class Tally:
             causes = results.skipped[~is_scored] if self._archive.is_aligned else results.skipped
             self.skipped.update(filter(None, causes))
         labels, (by, cluster, latitude) = next(iter(models.values())).labels, self.grouping
-        weights = np.ones(len(labels)) if latitude is None else _area_weights(labels[latitude])
+        areas = np.ones(len(labels)) if latitude is None else _area_weights(labels[latitude])
         labels = labels[list(dict.fromkeys([*by, *cluster]))]
         for score in alignment.score_names(models):
             values = {name: m.scores[score] for name, m in models.items() if score in m.scores}
@@ -131,7 +150,7 @@ class Tally:
             shared = ~missing.any(0)
             self._unshared[score] += int((~shared & ~missing.all(0)).sum())
             means = {model: np.where(shared, scores, 0.0) for model, scores in values.items()}
-            totals = Totals(labels, shared.astype(int), weights * shared, means)
+            totals = Totals(labels, shared.astype(int), areas * shared, means)
             self._totals[score].append(totals.pooled() if cluster else totals)
 
 

@@ -10,7 +10,9 @@ import scoringrules
 import xarray as xr
 
 from jaxscore.cli import main
+from jaxscore.io.archives import grid_archive
 from tests.markets import SHARED, needs_shared
+from tests.scores.test_centred_mcrps import by_definition
 
 RNG = np.random.default_rng(0)
 X, Y = RNG.normal(size=(4, 4, 4)).round(4), RNG.normal(size=(4, 4)).round(4)  # day, member, site
@@ -194,3 +196,25 @@ def test_a_score_beyond_float32_is_reported(weight, status, capsys):
     command = "score wide.nc --obs obs --members forecast --variable-dim site --scores mcrps"
     assert main([*f"{command} --low -9 --high 9 --dtype float32".split(), *weight]) == status
     assert "beyond the range of float32" in " ".join("".join(capsys.readouterr()).split())
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", ["grid.nc", "long.csv"])
+def test_the_centred_mcrps_takes_its_weight_from_all_the_observations(name, capsys, monkeypatch):
+    monkeypatch.setattr(grid_archive, "_VALUES_PER_PIECE", 32)  # two days
+    write, options = LAYOUTS[name]
+    write(name)
+    got = _scores(f"{name} {options} --scores centred_mcrps --interaction 3").centred_mcrps
+    weight = {"loc": Y.mean(0), "scale": Y.std(0), "gamma": 3}
+    np.testing.assert_allclose(got, [by_definition(X[t], Y[t], **weight) for t in range(4)])
+    assert "observed mean and standard deviation" in capsys.readouterr().err
+
+
+@pytest.mark.release
+def test_the_centred_mcrps_of_constant_observations_needs_a_box(capsys):
+    np.savez("flat.npz", x=np.full((3, 2, 2), 0.25), y=np.full((3, 2), 0.1))
+    command = "flat.npz --obs y --members x --member-dim 1 --scores centred_mcrps"
+    assert main(["score", *command.split()]) == 1
+    assert "do not vary" in capsys.readouterr().err
+    got = _scores(f"{command} --low 0 --high 1 --interaction 0").centred_mcrps
+    np.testing.assert_allclose(got, 2 * 0.15)

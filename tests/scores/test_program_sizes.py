@@ -50,6 +50,7 @@ SCORES = {
     "projected": lambda f, y: js.projected_quantile_score(f, y, level=0.3, directions=y),
     "quadratic": js.quadratic_score,
     "mcrps": partial(js.mcrps, weight=BOX),
+    "centred": partial(js.centred_mcrps, weight=BOX),
     "lpm": partial(js.lpm_score, weight=js.weights.Normal(0, 1)),
     "gaussian": partial(js.l2_score, kernel=BUMP),
     "nodes": partial(js.mcrps, weight=BOX, rule=NODES),
@@ -62,7 +63,7 @@ SCORES = {
     ),
 }
 ROUTINE = {
-    "ensemble": ["energy", "variogram", "mcrps", "lpm", "gaussian", "divergence"],
+    "ensemble": ["energy", "variogram", "mcrps", "centred", "lpm", "gaussian", "divergence"],
     "normal": ["log", "energy", "variogram", "quadratic", "nodes", "pairs"],
     "t": ["log", "projected", "band"],
     "mixture": ["gaussian", "pairs"],
