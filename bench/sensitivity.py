@@ -6,6 +6,7 @@ has one column per asset, and `srft` is the data set of that name in the R packa
 """
 
 import argparse
+import sys
 import warnings
 from collections.abc import Callable, Iterator, Sequence
 from functools import partial
@@ -23,7 +24,7 @@ import jaxscore.io
 
 DIMENSIONS = 8, 32, 128, 512
 MEMBERS, CASES = 16, 4096  # per test of detection
-TRAINING_MEMBERS, BATCH, STEPS = 8, 16, 600
+TRAINING_MEMBERS, BATCH, STEPS = 8, 16, 400
 SPREAD, BIAS = 1.3, 0.3  # the wrong forecasts' faults, in standard deviations
 
 
@@ -47,7 +48,7 @@ SCORES = [
     Score("Energy"),
     Score("Variogram"),
     Score("MCRPS", width=2),
-    *(Score("Centred", 1, gamma) for gamma in (0, 4, 8, 16, 32)),
+    *(Score("Centred", 1, gamma) for gamma in (4, 8, 16, 32)),
     *(Score("Centred", width, 8) for width in (0.5, 2)),
 ]
 
@@ -118,7 +119,8 @@ def detection(data: Data, rng: np.random.Generator) -> Callable[[Score], list[fl
     forecasts = x, rng.permuted(x, axis=1), wider, x + BIAS * spread
 
     def of_score(score: Score) -> list[float]:
-        cases = len(x) // 4 if score.name == "Variogram" and x.shape[2] > 200 else len(x)
+        dim = x.shape[2]  # the slowest calls get fewer cases
+        cases = 2**16 // dim if score.name == "Variogram" else 2**20 // dim
         settings, y = np.array(score[1:], score.dtype), data.y[:cases].astype(score.dtype)
         right, *wrong = (
             np.float64(_jitted_scores(score.name, settings, a[:cases].astype(score.dtype), y))
@@ -208,6 +210,7 @@ def main(argv: Sequence[str] | None = None) -> None:
                 warnings.filterwarnings("ignore", "In .* variables")  # the study measures that
                 of_score = study(data, np.random.default_rng(arguments.seed))
                 columns[data.name] = list(map(of_score, SCORES))
+            print(data.name, np.round(columns[data.name], 2).tolist(), file=sys.stderr, flush=True)
         for i, title in enumerate(titles):
             print(f"\n| {title} | {' | '.join(columns)} |\n|{'---|' * (len(columns) + 1)}")
             for score, *results in zip(SCORES, *columns.values(), strict=True):
