@@ -24,6 +24,7 @@ from jaxscore.core.arrays import (
     masked,
     open_interval,
     open_uniform,
+    whole_number,
 )
 from jaxscore.core.bijectors import Bijector
 from jaxscore.core.cases import Batched
@@ -91,7 +92,10 @@ class Copula(Labelled, Stackable):
 
     @property
     def event_shape(self) -> Shape:
-        """The shape `(d,)` of one point, where d is the number of variables."""
+        """The shape `(d,)` of one point, where d is the number of variables.
+
+        It is `(2,)` for a family that joins any number, which takes d from its points or margins.
+        """
         return (2,)
 
     @subclasses.derived
@@ -129,12 +133,16 @@ class Copula(Labelled, Stackable):
         return _pointwise(_log_density, self, self._as_points(u))
 
     @subclasses.derived
-    def sample(self, key: Array, shape: int | Shape = ()) -> Float[Array, "... d"]:
+    def sample(
+        self, key: Array, shape: int | Shape = (), *, dim: int | None = None
+    ) -> Float[Array, "... d"]:
         """Return independent random draws from the copula.
 
         Args:
             key: A JAX random key.
             shape: The number of draws per case, or their shape.
+            dim: The number of variables d, for a family that joins any number. The default is the
+                length in `event_shape`.
 
         Returns:
             Points strictly inside the unit cube, of shape `shape + batch_shape + (d,)`.
@@ -142,14 +150,21 @@ class Copula(Labelled, Stackable):
         >>> import jax
         >>> print(js.copulas.Independence().sample(jax.random.key(0), 5).shape)
         (5, 2)
+        >>> print(js.copulas.Gumbel(2).sample(jax.random.key(0), 5, dim=4).shape)
+        (5, 4)
         """
-        return _sample(aligned(self), key, as_shape(shape))
+        dim = self.event_shape[0] if dim is None else whole_number(dim, "dim", 2)
+        if not self._joins(dim):
+            raise ValueError(f"The copula joins {self.event_shape[0]} variables, but dim is {dim}.")
+        self._require_valid_in(dim)
+        return _sample(aligned(self), key, as_shape(shape), dim)
 
     def _as_points(self, u: Numbers) -> Array:
         agreed(labels_of(self, "the copula"), labels_of(u, "u", ("variables",)))
         points = as_floats(u, "u", lambda host: ~((host < 0) | (host > 1)), "lie between 0 and 1")
         if points.ndim == 0 or not self._joins(points.shape[-1]):
             raise ValueError(f"u must have shape (..., {self.event_shape[0]}), not {points.shape}.")
+        self._require_valid_in(points.shape[-1])
         joint_shape(**{"the copula": self.batch_shape, "u": points.shape[:-1]})
         return points
 
@@ -157,11 +172,14 @@ class Copula(Labelled, Stackable):
         """Return whether the copula can join `dim` margins."""
         return self.event_shape == (dim,)
 
+    def _require_valid_in(self, dim: int) -> None:
+        """Raise an error if a concrete parameter is not valid for `dim` variables."""
+
     def _marginal(self, variables: Array) -> "Copula":
         """Return the copula of the variables `(k,)`, or of P sets `(P, k)` on a new batch axis.
 
-        The new axis comes last. This default serves `Independence`, and bivariate families that are
-        symmetric in their variables.
+        The new axis comes last. This default serves the families that are symmetric in their
+        variables.
         """
         chosen = np.asarray(variables) if subclasses.formula(self, "cdf") else [0, 1]
         if (np.mod(chosen, 2) != [0, 1]).any():
@@ -175,6 +193,14 @@ class Copula(Labelled, Stackable):
         if not subclasses.formula(self, "cdf"):
             raise TypeError(f"{type(self).__name__} must define cdf(u), which returns P(U ≤ u).")
         return dependence_from_cdf(self, tuple(self.batch_shape))
+
+    def _checked_in(self, dim: int) -> tuple[Dependence, Bool[Array, "*batch"]]:
+        """Return the same as `_checked`, for any number of variables that the copula joins."""
+        return self._checked()
+
+    def _bijectors_in(self, dim: int) -> dict[str, Bijector]:
+        """Return the same as `_bijectors`, for any number of variables that the copula joins."""
+        return self._bijectors()
 
     def _bijectors(self) -> dict[str, Bijector]:
         """Return, for each array field, the bijector through which `js.fit` moves it."""
@@ -206,7 +232,7 @@ def _pointwise(fn: Callable[[Dependence, Array], Array], copula: Copula, u: Arra
 def _at_points(copula: Copula, u: Array, fn: Callable[[Dependence, Array], Array]) -> Array:
     """Return `fn` at each point, or NaN for an invalid case or a point outside the cube."""
     result_type, dtype = float_types(copula, u)
-    (law, valid), u = cast(copula, dtype)._checked(), cast(u, dtype)
+    (law, valid), u = cast(copula, dtype)._checked_in(u.shape[-1]), cast(u, dtype)
     inside, point_work = (u >= 0) & (u <= 1), law._work()
 
     def evaluate(case: tuple[Dependence, Array], points: Array) -> Array:
@@ -217,16 +243,16 @@ def _at_points(copula: Copula, u: Array, fn: Callable[[Dependence, Array], Array
     return masked(value, valid, inside.all(-1)).astype(result_type)
 
 
-@partial(jax.jit, static_argnums=2)
-def _sample(copula: Copula, key: Array, shape: Shape) -> Array:
-    whole = *shape, *copula.batch_shape, *copula.event_shape
+@partial(jax.jit, static_argnums=(2, 3))
+def _sample(copula: Copula, key: Array, shape: Shape, dim: int) -> Array:
+    whole = *shape, *copula.batch_shape, dim
     u = open_uniform(key, whole, float_types(copula)[1])
     return over_devices(_from_uniform, (copula, Batched(u, 1)), (), ())
 
 
 def _from_uniform(copula: Copula, u: Array) -> Array:
     result_type, dtype = float_types(copula)
-    checked, valid = cast(copula, dtype)._checked()
+    checked, valid = cast(copula, dtype)._checked_in(u.shape[-1])
     work = points_per_forecast(valid.shape, u)
     draws = map_cases(lambda one, u: one._from_uniform(u), checked, valid.shape, u, work)
     return masked(open_interval(draws), valid[..., None]).astype(result_type)

@@ -1,25 +1,30 @@
 """The Clayton copula, which has dependence in the lower tail."""
 
 import math
+from collections.abc import Callable
 
+import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from jaxscore.copulas._archimedean import OneTailed, ordered
+from jaxscore.copulas._archimedean import OneTailed, log_minus_log, ordered
 from jaxscore.copulas._base import SearchRange
-from jaxscore.copulas._dependence import CubePoint
+from jaxscore.copulas._dependence import CubePoint, LogTails
+from jaxscore.copulas._generator import AnyDimension, Generator
 from jaxscore.core.arrays import Numbers
 from jaxscore.core.pytree import pytree
 from jaxscore.special.ratios import exprel, log_exprel, logrel
 
 
 @pytree
-class Clayton(OneTailed):
+class Clayton(OneTailed, AnyDimension):
     """The Clayton copula, under which small values tend to occur together.
 
     C(u, v) = (u^−θ + v^−θ − 1)^(−1/θ)
 
     It is dependent in the lower tail only, and Kendall's τ is θ / (θ + 2). See Nelsen (2006).
+
+    It joins any number d of margins, with C(u) = (Σⱼ uⱼ^−θ − d + 1)^(−1/θ).
 
     Args:
         theta: The strength of the dependence, θ ≥ 0. θ = 0 gives independence.
@@ -40,6 +45,9 @@ class Clayton(OneTailed):
     def __init__(self, theta: Numbers) -> None:
         super().__init__(theta)
 
+    def _generator(self, dim: int) -> Generator:
+        return ClaytonGenerator(self, dim)
+
     def _shortfall(self, u: CubePoint) -> Array:
         least, most = (tails.lower for tails in ordered(u))
         base = -jnp.exp(self.theta * (least - most)) * most * exprel(self.theta * most)
@@ -59,10 +67,40 @@ class Clayton(OneTailed):
         """Invert the conditional CDF of v given u, in the form −log v = log(1 + θ b) / θ."""
         theta, rate = self.theta, -jnp.log(u[:, 1]) / (1 + self.theta)
         log_b = jnp.log(rate) + log_exprel(theta * rate) - theta * jnp.log(u[:, 0])
-        large = log_b > 30
-        b, safe = jnp.exp(jnp.where(large, 0.0, log_b)), jnp.where(large, theta, 1.0)
-        depth = jnp.where(large, (log_b + jnp.log(safe)) / safe, b * logrel(theta * b))
-        return jnp.stack([u[:, 0], jnp.exp(-depth)], 1)
+        return jnp.stack([u[:, 0], jnp.exp(-_depth(theta, log_b))], 1)
 
     def _ridge(self) -> Array:
         return 1 / (1 + 1.2 * self.theta)
+
+
+def _depth(theta: Array, log_b: Array) -> Array:
+    """Return log(1 + θ b) / θ, where b may overflow and θ may be zero."""
+    large = (log_b > 30) & (theta > 0)
+    b, safe = jnp.exp(jnp.where(large, 0.0, log_b)), jnp.where(large, theta, 1.0)
+    return jnp.where(large, jax.nn.softplus(log_b + jnp.log(safe)) / safe, b * logrel(theta * b))
+
+
+@pytree
+class ClaytonGenerator(Generator):
+    """The generator ψ(t) = (1 + θ t)^(−1/θ)."""
+
+    def psi(self, log_t: Array) -> Array:
+        return jnp.exp(-_depth(self.theta, log_t))
+
+    def log_phi(self, u: LogTails) -> Array:
+        return log_minus_log(u) + log_exprel(-self.theta * u.lower)
+
+    def log_phi_slope(self, u: LogTails) -> Array:
+        return -(1 + self.theta) * u.lower
+
+    def log_psi_derivative(self) -> Callable[[Array, Array | float], Array]:
+        theta, dim = self.theta, self.dim
+        rising = jnp.log1p(theta * jnp.arange(dim, dtype=theta.dtype)).sum()
+        return lambda log_t, log_s: rising + dim * log_s - (1 + dim * theta) * _depth(theta, log_t)
+
+    def _from_uniform(self, u: Array) -> Array:
+        """Invert each variable's CDF given the earlier variables, in closed form."""
+        theta = self.theta
+        rate = -jnp.log(u) / (1 + theta * jnp.arange(self.dim, dtype=u.dtype)[None])
+        earlier = jnp.cumulative_sum(rate[:, :-1], axis=1, include_initial=True)
+        return self.psi(jnp.log(rate) + log_exprel(theta * rate) + theta * earlier)

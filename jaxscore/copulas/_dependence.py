@@ -27,6 +27,11 @@ class LogTails(NamedTuple):
         """Return the log tails of u. The values 0 and 1 are moved just inside the interval."""
         return cls(*log_tails_of(u))
 
+    @classmethod
+    def of_odds(cls, odds: Array) -> Self:
+        """Return the log tails of the probability that has these log odds."""
+        return cls(-jax.nn.softplus(-odds), -jax.nn.softplus(odds))
+
     def flipped(self, flip: bool = True) -> "LogTails":
         """Return the log tails of 1 − u if `flip` is true, and otherwise those of u."""
         return LogTails(self.upper, self.lower) if flip else self
@@ -70,7 +75,7 @@ class Dependence(ABC):
         """
 
         def excess(law: Dependence, u: Array, odds: Array) -> Array:
-            second = LogTails(-jax.nn.softplus(-odds), -jax.nn.softplus(odds))
+            second = LogTails.of_odds(odds)
             first = u[:, 0]
             cdf = jax.jvp(lambda a: law._cdf((LogTails.of(a), second)), (first,), (0 * first + 1,))
             return cdf[1] - u[:, 1]
@@ -91,7 +96,10 @@ class Dependence(ABC):
 
     @abstractmethod
     def _reflected(self, first: bool, second: bool) -> "Dependence":
-        """Return the copula with 1 − U in place of the chosen variables, for a case or a batch."""
+        """Return the copula with 1 − U in place of the chosen variables, for a case or a batch.
+
+        More than two variables are reflected all together, so the two flags are then equal.
+        """
 
     def _weighted_draws(
         self, u: Float[Array, "n columns"], box: CubeBox | None

@@ -1,31 +1,39 @@
 """The Frank copula, which allows positive and negative dependence."""
 
 import math
+from collections.abc import Callable
 from typing import Self
 
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from jaxscore.copulas._archimedean import OneParameter
 from jaxscore.copulas._base import SearchRange
-from jaxscore.copulas._dependence import CubePoint
+from jaxscore.copulas._dependence import CubePoint, LogTails
+from jaxscore.copulas._generator import (
+    AnyDimension,
+    Generator,
+    log_depth,
+    log_partitions,
+    log_series,
+)
 from jaxscore.core import bijectors
-from jaxscore.core.arrays import Numbers
+from jaxscore.core.arrays import Numbers, above_zero
 from jaxscore.core.pytree import pytree, with_fields
-from jaxscore.special.ratios import log_exprel, logrel
+from jaxscore.special.ratios import log_exprel, log_failure, logrel
 
 
 @pytree
-class Frank(OneParameter):
+class Frank(AnyDimension):
     """The Frank copula, which allows dependence of either sign and has no tail dependence.
 
     C(u, v) = −log(1 + (exp(−θu) − 1) (exp(−θv) − 1) / (exp(−θ) − 1)) / θ
 
-    See Nelsen (2006).
+    It joins any number d of margins. The fraction then has one factor per variable on top, and its
+    denominator is raised to the power d − 1. See Nelsen (2006).
 
     Args:
         theta: Any real number θ, whose sign is the sign of the dependence. θ = 0 gives
-            independence.
+            independence. With more than two variables, θ cannot be negative.
 
     >>> print(f"{js.copulas.Frank(80).cdf([0.5, 0.5]):.5f}")
     0.49134
@@ -43,32 +51,28 @@ class Frank(OneParameter):
     def __init__(self, theta: Numbers) -> None:
         super().__init__(theta)
 
+    def _generator(self, dim: int) -> Generator:
+        return FrankGenerator(self, dim)
+
     def _bijectors(self) -> dict[str, bijectors.Bijector]:
         return {"theta": bijectors.real(self.theta, jnp.hypot(self.theta, 4.0))}
-
-    def _log_rise(self, log_u: Array) -> Array:
-        """Return log((1 − exp(−θu)) / θ), given log u."""
-        return log_u + log_exprel(-self.theta * jnp.exp(log_u))
 
     def _log_rest(self, u: CubePoint) -> Array:
         """Return −θ C(u, v), computed as the logarithm of a sum of positive terms."""
         first, second = (-self.theta * jnp.exp(tails.lower) for tails in u)
-        terms = first + self._log_rise(u[1].lower), second + self._log_rise(u[1].upper)
+        terms = (
+            first + _log_rise(self.theta, u[1].lower),
+            second + _log_rise(self.theta, u[1].upper),
+        )
         return jnp.logaddexp(*terms) - log_exprel(-self.theta)
 
-    def _from_logs(self, log_b: Array, log_rest: Array) -> Array:
-        """Return −log(1 − θ b) / θ, given log b and `log_rest` = log(1 − θ b).
-
-        It uses b where θ b is small, so that θ may be zero.
-        """
-        small = jnp.abs(log_rest) < 0.5
-        b = jnp.exp(jnp.where(small, log_b, -jnp.inf))
-        direct = -log_rest / jnp.where(small, 1.0, self.theta)
-        return jnp.where(small, b * logrel(-self.theta * b), direct)
-
     def _cdf(self, u: CubePoint) -> Array:
-        log_b = self._log_rise(u[0].lower) + self._log_rise(u[1].lower) - log_exprel(-self.theta)
-        return self._from_logs(log_b, self._log_rest(u))
+        log_b = (
+            _log_rise(self.theta, u[0].lower)
+            + _log_rise(self.theta, u[1].lower)
+            - log_exprel(-self.theta)
+        )
+        return _from_logs(self.theta, log_b, self._log_rest(u))
 
     def _log_density(self, u: CubePoint) -> Array:
         total = jnp.exp(u[0].lower) + jnp.exp(u[1].lower)
@@ -79,7 +83,7 @@ class Frank(OneParameter):
         own, other = jnp.log(u[:, 1]), jnp.log1p(-u[:, 1]) - self.theta * u[:, 0]
         total = jnp.logaddexp(own, other)
         log_rest = jnp.logaddexp(own - self.theta, other) - total
-        v = self._from_logs(own + log_exprel(-self.theta) - total, log_rest)
+        v = _from_logs(self.theta, own + log_exprel(-self.theta) - total, log_rest)
         return jnp.stack([u[:, 0], v], 1)
 
     def _has_square(self) -> bool:
@@ -90,3 +94,50 @@ class Frank(OneParameter):
 
     def _reflected(self, first: bool, second: bool) -> Self:
         return with_fields(self, theta=-self.theta) if first != second else self
+
+
+def _log_rise(theta: Array, log_u: Array) -> Array:
+    """Return log((1 − exp(−θu)) / θ), given log u."""
+    return log_u + log_exprel(-theta * jnp.exp(log_u))
+
+
+def _from_logs(theta: Array, log_b: Array, log_rest: Array) -> Array:
+    """Return −log(1 − θ b) / θ, given log b and `log_rest` = log(1 − θ b).
+
+    It uses b where θ b is small, so that θ may be zero.
+    """
+    small = jnp.abs(log_rest) < 0.5
+    b = jnp.exp(jnp.where(small, log_b, -jnp.inf))
+    direct = -log_rest / jnp.where(small, 1.0, theta)
+    return jnp.where(small, b * logrel(-theta * b), direct)
+
+
+@pytree
+class FrankGenerator(Generator):
+    """The generator ψ(t) = −log(1 − p exp(−t)) / θ, where p = 1 − exp(−θ)."""
+
+    def psi(self, log_t: Array) -> Array:
+        theta, t = self.theta, jnp.exp(log_t)
+        log_rest = jnp.logaddexp(log_failure(log_t), -theta - t)
+        return _from_logs(theta, log_exprel(-theta) - t, log_rest)
+
+    def log_phi(self, u: LogTails) -> Array:
+        theta = self.theta
+        lower, upper = (_log_rise(theta, tail) - log_exprel(-theta) for tail in u)
+        return log_depth(LogTails(lower, upper - theta * jnp.exp(u.lower)))
+
+    def log_phi_slope(self, u: LogTails) -> Array:
+        return -_log_rise(-self.theta, u.lower)
+
+    def log_psi_derivative(self) -> Callable[[Array, Array | float], Array]:
+        """Use |ψ^(d)| = Σₖ S(d, k) (k − 1)! θᵏ⁻¹ rᵏ, with r = (p / θ) / (eᵗ − p)."""
+        theta, k = self.theta, jnp.arange(1, self.dim, dtype=self.theta.dtype)
+        rising = jnp.cumsum(jnp.log(k)) + (k - 1) * jnp.log(above_zero(theta))
+        coefficients = rising + log_partitions(self.dim).astype(k.dtype)
+
+        def derivative(log_t: Array, log_s: Array | float) -> Array:
+            parts = (log_t - log_s) + log_exprel(jnp.exp(log_t)), -theta - log_s
+            log_rs = log_exprel(-theta) - jnp.logaddexp(*parts)
+            return log_rs + log_series(coefficients, log_rs, log_s, theta)
+
+        return derivative

@@ -1,6 +1,7 @@
 """The Gumbel copula, which has dependence in the upper tail."""
 
 import math
+from collections.abc import Callable
 
 import jax.numpy as jnp
 from jax import lax
@@ -8,19 +9,22 @@ from jaxtyping import Array
 
 from jaxscore.copulas._archimedean import OneTailed, log_minus_log, ordered
 from jaxscore.copulas._base import SearchRange
-from jaxscore.copulas._dependence import CubePoint
+from jaxscore.copulas._dependence import CubePoint, LogTails
+from jaxscore.copulas._generator import AnyDimension, Generator, log_series
 from jaxscore.core.arrays import Numbers
 from jaxscore.core.pytree import pytree
 from jaxscore.special.ratios import log_exprel
 
 
 @pytree
-class Gumbel(OneTailed):
+class Gumbel(OneTailed, AnyDimension):
     """The Gumbel copula, under which large values tend to occur together.
 
     C(u, v) = exp(−((−log u)^θ + (−log v)^θ)^(1/θ))
 
     It is dependent in the upper tail only, and Kendall's τ is 1 − 1 / θ. See Nelsen (2006).
+
+    It joins any number of margins, with C(u) = exp(−(Σⱼ (−log uⱼ)^θ)^(1/θ)).
 
     Args:
         theta: The strength of the dependence, θ ≥ 1. θ = 1 gives independence.
@@ -37,6 +41,9 @@ class Gumbel(OneTailed):
 
     def __init__(self, theta: Numbers) -> None:
         super().__init__(theta)
+
+    def _generator(self, dim: int) -> Generator:
+        return GumbelGenerator(self, dim)
 
     def _logs(self, u: CubePoint) -> tuple[Array, Array, Array]:
         """Return log x, log(y / x) and log(−log C / x), where x ≥ y are the values of −log u."""
@@ -78,3 +85,41 @@ class Gumbel(OneTailed):
         power = self.theta * lax.fori_loop(0, 10, newton_step, start)
         y = x * jnp.exp((jnp.log(power) + log_exprel(power)) / self.theta)
         return jnp.stack([u[:, 0], jnp.exp(-y)], 1)
+
+
+@pytree
+class GumbelGenerator(Generator):
+    """The generator ψ(t) = exp(−x), where x = t^α and α = 1 / θ."""
+
+    def psi(self, log_t: Array) -> Array:
+        return jnp.exp(-jnp.exp(log_t / self.theta))
+
+    def log_phi(self, u: LogTails) -> Array:
+        return self.theta * log_minus_log(u)
+
+    def log_phi_slope(self, u: LogTails) -> Array:
+        return jnp.log(self.theta) + (self.theta - 1) * log_minus_log(u) - u.lower
+
+    def log_psi_derivative(self) -> Callable[[Array, Array | float], Array]:
+        """Use tⁿ |ψ^(n)(t)| = ψ(t) Σₖ a(n, k) (α x)ᵏ, where k runs from 1 to n.
+
+        Differentiating gives a(n + 1, k) = (n − α k) a(n, k) + a(n, k − 1), in which nothing
+        cancels. All but a(n, n) = 1 have the factor 1 − α, which is left out until the end.
+        """
+        theta, dim = self.theta, self.dim
+        k, absent = jnp.arange(1, dim + 1, dtype=theta.dtype), -1e30
+
+        def differentiate(logs: Array, n: Array) -> tuple[Array, None]:
+            factor = jnp.where(k < n, n - k / theta, n)
+            return jnp.logaddexp(logs + jnp.log(factor), jnp.append(absent, logs[:-1])), None
+
+        first = jnp.where(k == 1, jnp.zeros_like(theta), absent)
+        coefficients = lax.scan(differentiate, first, k[:-1])[0][-2::-1]
+
+        def derivative(log_t: Array, log_s: Array | float) -> Array:
+            log_x = log_t / theta
+            log_base = log_x - jnp.log(theta)
+            series = log_series(coefficients, jnp.zeros_like(log_x), log_base, (theta - 1) / theta)
+            return log_base + series + dim * (log_s - log_t) - jnp.exp(log_x)
+
+        return derivative

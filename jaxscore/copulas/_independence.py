@@ -18,7 +18,7 @@ class Independence(Copula, Dependence):
 
     C(u) = u₁ u₂ ... u_d
 
-    It has no parameters and joins any number of margins. Its own `sample` draws two variables.
+    It has no parameters and joins any number of margins.
 
     >>> print(f"{js.copulas.Independence().cdf([0.5, 0.9]):.2f}")
     0.45

@@ -1,25 +1,33 @@
 """The Joe copula, which has dependence in the upper tail."""
 
 import math
+from collections.abc import Callable
 
 import jax.numpy as jnp
 from jaxtyping import Array
 
 from jaxscore.copulas._archimedean import OneTailed, log_minus_log, ordered
 from jaxscore.copulas._base import SearchRange
-from jaxscore.copulas._dependence import CubePoint
+from jaxscore.copulas._dependence import CubePoint, LogTails
+from jaxscore.copulas._generator import (
+    AnyDimension,
+    Generator,
+    log_depth,
+    log_partitions,
+    log_series,
+)
 from jaxscore.core.arrays import Numbers
 from jaxscore.core.pytree import pytree
 from jaxscore.special.ratios import log_exprel, log_failure, logrel
 
 
 @pytree
-class Joe(OneTailed):
+class Joe(OneTailed, AnyDimension):
     """The Joe copula, which is dependent in the upper tail only.
 
     C(u, v) = 1 − (ū^θ + v̄^θ − ū^θ v̄^θ)^(1/θ), where ū = 1 − u and v̄ = 1 − v
 
-    See Nelsen (2006).
+    It joins any number of margins, with C(u) = 1 − (1 − Πⱼ (1 − ūⱼ^θ))^(1/θ). See Nelsen (2006).
 
     Args:
         theta: The strength of the dependence, θ ≥ 1. θ = 1 gives independence.
@@ -39,6 +47,9 @@ class Joe(OneTailed):
 
     def __init__(self, theta: Numbers) -> None:
         super().__init__(theta)
+
+    def _generator(self, dim: int) -> Generator:
+        return JoeGenerator(self, dim)
 
     def _logs(self, u: CubePoint) -> tuple[Array, Array, Array]:
         """Return log((1 − ū^θ)(1 − v̄^θ)), log m and log((1 − C)^θ).
@@ -70,3 +81,35 @@ class Joe(OneTailed):
         last = jnp.log(excess + jnp.exp(jnp.maximum(power, -40.0)))
         last += jnp.where(excess == 0, jnp.minimum(power + 40, 0.0), 0.0)
         return (1 / self.theta - 2) * power + excess * (u[0].upper + u[1].upper) + last
+
+
+@pytree
+class JoeGenerator(Generator):
+    """The generator ψ(t) = 1 − (1 − exp(−t))^α, where α = 1 / θ."""
+
+    def psi(self, log_t: Array) -> Array:
+        return -jnp.expm1(log_failure(log_t) / self.theta)
+
+    def _exp_minus_phi(self, u: LogTails) -> LogTails:
+        """Return exp(−φ(u)) = 1 − ū^θ."""
+        hazard = jnp.log(self.theta) + log_minus_log(u.flipped())
+        return LogTails(log_failure(hazard), self.theta * u.upper)
+
+    def log_phi(self, u: LogTails) -> Array:
+        return log_depth(self._exp_minus_phi(u))
+
+    def log_phi_slope(self, u: LogTails) -> Array:
+        return jnp.log(self.theta) + (self.theta - 1) * u.upper - self._exp_minus_phi(u).lower
+
+    def log_psi_derivative(self) -> Callable[[Array, Array | float], Array]:
+        """Use |ψ^(d)| = α (1 − ψ) Σₖ S(d, k) (1 − α) ... (k − 1 − α) rᵏ, with r = 1 / (eᵗ − 1)."""
+        theta, k = self.theta, jnp.arange(1, self.dim, dtype=self.theta.dtype)
+        rising = jnp.cumsum(jnp.log(jnp.where(k > 1, k - 1 / theta, 1.0)))
+        coefficients = rising + log_partitions(self.dim).astype(k.dtype)
+
+        def derivative(log_t: Array, log_s: Array | float) -> Array:
+            log_rs = (log_s - log_t) - log_exprel(jnp.exp(log_t))
+            series = log_series(coefficients, log_rs, log_s, (theta - 1) / theta)
+            return (log_failure(log_t) / theta + log_rs) - jnp.log(theta) + series
+
+        return derivative

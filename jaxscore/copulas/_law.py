@@ -63,15 +63,24 @@ class CopulaLaw:
         return CopulaLaw(self.dependence._coarse())
 
 
-def copula_law(copula: Copula) -> tuple[CopulaLaw, Array]:
-    """Return a copula's law, and which cases are valid. Invalid cases get placeholders."""
-    dependence, valid = copula._checked()
+def copula_law(copula: Copula, dim: int = 2) -> tuple[CopulaLaw, Array]:
+    """Return a copula's law, and which cases are valid. Invalid cases get placeholders.
+
+    `dim` is the number of variables, which matters only to a family that joins any number.
+    """
+    dependence, valid = copula._checked_in(dim)
     return CopulaLaw(dependence), valid
 
 
-def can_join(copula: Copula, dim: int) -> bool:
-    """Return whether the copula can join `dim` margins."""
-    return copula._joins(dim)
+def require_joins(copula: Copula, dim: int) -> None:
+    """Raise an error unless the copula, with its concrete parameters, can join `dim` margins."""
+    if not copula._joins(dim):
+        raise ValueError(
+            f"The copula joins {copula.event_shape[0]} variables, but there are {dim} margins. For "
+            "more than two, use Clayton, Gumbel, Frank or Joe, which may be rotated by 180 "
+            "degrees, or the from_correlation of js.copulas.Gaussian or js.copulas.StudentT."
+        )
+    copula._require_valid_in(dim)
 
 
 def marginal_copula(copula: Copula, variables: Array) -> Copula:

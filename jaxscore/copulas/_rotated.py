@@ -1,4 +1,4 @@
-"""Rotations of a bivariate copula, which move its dependent tail to another corner."""
+"""Rotations of a copula, which move its dependent tail to another corner."""
 
 import numpy as np
 from jaxtyping import Array
@@ -11,7 +11,7 @@ from jaxscore.core.pytree import pytree, set_fields, static
 
 @pytree
 class Rotated(Copula):
-    """A bivariate copula C rotated about the centre of the unit square.
+    """A copula C rotated about the centre of the unit square.
 
     A rotation moves the dependent tail to another corner. The CDF becomes:
 
@@ -19,8 +19,10 @@ class Rotated(Copula):
     - u + v − 1 + C(1 − u, 1 − v) at 180°, which is the survival copula;
     - u − C(u, 1 − v) at 270°, which also reverses the sign.
 
+    At 180°, a family that joins any number of margins still does, and every variable is reversed.
+
     Args:
-        copula: The copula C, which must have two variables.
+        copula: The copula C, whose `event_shape` must be `(2,)`.
         degrees: The angle, which is 0, 90, 180 or 270. It must be a concrete value.
 
     >>> print(f"{js.copulas.Rotated(js.copulas.Clayton(2), 90).cdf([0.5, 0.9]):.5f}")
@@ -44,8 +46,17 @@ class Rotated(Copula):
     def batch_shape(self) -> Shape:
         return self.copula.batch_shape
 
+    def _joins(self, dim: int) -> bool:
+        return self.copula._joins(dim) and (dim == 2 or self.degrees % 180 == 0)
+
+    def _require_valid_in(self, dim: int) -> None:
+        self.copula._require_valid_in(dim)
+
     def _checked(self) -> tuple[Dependence, Array]:
-        copula, valid = self.copula._checked()
+        return self._checked_in(2)
+
+    def _checked_in(self, dim: int) -> tuple[Dependence, Array]:
+        copula, valid = self.copula._checked_in(dim)
         return copula._reflected(self.degrees in (90, 180), self.degrees in (180, 270)), valid
 
     def _marginal(self, variables: Array) -> Copula:

@@ -13,7 +13,7 @@ from jaxscore.copulas import Independence
 from jaxscore.copulas._base import Copula
 from jaxscore.copulas._dependence import CubePoint, LogTails
 from jaxscore.copulas._gaussian import NormalDependence
-from jaxscore.copulas._law import CopulaLaw, can_join, copula_law, marginal_copula
+from jaxscore.copulas._law import CopulaLaw, copula_law, marginal_copula, require_joins
 from jaxscore.core.arrays import Shape, joint_shape, known, open_interval
 from jaxscore.core.bijectors import Bijector
 from jaxscore.core.cases import side_by_side, with_batch_shape
@@ -73,12 +73,7 @@ class Joint(WithDensity):
             raise TypeError("margins must be a sequence of forecasts, one per variable.")
         if any(margin.event_shape for margin in margins):
             raise ValueError("Each margin must be univariate, such as js.Normal or js.StudentT.")
-        if not can_join(copula, len(margins)):
-            raise ValueError(
-                f"The copula joins {copula.event_shape[0]} variables, but there are "
-                f"{len(margins)} margins. For more than two, use the from_correlation of "
-                "js.copulas.Gaussian or js.copulas.StudentT."
-            )
+        require_joins(copula, len(margins))
         set_fields(self, copula=copula, margins=tuple(margins))
         joint_shape(**self._batch_shapes())
 
@@ -121,7 +116,8 @@ class Joint(WithDensity):
     def _law(self) -> tuple[Law, Array]:
         """Return the law, which is a `NormalLaw` if the copula and all the margins are normal."""
         batch = self.batch_shape
-        copula, valid = broadcast_batch(copula_law(self.copula), self.copula.batch_shape, batch)
+        checked = copula_law(self.copula, len(self.margins))
+        copula, valid = broadcast_batch(checked, self.copula.batch_shape, batch)
         laws = []
         for margin in self.margins:
             law, good = broadcast_batch(margin._law(), margin.batch_shape, batch)
