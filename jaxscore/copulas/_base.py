@@ -199,8 +199,8 @@ class Copula(Labelled, Stackable):
         return self._checked()
 
     def _bijectors_in(self, dim: int) -> dict[str, Bijector]:
-        """Return the same as `_bijectors`, for any number of variables that the copula joins."""
-        return self._bijectors()
+        """Return, by dotted path, the bijectors of the parameters whose range `dim` narrows."""
+        return {}
 
     def _bijectors(self) -> dict[str, Bijector]:
         """Return, for each array field, the bijector through which `js.fit` moves it."""
@@ -253,6 +253,6 @@ def _sample(copula: Copula, key: Array, shape: Shape, dim: int) -> Array:
 def _from_uniform(copula: Copula, u: Array) -> Array:
     result_type, dtype = float_types(copula)
     checked, valid = cast(copula, dtype)._checked_in(u.shape[-1])
-    work = points_per_forecast(valid.shape, u)
+    work = checked._setup_work() + points_per_forecast(valid.shape, u)
     draws = map_cases(lambda one, u: one._from_uniform(u), checked, valid.shape, u, work)
     return masked(open_interval(draws), valid[..., None]).astype(result_type)

@@ -5,15 +5,19 @@ from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
+from jax import lax
 from jaxtyping import Array
 
+from jaxscore.copulas import _frailty
 from jaxscore.copulas._archimedean import OneTailed, log_minus_log, ordered
 from jaxscore.copulas._base import SearchRange
 from jaxscore.copulas._dependence import CubePoint, LogTails
 from jaxscore.copulas._generator import AnyDimension, Generator
-from jaxscore.core.arrays import Numbers
+from jaxscore.core.arrays import Numbers, is_double
+from jaxscore.core.points import Point, map_variables, total
 from jaxscore.core.pytree import pytree
-from jaxscore.special.ratios import exprel, log_exprel, logrel
+from jaxscore.special.gamma import stirling_error
+from jaxscore.special.ratios import exprel, log_exprel, log_failure, logrel, polynomial
 
 
 @pytree
@@ -104,3 +108,39 @@ class ClaytonGenerator(Generator):
         rate = -jnp.log(u) / (1 + theta * jnp.arange(self.dim, dtype=u.dtype)[None])
         earlier = jnp.cumulative_sum(rate[:, :-1], axis=1, include_initial=True)
         return self.psi(jnp.log(rate) + log_exprel(theta * rate) + theta * earlier)
+
+    def _setup_work(self) -> int:
+        return 0
+
+    def survival(self, log_t: Point) -> Array:
+        """Average over a gamma frailty with mean 1 and variance θ."""
+        weak = self.theta * self.dim**2 < (1e-7 if is_double(self.theta) else 1e-3)
+        theta = jnp.where(weak, 1.0, self.theta)
+        bulk = _frailty.gamma_edges(1 / theta, self.dim) + jnp.log(theta)
+        edges = jnp.concatenate([-theta * jnp.array(_frailty.DECAY, theta.dtype), bulk])
+        log_v, widths = _frailty.panels(_frailty.last_rise(log_t), edges, -jnp.inf, bulk[-1])
+        # The nodes move with the frailty's spread, or the derivative would cancel for a small θ.
+        spread = jnp.sqrt(lax.stop_gradient(theta))
+        scores = log_v / spread
+        log_v = scores * jnp.sqrt(theta)
+        log_density = -(scores**2) * _curvature(log_v) - stirling_error(1 / theta)
+        weights = widths / spread * jnp.exp(log_density) / math.sqrt(2 * math.pi)
+        return jnp.where(
+            weak, self._weak_survival(log_t), _frailty.all_exceed(log_t, (log_v, weights))
+        )
+
+    def _weak_survival(self, log_t: Point) -> Array:
+        """Expand to first order in θ, as g(1) + θ g″(1) / 2 where g(v) = Πⱼ (1 − exp(−v tⱼ))."""
+        t = map_variables(lambda a: jnp.exp(jnp.minimum(a, 4.0)), log_t)
+        slopes = map_variables(lambda t: 1 / exprel(t), t)
+        bends = map_variables(lambda t, slope: slope * (t + slope), t, slopes)
+        independent = jnp.exp(total(map_variables(log_failure, log_t)))
+        return independent * (1 + self.theta * (total(slopes) ** 2 - total(bends)) / 2)
+
+
+def _curvature(x: Array) -> Array:
+    """Return (eˣ − 1 − x) / x², accurately near zero."""
+    small = jnp.abs(x) < 0.3
+    near, far = jnp.where(small, x, 0.0), jnp.where(small, 1.0, x)
+    series = polynomial([1 / math.factorial(k) for k in range(2, 13)], near)
+    return jnp.where(small, series, (jnp.expm1(far) - far) / far**2)

@@ -121,6 +121,10 @@ class Dependence(ABC):
         """Return how many numbers an intermediate array holds per value of the CDF."""
         return 1
 
+    def _setup_work(self) -> int:
+        """Return how many numbers `_from_uniform` holds per case, however few the draws."""
+        return 0
+
     def _coarse(self) -> Self:
         """Return the copula with a cheaper CDF, if its CDF is estimated from sampled points."""
         return self

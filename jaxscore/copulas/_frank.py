@@ -7,6 +7,7 @@ from typing import Self
 import jax.numpy as jnp
 from jaxtyping import Array
 
+from jaxscore.copulas import _frailty
 from jaxscore.copulas._base import SearchRange
 from jaxscore.copulas._dependence import CubePoint, LogTails
 from jaxscore.copulas._generator import (
@@ -18,8 +19,9 @@ from jaxscore.copulas._generator import (
 )
 from jaxscore.core import bijectors
 from jaxscore.core.arrays import Numbers, above_zero
+from jaxscore.core.points import Point
 from jaxscore.core.pytree import pytree, with_fields
-from jaxscore.special.ratios import log_exprel, log_failure, logrel
+from jaxscore.special.ratios import exprel, log_exprel, log_failure, logrel
 
 
 @pytree
@@ -141,3 +143,15 @@ class FrankGenerator(Generator):
             return log_rs + log_series(coefficients, log_rs, log_s, theta)
 
         return derivative
+
+    def survival(self, log_t: Point) -> Array:
+        """Average over the frailty P(V = k) = pᵏ / (k θ), in which pᵏ = exp(−rate k)."""
+        theta, first = above_zero(self.theta), exprel(-self.theta)
+        log_rate = log_depth(LogTails(jnp.log(theta * first), -theta))
+
+        def density(log_v: Array) -> Array:
+            return first**2 * jnp.exp(jnp.exp(log_rate + log_v) * jnp.expm1(math.log(2) - log_v))
+
+        edges = _frailty.gamma_edges(jnp.zeros_like(theta), self.dim) - log_rate
+        rest = _frailty.from_two_upwards(density, _frailty.last_rise(log_t), edges, edges[-1])
+        return _frailty.all_exceed(log_t, _frailty.with_first(rest, first, self.theta))

@@ -15,12 +15,12 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
 
-from jaxscore.copulas import _radius
+from jaxscore.copulas import _frailty, _radius
 from jaxscore.copulas._archimedean import OneParameter
 from jaxscore.copulas._dependence import CubePoint, Dependence, LogTails
 from jaxscore.core import bijectors
 from jaxscore.core.arrays import known, require
-from jaxscore.core.points import Point, map_variables, scratch_factor, stacked, total
+from jaxscore.core.points import Point, map_variables, scratch_factor, total
 from jaxscore.core.pytree import pytree, static, with_fields
 from jaxscore.special import gamma
 from jaxscore.special.ratios import logrel
@@ -50,15 +50,12 @@ class AnyDimension(OneParameter):
     def _checked_in(self, dim: int) -> tuple[Dependence, Array]:
         if dim == 2:
             return self._checked()
-        pair, valid = with_fields(
-            self, theta=jnp.where(self.theta >= 0, self.theta, jnp.nan)
-        )._checked()
+        theta = jnp.where(self.theta >= 0, self.theta, jnp.nan)
+        pair, valid = with_fields(self, theta=theta)._checked()
         return pair._generator(dim), valid
 
     def _bijectors_in(self, dim: int) -> dict[str, bijectors.Bijector]:
-        if dim == 2:
-            return self._bijectors()
-        return {"theta": bijectors.at_least(self.theta, max(self._least, 0.0))}
+        return {"theta": bijectors.at_least(self.theta, 0.0)} if dim > 2 and self._least < 0 else {}
 
 
 @pytree
@@ -92,6 +89,10 @@ class Generator(Dependence):
         s = t, so that the two do not cancel. The function holds the coefficients that depend only
         on θ, which are computed once.
         """
+
+    @abstractmethod
+    def survival(self, log_t: Point) -> Array:
+        """Return the probability that every variable exceeds its ψ(t)."""
 
     def _log_total(self, u: CubePoint) -> Array:
         """Return log(φ(u₁) + ... + φ(u_d))."""
@@ -128,21 +129,12 @@ class Generator(Dependence):
         odds = _radius.quantile(density, rank, peak, self.dim)
         return self.psi(log_radius(odds)[:, None] + jnp.log(exponentials / length[:, None]))
 
-    def survival(self, u: CubePoint) -> Array:
-        """Return the probability that every variable exceeds u."""
-        if self.dim > 10:
-            raise ValueError(
-                "The CDF of a copula rotated by 180 degrees needs 10 variables or fewer."
-            )
-        log_t = stacked(map_variables(self.log_phi, u))
-        subsets = np.arange(1, 2**self.dim)[:, None] >> np.arange(self.dim) & 1
-        chosen = lax.expand_dims(subsets == 1, range(log_t.ndim - 1))
-        terms = self.psi(jax.nn.logsumexp(jnp.where(chosen, log_t[..., None, :], -jnp.inf), -1))
-        signs = ((-1.0) ** subsets.sum(1)).astype(log_t.dtype)
-        return 1 + jnp.dot(terms, signs, precision="highest")
-
     def survival_work(self) -> int:
-        return self.dim * 2 ** min(self.dim, 10)
+        """Return how many numbers an intermediate array of `survival` holds per point."""
+        return _frailty.NODES * scratch_factor(self.dim)
+
+    def _setup_work(self) -> int:
+        return _radius.TABLE_SIZE * self.dim
 
     def _ridge(self) -> Array:
         return self.pair._ridge()
@@ -162,7 +154,9 @@ class Survival(Dependence):
     original: Generator
 
     def _cdf(self, u: CubePoint) -> Array:
-        return self.original.survival(map_variables(LogTails.flipped, u))
+        return self.original.survival(
+            map_variables(lambda p: self.original.log_phi(p.flipped()), u)
+        )
 
     def _log_density(self, u: CubePoint) -> Array:
         return self.original._log_density(map_variables(LogTails.flipped, u))
@@ -175,6 +169,9 @@ class Survival(Dependence):
 
     def _work(self) -> int:
         return self.original.survival_work()
+
+    def _setup_work(self) -> int:
+        return self.original._setup_work()
 
     def _reflected(self, first: bool, second: bool) -> Dependence:
         return self.original._reflected(not first, not second)
@@ -209,10 +206,11 @@ def log_series(
     terms = lax.expand_dims(log_coefficients, axes) + k * log_x[None] + (count - k) * log_s[None]
     first, rest = count * log_s, jax.nn.logsumexp(terms, 0)
     shift = lax.stop_gradient(jnp.maximum(first, rest + jnp.log(excess)))
-    most = 0.9 * math.log(jnp.finfo(log_x.dtype).max)  # reached only if `excess` is zero
-    return shift + jnp.log(
-        jnp.exp(first - shift) + excess * jnp.exp(jnp.minimum(rest - shift, most))
-    )
+    # At independence the ratio can be so large that its own derivative would overflow.
+    gap, limit = rest - shift, math.log(jnp.finfo(log_x.dtype).max)
+    huge = (excess == 0) & (gap > 0.4 * limit)
+    gap = jnp.where(huge, lax.stop_gradient(jnp.minimum(gap, 0.9 * limit)), gap)
+    return shift + jnp.log(jnp.exp(first - shift) + excess * jnp.exp(gap))
 
 
 @cache

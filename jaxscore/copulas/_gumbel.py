@@ -3,7 +3,9 @@
 import math
 from collections.abc import Callable
 
+import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jaxtyping import Array
 
@@ -12,8 +14,12 @@ from jaxscore.copulas._base import SearchRange
 from jaxscore.copulas._dependence import CubePoint, LogTails
 from jaxscore.copulas._generator import AnyDimension, Generator, log_series
 from jaxscore.core.arrays import Numbers
+from jaxscore.core.derivatives import not_below_zero
+from jaxscore.core.points import Point, stacked
 from jaxscore.core.pytree import pytree
 from jaxscore.special.ratios import log_exprel
+
+_MOST_REFLECTED = 12
 
 
 @pytree
@@ -123,3 +129,25 @@ class GumbelGenerator(Generator):
             return log_base + series + dim * (log_s - log_t) - jnp.exp(log_x)
 
         return derivative
+
+    def survival(self, log_t: Point) -> Array:
+        """Use inclusion and exclusion, since the frailty's density has no formula."""
+        if self.dim > _MOST_REFLECTED:
+            raise ValueError(
+                f"The CDF of a Gumbel copula rotated by 180 degrees, which is also the plain "
+                f"copula's upper orthant, would cancel with more than {_MOST_REFLECTED} variables, "
+                f"and there are {self.dim}. Use the Joe copula, which has no limit, or put draws "
+                "in a js.MultivariateEnsemble."
+            )
+        logs = stacked(log_t)
+        subsets = (np.arange(1, 2**self.dim)[:, None] >> np.arange(self.dim) & 1).astype(bool)
+        chosen = jnp.where(
+            lax.expand_dims(subsets, range(logs.ndim - 1)), logs[..., None, :], -jnp.inf
+        )
+        # The complements are small in the dependent corner, so they keep more digits there.
+        complements = -jnp.expm1(-jnp.exp(jax.nn.logsumexp(chosen, -1) / self.theta))
+        signs = np.where(subsets.sum(1) % 2, 1, -1).astype(logs.dtype)
+        return not_below_zero(jnp.dot(complements, signs, precision="highest"))
+
+    def survival_work(self) -> int:
+        return self.dim << min(self.dim, _MOST_REFLECTED)

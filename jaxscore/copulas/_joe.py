@@ -4,8 +4,10 @@ import math
 from collections.abc import Callable
 
 import jax.numpy as jnp
+from jax import lax
 from jaxtyping import Array
 
+from jaxscore.copulas import _frailty
 from jaxscore.copulas._archimedean import OneTailed, log_minus_log, ordered
 from jaxscore.copulas._base import SearchRange
 from jaxscore.copulas._dependence import CubePoint, LogTails
@@ -16,8 +18,10 @@ from jaxscore.copulas._generator import (
     log_partitions,
     log_series,
 )
-from jaxscore.core.arrays import Numbers
+from jaxscore.core.arrays import Numbers, is_double
+from jaxscore.core.points import Point
 from jaxscore.core.pytree import pytree
+from jaxscore.special.gamma import stirling_error
 from jaxscore.special.ratios import log_exprel, log_failure, logrel
 
 
@@ -113,3 +117,24 @@ class JoeGenerator(Generator):
             return (log_failure(log_t) / theta + log_rs) - jnp.log(theta) + series
 
         return derivative
+
+    def survival(self, log_t: Point) -> Array:
+        """Average over Sibuya's frailty, P(V = k) = α Γ(k − α) / (Γ(1 − α) k!)."""
+        alpha, rise = 1 / self.theta, _frailty.last_rise(log_t)
+
+        def density(log_v: Array) -> Array:
+            """Use Stirling's formula with its error, since the gamma functions would cancel."""
+            v = jnp.exp(jnp.minimum(log_v, 40.0 if is_double(log_v) else 17.0))
+            rest = (v - alpha - 0.5) * jnp.log1p(-alpha / v) + alpha
+            rest += stirling_error(v - alpha) - stirling_error(v)
+            return alpha * jnp.exp(rest - alpha * log_v - lax.lgamma(2 - alpha))
+
+        def row(values: tuple[float, ...]) -> Array:
+            return jnp.broadcast_to(jnp.array(values, rise.dtype), (*rise.shape, len(values)))
+
+        tail = jnp.maximum(rise, 0.0)[..., None] + 3.5 + self.theta * row(_frailty.DECAY)
+        edges = jnp.concatenate([3.5 + row(_frailty.DECAY), tail], -1)
+        rest = _frailty.from_two_upwards(density, rise, edges, jnp.inf)
+        return _frailty.all_exceed(
+            log_t, _frailty.with_first(rest, alpha, (self.theta - 1) * alpha)
+        )

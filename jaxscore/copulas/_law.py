@@ -8,6 +8,7 @@ from jaxtyping import Array
 
 from jaxscore.copulas._base import Copula, SearchRange
 from jaxscore.copulas._dependence import CubeBox, CubePoint, Dependence
+from jaxscore.core.bijectors import Bijector
 from jaxscore.core.points import Point
 from jaxscore.core.pytree import pytree
 
@@ -54,6 +55,10 @@ class CopulaLaw:
         """Return how many numbers an intermediate array holds per value of the CDF."""
         return self.dependence._work()
 
+    def setup_work(self) -> int:
+        """Return how many numbers `from_uniform` holds per case, however few the draws."""
+        return self.dependence._setup_work()
+
     def reflected(self, first: bool, second: bool) -> "CopulaLaw":
         """Return the copula with 1 − U in place of the chosen variables, for a case or a batch."""
         return CopulaLaw(self.dependence._reflected(first, second))
@@ -81,6 +86,11 @@ def require_joins(copula: Copula, dim: int) -> None:
             "degrees, or the from_correlation of js.copulas.Gaussian or js.copulas.StudentT."
         )
     copula._require_valid_in(dim)
+
+
+def narrower_bijectors(copula: Copula, dim: int) -> dict[str, Bijector]:
+    """Return, by dotted path, the bijectors of the parameters whose range `dim` narrows."""
+    return copula._bijectors_in(dim)
 
 
 def marginal_copula(copula: Copula, variables: Array) -> Copula:

@@ -6,6 +6,7 @@ from jaxtyping import Array
 from jaxscore.copulas._base import Copula
 from jaxscore.copulas._dependence import Dependence
 from jaxscore.core.arrays import Shape, known
+from jaxscore.core.bijectors import Bijector
 from jaxscore.core.pytree import pytree, set_fields, static
 
 
@@ -58,6 +59,9 @@ class Rotated(Copula):
     def _checked_in(self, dim: int) -> tuple[Dependence, Array]:
         copula, valid = self.copula._checked_in(dim)
         return copula._reflected(self.degrees in (90, 180), self.degrees in (180, 270)), valid
+
+    def _bijectors_in(self, dim: int) -> dict[str, Bijector]:
+        return {f"copula.{path}": one for path, one in self.copula._bijectors_in(dim).items()}
 
     def _marginal(self, variables: Array) -> Copula:
         swapped = np.unique(np.asarray(variables)[..., 0] % 2)

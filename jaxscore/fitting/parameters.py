@@ -19,11 +19,14 @@ def _arrays_by_path(tree: Fittable) -> dict[str, Array]:
 
 
 def _bijectors(family: Fittable, prefix: str = "") -> dict[str, Bijector]:
-    """Return the bijector of each array by its path, including the arrays of nested families."""
-    bijectors = {prefix + name: bijector for name, bijector in family._bijectors().items()}
+    """Return the bijector of each array by its path, including the arrays of nested families.
+
+    A family may replace the bijector of a nested array, whose range it narrows.
+    """
+    bijectors: dict[str, Bijector] = {}
     for path, part in arrays_and_parts(family)[1].items():
         bijectors |= _bijectors(part, f"{prefix}{path}.")
-    return bijectors
+    return bijectors | {prefix + name: bijector for name, bijector in family._bijectors().items()}
 
 
 def _held_paths(family: Fittable, prefix: str = "") -> set[str]:

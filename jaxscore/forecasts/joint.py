@@ -13,7 +13,13 @@ from jaxscore.copulas import Independence
 from jaxscore.copulas._base import Copula
 from jaxscore.copulas._dependence import CubePoint, LogTails
 from jaxscore.copulas._gaussian import NormalDependence
-from jaxscore.copulas._law import CopulaLaw, copula_law, marginal_copula, require_joins
+from jaxscore.copulas._law import (
+    CopulaLaw,
+    copula_law,
+    marginal_copula,
+    narrower_bijectors,
+    require_joins,
+)
 from jaxscore.core.arrays import Shape, joint_shape, known, open_interval
 from jaxscore.core.bijectors import Bijector
 from jaxscore.core.cases import side_by_side, with_batch_shape
@@ -90,7 +96,8 @@ class Joint(WithDensity):
         return (len(self.margins),)
 
     def _bijectors(self) -> dict[str, Bijector]:
-        return {}
+        narrower = narrower_bijectors(self.copula, len(self.margins))
+        return {f"copula.{path}": bijector for path, bijector in narrower.items()}
 
     def _inverse_tail_index(self, summed: bool = True) -> InverseTailIndex:
         parts = [margin._inverse_tail_index() for margin in self.margins]
@@ -250,6 +257,9 @@ class JointLaw(ContinuousLaw):
 
     def from_uniform(self, u: Array) -> Array:
         return stacked(self._quantiles(coordinates(self.copula.from_uniform(u))))
+
+    def draws_work(self, count: int) -> int:
+        return self.size * count + self.copula.setup_work()
 
     def expect(self, fn: Callable[[Point], Array]) -> Array:
         if not self.may_have_gaps:

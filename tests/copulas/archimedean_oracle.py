@@ -1,4 +1,4 @@
-"""Archimedean copulas in mpmath, straight from their generators. It shares no code with jaxscore."""
+"""Archimedean copulas in mpmath, from their generators. This shares no code with jaxscore."""
 
 import itertools
 import math
@@ -34,7 +34,7 @@ def log_density(name, theta, u):
     """Differentiate the generator numerically, once per variable."""
     t = mp.fsum(phi(name, theta, a) for a in u)
     slopes = (mp.diff(lambda a: phi(name, theta, a), a) for a in u)
-    step = min(t, 1) * mp.mpf(10) ** -20
+    step = (t if name in ("Clayton", "Gumbel") else min(t, 1)) * mp.mpf(10) ** -20
     with mp.workdps(mp.mp.dps + 30 * len(u)):
         terms = (
             (-1) ** k * mp.binomial(len(u), k) * psi(name, theta, t + (k - len(u) / 2) * step)
@@ -56,7 +56,15 @@ def rotated_cdf(name, theta, u):
     )
 
 
-def with_gradient(fn, name, theta, u, digits=150):
+def kendall_function(name, theta, u):
+    """Return P(C(U) ≤ C(u)), which is the sum of the first d terms of a Taylor series of ψ."""
+    with mp.workdps(150):
+        t = mp.fsum(phi(name, mp.mpf(theta), mp.mpf(a)) for a in u)
+        terms = mp.taylor(lambda z: psi(name, mp.mpf(theta), t * (1 - z)), 0, len(u) - 1)
+        return float(mp.fsum(terms))
+
+
+def with_gradient(fn, name, theta, u, digits=220):
     """Return the value of `fn` and its derivative in θ, as floats."""
     with mp.workdps(digits):
         step, u = mp.mpf(10) ** -15, [mp.mpf(float(a)) for a in u]
