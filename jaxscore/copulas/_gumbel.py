@@ -17,7 +17,7 @@ from jaxscore.core.arrays import Numbers
 from jaxscore.core.derivatives import not_below_zero
 from jaxscore.core.points import Point, stacked
 from jaxscore.core.pytree import pytree
-from jaxscore.special.ratios import log_exprel
+from jaxscore.special.ratios import log_exprel, log_failure
 
 _MOST_REFLECTED = 12
 
@@ -131,7 +131,11 @@ class GumbelGenerator(Generator):
         return derivative
 
     def survival(self, log_t: Point) -> Array:
-        """Use inclusion and exclusion, since the frailty's density has no formula."""
+        """Use inclusion and exclusion, since the frailty's density has no formula.
+
+        Each term is the gain of a subset's CDF over independence. The gains are small near
+        independence and in the dependent corner, which is where the result is small.
+        """
         if self.dim > _MOST_REFLECTED:
             raise ValueError(
                 f"The CDF of a Gumbel copula rotated by 180 degrees, which is also the plain "
@@ -139,15 +143,21 @@ class GumbelGenerator(Generator):
                 f"and there are {self.dim}. Use the Joe copula, which has no limit, or put draws "
                 "in a js.MultivariateEnsemble."
             )
-        logs = stacked(log_t)
+        log_x = stacked(log_t)[..., None, :] / self.theta  # x = −log u
         subsets = (np.arange(1, 2**self.dim)[:, None] >> np.arange(self.dim) & 1).astype(bool)
-        chosen = jnp.where(
-            lax.expand_dims(subsets, range(logs.ndim - 1)), logs[..., None, :], -jnp.inf
-        )
-        # The complements are small in the dependent corner, so they keep more digits there.
-        complements = -jnp.expm1(-jnp.exp(jax.nn.logsumexp(chosen, -1) / self.theta))
-        signs = np.where(subsets.sum(1) % 2, 1, -1).astype(logs.dtype)
-        return not_below_zero(jnp.dot(complements, signs, precision="highest"))
+        chosen = lax.expand_dims(subsets, range(log_x.ndim - 2))
+        log_sum = jax.nn.logsumexp(jnp.where(chosen, log_x, -jnp.inf), -1)
+        shares = jnp.where(chosen, log_x - log_sum[..., None], 0.0)
+        # A subset's −log C is its sum of x times exp(shrinkage), which is one at independence.
+        change = (jnp.exp(shares) * jnp.expm1((self.theta - 1) * shares)).sum(-1)
+        direct = jax.nn.logsumexp(jnp.where(chosen, self.theta * shares, -jnp.inf), -1)
+        shrinkage = jnp.where(change > -0.5, jnp.log1p(jnp.maximum(change, -0.6)), direct)
+        shrinkage /= self.theta
+        lift = -jnp.exp(log_sum) * jnp.expm1(shrinkage)
+        gains = -jnp.exp(-jnp.exp(log_sum + shrinkage)) * jnp.expm1(-lift)
+        signs = np.where(subsets.sum(1) % 2, -1, 1).astype(log_x.dtype)
+        independent = jnp.exp(log_failure(log_x[..., 0, :]).sum(-1))
+        return not_below_zero(independent + jnp.dot(gains, signs, precision="highest"))
 
     def survival_work(self) -> int:
         return self.dim << min(self.dim, _MOST_REFLECTED)

@@ -65,8 +65,11 @@ def kendall_function(name, theta, u):
 
 
 def with_gradient(fn, name, theta, u, digits=220):
-    """Return the value of `fn` and its derivative in θ, as floats."""
+    """Return the value of `fn` and its derivative in θ, as floats.
+
+    Both are taken just above θ, because two generators are singular at independence.
+    """
     with mp.workdps(digits):
-        step, u = mp.mpf(10) ** -15, [mp.mpf(float(a)) for a in u]
-        here, there = (fn(name, mp.mpf(float(theta)) + k * step, u) for k in (1e-10, 1))
-        return float(here), float((there - here) / (step * (1 - mp.mpf(1e-10))))
+        step, u = mp.mpf(10) ** -40, [mp.mpf(float(a)) for a in u]
+        here, there = (fn(name, mp.mpf(float(theta)) + k * step, u) for k in (1e-20, 1))
+        return float(here), float((there - here) / step)
