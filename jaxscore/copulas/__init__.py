@@ -12,6 +12,7 @@ from jaxscore.copulas._gaussian import Gaussian
 from jaxscore.copulas._gumbel import Gumbel
 from jaxscore.copulas._independence import Independence
 from jaxscore.copulas._joe import Joe
+from jaxscore.copulas._measures import conditional_cdf, kendall_tau, tail_dependence
 from jaxscore.copulas._ranks import pseudo_observations
 from jaxscore.copulas._rotated import Rotated
 from jaxscore.copulas._student import StudentT
@@ -28,5 +29,8 @@ __all__ = [
     "Joe",
     "Rotated",
     "StudentT",
+    "conditional_cdf",
+    "kendall_tau",
     "pseudo_observations",
+    "tail_dependence",
 ]

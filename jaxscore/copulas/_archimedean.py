@@ -6,6 +6,7 @@ from typing import ClassVar, Self
 
 import jax.numpy as jnp
 import numpy as np
+from jax.typing import DTypeLike
 from jaxtyping import Array, Float
 
 from jaxscore.copulas._base import Copula
@@ -59,6 +60,13 @@ class OneTailed(OneParameter):
         """
         return -ordered(u)[1].lower - self._shortfall(u)
 
+    def _lower_tail(self, dtype: DTypeLike) -> Array:
+        return jnp.zeros_like(self.theta)
+
+    def _upper_tail(self) -> Array:
+        """Return the coefficient of upper tail dependence."""
+        return jnp.zeros_like(self.theta)
+
     def _bijectors(self) -> dict[str, bijectors.Bijector]:
         return {"theta": bijectors.at_least(self.theta, self._least)}
 
@@ -77,6 +85,17 @@ def log_minus_log(u: LogTails) -> Array:
     """Return log(−log u), accurately even where u rounds to one."""
     near_one = u.upper < -40
     return jnp.where(near_one, u.upper, jnp.log(-jnp.where(near_one, -1.0, u.lower)))
+
+
+def root_of_half(power: Array) -> Array:
+    """Return 2^(−1 / power), whose value and derivatives are zero at a power of zero."""
+    vanishes = power < 1e-4
+    return jnp.where(vanishes, 0.0, jnp.exp2(-1 / jnp.where(vanishes, 1.0, power)))
+
+
+def two_minus_root(power: Array) -> Array:
+    """Return 2 − 2^(1 / power), accurately near a power of one."""
+    return -2 * jnp.expm1(math.log(2) * (1 - power) / power)
 
 
 def ordered(u: CubePoint) -> tuple[LogTails, LogTails]:
@@ -119,6 +138,12 @@ class Reflected(Dependence):
     def _from_uniform(self, u: Array) -> Array:
         draws = self.copula._from_uniform(u)
         return jnp.where(jnp.array([self.flips]), 1 - draws, draws)
+
+    def _kendall_tau(self, dtype: DTypeLike) -> Array:
+        return self.copula._kendall_tau(dtype) * (1 if all(self.flips) else -1)
+
+    def _lower_tail(self, dtype: DTypeLike) -> Array:
+        return self.copula._upper_tail() if all(self.flips) else jnp.zeros((), dtype)
 
     def _ridge(self) -> Array:
         return self.copula._ridge()

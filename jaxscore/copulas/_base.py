@@ -112,7 +112,7 @@ class Copula(Labelled, Stackable):
         >>> print(f"{js.copulas.Clayton(2).cdf([0.5, 0.9]):.5f}")
         0.48595
         """
-        return _pointwise(_cdf, self, self._as_points(u))
+        return pointwise(_cdf, self, self._as_points(u))
 
     @subclasses.derived
     def log_prob(self, u: Numbers) -> Float[Array, "..."]:
@@ -130,7 +130,7 @@ class Copula(Labelled, Stackable):
         >>> print(js.copulas.Independence().log_prob([0.5, 0.9]))
         0.0
         """
-        return _pointwise(_log_density, self, self._as_points(u))
+        return pointwise(_log_density, self, self._as_points(u))
 
     @subclasses.derived
     def sample(
@@ -225,7 +225,8 @@ def _log_density(copula: Dependence, u: Array) -> Array:
     return copula._log_density(map_variables(LogTails.of, coordinates(u)))
 
 
-def _pointwise(fn: Callable[[Dependence, Array], Array], copula: Copula, u: Array) -> Array:
+def pointwise(fn: Callable[[Dependence, Array], Array], copula: Copula, u: Array) -> Array:
+    """Return `fn` of each case at its points, on the devices that hold the cases."""
     return over_devices(_at_points, (aligned(copula), Batched(u, 1)), (), (fn,))
 
 

@@ -5,9 +5,16 @@ from typing import Self
 
 import jax.numpy as jnp
 import numpy as np
+from jax.typing import DTypeLike
 from jaxtyping import Array, Float
 
-from jaxscore.copulas._archimedean import OneTailed, log_minus_log, ordered
+from jaxscore.copulas._archimedean import (
+    OneTailed,
+    log_minus_log,
+    ordered,
+    root_of_half,
+    two_minus_root,
+)
 from jaxscore.copulas._base import SearchRange
 from jaxscore.copulas._dependence import CubePoint
 from jaxscore.core import bijectors
@@ -81,6 +88,15 @@ class BB1(OneTailed):
         least = ordered(u)[0].lower
         base = -jnp.expm1(self._logs(u)[2]) * least * exprel(self.theta * least)
         return base * logrel(self.theta * base)
+
+    def _kendall_tau(self, dtype: DTypeLike) -> Array:
+        return 1 - 2 / (self.delta * (self.theta + 2))
+
+    def _lower_tail(self, dtype: DTypeLike) -> Array:
+        return root_of_half(self.theta * self.delta)
+
+    def _upper_tail(self) -> Array:
+        return two_minus_root(self.delta)
 
     def _log_density(self, u: CubePoint) -> Array:
         (larger, ratio, growth), (least, most) = self._logs(u), (a.lower for a in ordered(u))

@@ -6,10 +6,11 @@ from collections.abc import Callable
 import jax
 import jax.numpy as jnp
 from jax import lax
+from jax.typing import DTypeLike
 from jaxtyping import Array
 
 from jaxscore.copulas import _frailty
-from jaxscore.copulas._archimedean import OneTailed, log_minus_log, ordered
+from jaxscore.copulas._archimedean import OneTailed, log_minus_log, ordered, root_of_half
 from jaxscore.copulas._base import SearchRange
 from jaxscore.copulas._dependence import CubePoint, LogTails
 from jaxscore.copulas._generator import AnyDimension, Generator
@@ -61,6 +62,12 @@ class Clayton(OneTailed, AnyDimension):
         first, second = (tails.lower * exprel(self.theta * tails.lower) for tails in u)
         base = self.theta * first * second
         return base * logrel(-jnp.minimum(self.theta * base, 0.99))
+
+    def _kendall_tau(self, dtype: DTypeLike) -> Array:
+        return self.theta / (self.theta + 2)
+
+    def _lower_tail(self, dtype: DTypeLike) -> Array:
+        return root_of_half(self.theta)
 
     def _log_density(self, u: CubePoint) -> Array:
         least, most = (tails.lower for tails in ordered(u))

@@ -2,18 +2,23 @@
 
 import math
 from abc import ABC, abstractmethod
+from collections.abc import Callable
 from functools import partial
 from typing import NamedTuple, Self, TypeAlias
 
 import jax
 import jax.numpy as jnp
 from jax import lax
+from jax.typing import DTypeLike
 from jaxtyping import Array, Float
 
-from jaxscore.core.arrays import epsilon
+from jaxscore.core.arrays import epsilon, open_interval
 from jaxscore.core.points import Point, coordinates
 from jaxscore.special.ratios import log_tails_of
 from jaxscore.special.roots import find_root, implicit_root
+
+_TAU_NODES = 80  # per variable, in the integral for Kendall's τ
+TAU_WORK = _TAU_NODES**2
 
 
 class LogTails(NamedTuple):
@@ -76,9 +81,7 @@ class Dependence(ABC):
 
         def excess(law: Dependence, u: Array, odds: Array) -> Array:
             second = LogTails.of_odds(odds)
-            first = u[:, 0]
-            cdf = jax.jvp(lambda a: law._cdf((LogTails.of(a), second)), (first,), (0 * first + 1,))
-            return cdf[1] - u[:, 1]
+            return rate(lambda a: law._cdf((LogTails.of(a), second)), u[:, 0]) - u[:, 1]
 
         end = jnp.full_like(u[:, 0], -1.5 * math.log(epsilon(u)))
         odds = find_root(partial(excess, *lax.stop_gradient((self, u))), -end, end, xtol=epsilon(u))
@@ -100,6 +103,46 @@ class Dependence(ABC):
 
         More than two variables are reflected all together, so the two flags are then equal.
         """
+
+    def _conditional_cdf(self, first: Array, second: Array) -> Array:
+        """Return ∂C/∂v at (u, v), for two variables."""
+        return rate(
+            lambda v: self._tail_cdf((LogTails.of(first), LogTails.of(v))), open_interval(second)
+        )
+
+    def _kendall_tau(self, dtype: DTypeLike) -> Array:
+        """Return Kendall's τ.
+
+        This default is 4 E C(U, V) − 1, by the trapezoid rule in the log odds of the uniform
+        numbers that make a draw. The integrand is smooth in them however strong the dependence.
+        """
+        reach = 20.0 if jnp.finfo(dtype).bits == 64 else 14.0
+        p = jax.nn.sigmoid(jnp.linspace(-reach, reach, _TAU_NODES, dtype=dtype))
+        u = jnp.stack(jnp.meshgrid(p, p), -1).reshape(-1, 2)
+        draws, weights = open_interval(self._from_uniform(u)), (u * (1 - u)).prod(1)
+        # Subtracting the integrand of independence keeps a small τ accurate.
+        gain = self._cdf(tuple(map(LogTails.of, draws.T))) - u.prod(1)
+        return 4 * (weights * gain).sum() / weights.sum()
+
+    def _lower_tail(self, dtype: DTypeLike) -> Array:
+        """Return the coefficient of lower tail dependence, the limit of dC(q, q)/dq as q → 0.
+
+        This default applies Aitken's extrapolation to three values of q in geometric progression,
+        which is exact if the error is a power of q. It takes the smallest three at which the CDF's
+        formula does not overflow.
+        """
+
+        def slopes(law: Dependence, q: Array) -> Array:
+            return rate(lambda q: law._cdf((LogTails.of(q),) * 2), q)
+
+        depths = jnp.array([[0.16], [0.1], [0.05], [0.02], [0.005]], dtype)
+        q = float(jnp.finfo(dtype).eps) ** (depths * jnp.array([[2, 3, 4]], dtype))
+        usable = jnp.isfinite(slopes(lax.stop_gradient(self), q)).all(1)
+        values = slopes(self, q[usable.argmax()])
+        before, last = jnp.diff(values)
+        converging = jnp.abs(last) < 0.95 * jnp.abs(before) - epsilon(q) ** 0.5
+        rest = last**2 / jnp.where(converging, before - last, 1.0)
+        return jnp.clip(values[2] + jnp.where(converging, rest, 0.0), 0.0, 1.0)
 
     def _weighted_draws(
         self, u: Float[Array, "n columns"], box: CubeBox | None
@@ -128,3 +171,8 @@ class Dependence(ABC):
     def _coarse(self) -> Self:
         """Return the copula with a cheaper CDF, if its CDF is estimated from sampled points."""
         return self
+
+
+def rate(fn: Callable[[Array], Array], x: Array) -> Array:
+    """Return the derivative of an elementwise function."""
+    return jax.jvp(fn, (x,), (jnp.ones_like(x),))[1]

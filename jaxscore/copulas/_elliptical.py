@@ -2,10 +2,12 @@
 
 import math
 from abc import abstractmethod
+from collections.abc import Callable
 from typing import Self
 
 import jax.numpy as jnp
 import numpy as np
+from jax.typing import DTypeLike
 from jaxtyping import Array, Float
 
 from jaxscore.copulas._base import Copula
@@ -130,6 +132,16 @@ class EllipticalDependence(Dependence):
         )
         points, weights = correlated.weighted_draws(u, self._factor, self.df, ends)
         return as_point(self._margin_cdf(stacked(points, 0))), weights
+
+    def _by_pair(self, fn: Callable[[Array], Array]) -> Array:
+        """Return `fn` of the correlation, or for more variables a matrix with a unit diagonal."""
+        if len(self.correlation) == 2:
+            return fn(self.correlation[0, 1])
+        diagonal = jnp.eye(len(self.correlation), dtype=bool)
+        return jnp.where(diagonal, 1.0, fn(jnp.where(diagonal, 0.0, self.correlation)))
+
+    def _kendall_tau(self, dtype: DTypeLike) -> Array:
+        return self._by_pair(lambda rho: 2 / math.pi * jnp.arcsin(rho))
 
     def _ridge(self) -> Array:
         return correlated.ridge(self.correlation)

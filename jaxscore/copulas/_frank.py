@@ -5,6 +5,7 @@ from collections.abc import Callable
 from typing import Self
 
 import jax.numpy as jnp
+from jax.typing import DTypeLike
 from jaxtyping import Array
 
 from jaxscore.copulas import _frailty
@@ -75,6 +76,9 @@ class Frank(AnyDimension):
             - log_exprel(-self.theta)
         )
         return _from_logs(self.theta, log_b, self._log_rest(u))
+
+    def _lower_tail(self, dtype: DTypeLike) -> Array:
+        return jnp.zeros((), dtype)
 
     def _log_density(self, u: CubePoint) -> Array:
         total = jnp.exp(u[0].lower) + jnp.exp(u[1].lower)

@@ -5,7 +5,7 @@ import math
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from jaxscore.copulas._archimedean import OneTailed, log_minus_log, ordered
+from jaxscore.copulas._archimedean import OneTailed, log_minus_log, ordered, root_of_half
 from jaxscore.copulas._base import SearchRange
 from jaxscore.copulas._dependence import CubePoint
 from jaxscore.core.arrays import Numbers
@@ -59,6 +59,9 @@ class Galambos(OneTailed):
     def _small_lift(self, u: CubePoint) -> Array:
         _, smaller, _, fall = self._logs(u)
         return jnp.exp(smaller - jnp.exp(fall))
+
+    def _upper_tail(self) -> Array:
+        return root_of_half(self.theta)
 
     def _log_density(self, u: CubePoint) -> Array:
         theta, smaller, ratio, log_fall = self._logs(u)

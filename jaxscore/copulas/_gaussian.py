@@ -3,6 +3,7 @@
 from typing import Self
 
 import jax.numpy as jnp
+from jax.typing import DTypeLike
 from jaxtyping import Array
 
 from jaxscore.copulas._base import SearchRange
@@ -79,6 +80,14 @@ class NormalDependence(EllipticalDependence):
             return self._cdf(u)
         first, second = map(self._margin_quantile, u)
         return bivariate_normal.tail_cdf(first, second, self.correlation[0, 1])
+
+    def _conditional_cdf(self, first: Array, second: Array) -> Array:
+        x, y = (self._margin_quantile(LogTails.of(p)) for p in (first, second))
+        rho = self.correlation[0, 1]
+        return normal.cdf((x - rho * y) / jnp.sqrt((1 - rho) * (1 + rho)))
+
+    def _lower_tail(self, dtype: DTypeLike) -> Array:
+        return self._by_pair(jnp.zeros_like)
 
     def _has_square(self) -> Array:
         return jnp.abs(self.correlation[0, 1]) <= 0.75

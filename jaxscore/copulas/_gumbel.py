@@ -7,9 +7,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
+from jax.typing import DTypeLike
 from jaxtyping import Array
 
-from jaxscore.copulas._archimedean import OneTailed, log_minus_log, ordered
+from jaxscore.copulas._archimedean import OneTailed, log_minus_log, ordered, two_minus_root
 from jaxscore.copulas._base import SearchRange
 from jaxscore.copulas._dependence import CubePoint, LogTails
 from jaxscore.copulas._generator import AnyDimension, Generator, log_series
@@ -67,6 +68,12 @@ class Gumbel(OneTailed, AnyDimension):
         change = sum(jnp.exp(p) * jnp.expm1((self.theta - 1) * p) for p in (-both, ratio - both))
         shrinkage = jnp.log1p(jnp.maximum(change, -0.99)) / self.theta
         return -jnp.exp(larger + both) * jnp.expm1(shrinkage)
+
+    def _kendall_tau(self, dtype: DTypeLike) -> Array:
+        return (self.theta - 1) / self.theta
+
+    def _upper_tail(self) -> Array:
+        return two_minus_root(self.theta)
 
     def _log_density(self, u: CubePoint) -> Array:
         larger, ratio, growth = self._logs(u)

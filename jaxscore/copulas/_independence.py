@@ -3,6 +3,7 @@
 from typing import Self
 
 import jax.numpy as jnp
+from jax.typing import DTypeLike
 from jaxtyping import Array
 
 from jaxscore.copulas._base import Copula
@@ -53,6 +54,12 @@ class Independence(Copula, Dependence):
         low, high = (jnp.exp(end.lower)[None] for end in box)
         weights = jnp.full(len(u), (high - low).prod() / len(u))
         return coordinates(low + u[:, 1:] * (high - low)), weights
+
+    def _kendall_tau(self, dtype: DTypeLike) -> Array:
+        return jnp.zeros((), dtype)
+
+    def _lower_tail(self, dtype: DTypeLike) -> Array:
+        return jnp.zeros((), dtype)
 
     def _has_square(self) -> bool:
         return True

@@ -8,7 +8,7 @@ from jax import lax
 from jaxtyping import Array
 
 from jaxscore.copulas import _frailty
-from jaxscore.copulas._archimedean import OneTailed, log_minus_log, ordered
+from jaxscore.copulas._archimedean import OneTailed, log_minus_log, ordered, two_minus_root
 from jaxscore.copulas._base import SearchRange
 from jaxscore.copulas._dependence import CubePoint, LogTails
 from jaxscore.copulas._generator import (
@@ -79,6 +79,9 @@ class Joe(OneTailed, AnyDimension):
         gap = least.upper - least.lower + growth + log_exprel(jnp.exp(growth))
         near = -jnp.log1p(-jnp.exp(jnp.minimum(gap, -0.5)))
         return jnp.where(gap < -1, near, least.lower - log_cdf)
+
+    def _upper_tail(self) -> Array:
+        return two_minus_root(self.theta)
 
     def _log_density(self, u: CubePoint) -> Array:
         power, excess = self._logs(u)[2], self.theta - 1

@@ -5,6 +5,7 @@ from typing import Self
 
 import jax.numpy as jnp
 from jax import lax
+from jax.typing import DTypeLike
 from jaxtyping import Array, Float
 
 from jaxscore.copulas._base import SearchRange
@@ -142,6 +143,18 @@ class StudentDependence(EllipticalDependence):
         joint = (df + dim) * (largest + jnp.log1p(distance + jnp.expm1(-largest)))
         peak = correlated.log_peak(dim, df) - correlated.log_determinant(lower)
         return peak - dim * student.log_peak(df) + ((df + 1) * total(squares) - joint) / 2
+
+    def _conditional_cdf(self, first: Array, second: Array) -> Array:
+        """Return a t CDF with one more degree of freedom, written so that no quantile overflows."""
+        own, given = self._roots((LogTails.of(first), LogTails.of(second)))
+        rho, limit = self.correlation[0, 1], 150.0 if is_double(first) else 20.0
+        ratio = student.sine(own) * jnp.exp(jnp.minimum((own**2 - given**2) / 2, limit))
+        scale = jnp.sqrt((self.df + 1) / ((1 - rho) * (1 + rho)))
+        return student.cdf(scale * (ratio - rho * student.sine(given)), self.df + 1)
+
+    def _lower_tail(self, dtype: DTypeLike) -> Array:
+        df = self.df + 1
+        return self._by_pair(lambda rho: 2 * student.cdf(-jnp.sqrt(df * (1 - rho) / (1 + rho)), df))
 
     def _ridge(self) -> Array:
         return super()._ridge() / (1 + 1.5 / self.df)

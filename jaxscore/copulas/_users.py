@@ -7,7 +7,7 @@ from jaxtyping import Array
 
 from jaxscore.copulas._dependence import CubePoint, Dependence, LogTails
 from jaxscore.core import subclasses
-from jaxscore.core.arrays import Shape, float_types
+from jaxscore.core.arrays import Shape, epsilon, float_types
 from jaxscore.core.points import Point
 from jaxscore.core.pytree import pytree, static, with_fields
 from jaxscore.core.subclasses import called, formula
@@ -57,6 +57,11 @@ class UsersDependence(Dependence):
         if self.flips[0]:
             value, first = second - value, 1 - first
         return first - value if self.flips[1] else value
+
+    def _conditional_cdf(self, first: Array, second: Array) -> Array:
+        """Stay inside the edges that `_original` clips to, beyond which the derivative is zero."""
+        least = 4 * epsilon(second)
+        return super()._conditional_cdf(first, jnp.clip(second, least, 1 - least))
 
     def _log_density(self, u: CubePoint) -> Array:
         """Return the user's `log_prob` if there is one, and otherwise log ∂²C / ∂u ∂v."""
