@@ -21,10 +21,9 @@ from jaxscore.core.pytree import pytree
 from jaxscore.core.stacking import aligned
 from jaxscore.engine.input_warnings import warn_if_outside
 from jaxscore.engine.inputs import as_observations, check_forecast
-from jaxscore.fitting import bootstrap, parameters, saddles
+from jaxscore.fitting import bootstrap, copula_data, parameters, saddles
 from jaxscore.fitting.problem import Fittable, Outcome, Problem
-from jaxscore.forecasts.base import require_aligned
-from jaxscore.forecasts.joint import Joint
+from jaxscore.forecasts.base import Forecast, require_aligned
 from jaxscore.runtime.batches import map_items
 from jaxscore.runtime.precision import widened
 
@@ -71,6 +70,8 @@ class _Options(NamedTuple):
     max_steps: int
     resamples: int
     block: int
+    ranks: bool
+    outside_cube: bool  # whether y is known to hold values that no copula can give
     check_boundary: bool  # whether y may lie where a copula's density is zero or infinite
     result_type: np.dtype
 
@@ -79,11 +80,12 @@ def fit(
     start: F,
     y: Numbers,
     *,
-    score: Score[F],
+    score: Score[F] | Score[Forecast],
     free: Sequence[str] | None = None,
     optimizer: "GradientTransformation | None" = None,
     omit_nan: bool = False,
     max_steps: int = 1000,
+    ranks: bool = False,
     resamples: int = 0,
     block: int = 1,
     key: Array | None = None,
@@ -99,7 +101,7 @@ def fit(
 
     Args:
         start: The first guess, which also sets the family and the shapes. Members or components may
-            start equal.
+            start equal. A bare copula is a forecast with uniform margins.
         y: The observations.
         score: Any differentiable function `score(forecast, y)`. It is compiled once per function
             object, together with the values that it closes over.
@@ -109,6 +111,9 @@ def fit(
             sees are free of units, so a learning rate near 0.05 suits Adam.
         omit_nan: Whether to leave out the observations that contain a NaN.
         max_steps: The largest number of gradients to evaluate.
+        ranks: Whether to fit a copula to the ranks of `y`, which then holds raw data of shape
+            `(T, d)`. Each bootstrap resample is ranked again, so that the standard errors include
+            the noise in the ranks.
         resamples: The number of bootstrap refits to run, as one batch, for standard errors. Each
             refit reweights the first axis of the scores, so covariates stay aligned.
         block: The length of the runs of consecutive observations that are resampled. Use more than
@@ -131,12 +136,17 @@ def fit(
     if optimizer is not None and not (hasattr(optimizer, "init") and hasattr(optimizer, "update")):
         raise TypeError(f"optimizer must be one such as optax.adam(0.05), not {optimizer!r}.")
     require_aligned(start, y, "y")
-    warn_if_outside(y, getattr(score, "keywords", {}).get("weight"), start.event_shape)
     points, host = as_observations(y), known(y, "y")
+    if flag(ranks, "ranks"):
+        copula_data.require_rankable(start, points.shape)
+    else:
+        warn_if_outside(y, getattr(score, "keywords", {}).get("weight"), start.event_shape)
     if host is not None:
         _check_present(host, bool(start.event_shape), flag(omit_nan, "omit_nan"))
     result_type = float_types(start, points)[0]
-    check_boundary = isinstance(start, Copula) if host is None else _touches_boundary(start, host)
+    check_boundary = not ranks and (
+        isinstance(start, Copula) if host is None else copula_data.touches_boundary(start, host)
+    )
     options = _Options(
         ByIdentity(score),
         ByIdentity(optimizer),
@@ -145,11 +155,15 @@ def fit(
         whole_number(max_steps, "max_steps", 1),
         whole_number(resamples, "resamples", 0),
         whole_number(block, "block", 1),
+        bool(ranks),
+        not (ranks or host is None or copula_data.is_in_cube(host)),
         check_boundary,
         result_type,
     )
     if resamples and (key is None or resamples < 2):
         raise ValueError("The bootstrap needs two or more resamples, and key=jax.random.key(0).")
+    if resamples and not ranks and host is not None:
+        copula_data.warn_if_ranks(start, host)
     data = points if host is None else host.astype(float)
     arrays = aligned(start), data, key if resamples else None
     result = widened(_fit, arrays, (options,), result_type)
@@ -176,19 +190,6 @@ def _check_present(y: np.ndarray, multivariate: bool, omit_nan: bool) -> None:
     if not omit_nan:
         require(~missing, "y holds NaN. Pass omit_nan=True to leave those observations out")
     require(not missing.all(), "y is empty or all NaN. Give at least one observation")
-
-
-def _touches_boundary(start: Fittable, y: np.ndarray) -> bool:
-    """Return whether a copula is being fitted to points of the unit cube, some on its boundary."""
-    in_cube = isinstance(start, Copula | Joint) and not ((y < 0) | (y > 1)).any()
-    return in_cube and bool(((y == 0) | (y == 1)).any())
-
-
-def _is_singular_on_boundary(score: Score[F], forecast: F, y: Array) -> Array:
-    """Return whether a point on the cube's boundary scores unlike a point just inside."""
-    inside = jnp.where(y == 0, 1e-6, jnp.where(y == 1, 1 - 1e-6, y))
-    at, near = jax.lax.map(lambda y: jnp.asarray(score(forecast, y)), jnp.stack([y, inside]))
-    return (jnp.abs(at - near) > 0.1 * (1 + jnp.abs(near))).any()
 
 
 def _mean_score(
@@ -225,18 +226,35 @@ def _fit(
     """Run the search and the bootstrap. In the result, each forecast is its free arrays by path."""
     from jaxscore.fitting import first_order, quasi_newton  # optax is slow to import
 
-    start, y = forbid_derivative(
+    start, data = forbid_derivative(
         cast((start, y), dtype),
         "js.fit has no derivative. Wrap its inputs in jax.lax.stop_gradient, or differentiate "
         "the score itself.",
     )
     score, paths, result_type = options.score.value, options.paths, options.result_type
+    y = bootstrap.ranked(data, jnp.ones(len(data), dtype)) if options.ranks else data
+    prefix = ""
+    if isinstance(start, Copula) and y.ndim and copula_data.needs_a_forecast(score, start, y):
+        if options.outside_cube:
+            raise ValueError(
+                "A copula's data must lie between 0 and 1. Pass ranks=True to fit it to the ranks "
+                "of y, or give it margins with js.Joint."
+            )
+        start, prefix = copula_data.with_uniform_margins(start, y.shape[-1]), "copula."
+        paths = tuple(prefix + path for path in paths)
     origin, unravel = ravel_pytree(parameters.zero_steps(start, paths))
 
     def forecast(base: Fittable, x: Array) -> Fittable:
         return parameters.moved(base, unravel(x))
 
-    def loss(base: Fittable, x: Array, counts: Array | None = None) -> tuple[Array, Array]:
+    def fitted(best: Fittable) -> dict[str, Array]:
+        return {
+            path.removeprefix(prefix): a for path, a in parameters.arrays_at(best, paths).items()
+        }
+
+    def loss(
+        base: Fittable, x: Array, y: Array = y, counts: Array | None = None
+    ) -> tuple[Array, Array]:
         moved = forecast(base, x)
         scores = jnp.asarray(score(moved, y), dtype)
         mean, size = _mean_score(scores, y, bool(start.event_shape), options.omit_nan, counts)
@@ -248,22 +266,29 @@ def _fit(
         search = partial(first_order.minimise, options.optimizer.value)
     outcome = saddles.minimise(search, problem, options.max_steps)
     if options.check_boundary:
-        singular = _is_singular_on_boundary(score, forecast(start, origin + 0.3), y)
+        singular = copula_data.is_singular_on_boundary(score, forecast(start, origin + 0.3), y)
         outcome = outcome._replace(
             loss=jnp.where(singular, jnp.nan, outcome.loss), converged=outcome.converged & ~singular
         )
-    values, best = cast((parameters.arrays_at(outcome.forecast, paths), outcome.loss), result_type)
+    values, best = cast((fitted(outcome.forecast), outcome.loss), result_type)
     if key is None:
         return Fit(values, best, outcome.converged, outcome.steps)
     periods = next(iter(jax.eval_shape(score, start, y).shape), 1)
     if options.block >= periods:
         raise ValueError(f"block must be shorter than the scores' first axis, of length {periods}.")
+    if options.ranks and periods != len(y):
+        raise ValueError(
+            f"With ranks=True, the scores' first axis must have the length {len(y)} of y."
+        )
 
     def refit(key: Array) -> tuple[dict[str, Array], Array]:
-        weighted = partial(loss, counts=bootstrap.counts(key, periods, options.block, dtype))
+        counts = bootstrap.counts(key, periods, options.block, dtype)
+        weighted = partial(
+            loss, y=bootstrap.ranked(y, counts) if options.ranks else y, counts=counts
+        )
         resampled = problem._replace(loss=weighted, start=outcome.forecast)
         again = search(resampled, jnp.int32(options.max_steps))
-        return parameters.arrays_at(again.forecast, paths), again.converged
+        return fitted(again.forecast), again.converged
 
     refits, converged = map_items(refit, jax.random.split(key, options.resamples), y.size / 4)
     errors = {path: bootstrap.standard_error(a, converged) for path, a in refits.items()}

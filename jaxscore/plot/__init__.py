@@ -16,11 +16,13 @@ from jaxscore.plot._calibration import (
     spread_skill,
 )
 from jaxscore.plot._comparisons import difference_by_level, murphy_map, scores_by_group
+from jaxscore.plot._copulas import copula
 from jaxscore.plot._risk import covar
 from jaxscore.plot._series import pool_weights
 from jaxscore.plot._sets import level_sets, overlay, score_geometry, surface
 
 __all__ = [
+    "copula",
     "covar",
     "difference_by_level",
     "level_sets",
