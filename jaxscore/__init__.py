@@ -42,6 +42,7 @@ from jaxscore.families.uniform import Uniform
 from jaxscore.families.weibull import Weibull
 from jaxscore.fitting.combine import combine, rolling_combine
 from jaxscore.fitting.fit import fit
+from jaxscore.fitting.selection import select_copula
 from jaxscore.forecasts.base import Forecast
 from jaxscore.forecasts.ensemble import Ensemble, MultivariateEnsemble
 from jaxscore.forecasts.histogram import Histogram
@@ -142,6 +143,7 @@ __all__ = [
     "rolling_combine",
     "rules",
     "score_in_chunks",
+    "select_copula",
     "variogram_score",
     "vertically_rescaled",
     "weighted_interval_score",

@@ -305,7 +305,7 @@ def _sample(forecast: Forecast, key: Array, shape: Shape) -> Array:
 def _from_uniform(forecast: Forecast, u: Array) -> Array:
     result_type, dtype = float_types(forecast)
     law, valid = cast(forecast, dtype)._law()
-    work = law.size * points_per_forecast(valid.shape, u)
+    work = law.draws_work(points_per_forecast(valid.shape, u))
     draws = map_cases(lambda one, u: one.from_uniform(u), law, valid.shape, u, work)
     draws = masked(draws, valid[..., None]).astype(result_type)
     return draws if forecast.event_shape else draws[..., 0]

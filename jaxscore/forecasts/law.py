@@ -125,6 +125,10 @@ class Drawing(RequiredMembers):
         """The number of uniform numbers that `from_uniform` takes per draw."""
         return self.dim
 
+    def draws_work(self, count: int) -> int:
+        """Return the number of intermediate values that `from_uniform` holds for `count` draws."""
+        return self.size * count
+
     def weighted_draws(self, u: Float[Array, "n columns"], box: Box | None) -> tuple[Point, Array]:
         """Return points and weights for the mean of a function that is zero outside any `box`.
 
