@@ -21,6 +21,7 @@ from jaxscore._version import __version__ as __version__
 from jaxscore.comparison.compare import compare, compare_levels, compare_scores
 from jaxscore.comparison.diebold_mariano import diebold_mariano
 from jaxscore.comparison.murphy import murphy
+from jaxscore.comparison.relative_skill import relative_skill
 from jaxscore.families.beta import Beta
 from jaxscore.families.binomial import Binomial
 from jaxscore.families.censored import Censored
@@ -139,6 +140,7 @@ __all__ = [
     "projected_quantile_score",
     "quadratic_score",
     "quantile_score",
+    "relative_skill",
     "risk",
     "rolling_combine",
     "rules",

@@ -13,6 +13,7 @@ from jaxscore.comparison.summaries import (
     Sampling,
     Settings,
     aligned_with,
+    choose_reference,
     on_host,
     require_named,
     summary_rows,
@@ -20,7 +21,6 @@ from jaxscore.comparison.summaries import (
 from jaxscore.comparison.table import Column, RowLabels, Table
 from jaxscore.core.arrays import Numbers, flag
 from jaxscore.core.functions import require_callable
-from jaxscore.core.labels import require_same_index
 from jaxscore.engine.inputs import Kernel, Rule
 from jaxscore.forecasts.base import Forecast
 from jaxscore.region import Region
@@ -90,7 +90,7 @@ def compare(
     >>> print(js.compare(forecasts, [0.3, -1, 0.5, 2], scores={"CRPS": js.crps}).to_pandas().shape)
     (2, 6)
     """
-    reference = _choose_reference(forecasts, reference, "forecasts")
+    reference = choose_reference(forecasts, reference, "forecasts")
     require_named(scores, "scores", '{"CRPS": js.crps}')
     series: _Series = {}
     for label, score in scores.items():
@@ -138,7 +138,7 @@ def compare_scores(
     0.5
     """
     scores = dict(scores.items()) if hasattr(scores, "columns") else scores
-    reference = _choose_reference(scores, reference, "scores")
+    reference = choose_reference(scores, reference, "scores")
     cases = scores[reference]
     cluster, case_weights = aligned_with(cases, 0, cluster=cluster, case_weights=case_weights)
     settings = Settings(reference, horizon, alternative, window, cluster, case_weights, skill)
@@ -193,7 +193,7 @@ def compare_levels(
     >>> print(table.to_pandas().difference.xs("high", level="forecast").tolist())
     [0.5, -0.5]
     """
-    reference = _choose_reference(forecasts, reference, "forecasts")
+    reference = choose_reference(forecasts, reference, "forecasts")
     score = partial(
         level_set_score, levels=levels, kernel=kernel, weight=weight, reduced=reduced, rule=rule
     )
@@ -223,15 +223,6 @@ def differences_by_level(table: Table) -> tuple[np.ndarray, Hashable, _Curves, _
         for column in ("difference", "difference_error")
     )
     return levels, table._reference, differences, errors
-
-
-def _choose_reference(forecasts: Mapping[Name, object], name: Name | None, argument: str) -> Name:
-    """Return the reference's name, after checking it and the forecasts' pandas or xarray labels."""
-    require_named(forecasts, argument, '{"mine": ..., "theirs": ...}')
-    if name is not None and name not in forecasts:
-        raise ValueError(f"reference must be one of {list(forecasts)}, not {name!r}.")
-    require_same_index(**{repr(label): forecast for label, forecast in forecasts.items()})
-    return next(iter(forecasts)) if name is None else name
 
 
 def _table(

@@ -14,7 +14,7 @@ from numpy.typing import ArrayLike
 
 from jaxscore.comparison.diebold_mariano import diebold_mariano
 from jaxscore.core.arrays import Numbers, Shape, known, require
-from jaxscore.core.labels import agreed, is_data_array, labels_of
+from jaxscore.core.labels import agreed, is_data_array, labels_of, require_same_index
 from jaxscore.runtime.precision import widest
 
 Name = TypeVar("Name", bound=Hashable)
@@ -115,6 +115,15 @@ def require_named(value: object, name: str, example: str) -> None:
     """Raise an error unless the argument `name` is a mapping with at least one entry."""
     if not isinstance(value, Mapping) or not value:
         raise TypeError(f"{name} must name one or more {name} in a dict, as in {example}.")
+
+
+def choose_reference(forecasts: Mapping[Name, object], name: Name | None, argument: str) -> Name:
+    """Return the reference's name, after checking it and the forecasts' pandas or xarray labels."""
+    require_named(forecasts, argument, '{"mine": ..., "theirs": ...}')
+    if name is not None and name not in forecasts:
+        raise ValueError(f"reference must be one of {list(forecasts)}, not {name!r}.")
+    require_same_index(**{repr(label): forecast for label, forecast in forecasts.items()})
+    return next(iter(forecasts)) if name is None else name
 
 
 def aligned_with(cases: Any, event_ndim: int, **inputs: Any) -> list[Any]:

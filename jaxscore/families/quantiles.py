@@ -12,6 +12,7 @@ from jaxscore.core.arrays import (
     Shape,
     as_floats,
     concrete_in_place,
+    flag,
     is_not_infinite,
     joint_shape,
     known,
@@ -38,7 +39,9 @@ class Quantiles(WithDensity, WithQuantile):
         values: The quantiles, of shape `(..., K)`. They may tie, but must not decrease. A NaN makes
             its whole case NaN.
         levels: The probability levels, of shape `(K,)`. They must increase strictly, and lie
-            strictly between 0 and 1.
+            between 0 and 1. The levels 0 and 1 stand for the least and greatest possible values.
+        sort: Whether to sort each case's values, so that quantiles that cross are accepted. This
+            never raises the weighted interval score, and works under `jit` and `grad`.
 
     >>> print(js.weighted_interval_score(js.Quantiles([1, 2, 3], [0.25, 0.5, 0.75]), 3))
     0.6666666666666666
@@ -49,7 +52,10 @@ class Quantiles(WithDensity, WithQuantile):
     values: Float[Array, "... K"]
     levels: Float[Array, " K"]
 
-    def __init__(self, values: Numbers, levels: Numbers) -> None:
+    def __init__(self, values: Numbers, levels: Numbers, *, sort: bool = False) -> None:
+        unsorted = flag(sort, "sort")
+        if unsorted and type(values) is np.ndarray and values.ndim:  # NumPy sorts much faster.
+            values, unsorted = np.sort(np.asarray(known(values, "values"))), False
         values = as_floats(values, "values", is_not_infinite, "not be infinite")
         host = known(levels, "levels")
         # Python numbers are weakly typed, so the levels never widen a score's dtype.
@@ -59,9 +65,13 @@ class Quantiles(WithDensity, WithQuantile):
                 f"levels must be (K,) and values (..., K), not {levels.shape} and {values.shape}."
             )
         if host is not None:
-            require(np.diff([0, *host, 1]) > 0, "levels must increase strictly between 0 and 1")
-        if (given := concrete_in_place(values, "values")) is not None:
-            require(~(given[..., 1:] < given[..., :-1]), "values must not fall as the level rises")
+            require(host[1:] > host[:-1], "levels must increase strictly")
+            require((host >= 0) & (host <= 1), "levels must lie between 0 and 1")
+        if unsorted:
+            values = jnp.sort(values)
+        elif (given := concrete_in_place(values, "values")) is not None:
+            demand = "values must not fall as the level rises; pass sort=True to sort them"
+            require(~(given[..., 1:] < given[..., :-1]), demand)
         set_fields(self, values=values, levels=levels)
 
     @batch_property

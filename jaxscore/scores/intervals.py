@@ -1,18 +1,34 @@
 """Scores of a forecast's central intervals and quantiles."""
 
+from typing import Literal, NamedTuple, overload
+
+import jax.numpy as jnp
 import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
 
-from jaxscore.core.arrays import EitherArray, Numbers, is_on_host, known, namespace
+from jaxscore.core.arrays import EitherArray, Numbers, as_floats, flag, is_on_host, known, namespace
 from jaxscore.engine.driver import PerCase, evaluate
-from jaxscore.engine.inputs import as_level, as_levels, check_forecast
+from jaxscore.engine.inputs import as_level, check_forecast
 from jaxscore.engine.levels import Levels
-from jaxscore.engine.pointwise.call import QuantileCall
-from jaxscore.engine.pointwise.methods import INTERVAL, QUANTILES
+from jaxscore.engine.pointwise.call import QuantileCall, WeightedIntervalCall
+from jaxscore.engine.pointwise.methods import INTERVAL, PARTS, QUANTILES
 from jaxscore.families.quantiles import Quantiles
 from jaxscore.forecasts.base import Forecast
-from jaxscore.smoothing import STEP
+
+
+class IntervalParts(NamedTuple):
+    """The three parts of the weighted interval score. None is negative, and they sum to the score.
+
+    Attributes:
+        overprediction: The penalty for a forecast that is too high.
+        underprediction: The penalty for a forecast that is too low.
+        dispersion: The penalty for the forecast's width, which does not depend on the observation.
+    """
+
+    overprediction: Float[Array, "..."]
+    underprediction: Float[Array, "..."]
+    dispersion: Float[Array, "..."]
 
 
 def interval_score(forecast: Forecast, y: Numbers, *, probability: Numbers) -> Float[Array, "..."]:
@@ -51,9 +67,17 @@ def of_central_interval(
     return _at_levels(name, call, forecast, y, levels, probability)
 
 
+@overload
 def weighted_interval_score(
-    forecast: Forecast, y: Numbers, *, levels: Numbers | None = None
-) -> Float[Array, "..."]:
+    forecast: Forecast, y: Numbers, *, levels: Numbers | None = None, parts: Literal[False] = False
+) -> Array: ...
+@overload
+def weighted_interval_score(
+    forecast: Forecast, y: Numbers, *, levels: Numbers | None = None, parts: Literal[True]
+) -> IntervalParts: ...
+def weighted_interval_score(
+    forecast: Forecast, y: Numbers, *, levels: Numbers | None = None, parts: bool = False
+) -> Float[Array, "..."] | IntervalParts:
     """Return the weighted interval score, a mean of quantile scores. Lower is better.
 
     Let q(α) be the forecast's quantile at the level α. For K levels, the score is
@@ -64,26 +88,42 @@ def weighted_interval_score(
     Reich (2021). For many evenly spaced levels, it tends to the continuous ranked probability
     score, by equation (10) of the paper.
 
+    The score has three parts. The dispersion is the least score that any observation could give.
+    The rest is overprediction if y lies below that best observation, and underprediction if it lies
+    above. For symmetric levels, these are the parts of the R package scoringutils: the intervals'
+    weighted widths, and the distances by which y lies below their lower ends or above their upper
+    ends.
+
     Args:
         forecast: A batch of univariate forecasts, of any family.
         y: The observations, which broadcast with the batch. A missing observation (NaN) gives a
             score of NaN.
         levels: The levels α, of shape `(K,)`. A `js.Quantiles` forecast uses its own levels by
-            default, and any other forecast needs this argument.
+            default, and any other forecast needs this argument. They may include 0 and 1, whose
+            quantiles score nothing unless y lies beyond them.
+        parts: Whether to return the score's three parts instead of their sum.
 
     Returns:
         One score per case. The shape is the broadcast of the batch shapes of `forecast` and `y`.
+        With `parts`, a named tuple of three such arrays: `overprediction`, `underprediction` and
+        `dispersion`.
 
     >>> print(f"{js.weighted_interval_score(js.Normal(0, 1), 0, levels=[0.25, 0.5, 0.75]):.4f}")
     0.2248
+    >>> print(*js.weighted_interval_score(js.Quantiles([1, 3], [0.25, 0.75]), 4, parts=True))
+    0.0 1.0 0.5
     """
     if levels is not None:
-        chosen = as_levels(None, levels, None, STEP)
+        chosen = as_floats(levels, "levels", lambda a: (a >= 0) & (a <= 1), "lie between 0 and 1")
+        if chosen.ndim != 1 or not chosen.size:
+            raise ValueError(f"levels must have shape (K,), not {chosen.shape}.")
     elif isinstance(own := check_forecast(forecast), Quantiles):
-        chosen = Levels(lax.stop_gradient(own.levels), None)
+        chosen = lax.stop_gradient(own.levels)
     else:
         raise TypeError(f"{type(forecast).__name__} has no levels of its own, so pass levels.")
-    return _at_levels("weighted interval score", QuantileCall(QUANTILES), forecast, y, chosen, None)
+    call = WeightedIntervalCall(PARTS if flag(parts, "parts") else QUANTILES)
+    value = _at_levels("weighted interval score", call, forecast, y, Levels(chosen, None), None)
+    return IntervalParts(*jnp.unstack(value, axis=-1)) if parts else value
 
 
 def _at_levels(

@@ -13,6 +13,7 @@ from jaxscore.engine.call import Batch, Call
 from jaxscore.engine.ensembles.cases import flattened
 from jaxscore.engine.ensembles.problem import EnsembleProblem, has_paired_ensembles
 from jaxscore.engine.inputs import are_directions, usable_levels
+from jaxscore.engine.levels import Levels
 from jaxscore.engine.pointwise import methods
 from jaxscore.engine.pointwise.problem import EventProblem, NormalsProblem, QuantileProblem
 from jaxscore.engine.problem import ForecastProblem, Method
@@ -85,6 +86,19 @@ class QuantileCall(Call):
         levels, valid = usable_levels(batch.per_case["levels"], STEP)
         value = self.score_each_forecast(with_fields(batch, per_case={"levels": levels}))
         return masked(value, valid).mean(-1)
+
+
+@pytree
+class WeightedIntervalCall(QuantileCall):
+    """A call to the weighted interval score, or to its parts. The levels may include 0 and 1."""
+
+    def compute(self, batch: Batch) -> Array:
+        level = batch.per_case["levels"].level
+        valid = (level >= 0) & (level <= 1)
+        levels = Levels(jnp.where(valid, level, 0.5), None)
+        value = self.score_each_forecast(with_fields(batch, per_case={"levels": levels}))
+        value = masked(value, valid.all(-1, keepdims=True))
+        return value if self.table == methods.PARTS else value.mean(-1)
 
 
 @pytree

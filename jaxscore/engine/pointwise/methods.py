@@ -22,6 +22,7 @@ PROBABILITY_OF_ENSEMBLES = (
 LOG = (Method("density", always, density.log_score),)
 PROBABILITY = (Method("CDF", always, events.probability, events.scratch),)
 QUANTILES = (Method("quantiles", always, quantiles.quantile_scores),)
+PARTS = (Method("parts of the quantile scores", always, quantiles.parts),)
 INTERVAL = (Method("ends of an interval", always, quantiles.interval_terms),)
 COVERAGE = (Method("coverage of an interval", always, quantiles.coverage_terms),)
 PROJECTED = (Method("projections", always, quantiles.of_projections, quantiles.projection_scratch),)
