@@ -116,7 +116,7 @@ def score_family(
 
     Returns:
         A `DataArray` with one score per case, or a `Dataset` of them. It has the batch dimensions
-        of the inputs, followed by `score_dims`.
+        of the inputs, followed by `score_dims`. With `parts=True`, the last is "part".
 
     >>> import xarray as xr
     >>> y = xr.DataArray([2, 2], dims="day")
@@ -213,6 +213,10 @@ def _score_arrays(
         for layout, array in pairs
     )
     result = jax.eval_shape(score_blocks, *one_case)
+    if parts := getattr(result, "_fields", None):
+        dims = dims._replace(added=[*dims.added, "part"])
+        stacked = _score_arrays(partial(_stacked, score), family, dims, arguments, options, y)
+        return stacked.assign_coords(part=list(parts))
     if len(dims.added) != result.ndim:
         raise ValueError(f"The score adds axes of shape {result.shape}. Name each in score_dims.")
     scores = xr.apply_ufunc(
@@ -231,6 +235,11 @@ def _score_arrays(
     )
     kept = {name: one.attrs for name, one in arrays[0].coords.items() if name in scores.coords}
     return scores.assign_coords({name: scores[name].assign_attrs(a) for name, a in kept.items()})
+
+
+def _stacked(score: _Score, forecast: object, y: jax.Array, **options: object) -> jax.Array:
+    """Return the parts of a score along a last axis."""
+    return jax.numpy.stack(score(forecast, y, **options), -1)
 
 
 def _lay_out(

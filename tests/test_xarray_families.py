@@ -66,3 +66,12 @@ def test_arguments_with_axes_of_their_own():
 def test_a_misaligned_option_is_refused():
     with pytest.raises(ValueError, match="'lat' is misaligned"):
         score(partial(js.brier_score, threshold=Y.lat[::-1]), FIELD, Y, member_dim="member")
+
+
+def test_the_parts_of_a_score_get_a_dimension():
+    values = xr.DataArray([[1.0, 3.0], [5.0, 9.0]], dims=["day", "level"])
+    parameters = {"values": values, "levels": [0.25, 0.75]}
+    score, y = partial(js.weighted_interval_score, parts=True), xr.DataArray([4.0, 4.0], dims="day")
+    parts = score_family(score, js.Quantiles, parameters, y, member_dim="level")
+    assert parts.part.values.tolist() == ["overprediction", "underprediction", "dispersion"]
+    np.testing.assert_allclose(parts, [[0, 1, 0.5], [1, 0, 1]])

@@ -78,7 +78,7 @@ def _warn_if_uninformative(names: Sequence[Hashable], log_ratios: np.ndarray) ->
     alone = np.flatnonzero((~np.isnan(log_ratios)).sum(1) <= 1)
     if len(names) > 1 and alone.size:
         warnings.warn(
-            f"The relative skill of {', '.join(repr(names[i]) for i in alone)} says nothing, "
+            f"The relative skill of {', '.join(repr(names[i]) for i in alone.tolist())} says nothing, "
             "since no case gives a ratio of mean scores to another model.",
             stacklevel=3,
         )

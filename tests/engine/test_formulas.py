@@ -302,6 +302,11 @@ CASES = {
             lambda: 2 * _quantile_scores([0.1, 0.6, 0.7]).mean(),
             1e-12,
         ),
+        "parts of the quantile scores": (
+            lambda: sum(js.weighted_interval_score(LINE, Y[0], levels=[0.1, 0.6, 0.7], parts=True)),
+            lambda: 2 * _quantile_scores([0.1, 0.6, 0.7]).mean(),
+            1e-12,
+        ),
         "ends of an interval": (
             lambda: js.interval_score(LINE, 2.5, probability=0.8),
             lambda: _quantile_scores([0.1, 0.9], 2.5).sum() / 0.1,
