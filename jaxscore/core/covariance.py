@@ -70,6 +70,19 @@ def squared(factor: Float[Array, "... k d"]) -> Float[Array, "... k k"]:
     return jnp.matmul(factor, factor.mT, precision="highest")
 
 
+def diagonal_matrix(entries: Float[Array, "... d"]) -> Float[Array, "... d d"]:
+    """Return the diagonal matrices that have these entries."""
+    dim = entries.shape[-1]
+    on_diagonal = jnp.broadcast_to(jnp.eye(dim, dtype=bool), (*entries.shape, dim))
+    return jnp.where(on_diagonal, entries[..., None], 0.0)
+
+
+def row_norms(matrix: Float[Array, "... k"]) -> Array:
+    """Return the length of each row, none of which may be zero. No square overflows."""
+    size = jnp.abs(lax.stop_gradient(matrix)).max(-1)
+    return size * jnp.linalg.norm(matrix / size[..., None], axis=-1)
+
+
 def factor_or_identity(
     factor: Float[Array, "... d d"], eligible: Bool[Array, "*batch"]
 ) -> tuple[Array, Bool[Array, "*batch"]]:
@@ -137,6 +150,12 @@ def factor_of_block(factor: Float[Array, "... d d"], variables: Array) -> Array:
     lower = _qr_triangle(jnp.take(factor, variables, -2).mT).mT
     valid = lax.expand_dims(valid, range(valid.ndim, lower.ndim))
     return jnp.where(valid, jnp.tril(lower), jnp.nan)
+
+
+def factor_of_low_rank(loadings: Float[Array, "... d k"], noise: Float[Array, "... d"]) -> Array:
+    """Return the factor of loadings loadings′ + diag(noise²), without forming that matrix."""
+    upper = _qr_triangle(jnp.concatenate([loadings.mT, diagonal_matrix(noise)], -2))
+    return jnp.tril(upper.mT * jnp.sign(upper.diagonal(axis1=-2, axis2=-1))[..., None, :])
 
 
 @jax.custom_jvp

@@ -13,6 +13,7 @@ from jaxtyping import Array
 from jaxscore.copulas import Independence
 from jaxscore.core.arrays import Shape
 from jaxscore.core.cases import map_batch_axes, with_batch_shape
+from jaxscore.core.covariance import diagonal_matrix
 from jaxscore.families.beta import Beta
 from jaxscore.families.binomial import Binomial
 from jaxscore.families.censored import Censored
@@ -32,6 +33,7 @@ from jaxscore.families.uniform import Uniform
 from jaxscore.families.weibull import Weibull
 from jaxscore.forecasts.base import Forecast
 from jaxscore.forecasts.joint import Joint
+from jaxscore.forecasts.low_rank import LowRankNormal
 from jaxscore.forecasts.mixture import Mixture
 from jaxscore.forecasts.normal import MultivariateNormal, Normal
 from jaxscore.forecasts.student import MultivariateStudentT, StudentT
@@ -45,6 +47,10 @@ def as_forecast(distribution: Any) -> Forecast:
 
     Mixtures are converted too, as are truncated, clipped, independent and expanded distributions.
     The result is differentiable in the distribution's parameters.
+
+    numpyro's `LowRankMultivariateNormal` becomes a `LowRankNormal`. distrax's
+    `MultivariateNormalDiagPlusLowRank` becomes a `MultivariateNormal`, because only a square root
+    of its covariance is a diagonal plus a matrix of low rank.
 
     Args:
         distribution: The distribution to convert. A forecast is returned unchanged.
@@ -100,11 +106,10 @@ def _multivariate_normal(source: Distribution, factor: Array | None = None) -> F
     return MultivariateNormal.from_cholesky(*_loc_and_factor(source, factor))
 
 
-def _diagonal(entries: Array) -> Array:
-    """Return the diagonal matrices `(..., d, d)` with the entries `(..., d)`."""
-    dim = entries.shape[-1]
-    on_diagonal = jnp.broadcast_to(jnp.eye(dim, dtype=bool), (*entries.shape, dim))
-    return jnp.where(on_diagonal, entries[..., None], 0.0)
+def _low_rank_normal(source: Distribution, factor: Array, variances: Array) -> Forecast:
+    loc = jnp.zeros((), factor.dtype) if source.loc is None else source.loc
+    loc = _broadcast(loc, source, tuple(source.event_shape))
+    return LowRankNormal(loc, factor, jnp.sqrt(variances))
 
 
 def _independent(source: Distribution) -> Forecast:
@@ -119,7 +124,7 @@ def _independent(source: Distribution) -> Forecast:
         )
     if isinstance(inner, Normal):
         loc, scale = jnp.broadcast_arrays(inner.loc, inner.scale)
-        return MultivariateNormal.from_cholesky(loc, _diagonal(scale))
+        return MultivariateNormal.from_cholesky(loc, diagonal_matrix(scale))
     if inner.event_shape:
         raise TypeError("as_forecast joins only univariate variables. Build a js.Joint instead.")
     if isinstance(inner, StudentT) and source.event_shape[0] == 1:
@@ -212,10 +217,13 @@ _CONVERTERS: dict[str, Callable[[Distribution], Forecast]] = {
     },
     "Clipped": lambda d: Censored(as_forecast(d._distribution), d.minimum, d.maximum),
     "MultivariateNormal": lambda d: _multivariate_normal(d, d.scale_tril),
-    "LowRankMultivariateNormal": lambda d: _multivariate_normal(d, d.scale_tril),
+    "LowRankMultivariateNormal": lambda d: _low_rank_normal(d, d.cov_factor, d.cov_diag),
+    "MultivariateNormalDiagPlusLowRankCovariance": lambda d: _low_rank_normal(
+        d, jnp.asarray(d.cov_perturb_factor), jnp.asarray(d.cov_diag_factor)
+    ),
     "MultivariateNormalTriL": lambda d: _multivariate_normal(d, d.scale_tril),
     "MultivariateNormalTri": lambda d: _multivariate_normal(d, d.scale_tri if d.is_lower else None),
-    "MultivariateNormalDiag": lambda d: _multivariate_normal(d, _diagonal(d.stddev())),
+    "MultivariateNormalDiag": lambda d: _multivariate_normal(d, diagonal_matrix(d.stddev())),
     "MultivariateNormalFromBijector": _multivariate_normal,
     "MultivariateNormalLinearOperator": _multivariate_normal,
     "MultivariateStudentT": lambda d: MultivariateStudentT.from_cholesky(

@@ -1,6 +1,7 @@
 """The base classes of the multivariate normal and t forecasts, and of their laws."""
 
 from abc import abstractmethod
+from collections.abc import Callable
 from typing import Any, ClassVar, Self
 
 import jax.numpy as jnp
@@ -19,6 +20,11 @@ from jaxscore.forecasts.parametric import Parametric
 from jaxscore.special import beta, correlated, gamma
 
 
+def computed_field(name: str, compute: Callable[..., Array]) -> Any:
+    """Return a property for a field that stores what it is given, and is read through `compute`."""
+    return property(compute, lambda instance, value: set_fields(instance, **{name: value}))
+
+
 def or_from_factor(name: str) -> Any:
     """Return a property for a matrix field, which is computed if the forecast holds its factor."""
 
@@ -26,7 +32,7 @@ def or_from_factor(name: str) -> Any:
         factor = vars(forecast).get("factor")
         return vars(forecast)[name] if factor is None else covariance.squared(factor)
 
-    return property(matrix, lambda forecast, value: set_fields(forecast, **{name: value}))
+    return computed_field(name, matrix)
 
 
 class Elliptical(Parametric):
@@ -146,6 +152,17 @@ class EllipticalLaw(ContinuousLaw):
 
     def mirrored(self) -> Self:
         return with_fields(self, loc=-self.loc)
+
+    def projected(self, unit: Float[Array, " d"]) -> "EllipticalLaw":
+        """Return the univariate law of `unit`·X."""
+        spread = jnp.matmul(self.scale * unit, self.factor, precision="highest")
+        return with_fields(
+            self,
+            loc=(self.loc * unit).sum(keepdims=True),
+            scale=jnp.linalg.norm(spread)[None],
+            correlation=jnp.ones((1, 1), unit.dtype),
+            cholesky=None,
+        )
 
     def _standardised(self, z: Point) -> Point:
         """Return (z − loc) / scale, clipped so that derivatives stay finite at an infinite z."""

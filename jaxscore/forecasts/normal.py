@@ -13,7 +13,8 @@ from jaxscore.core.points import Point, coordinates, map_variables, product, unr
 from jaxscore.core.pytree import pytree
 from jaxscore.forecasts.base import WithQuantile
 from jaxscore.forecasts.elliptical import Elliptical, EllipticalLaw, or_from_factor
-from jaxscore.forecasts.law import Traits
+from jaxscore.forecasts.law import Law, Traits
+from jaxscore.forecasts.mixture_law import MixtureLaw
 from jaxscore.forecasts.parametric import Parametric
 from jaxscore.special import bivariate_normal, normal
 from jaxscore.special.gauss import normal_rule
@@ -155,3 +156,9 @@ class NormalLaw(EllipticalLaw):
 
     def _standard_quantile(self, p: Array) -> Array:
         return normal.quantile(p)
+
+
+def is_normal_or_mixture(law: Law) -> bool:
+    """Return whether the law is a normal, or a mixture whose components are all normal."""
+    parts = law.groups if isinstance(law, MixtureLaw) else [law]
+    return not law.has_atoms and all(isinstance(part, NormalLaw) for part in parts)

@@ -40,12 +40,16 @@ class Parametric(WithDensity):
 
     def _set(self, **arguments: Numbers) -> None:
         """Check the arguments against `_constraints` and each other, and store them as fields."""
-        for name, value in arguments.items():
-            holds, demand, *_ = self._constraints[name]
-            set_fields(self, **{name: as_floats(value, name, holds, demand)})
+        self._store(**arguments)
         joint_shape(**self._batch_shapes())
         if "high" in arguments:
             require_below(vars(self)["low"], vars(self)["high"])
+
+    def _store(self, **arguments: Numbers) -> None:
+        """Check each argument against its own constraint, and store it as a field."""
+        for name, value in arguments.items():
+            holds, demand, *_ = self._constraints[name]
+            set_fields(self, **{name: as_floats(value, name, holds, demand)})
 
     def _support(self) -> Support:
         """Return the support of one case. The default is the whole line."""

@@ -26,7 +26,7 @@ _WINDOW = 0.04  # The width in normal scores. A single order statistic has a noi
 
 
 def _is_exact(law: Law) -> bool:
-    """Return whether every projection of the law is a law of the same type."""
+    """Return whether every projection of the law has a law in closed form."""
     if isinstance(law, MixtureLaw):
         return all(map(_is_exact, law.groups))
     return isinstance(law, DiscreteLaw | EllipticalLaw)
@@ -45,14 +45,7 @@ def _projected(law: Law, unit: Array) -> Law:
     if isinstance(law, DiscreteLaw):
         return with_fields(law, points=(law.points * unit[None]).sum(1, keepdims=True))
     assert isinstance(law, EllipticalLaw)
-    spread = jnp.matmul(law.scale * unit, law.factor, precision="highest")
-    return with_fields(
-        law,
-        loc=(law.loc * unit).sum(keepdims=True),
-        scale=jnp.linalg.norm(spread)[None],
-        correlation=jnp.ones((1, 1), unit.dtype),
-        cholesky=None,
-    )
+    return law.projected(unit)
 
 
 def projected_quantiles(law: Law, units: Float[Array, "K d"], levels: Array) -> Float[Array, "K L"]:

@@ -21,6 +21,7 @@ def energy_score(
     forecast: Forecast,
     y: Numbers,
     *,
+    exponent: float = 1.0,
     weight: Weight | None = None,
     variable_weights: Numbers | None = None,
     fair: bool | float = False,
@@ -28,18 +29,22 @@ def energy_score(
 ) -> Float[Array, "..."]:
     """Return the energy score. Lower is better.
 
-    With X and X′ drawn independently from the forecast, the score of Gneiting and Raftery (2007) is
+    With X and X′ drawn independently from the forecast, and β as the exponent, the score of
+    Gneiting and Raftery (2007) is
 
-        E‖X − y‖ − E‖X − X′‖ / 2.
+        E‖X − y‖^β − E‖X − X′‖^β / 2.
 
-    In one variable, this is the continuous ranked probability score. The paper's appendix relates
-    it to the L² scores. The formula and the methods that compute it are in
+    In one variable and with β = 1, this is the continuous ranked probability score. The paper's
+    appendix relates it to the L² scores. The formula and the methods that compute it are in
     `jaxscore/engine/distances/`.
 
     Args:
         forecast: A batch of forecasts. An ensemble's score is exact, whatever the rule.
         y: The observations, of shape `(..., d)`, or `(...)` for a univariate forecast. A missing
             observation (NaN) gives a score of NaN.
+        exponent: The power β of the distance, as a Python number strictly between 0 and 2. A
+            smaller exponent gives far outliers less influence. The score is finite if the
+            forecast has a moment of order β / 2.
         weight: A `Lebesgue`, `Uniform` or `Normal` weight function h. The distance along each
             variable is then the mass that its factor of h puts between the two points.
             `Lebesgue(low=t)` gives the threshold-weighted score, in which x becomes max(x, t).
@@ -50,29 +55,45 @@ def energy_score(
             comes from the ensemble's size. A fraction such as 0.95 mixes that much of the fair
             score with the rest of the plain score.
         rule: A `js.rules.MonteCarlo` or `js.rules.Sobol`, which says how to draw from the forecast.
-            The default is 8,192 fixed pairs of Sobol points.
+            The default is the exact value for a normal or a mixture of normals with no `weight`,
+            and otherwise 8,192 fixed pairs of Sobol points.
 
     Returns:
         One score per case. The shape is the broadcast of the batch shapes of `forecast` and `y`.
 
     >>> print(js.energy_score(js.MultivariateEnsemble([[0, 0], [3, 4]]), [0, 0]))
     1.25
+    >>> forecast = js.MultivariateNormal([0, 0], [[1, 0], [0, 1]])
+    >>> print(f"{js.energy_score(forecast, [0, 0], exponent=0.5):.4f}")
+    0.4370
     """
     inputs.check_forecast(forecast)
     _check_draws(rule)
     weight = inputs.checked_options(Heaviside(), weight, None)
-    exact = (rule is None or is_ensemble(forecast)) and variable_weights is None
+    if not 0 < (exponent := _python_number(exponent, "exponent")) < 2:
+        raise ValueError(
+            f"exponent must lie strictly between 0 and 2, where the score is strictly proper, not "
+            f"{exponent:g}."
+        )
+    exact = (rule is None or is_ensemble(forecast)) and variable_weights is None and exponent == 1
     fair = inputs.fair_part(fair, forecast)
     # In one variable this is the CRPS, which has closed forms and faster methods.
     if exact and math.prod(forecast.event_shape) == 1 and not (fair and forecast.event_shape):
         return l2_score(forecast, y, kernel=Heaviside(), weight=weight, fair=fair)
     if isinstance(weight, Density):
         raise ValueError("The energy score takes a Lebesgue, Uniform or Normal weight.")
+    call = EnergyCall(rule, fair, exponent)
     if variable_weights is None:
-        return evaluate(EnergyCall(rule, fair), forecast, y, weight=weight)
+        return evaluate(call, forecast, y, weight=weight)
     arrays = inputs.as_variable_weights(variable_weights, forecast.event_shape)
     per_case = PerCase("variable_weights", variable_weights, arrays, has_variables=True)
-    return evaluate(EnergyCall(rule, fair), forecast, y, weight=weight, variable_weights=per_case)
+    return evaluate(call, forecast, y, weight=weight, variable_weights=per_case)
+
+
+def _python_number(value: object, name: str) -> float:
+    if isinstance(value, bool) or not isinstance(value, numbers.Real):
+        raise TypeError(f"{name} must be a Python number, not {value!r}.")
+    return float(value)
 
 
 def _check_draws(rule: object) -> None:
@@ -122,9 +143,7 @@ def variogram_score(
     """
     inputs.check_forecast(forecast)
     _check_draws(rule)
-    if isinstance(order, bool) or not isinstance(order, numbers.Real):
-        raise TypeError(f"order must be a Python number, not {order!r}.")
-    if not 0 < float(order) < math.inf:
+    if not 0 < _python_number(order, "order") < math.inf:
         raise ValueError(f"order must be positive and finite, not {order}.")
     if (dim := math.prod(forecast.event_shape)) < 2:
         raise ValueError(

@@ -53,6 +53,20 @@ def test_subclasses_within_the_libraries(make):
     np.testing.assert_allclose(js.as_forecast(source).log_prob(y), source.log_prob(y), rtol=1e-6)
 
 
+@pytest.mark.parametrize(
+    "make",
+    [
+        lambda factor: pyro.LowRankMultivariateNormal(LOC, factor, DIAG),
+        lambda factor: tfp.MultivariateNormalDiagPlusLowRankCovariance(None, DIAG, factor),
+    ],
+)
+def test_a_low_rank_covariance_is_kept(make):
+    forecast = js.as_forecast(make(LOW_RANK))
+    assert isinstance(forecast, js.LowRankNormal)
+    np.testing.assert_allclose(forecast.factor, LOW_RANK)
+    np.testing.assert_allclose(forecast.cov, COV)
+
+
 @pytest.mark.skipif(not hasattr(pyro, "TruncatedGamma"), reason="This numpyro lacks it.")
 @pytest.mark.parametrize("ends", [{"low": 0.5}, {"high": 3.0}, {"low": 0.5, "high": 3.0}])
 def test_a_truncated_gamma(ends):

@@ -10,16 +10,16 @@ from jaxtyping import Array
 from jaxscore.core.arrays import Shape, cast, masked
 from jaxscore.core.pytree import pytree, static, with_fields
 from jaxscore.engine.call import Batch, Call, masked_cases
-from jaxscore.engine.distances import methods
+from jaxscore.engine.distances import energy_of_normals, methods
 from jaxscore.engine.distances.problem import (
     Draws,
+    EnergyOfEnsembles,
     EnergyProblem,
     VariogramOfEnsembles,
     VariogramProblem,
 )
 from jaxscore.engine.ensembles.cases import is_ensemble, member_count
 from jaxscore.engine.ensembles.problem import (
-    EnsembleProblem,
     has_paired_ensembles,
     has_sharded_ensembles,
 )
@@ -27,7 +27,7 @@ from jaxscore.engine.inputs import EVERYWHERE, are_pair_weights, is_variable_wei
 from jaxscore.engine.problem import ForecastProblem
 from jaxscore.engine.tails import has_moments
 from jaxscore.forecasts.base import Forecast
-from jaxscore.forecasts.law import Law
+from jaxscore.forecasts.law import Law, with_draws
 from jaxscore.weights._families import Weight
 
 
@@ -37,19 +37,24 @@ class _DistanceCall(Call):
     fair: float = static()
 
     def law_of(self, forecast: Forecast, problem: ForecastProblem) -> tuple[Law, Array]:
-        """Return a law that can be drawn from, even if the forecast has only a CDF."""
         law, valid = super().law_of(forecast, problem)
-        return law.for_smoothing(0).for_smoothing(None), valid
+        return with_draws(law), valid
 
 
 @pytree
 class EnergyCall(_DistanceCall):
     """The settings of the energy score. Any variable weights are in the batch."""
 
+    exponent: float = static()
     partitioned: bool = static(default=False)
 
     def check(self, batch: Batch) -> list[Array | bool]:
-        return [has_moments(batch.forecast, 0.5)]
+        # A far draw cancels between the score's two terms, so half of the moment is enough.
+        return [has_moments(batch.forecast, self.exponent / 2)]
+
+    def recomputes(self, problem: ForecastProblem) -> bool:
+        assert isinstance(problem, EnergyProblem)
+        return not energy_of_normals.keeps_little(problem)
 
     def prepare(self, batch: Batch) -> tuple[Self, Batch]:
         # With fewer variables than members, gathering the members moves less data than
@@ -63,15 +68,16 @@ class EnergyCall(_DistanceCall):
     ) -> tuple[EnergyProblem, Array]:
         measure, valid = (weight or EVERYWHERE)._measure(math.prod(event_shape), dtype)
         problem = EnergyProblem.of(methods.ENERGY, event_shape, rule=self.rule, fair=self.fair)
-        return problem.replace(measure=measure), valid
+        return problem.replace(measure=measure, exponent=self.exponent), valid
 
     def compute(self, batch: Batch) -> Array:
         batch, usable = _with_usable_variables(batch)
         if has_paired_ensembles(batch):
             general, valid = self.pose_shared(batch)
             assert isinstance(general, EnergyProblem)
-            problem = EnsembleProblem.from_batch(methods.ENERGY_OF_ENSEMBLES, self, batch)
-            value = masked(problem.replace(measure=general.measure).solve_batch(batch), valid)
+            problem = EnergyOfEnsembles.from_batch(methods.ENERGY_OF_ENSEMBLES, self, batch)
+            problem = problem.replace(measure=general.measure, exponent=self.exponent)
+            value = masked(problem.solve_batch(batch), valid)
         else:
             value = self.score_each_forecast(batch)
         return masked_cases(value, batch.shape, usable)

@@ -8,8 +8,14 @@ from jax import lax
 from jaxtyping import Array, Float
 
 from jaxscore.core.arrays import divide
+from jaxscore.core.derivatives import forbid_derivative
 from jaxscore.core.points import Point, coordinates, scratch_factor, stacked
-from jaxscore.engine.distances.energy import distance_between, mean_spread, stacked_distance
+from jaxscore.engine.distances.energy import (
+    distance_between,
+    from_units,
+    mean_spread,
+    stacked_distance,
+)
 from jaxscore.engine.distances.energy_gradient import unit_near
 from jaxscore.engine.distances.problem import EnergyProblem
 from jaxscore.engine.ensembles import pair_sums
@@ -39,22 +45,37 @@ def of_members(problem: EnergyProblem[DiscreteLaw], stack: bool = False) -> Floa
     law, measure, v = problem.law, problem.measure, problem.variable_weights
     origin, probs = lax.stop_gradient(law.centre()), law.probs
     x, y = (stacked(measure.masses(origin, coordinates(a)), 0) for a in (law.points, problem.y))
-    size = jnp.abs(x).sum()
-    spread = unit_near(size) * mean_spread(x / unit_near(size), probs, v, stack)
+    size, exponent = jnp.abs(x).sum(), problem.exponent
+    own_unit = unit_near(size)
+    spread = from_units(mean_spread(exponent, x / own_unit, probs, v, stack), own_unit, exponent)
 
     def mean_distance(y: Array) -> Array:
         unit = unit_near(size + jnp.abs(y).sum())
-        return unit * (probs * stacked_distance(v, x / unit, y[:, None] / unit)).sum()
+        distances = stacked_distance(exponent, v, x / unit, y[:, None] / unit)
+        return from_units((probs * distances).sum(), unit, exponent)
 
     from_y = map_items(mean_distance, y.T, law.work(0), recompute=True)
     return from_y - divide(spread, 2 * pair_divisor(probs, problem.fair))
 
 
+def guard_cusp(problem: EnergyProblem) -> EnergyProblem:
+    """Forbid a derivative that the one fixed draw nearest to y would dominate."""
+    if problem.rule is not None or problem.dim > 1 or problem.exponent >= 0.5:
+        return problem
+    message = (
+        "In one variable and with an exponent below 0.5, the gradient of the energy score cannot "
+        "be estimated from fixed draws. Use a larger exponent, or pass "
+        "rule=js.rules.Sobol(key, size) with a new key at each step, which is noisy but unbiased."
+    )
+    law, y, measure = forbid_derivative((problem.law, problem.y, problem.measure), message)
+    return problem.replace(law=law, y=y, measure=measure)
+
+
 def of_draws(problem: EnergyProblem) -> Float[Array, " T"]:
     """Return the score from two independent sets of draws, X and X′.
 
-    It is half the mean of ‖X − y‖ + ‖X′ − y‖ − ‖X − X′‖. The three terms are added before the mean
-    is taken, because the size of a far draw cancels in their sum.
+    It is half the mean of ‖X − y‖^β + ‖X′ − y‖^β − ‖X − X′‖^β. The three terms are added before the
+    mean is taken, because the size of a far draw cancels in their sum.
     """
     origin, u = origin_of(problem.law, problem.measure), uniforms(problem.law, problem.rule, 2)
     law, measure = problem.law.shifted(origin), problem.measure.shifted(origin)
@@ -73,7 +94,7 @@ def of_draws(problem: EnergyProblem) -> Float[Array, " T"]:
         if DiscreteLaw in (type(one), type(other)):  # each member is paired with every draw
             a, own = jax.tree.map(lambda leaf: leaf[..., None], (a, own))
             b, others = jax.tree.map(lambda leaf: leaf[..., None, :], (b, others))
-        distance = partial(distance_between, problem.variable_weights)
+        distance = partial(distance_between, problem.exponent, problem.variable_weights)
         weights, apart = own * others, distance(a, b)
 
         def at(y: Array) -> Array:

@@ -9,10 +9,10 @@ import jax.numpy as jnp
 from jaxtyping import Array
 
 
-def energy_score(x: Array, probs: Array, y: Array) -> Array:
-    """Return E‖X − y‖ − E‖X − X′‖ / 2, the score of Gneiting and Raftery (2007)."""
-    from_y = jnp.linalg.norm(x - y[None], axis=-1)
-    between = jnp.linalg.norm(x[:, None] - x[None], axis=-1)
+def energy_score(x: Array, probs: Array, y: Array, exponent: float = 1.0) -> Array:
+    """Return E‖X − y‖^β − E‖X − X′‖^β / 2, of Gneiting and Raftery (2007). β is `exponent`."""
+    from_y = jnp.linalg.norm(x - y[None], axis=-1) ** exponent
+    between = jnp.linalg.norm(x[:, None] - x[None], axis=-1) ** exponent
     return probs @ from_y - probs @ between @ probs / 2
 
 

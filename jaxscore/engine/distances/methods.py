@@ -6,13 +6,23 @@ all of them compute, and `engine/problem.py` explains the fields of a row.
 
 from functools import partial
 
-from jaxscore.engine.distances import energy, energy_of_laws, variogram, variogram_of_laws
+from jaxscore.engine.distances import (
+    energy,
+    energy_of_laws,
+    energy_of_normals,
+    variogram,
+    variogram_of_laws,
+)
 from jaxscore.engine.problem import Method, always
 
 _OnCpu, _OnAccelerator = partial(Method, device="cpu"), partial(Method, device="accelerator")
 
 # A batch of ensembles with one observation each
 ENERGY_OF_ENSEMBLES = (
+    # Any exponent but 1, which all the later rows assume
+    Method(
+        "powers of distances", energy.has_another_exponent, energy.by_powers, energy.pairs_scratch
+    ),
     _OnAccelerator("fused pairs", always, energy.by_fused_pairs, energy.accelerator_scratch),
     # More than 16 variables, and 4 to 2,048 members
     Method("Gram matrix", energy.suits_a_gram_matrix, energy.by_gram_matrix, energy.gram_scratch),
@@ -45,7 +55,20 @@ ENERGY = (
         partial(energy_of_laws.of_members, stack=True),
         energy_of_laws.members_scratch,
     ),
-    Method("distances of draws", always, energy_of_laws.of_draws, energy_of_laws.draws_scratch),
+    # Normals and their mixtures, with no weight function and no rule
+    Method(
+        "integral for normals",
+        energy_of_normals.covers,
+        energy_of_normals.score,
+        energy_of_normals.scratch,
+    ),
+    Method(
+        "distances of draws",
+        always,
+        energy_of_laws.of_draws,
+        energy_of_laws.draws_scratch,
+        guard=energy_of_laws.guard_cusp,
+    ),
 )
 VARIOGRAM = (
     Method("table of differences", always, variogram_of_laws.score, variogram_of_laws.scratch),

@@ -13,12 +13,20 @@ Draws = rules.MonteCarlo | rules.Sobol
 
 @pytree
 class EnergyProblem(ForecastProblem[LawT]):
-    """The energy score of one forecast. A batch of ensembles is a plain `EnsembleProblem`."""
+    """The energy score of one forecast."""
 
     measure: Product  # each variable is measured by the mass of its factor of this weight
     variable_weights: Float[Array, " d"] | None
     rule: Draws | None
     fair: float = static()
+    exponent: float = static()
+
+
+@pytree
+class EnergyOfEnsembles(EnsembleProblem):
+    """The energy score of a batch of ensembles."""
+
+    exponent: float = static()
 
 
 @pytree

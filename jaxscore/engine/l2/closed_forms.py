@@ -20,17 +20,12 @@ from jaxscore.core.points import coordinates, product, scratch_factor
 from jaxscore.engine.l2.problem import L2Problem
 from jaxscore.forecasts.law import Law
 from jaxscore.forecasts.mixture_law import MixtureLaw, over_pairs
-from jaxscore.forecasts.normal import NormalLaw
+from jaxscore.forecasts.normal import NormalLaw, is_normal_or_mixture
 from jaxscore.runtime.operations import fused_sum, group_size, sum_in_groups
 from jaxscore.smoothing import GaussianSmoother, Smoother
 from jaxscore.special import normal
 
 _Components = tuple[Array, Array, Array]  # a mixture's probabilities, locations and scales
-
-
-def _is_normal(law: Law) -> bool:
-    parts = law.groups if isinstance(law, MixtureLaw) else [law]
-    return not law.has_atoms and all(isinstance(part, NormalLaw) for part in parts)
 
 
 def covers(problem: L2Problem) -> bool:
@@ -40,7 +35,7 @@ def covers(problem: L2Problem) -> bool:
     """
     has_formula = problem.kernel.is_step or problem.is_of_a_density
     is_stable = problem.truth is None or problem.dim > 2
-    are_normal = all(map(_is_normal, problem.laws))
+    are_normal = all(map(is_normal_or_mixture, problem.laws))
     return has_formula and is_stable and problem.is_unweighted and are_normal
 
 

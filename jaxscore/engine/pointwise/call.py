@@ -15,11 +15,17 @@ from jaxscore.engine.ensembles.problem import EnsembleProblem, has_paired_ensemb
 from jaxscore.engine.inputs import are_directions, usable_levels
 from jaxscore.engine.levels import Levels
 from jaxscore.engine.pointwise import methods
-from jaxscore.engine.pointwise.problem import EventProblem, NormalsProblem, QuantileProblem
+from jaxscore.engine.pointwise.problem import (
+    EventProblem,
+    LowRankProblem,
+    NormalsProblem,
+    QuantileProblem,
+)
 from jaxscore.engine.problem import ForecastProblem, Method
 from jaxscore.engine.tails import has_moments
 from jaxscore.forecasts.base import Forecast
-from jaxscore.forecasts.law import Law, with_log_prob
+from jaxscore.forecasts.law import Law, with_draws, with_log_prob
+from jaxscore.forecasts.low_rank import LowRankNormal
 from jaxscore.forecasts.normal import MultivariateNormal
 from jaxscore.forecasts.univariate import UnivariateLaw
 from jaxscore.smoothing import STEP
@@ -43,6 +49,11 @@ class LogCall(Call):
 
     def compute(self, batch: Batch) -> Array:
         forecast, shape = batch.forecast, batch.shape
+        if type(forecast) is LowRankNormal:
+            low_rank = LowRankProblem.of(methods.LOG_OF_LOW_RANK_NORMALS, batch.event_shape)
+            residual = jnp.subtract(*jnp.broadcast_arrays(batch.y, forecast.loc))
+            parts = {"factor": forecast.factor, "scale": forecast.scale, "residual": residual}
+            return low_rank.replace(**parts).solve()
         if type(forecast) is MultivariateNormal and forecast.factor is not None:
             factor, loc = forecast.factor, flattened(forecast.loc, 1, shape)
             if math.prod(factor.shape[:-2]) == math.prod(shape):
@@ -118,7 +129,7 @@ class ProjectionCall(Call):
 
     def law_of(self, forecast: Forecast, problem: ForecastProblem) -> tuple[Law, Array]:
         law, valid = super().law_of(forecast, problem)
-        return law.for_smoothing(0).for_smoothing(None), valid  # a CDF alone may give no draws
+        return with_draws(law), valid
 
     def compute(self, batch: Batch) -> Array:
         levels, valid = usable_levels(batch.per_case["levels"], STEP)
@@ -134,12 +145,8 @@ class EventCall(Call):
 
     recompute = False
 
-    upper: bool = static()
-    fair: float = static()
-
-    @property
-    def mirrored(self) -> bool:
-        return self.upper
+    mirrored: bool = static(default=False)  # whether the event is X ≥ t instead
+    fair: float = static(default=0.0)
 
     def pose(self, event_shape: Shape, weight: Weight | None, dtype: DTypeLike) -> _Posed:
         return EventProblem.of(methods.PROBABILITY, event_shape, fair=self.fair), True

@@ -18,6 +18,7 @@ from jaxscore.forecasts.elliptical import EllipticalLaw
 from jaxscore.forecasts.family_law import FamilyLaw
 from jaxscore.forecasts.joint import JointLaw
 from jaxscore.forecasts.law import Law
+from jaxscore.forecasts.low_rank import LowRankLaw
 from jaxscore.forecasts.mixture_law import MixtureLaw
 from jaxscore.special import correlated
 
@@ -30,6 +31,12 @@ def scratch(problem: ForecastProblem) -> int:
     if isinstance(law, DiscreteLaw | EllipticalLaw) or _has_formula(law):
         return own + law.size * problem.dim
     return own + law.size * (1024 if problem.dim == 1 else sampled.SCORE_DRAWS * problem.dim)
+
+
+def dawid_sebastiani_scratch(problem: ForecastProblem) -> int:
+    if isinstance(problem.law, LowRankLaw):
+        return problem.dim * (problem.law.loadings.shape[-1] + problem.observations)
+    return scratch(problem)
 
 
 def _has_formula(law: Law) -> TypeGuard[FamilyLaw]:

@@ -35,3 +35,12 @@ class NormalsProblem(Problem):
 
     factor: Float[Array, "T d d"]
     residual: Float[Array, "T d"]  # y − loc
+
+
+@pytree
+class LowRankProblem(Problem):
+    """The log score of a batch of low-rank normals. The leading axes of its arrays broadcast."""
+
+    factor: Float[Array, "... d k"]
+    scale: Float[Array, "... d"]
+    residual: Float[Array, "... d"]  # y − loc
