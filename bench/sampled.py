@@ -105,7 +105,7 @@ STUDIES = {
     "cdf-set": ("CDF level set", partial(level_set, 0), NORMAL, FEW),
     "lpm-set": ("LPM level set", partial(level_set, 1), NORMAL, FEW),
     "density-set": ("Density level set", density_set, NORMAL, MANY),
-    "energy": ("Energy score", energy, ("normal", "t"), MANY),
+    "energy": ("Energy score", energy, ("t",), MANY),
     "variogram": ("Variogram score", variogram, ("t",), MANY),
     "cdf": ("CDF, absolute", cdf, ("normal", "t"), MANY),
 }

@@ -48,6 +48,7 @@ from jaxscore.forecasts.base import Forecast
 from jaxscore.forecasts.ensemble import Ensemble, MultivariateEnsemble
 from jaxscore.forecasts.histogram import Histogram
 from jaxscore.forecasts.joint import Joint
+from jaxscore.forecasts.low_rank import LowRankNormal
 from jaxscore.forecasts.marginal import marginal
 from jaxscore.forecasts.mixture import Mixture
 from jaxscore.forecasts.normal import MultivariateNormal, Normal
@@ -92,6 +93,7 @@ __all__ = [
     "LogLogistic",
     "LogNormal",
     "Logistic",
+    "LowRankNormal",
     "Mixture",
     "MultivariateEnsemble",
     "MultivariateNormal",

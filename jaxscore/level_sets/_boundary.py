@@ -15,6 +15,7 @@ from jaxscore.core.arrays import Numbers, known, whole_number
 from jaxscore.engine.inputs import Kernel, as_level, smoother_of
 from jaxscore.engine.quadrature.surface import law_of, surface_of
 from jaxscore.forecasts.base import Forecast
+from jaxscore.forecasts.low_rank import LowRankNormal
 from jaxscore.forecasts.normal import MultivariateNormal
 from jaxscore.forecasts.student import MultivariateStudentT
 from jaxscore.level_sets._grid import SIZE, Surface, chosen_window
@@ -64,7 +65,7 @@ def boundary(
 
     surface = Surface(forecast, kernel, whole_number(size, "size", 8))
     level = as_one_level(level, kernel)
-    elliptical = isinstance(forecast, MultivariateNormal | MultivariateStudentT)
+    elliptical = isinstance(forecast, LowRankNormal | MultivariateNormal | MultivariateStudentT)
     if elliptical and smoother_of(kernel).is_pointwise and low is None and high is None:
         return _ellipse(surface, level)
     grid = surface.grid(chosen_window(low, high, lambda: surface.window(np.array([level]))))

@@ -88,8 +88,12 @@ def _solve(loadings: Array, noise: Array, residuals: Array) -> _Solution:
 
     def by_cholesky() -> _Solution:
         x = residuals * inverse[None]
-        factors = _dot(x, gain)
-        explained = fused_sum(w * factors, 1)[None] if len(x) == 1 else _dot(factors, w.T)
+        if len(x) == 1:
+            factors = _dot(x, gain)
+            explained = fused_sum(w * factors, 1)[None]
+        else:  # scaling the smaller matrix saves storing x
+            factors = _dot(residuals, gain * inverse[:, None])
+            explained = _dot(factors, w.T)
         return _Solution(factors, x - explained, gain, unexplained, lower.diagonal())
 
     careful = partial(_by_orthonormal_basis, loadings, noise, residuals)
@@ -117,7 +121,7 @@ def _mahalanobis_jvp(primals: _Inputs, tangents: _Inputs) -> tuple[_Result, _Res
     factors, errors = (jnp.where(is_observed, a, 0.0) for a in solution[:2])
     gain, unexplained, inverse = (jnp.where(is_valid, a, 0.0) for a in (*solution[2:4], 1 / noise))
     in_w, in_log_noise = tangents[0] * inverse[:, None], tangents[1] * inverse
-    in_distances = (errors * inverse[None] * tangents[2]).sum(1) - _dot(errors**2, in_log_noise)
+    in_distances = (errors * (inverse[None] * tangents[2] - errors * in_log_noise[None])).sum(1)
     in_distances -= (_dot(errors, in_w) * factors).sum(1)
     in_log_det = (gain * in_w).sum() + (unexplained * in_log_noise).sum()
     return (distances, half_log_det), (2 * in_distances, in_log_det)

@@ -15,6 +15,7 @@ from jaxscore.runtime.platforms import tracing_for
 from tests.helpers import assert_slope_matches_differences, exhaustive, release
 
 RNG = np.random.default_rng(3)
+DRAWN = 5e-3  # the error that the manual states for an energy score from fixed draws
 
 
 def _powers(a, b, exponent):
@@ -25,7 +26,7 @@ def _powers(a, b, exponent):
 
 def _plain(x, w, y, exponent, fair=False):
     p = w / w.sum()
-    spread = p @ _powers(x[:, None], x[None], exponent) @ p / (1 - fair * p @ p)
+    spread = p @ _powers(x[:, None], x[None], exponent) @ p / (1 - p @ p if fair else 1)
     return p @ _powers(x, y[None], exponent) - spread / 2
 
 
@@ -106,7 +107,7 @@ def _cauchy_score(y, exponent):
 
 
 @pytest.mark.release
-@pytest.mark.parametrize(("exponent", "rtol"), [(0.5, 3e-3), (1.2, 0.02)])
+@pytest.mark.parametrize(("exponent", "rtol"), [(0.5, DRAWN), (1.2, 0.02)])
 def test_a_cauchy_forecast_needs_only_half_the_moment(exponent, rtol):
     got = js.energy_score(js.StudentT(1, 0, 1), [0, 2], exponent=exponent)
     np.testing.assert_allclose(got, _cauchy_score(np.array([0, 2]), exponent), rtol=rtol)
@@ -122,8 +123,8 @@ def test_draws_in_one_variable_and_their_gradient():
         return js.energy_score(js.Exponential(1.0), -loc, exponent=exponent)
 
     value, slope = jax.value_and_grad(ours)(-0.7)
-    np.testing.assert_allclose(value, exact(-0.7), rtol=3e-3)
-    np.testing.assert_allclose(slope, (exact(-0.699) - exact(-0.701)) / 2e-3, rtol=3e-3)
+    np.testing.assert_allclose(value, exact(-0.7), rtol=DRAWN)
+    np.testing.assert_allclose(slope, (exact(-0.699) - exact(-0.701)) / 2e-3, rtol=DRAWN)
     with pytest.raises(TypeError, match=r"exponent below 0\.5"):
         jax.grad(ours)(-0.7, 0.2)
 

@@ -276,8 +276,18 @@ CASES = {
         "stacked distances of members": _on_an_accelerator(
             _distance("energy", 6, 3, observations=2)
         ),
-        "distances of draws": (
+        "powers of distances": (
+            lambda: js.energy_score(CLOUD, Y[:2], exponent=0.7),
+            lambda: distances.energy_score(X[:5, :2], jnp.full(5, 0.2), Y[:2], 0.7),
+            1e-10,
+        ),
+        "integral for normals": (
             lambda: js.energy_score(SPACE, Y[:3]),
+            lambda: distances.energy_score(NORMALS, jnp.full(2048, 1 / 2048), Y[:3]),
+            0.003,
+        ),
+        "distances of draws": (
+            lambda: js.energy_score(SPACE, Y[:3], weight=js.weights.Lebesgue(-99, 99)),
             lambda: distances.energy_score(NORMALS, jnp.full(2048, 1 / 2048), Y[:3]),
             0.003,
         ),
@@ -290,6 +300,13 @@ CASES = {
     "pointwise": {
         "substitution": _log_score(3),
         "triangular solves": _log_score(13),
+        "Woodbury": (
+            lambda: js.log_score(js.LowRankNormal(np.zeros(5), X[:5, :2], 1), Y[:5]),
+            lambda: pointwise.log_score(
+                stats.multivariate_normal(cov=X[:5, :2] @ X[:5, :2].T + np.eye(5)).pdf, Y[:5]
+            ),
+            1e-12,
+        ),
         "density": (
             lambda: js.log_score(LINE, 0.7),
             lambda: pointwise.log_score(stats.norm(0.2, 1.1).pdf, 0.7),

@@ -122,7 +122,7 @@ CASES = {
         1e-12,
     ),
     "distances of draws": (
-        lambda: js.energy_score(SEVEN, np.zeros(7)),
+        lambda: js.energy_score(SEVEN, np.zeros(7), weight=js.weights.Lebesgue(-99, 99)),
         lambda: stats.chi.mean(7) * (1 - 0.5**0.5),
         2e-3,
     ),
