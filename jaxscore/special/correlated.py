@@ -7,11 +7,12 @@ import math
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jax.scipy.linalg import solve_triangular
 from jaxtyping import Array, Float
 
-from jaxscore.core.arrays import open_interval
+from jaxscore.core.arrays import epsilon, open_interval
 from jaxscore.core.points import (
     MOST_UNROLLED,
     Point,
@@ -21,6 +22,7 @@ from jaxscore.core.points import (
     stacked,
     total,
 )
+from jaxscore.runtime.batches import map_blocks
 from jaxscore.special import (
     bivariate_normal,
     bivariate_student,
@@ -29,10 +31,11 @@ from jaxscore.special import (
     student,
     student_quantile,
 )
-from jaxscore.special.sobol import fixed_uniforms
+from jaxscore.special.sobol import fixed_uniforms, from_digits, sobol_points
 
 CDF_POINTS = 1024  # quasi-random points per value of a CDF in more than two variables
 COARSE_CDF_POINTS = 128  # enough when an outer sampled integral has the larger error
+OWN_CDF_POINTS = 16  # so few that each value gets its own, and only a mean of values is accurate
 
 Box = tuple[Float[Array, " d"], Float[Array, " d"]]
 
@@ -169,6 +172,8 @@ def exact_cdf(x: Point, correlation: Array, df: Array | None) -> Array:
 
 def sampled_cdf(x: Point, lower: Array, df: Array | None, points: int) -> Array:
     """Return the CDF at a finite point x, by Genz's integral on `points` quasi-random points."""
+    if points <= OWN_CDF_POINTS:
+        return _cdf_on_own_points(stacked(x), lower, df, points)
     high = stacked(x, 0)[..., None]
     u = fixed_uniforms(points, len(x) + (df is not None), high.dtype)
     s, weights = _scales(u[:, 0], df)
@@ -176,3 +181,38 @@ def sampled_cdf(x: Point, lower: Array, df: Array | None, points: int) -> Array:
         high *= lax.expand_dims(s, range(high.ndim - 1))
     mass = _draws_within(u[:, -len(x) :], None, high, lower)[1]
     return jnp.dot(mass, weights / points, precision="highest")
+
+
+def _cdf_on_own_points(x: Float[Array, "... d"], lower: Array, df: Array | None, n: int) -> Array:
+    """Return estimates of the CDF whose errors are independent from one point x to the next.
+
+    Each estimate shifts the digits of the n Sobol points at random, and takes the variables in
+    increasing order of x. The first few variables then account for most of the probability that is
+    cut off, which makes even a few points precise.
+    """
+    rows, dim = x.reshape(-1, len(lower)), len(lower)
+    correlation = jnp.matmul(lower, lower.T, precision="highest")
+    digits = (sobol_points(n, dim + 1).T * 2.0**32).astype(np.uint32)
+    shifts = np.random.default_rng(0).integers(2**32, size=(len(rows), dim + 1), dtype=np.uint32)
+
+    def step(given: tuple[Array, Array], variable: list[Array]) -> tuple[tuple[Array, Array], Array]:
+        """Draw variable j below its limit, and condition the means and covariances on the draw."""
+        (means, covariance), (j, limit, u) = given, variable
+        scale = jnp.sqrt(jnp.maximum(covariance[j, j], epsilon(x)))[None]
+        loadings = covariance[j] / scale
+        mass = normal.cdf(normal.standardise(limit - means[j], scale))
+        draw = normal.quantile(open_interval(u * mass))
+        means += loadings[:, None] * draw[None]
+        return (means, covariance - loadings[:, None] * loadings[None]), mass
+
+    def on_block(block: tuple[Array, Array]) -> Array:
+        order = jnp.argsort(lax.stop_gradient(block[0])).T
+        u = from_digits(digits[..., None] ^ block[1].T[:, None], x.dtype)
+        s, weights = jax.vmap(lambda column: _scales(column, df), 1, 1)(u[0])
+        limits = jnp.take_along_axis(block[0].T, order, 0)[:, None] * s[None]
+        start = jnp.zeros_like(limits), correlation[order[:, None], order[None]]
+        masses = lax.scan(step, start, [jnp.arange(dim), limits, u[1:]])[1]
+        return (product(masses) * weights).mean(0)
+
+    items = rows, jnp.asarray(shifts)
+    return map_blocks(on_block, items, dim * max(dim, n), recompute=True).reshape(x.shape[:-1])

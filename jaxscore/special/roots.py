@@ -12,9 +12,12 @@ from jaxtyping import Array
 
 from jaxscore.core.arrays import Shape, epsilon, safe_divide
 from jaxscore.runtime.operations import iterate, materialised
+from jaxscore.runtime.platforms import on_accelerator
 
 _MOST_STEPS = 200
 _BITS_PER_STEP = 4
+_SECANT_STEPS = 32
+_SECANT_CAP = 4.0  # a value of this size gives only its sign
 
 
 class _Bracket(NamedTuple):
@@ -76,6 +79,56 @@ def find_root(
     first = inside if check_ends else outside + (inside - outside) / 2
     start = _Bracket(outside, inside, -unknown, unknown, first, outside == inside, jnp.int32(0))
     return lax.while_loop(lambda s: ~s.done.all() & (s.steps < _MOST_STEPS), step, start).trial
+
+
+class _Secant(NamedTuple):
+    """The state of the secant method."""
+
+    trial: Array
+    last: Array
+    f_last: Array
+    slope: Array
+    below: Array  # the greatest point at which the function was at most zero
+    above: Array  # the least point at which it was positive
+    error: Array
+    steps: Array
+
+
+def roots_near(
+    fn: Callable[[Array], Array], guess: Array, slope: Array, ends: tuple[Array, Array], tol: float
+) -> Array:
+    """Return the roots of an increasing elementwise `fn`, or the nearer of `ends` if it has none.
+
+    This is the secant method, kept within a bracket. It is for a costly and nearly linear `fn`,
+    whose roots will be averaged. So it starts from guesses of the roots and the slope, and a CPU
+    stops once the *mean* error of the roots and of the values is below `tol`.
+    """
+
+    def step(old: _Secant) -> _Secant:
+        x = old.trial
+        f = jnp.clip(lax.optimization_barrier(materialised(fn(x))), -_SECANT_CAP, _SECANT_CAP)
+        below, above = jnp.where(f <= 0, x, old.below), jnp.where(f <= 0, old.above, x)
+        secant = (f - old.f_last) / (x - old.last)
+        # On a plateau the steps must grow, but not at a root, where rounding hides the slope.
+        guessed = jnp.where((jnp.abs(f) < tol) | (old.steps == 0), old.slope, old.slope / 4)
+        slope = jnp.where(jnp.isfinite(secant) & (secant > 0), secant, guessed)
+        reach = 1 + 2 * jnp.abs(x - start)
+        trial = jnp.clip(x - jnp.clip(f / slope, -reach, reach), *ends)
+        is_inside = (trial == x) | ((trial > below) & (trial < above))
+        trial = jnp.where(is_inside, trial, (below + above) / 2)
+        error = jnp.where(trial == x, 0.0, jnp.maximum(jnp.abs(f), jnp.abs(trial - x)))
+        return _Secant(trial, x, f, slope, below, above, error.mean(), old.steps + 1)
+
+    start = jnp.clip(guess, *ends)
+    far = jnp.full_like(start, jnp.inf)
+    slope = jnp.broadcast_to(slope, start.shape)
+    state = _Secant(start, start, far, slope, -far, far, far.max(), jnp.int32(0))
+    if on_accelerator():
+        state = lax.fori_loop(0, _SECANT_STEPS, lambda _, state: step(state), state)
+    else:
+        state = lax.while_loop(lambda s: (s.error > tol) & (s.steps < _SECANT_STEPS), step, state)
+    is_lost = (jnp.abs(state.f_last) > 0.5) & jnp.isfinite(state.below + state.above)
+    return jnp.where(is_lost, state.below, state.trial)
 
 
 def find_fraction(fn: Callable[[Array], Array], shape: Shape, dtype: DTypeLike, bits: int) -> Array:

@@ -6,6 +6,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array
 
+from jaxscore.core.arrays import open_interval
 from jaxscore.core.pytree import pytree, static, with_fields
 from jaxscore.special import normal
 from jaxscore.special.powers import scaled_power, shifted_moment
@@ -63,6 +64,10 @@ class BoxFactor:
         start = self.clip(a)
         own = [self.height * scaled_power(self.high - start, k + 1) for k in range(order + 1)]
         return [shifted_moment(own[: k + 1], start - a) for k in range(order + 1)]
+
+    def point_below(self, mass: Array) -> Array:
+        """Return the point above which h has this mass."""
+        return self.high - mass / self.height
 
     def bump_mass(self, a: Array, b: Array, centre: Array, scale: Array) -> Array:
         """Return ∫ N(z; centre, scale²) h(z) dz from a to b, where N is the normal density."""
@@ -123,6 +128,9 @@ class NormalFactor:
 
     def moments_above(self, a: Array, order: int) -> list[Array]:
         return normal.lower_moments(self.loc - a, self.scale, order)
+
+    def point_below(self, mass: Array) -> Array:
+        return self.loc - self.scale * normal.quantile(open_interval(mass))
 
     def bump_mass(self, a: Array, b: Array, centre: Array, scale: Array) -> Array:
         both = jnp.hypot(scale, self.scale)

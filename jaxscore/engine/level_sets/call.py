@@ -7,8 +7,9 @@ from jaxscore.core.arrays import Shape, masked
 from jaxscore.core.pytree import pytree, static, with_fields
 from jaxscore.engine.call import Batch
 from jaxscore.engine.inputs import usable_levels
-from jaxscore.engine.level_sets import methods
+from jaxscore.engine.level_sets import methods, rays
 from jaxscore.engine.level_sets.problem import LevelSetProblem
+from jaxscore.engine.problem import ForecastProblem
 from jaxscore.engine.quadrature.call import IntegralCall
 from jaxscore.region import Region
 from jaxscore.weights._families import Weight
@@ -28,6 +29,12 @@ class LevelSetCall(IntegralCall):
     ) -> tuple[LevelSetProblem, Array]:
         problem = LevelSetProblem.of(methods.METHODS, event_shape, region=self.region)
         return self.with_settings(problem.replace(mirrored=self.mirrored), weight, dtype)
+
+    def recomputes(self, problem: ForecastProblem) -> bool:
+        """Avoid searching the rays twice, since their method stores only its gradients."""
+        assert isinstance(problem, LevelSetProblem)
+        has_own_rays = rays.covers(problem) and not (rays.can_share(problem) or self.is_divergence)
+        return super().recomputes(problem) and not has_own_rays
 
     def compute(self, batch: Batch) -> Array:
         levels, valid = usable_levels(batch.per_case["levels"], self.kernel)

@@ -65,6 +65,11 @@ def _only_in_members(law: Law, message: str) -> Law:
     return with_fields(law, weights=forbid_derivative(law.weights, message))
 
 
+def along_rays(problem: LevelSetProblem) -> LevelSetProblem:
+    """Guard a method that follows the boundary along rays, which has every first derivative."""
+    return first_derivatives_only(problem, None)
+
+
 def in_a_band(problem: LevelSetProblem) -> LevelSetProblem:
     """Guard a sampled method, which has a derivative only for a band of levels."""
     return on_draws(first_derivatives_only(problem, "A level set in more than two variables"))

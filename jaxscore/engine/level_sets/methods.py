@@ -17,11 +17,12 @@ from jaxscore.engine.level_sets import (
     ellipse,
     lattice,
     on_nodes,
+    rays,
     scan,
     staircase,
 )
 from jaxscore.engine.level_sets.chords import on_shape
-from jaxscore.engine.level_sets.guards import along_a_curve, in_a_band
+from jaxscore.engine.level_sets.guards import along_a_curve, along_rays, in_a_band
 from jaxscore.engine.level_sets.problem import LevelSetProblem
 from jaxscore.engine.problem import Method, always
 from jaxscore.engine.quadrature import nodes, over_members
@@ -46,6 +47,7 @@ _Exact = partial(Method, guard=along_a_curve)
 _Sampled = partial(
     Method, scratch=large_scratch, most_variables=MOST_FOR_CORNERS, rough_from=nodes.rough_from
 )
+_Rays = partial(Method, scratch=rays.scratch, guard=along_rays, most_variables=rays.MOST_VARIABLES)
 _columns = partial(on_shape, columns.score)
 _scan = partial(arcs.with_shape_derivative, partial(on_shape, scan.score))
 _scan_divergence = partial(arcs.with_shape_derivative, scan.divergence)
@@ -60,6 +62,10 @@ METHODS = (
         on_nodes.divergence,
         on_nodes.guard,
     ),
+    # One CDF level of a continuous law in more than two variables, with many observations
+    _by_level(_Rays("shared rays", rays.can_share, rays.shared_score)),
+    # The same with few observations, or in many variables
+    _by_level(_Rays("rays", rays.covers, rays.score, divergence=rays.divergence)),
     # More than two variables, where no row below applies
     _Sampled(
         "default nodes",
