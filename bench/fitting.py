@@ -3,6 +3,7 @@
 Run `python -m bench.fitting [SECTION ...]`.
 """
 
+import time
 from collections.abc import Callable
 from functools import partial
 from typing import Any
@@ -150,5 +151,22 @@ def fit() -> None:
     )
 
 
+def fit_in_five_variables() -> None:
+    """Fit three samples. Their ranks are used, as is usual for a copula."""
+    margins = [js.Normal(0.0, 1.0)] * 5
+    truth, start = (js.Joint(js.copulas.Clayton(theta), margins) for theta in (2.0, 0.7))
+    score = partial(js.cdf_level_set_score, level=0.05, weight=BOX)
+    print("Clayton(2) in five variables by the 5% CDF level set, 2,000 observations")
+    for seed in range(3):
+        y = special.ndtri(js.copulas.pseudo_observations(truth.sample(jax.random.key(seed), 2000)))
+        began = time.perf_counter()
+        fitted = jax.block_until_ready(js.fit(start, y, score=score, free=["copula"]))
+        print(
+            f"    theta {fitted.forecast.copula.theta:.3f} in {fitted.steps} gradients and "
+            f"{time.perf_counter() - began:.1f} s{'' if seed else ', with compilation'}",
+            flush=True,
+        )
+
+
 if __name__ == "__main__":
-    main({run.__name__: [run] for run in (student, copula, fit, gradients)})
+    main({run.__name__: [run] for run in (student, copula, fit, fit_in_five_variables, gradients)})

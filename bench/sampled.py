@@ -2,7 +2,7 @@
 
 Run `python -m bench.sampled [SECTION ...]`. Each figure is the largest over the scenes and over 16
 observations from the forecast, relative to each score. Scores that can be zero or negative are
-relative to the largest one instead.
+relative to the largest one instead. `tests/ray_oracle.py` defines the errors of the CDF level set.
 """
 
 import warnings
@@ -16,6 +16,7 @@ from scipy import special, stats
 
 import jaxscore as js
 from bench.timing import main
+from tests import ray_oracle
 from tests.one_factor import Scene
 
 jax.config.update("jax_enable_x64", True)
@@ -46,12 +47,9 @@ def of_a_density(kernel: Any, scene: Scene, y: np.ndarray) -> Iterator[float]:
     yield _overall(score(weight=js.weights.Lebesgue(-9, 9)), score())
 
 
-def level_set(order: int, scene: Scene, y: np.ndarray) -> Iterator[float]:
-    level = 0.05
-    got = js.level_set_score(
-        scene.forecast(), y, level=level, kernel=js.kernels.Ramp(order), weight=BOX
-    )
-    yield _overall(got, scene.level_set_score(y, level, 3, order, 19))
+def lpm_set(scene: Scene, y: np.ndarray) -> Iterator[float]:
+    got = js.lpm_level_set_score(scene.forecast(), y, level=0.05, weight=BOX)
+    yield _overall(got, scene.level_set_score(y, 0.05, 3, 1, 19))
 
 
 def density_set(scene: Scene, y: np.ndarray) -> Iterator[float]:
@@ -90,6 +88,26 @@ def study(name: str, errors: Errors, families: tuple[str, ...], dims: tuple[int,
         jax.clear_caches()
 
 
+def cdf_set(family: str, dim: int, weight: str, count: int, checked: int) -> None:
+    """Print the errors of the rays, over three levels that each have their own random scene."""
+    scenes = [ray_oracle.Scene(family, dim, weight, a, k) for k, a in enumerate((0.5, 0.05, 0.001))]
+    value, gradient = np.max([ray_oracle.largest_errors(a, count, checked) for a in scenes], 0)
+    print(
+        f"CDF level set, {family}, {dim} variables, {weight} weight, {count} observations: "
+        f"value {value:.2%}, gradient {gradient:.2%}",
+        flush=True,
+    )
+    jax.clear_caches()
+
+
+CDF_SETS = [
+    ("clayton", 4, "box", 4, 4),
+    ("clayton", 6, "normal", 16, 8),
+    ("independent", 10, "normal", 4, 4),
+    ("clayton", 20, "box", 4, 4),
+    ("factor", 10, "box", 2, 2),
+    ("factor", 20, "box", 1, 1),
+]
 FEW, MANY, NORMAL = (3, 4, 5, 6, 8, 12), (3, 6, 12, 24, 48), ("normal",)
 STUDIES = {
     "mcrps": ("MCRPS", partial(l2, 0), ("normal", "t", "copula"), (3, 6, 8, 10, 12, 24, 48)),
@@ -102,8 +120,7 @@ STUDIES = {
         NORMAL,
         MANY,
     ),
-    "cdf-set": ("CDF level set", partial(level_set, 0), NORMAL, FEW),
-    "lpm-set": ("LPM level set", partial(level_set, 1), NORMAL, FEW),
+    "lpm-set": ("LPM level set", lpm_set, NORMAL, FEW),
     "density-set": ("Density level set", density_set, NORMAL, MANY),
     "energy": ("Energy score", energy, ("t",), MANY),
     "variogram": ("Variogram score", variogram, ("t",), MANY),
@@ -112,4 +129,6 @@ STUDIES = {
 
 if __name__ == "__main__":
     warnings.filterwarnings("ignore", ".*quasi-random")
-    main({key: [partial(study, *arguments)] for key, arguments in STUDIES.items()})
+    sections: dict[str, list[Callable[[], None]]]
+    sections = {key: [partial(study, *arguments)] for key, arguments in STUDIES.items()}
+    main(sections | {"cdf-set": [partial(cdf_set, *arguments) for arguments in CDF_SETS]})

@@ -4,8 +4,11 @@ Each reference returns the two terms of the score: the level times the set's mas
 the set's part above each observation. A scene draws its parameters at random from a seed.
 """
 
+from functools import cache
 from typing import NamedTuple
 
+import jax
+import jax.numpy as jnp
 import numpy as np
 from scipy import optimize, signal, special, stats
 
@@ -40,8 +43,6 @@ class Scene(NamedTuple):
 
     def score(self, inputs, **options):
         """Return the library's score."""
-        import jax.numpy as jnp
-
         loc, scale, link, width = (inputs[name] for name in ("loc", "scale", "link", "width"))
         if self.family == "factor":
             matrix = link + (1 - link) * jnp.eye(self.dim, dtype=loc.dtype)
@@ -51,7 +52,9 @@ class Scene(NamedTuple):
             copula = js.copulas.Clayton(link) if is_clayton else js.copulas.Independence()
             forecast = js.Joint(copula, list(map(js.Normal, loc, scale)))
         is_box = self.weight == "box"
-        weight = js.weights.Uniform(-width, width) if is_box else js.weights.Normal(0, width)
+        weight = (
+            js.weights.Uniform(-width, width) if is_box else js.weights.Normal(0 * width, width)
+        )
         level = jnp.exp(inputs["log_level"])
         return js.cdf_level_set_score(forecast, inputs["y"], level=level, weight=weight, **options)
 
@@ -138,14 +141,14 @@ class Scene(NamedTuple):
         return terms
 
 
-def errors(scene, inputs, value, jvp, terms=None, step=2e-4):
+def errors(scene, inputs, value, jvp, step=2e-4):
     """Return the largest error of the score, and of its derivative in each input.
 
-    `jvp(change)` is the library's derivative along a change of one input, which has unit length. A
+    `jvp(name, change)` is the library's derivative along a change of unit length in one input. A
     value's error is relative to the sum of its two terms. A derivative's is relative to that sum,
     or to the sum of the sizes of the terms' derivatives if that is larger.
     """
-    terms, rng = terms or scene.reference(inputs), np.random.default_rng(0)
+    terms, rng = scene.reference(inputs), np.random.default_rng(0)
     first, second = terms(inputs)
     size, count = first + second + 1e-300, len(second)
     result = {"value": np.max(np.abs(value[:count] - (first - second)) / size)}
@@ -158,3 +161,26 @@ def errors(scene, inputs, value, jvp, terms=None, step=2e-4):
         scale = np.maximum(size, np.abs(slopes[0]) + np.abs(slopes[1]))
         result[name] = np.max(np.abs(got - (slopes[0] - slopes[1])) / scale)
     return result
+
+
+@cache
+def _with_jacobian(family, dim, weight, checked):
+    def twice(inputs):
+        return (Scene(family, dim, weight).score(inputs)[:checked],) * 2
+
+    return jax.jit(jax.jacrev(twice, has_aux=True))
+
+
+def largest_errors(scene, count, checked, dtype=np.float64):
+    """Score `count` observations, and return the errors of the first few values and derivatives."""
+    inputs = jax.tree.map(lambda a: np.asarray(a, dtype), scene.inputs(count))
+    jacobian, value = jax.device_get(_with_jacobian(*scene[:3], checked)(inputs))
+    assert value.dtype == dtype
+
+    def jvp(name, change):
+        change = np.broadcast_to(change[:1], inputs["y"].shape) if name == "y" else change
+        return np.tensordot(jacobian[name], change, np.ndim(change))
+
+    first = jax.tree.map(np.float64, inputs | {"y": inputs["y"][:checked]})
+    found = errors(scene, first, value, jvp)
+    return found.pop("value"), max(found.values())

@@ -195,7 +195,9 @@ def _cdf_on_own_points(x: Float[Array, "... d"], lower: Array, df: Array | None,
     digits = (sobol_points(n, dim + 1).T * 2.0**32).astype(np.uint32)
     shifts = np.random.default_rng(0).integers(2**32, size=(len(rows), dim + 1), dtype=np.uint32)
 
-    def step(given: tuple[Array, Array], variable: list[Array]) -> tuple[tuple[Array, Array], Array]:
+    def step(
+        given: tuple[Array, Array], variable: list[Array]
+    ) -> tuple[tuple[Array, Array], Array]:
         """Draw variable j below its limit, and condition the means and covariances on the draw."""
         (means, covariance), (j, limit, u) = given, variable
         scale = jnp.sqrt(jnp.maximum(covariance[j, j], epsilon(x)))[None]

@@ -128,7 +128,7 @@ def roots_near(
     else:
         state = lax.while_loop(lambda s: (s.error > tol) & (s.steps < _SECANT_STEPS), step, state)
     is_lost = (jnp.abs(state.f_last) > 0.5) & jnp.isfinite(state.below + state.above)
-    return jnp.where(is_lost, state.below, state.trial)
+    return jnp.where(is_lost, state.below, state.trial) + 0 * state.f_last  # a NaN is passed on
 
 
 def find_fraction(fn: Callable[[Array], Array], shape: Shape, dtype: DTypeLike, bits: int) -> Array:

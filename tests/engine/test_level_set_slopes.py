@@ -171,7 +171,10 @@ def _half_plane(z):
     ("fn", "fix"),
     [
         (lambda x: _cdf_set(_normal(x), rule=NODES), "fixed nodes.*band="),
-        (lambda x: _cdf_set(_normal(x, 3), np.zeros(3)), "more than two variables.*band="),
+        (
+            lambda x: js.lpm_level_set_score(_normal(x, 3), np.zeros(3), level=0.1, weight=BOX),
+            "more than two variables.*band=",
+        ),
         (lambda x: _cdf_set(js.Ensemble([0, 1], jnp.stack([x, 1])), 0.5), "weights.*band="),
         (lambda x: _cdf_set(js.Ensemble([0, 1]), 0.5, level=x / 3), "level.*band="),
         (lambda x: _cdf_set(js.MultivariateEnsemble(x * COV), rule=NODES, band=0.05), "rule=None"),

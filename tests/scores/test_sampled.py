@@ -22,7 +22,8 @@ GAUSSIAN = partial(js.l2_score, kernel=js.kernels.Gaussian(0.3))
         (MCRPS, 11),
         (LPM, 5),
         release(partial(GAUSSIAN, weight=js.weights.Lebesgue(-3, 3)), 25),
-        (partial(js.cdf_level_set_score, level=0.05, weight=BOX), 9),
+        (partial(js.lpm_level_set_score, level=0.05, weight=BOX), 9),
+        release(partial(js.cdf_level_set_score, level=0.05, weight=BOX), 21),
     ],
 )
 def test_every_call_warns_from_a_number_of_variables(score, fewest):

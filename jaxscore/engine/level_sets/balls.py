@@ -28,6 +28,7 @@ from jax import lax
 from jax.scipy.special import gammaln
 from jaxtyping import Array, Float
 
+from jaxscore.core.points import as_point, fold_variables
 from jaxscore.special.roots import roots_near
 from jaxscore.special.sobol import sobol_points
 
@@ -36,8 +37,7 @@ _QUANTILES = 2048
 
 _PILOT_RAYS = 512
 _PILOT_ROUNDS = 2
-_RIDGE = 1e-2
-_SPREAD = 1.0
+_RIDGE = 1e-2  # keeps a Gauss-Newton step short where the pilot rays say little
 _TOLERANCE = 2e-3
 
 # From points (d, n) to n numbers, which are positive outside the set and rise along each ray.
@@ -51,7 +51,9 @@ class Ball(NamedTuple):
 
     @property
     def log_volume(self) -> Array:
-        return (self.log_axes + gammaln(1 + self.exponents)).sum() - gammaln(1 + self.exponents.sum())
+        return (self.log_axes + gammaln(1 + self.exponents)).sum() - gammaln(
+            1 + self.exponents.sum()
+        )
 
     @property
     def heading(self) -> Float[Array, "d 1"]:
@@ -71,14 +73,19 @@ class Ball(NamedTuple):
         log_g = jnp.take_along_axis(quantiles, places, 1) / k + jnp.log1p(k)
         return self.log_axes[:, None] + k * jax.nn.log_softmax(log_g, 0)
 
-    def to_box(self, surface: Array, log_box: Array) -> Float[Array, "d n"]:
+    def to_faces(self, surface: Array, log_box: Array) -> Float[Array, "d n"]:
         """Return the distance at which each ray passes each face of the box."""
         return (log_box[:, None] - surface) * (1 / self.heading)
 
+    def to_box(self, surface: Array, log_box: Array) -> Float[Array, " n"]:
+        """Return the distance at which each ray leaves the box, capped so that exp(s) is finite."""
+        nearest = fold_variables(jnp.minimum, as_point(self.to_faces(surface, log_box), most=8))
+        return jnp.minimum(nearest, _furthest(surface))
+
     def to_boundary(self, excess: Excess, surface: Array, log_box: Array) -> Float[Array, " n"]:
-        """Return the distance at which each ray leaves the set, or infinity if the box comes first."""
-        floor = 0.25 * math.log(jnp.finfo(surface.dtype).tiny)
-        top = jnp.clip(self.to_box(surface, log_box).min(0), floor, -floor)
+        """Return the distance at which each ray leaves the set, or infinity if not in the box."""
+        floor = -_furthest(surface)
+        top = jnp.maximum(self.to_box(surface, log_box), floor)
         ends = jnp.full_like(top, floor), jnp.where(self.is_empty, floor, top)
         slope = 1 / jnp.maximum(self.exponents.sum(), 0.2 * len(surface))
 
@@ -86,7 +93,11 @@ class Ball(NamedTuple):
             return excess(surface + self.heading * s[None])
 
         found = roots_near(along, 0 * top, slope, ends, _TOLERANCE)
-        return jnp.where(found < top, found, jnp.inf)
+        return jnp.where(found >= top, jnp.inf, found)
+
+
+def _furthest(like: Array) -> float:
+    return -0.25 * math.log(jnp.finfo(like.dtype).tiny)
 
 
 @cache
@@ -124,7 +135,7 @@ def _through_axes(excess: Excess, log_box: Array) -> Ball:
 def _refitted(excess: Excess, log_box: Array, ball: Ball) -> Ball:
     """Return the ball after one Gauss-Newton step towards the boundary along a few rays."""
     surface, k = ball.surface(_PILOT_RAYS), ball.exponents[:, None]
-    s = jnp.minimum(ball.to_boundary(excess, surface, log_box), ball.to_box(surface, log_box).min(0))
+    s = jnp.minimum(ball.to_boundary(excess, surface, log_box), ball.to_box(surface, log_box))
     log_mean = jax.nn.logsumexp(s) - math.log(len(s))
     ratios = jnp.exp(s - log_mean)
     # How far the ball's surface moves along each ray, per unit of log aⱼ / kⱼ and of log kⱼ.
@@ -137,7 +148,7 @@ def _refitted(excess: Excess, log_box: Array, ball: Ball) -> Ball:
     in_axes, in_exponents = jnp.split(jax.scipy.linalg.solve(gram, target, assume_a="pos"), 2)
     log_k = jnp.log(ball.exponents) + jnp.clip(in_exponents, -1, 1)
     # An exponent far below the others would leave few rays to find that variable's face of the box.
-    log_k = jnp.maximum(log_k, log_k.mean() - _SPREAD)
+    log_k = jnp.maximum(log_k, log_k.mean() - 1)
     shift = ball.exponents * jnp.clip(in_axes, -4, 4) + ball.heading[:, 0] * log_mean
     return Ball(ball.log_axes + shift, _in_table(jnp.exp(log_k)), ball.is_empty)
 

@@ -47,7 +47,13 @@ _Exact = partial(Method, guard=along_a_curve)
 _Sampled = partial(
     Method, scratch=large_scratch, most_variables=MOST_FOR_CORNERS, rough_from=nodes.rough_from
 )
-_Rays = partial(Method, scratch=rays.scratch, guard=along_rays, most_variables=rays.MOST_VARIABLES)
+_Rays = partial(
+    Method,
+    scratch=rays.scratch,
+    guard=along_rays,
+    most_variables=rays.MOST_VARIABLES,
+    rough_from=rays.rough_from,
+)
 _columns = partial(on_shape, columns.score)
 _scan = partial(arcs.with_shape_derivative, partial(on_shape, scan.score))
 _scan_divergence = partial(arcs.with_shape_derivative, scan.divergence)

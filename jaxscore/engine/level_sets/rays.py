@@ -1,13 +1,14 @@
 """The "rays" and "shared rays" methods: a CDF level set in more than two variables.
 
 They cover one level of a law without point masses, under a product weight. Let vⱼ be the mass that
-variable j's weight has above zⱼ. In these coordinates h is 1 on a box, and the CDF falls along every
-ray from the origin. So each ray leaves the set {F ≥ level} once, and the set's mass is its volume,
-which `balls.py` writes as a mean over rays. The part of the set above y is its part within a
-smaller box. The score is therefore a difference of two such volumes.
+variable j's weight has above zⱼ. In these coordinates h is 1 on a box, and the CDF falls along
+every ray from the origin. So each ray leaves the set {F ≥ level} once, and the set's mass is its
+volume, which `balls.py` writes as a mean over rays. The part of the set above y is its part within
+a smaller box. The score is therefore a difference of two such volumes.
 
-The point at which a ray leaves the set is a root of F − level. Its implicit derivative is the motion
-of the boundary, so every first derivative exists. The rays themselves are held fixed.
+The point at which a ray leaves the set is a root of F − level. Its implicit derivative is the
+motion of the boundary, so every first derivative exists. The ball is not fitted again under a
+derivative, since the exact volume does not depend on it.
 
 "rays" fits a ball to each volume, and so searches new rays for each observation. "shared rays"
 searches more rays once, and cuts them off at each observation's box.
@@ -38,10 +39,9 @@ from jaxscore.weights._measures import Product
 
 MOST_VARIABLES = 32
 _RAYS = 2**12
-_SHARED_RAYS = 2**15
+_SHARED_RAYS = 2**14
 _MOST_SHARED_VARIABLES = 6
 _FEWEST_SHARING = 16  # observations
-_FOLLOW = 3.0
 
 _Problem = LevelSetProblem[Law, RampSmoother, Product]
 
@@ -56,6 +56,11 @@ def covers(problem: LevelSetProblem) -> bool:
 def can_share(problem: LevelSetProblem) -> bool:
     is_worthwhile = problem.observations >= _FEWEST_SHARING
     return covers(problem) and is_worthwhile and problem.dim <= _MOST_SHARED_VARIABLES
+
+
+def rough_from(problem: LevelSetProblem) -> int:
+    """Return the fewest variables in which the rays' error has not been measured."""
+    return 21
 
 
 def scratch(problem: LevelSetProblem) -> int:
@@ -81,18 +86,21 @@ class _Set(NamedTuple):
     law: Law
     measure: Product
     level: Array
+    kernel: RampSmoother
 
     @classmethod
     def of(cls, problem: _Problem, law: Law) -> "_Set":
-        return cls(_with_own_points(law), problem.measure, problem.level)
+        return cls(_with_own_points(law), problem.measure, problem.level, problem.kernel)
 
     def cdf(self, log_v: Float[Array, "d n"]) -> Float[Array, " n"]:
         z = self.measure.each(lambda h, mass: h.point_below(mass), as_point(jnp.exp(log_v)))
-        return self.law.lower_moment(z, 0)
+        return self.kernel.convolve(self.law, z)
 
     def excess(self, log_v: Float[Array, "d n"]) -> Float[Array, " n"]:
         """Return a function that is positive outside the set, and nearly linear in log v."""
         limits = jnp.finfo(log_v.dtype)
+        if not self.kernel.is_step:
+            return jnp.log(self.level) - jnp.log(jnp.maximum(self.cdf(log_v), limits.tiny**0.9))
         cdf = jnp.clip(self.cdf(log_v), limits.tiny**0.9, 1 - limits.epsneg)
         return jnp.log(jnp.log(cdf) / jnp.log(self.level))
 
@@ -120,16 +128,24 @@ def _motion(fixed: tuple[_Set, Array, Array], moving: tuple[_Set, Array]) -> Arr
 def _moving(region: _Set, ball: Ball, surface: Array, distances: Array) -> Float[Array, " n"]:
     """Return the distances with their implicit derivatives, in the set and in the surface."""
     points = surface + ball.heading * jnp.where(distances < jnp.inf, distances, 0.0)[None]
-    return with_added_derivative(distances, _motion, (region, points, ball.heading), (region, points))
+    return with_added_derivative(
+        distances, _motion, (region, points, ball.heading), (region, points)
+    )
 
 
-def _volume(ball: Ball, surface: Array, distances: Array, log_box: Array) -> Array:
-    """Return the volume of the part of the set that lies within a box."""
+def _ratios(distances: Array) -> Float[Array, " n"]:
+    """Return exp(s), with a finite derivative where the distance s is infinite."""
+    is_far = distances == jnp.inf
+    return jnp.where(is_far, jnp.inf, jnp.exp(jnp.where(is_far, 0.0, distances)))
+
+
+def _volume(ball: Ball, surface: Array, in_set: Array, log_box: Array) -> Array:
+    """Return the volume of the part of the set that lies within a box, given `_ratios`."""
     tiny = jnp.finfo(log_box.dtype).tiny
-    to_box = jnp.minimum(ball.to_box(surface, log_box).min(0), -0.25 * math.log(tiny))
-    part = jnp.exp(jnp.where(distances < to_box, distances, to_box)).mean()
+    in_box = jnp.exp(ball.to_box(surface, log_box))
+    part = jnp.where(in_box < in_set, in_box, in_set).mean()
     # Where the set fills most of the box, the rays' error is mostly their error for the box alone.
-    estimate, log_exact = jnp.exp(to_box).mean(), log_box.sum() - ball.log_volume
+    estimate, log_exact = in_box.mean(), log_box.sum() - ball.log_volume
     log_share = jnp.log(part + tiny) - jnp.maximum(log_exact, jnp.log(estimate + tiny))
     log_trust = lax.stop_gradient(2 * log_share)
     part += jnp.exp(log_trust + log_exact) - jnp.exp(log_trust) * estimate
@@ -144,12 +160,12 @@ def _own_volume(region: _Set, log_box: Array) -> Array:
     distances = _search(region, ball, surface, log_box)
     # Only a few rays end on any one face of the box, so they give a noisy derivative in it. Along
     # an axis whose face matters, the ball is therefore stretched with the box.
-    to_faces = ball.to_box(surface, fixed_box)
+    to_faces = ball.to_faces(surface, fixed_box)
     ends = jnp.minimum(distances, to_faces.min(0))
     on_faces = jnp.where(to_faces == ends[None], jax.nn.softmax(ends)[None], 0.0).sum(1)
-    stretch = jnp.minimum(_FOLLOW * on_faces / ball.heading[:, 0], 1.0) * (log_box - fixed_box)
+    stretch = jnp.minimum(3 * on_faces / ball.heading[:, 0], 1.0) * (log_box - fixed_box)
     ball, surface = ball._replace(log_axes=ball.log_axes + stretch), surface + stretch[:, None]
-    return _volume(ball, surface, _moving(region, ball, surface, distances), log_box)
+    return _volume(ball, surface, _ratios(_moving(region, ball, surface, distances)), log_box)
 
 
 def _log_boxes(problem: _Problem) -> Float[Array, "rows d"]:
@@ -189,8 +205,10 @@ def shared_score(problem: _Problem) -> Float[Array, " T"]:
     surface = ball.surface(_SHARED_RAYS)
     groups, work = surface.reshape(problem.dim, -1, _RAYS).swapaxes(0, 1), scratch(problem)
     found = map_items(lambda group: _search(region, ball, group, log_boxes[0]), groups, work)
-    distances = map_items(lambda a: _moving(region, ball, *a), (groups, found), work, recompute=True)
-    volume = partial(_volume, ball, surface, distances.ravel())
+    distances = map_items(
+        lambda a: _moving(region, ball, *a), (groups, found), work, recompute=True
+    )
+    volume = partial(_volume, ball, surface, _ratios(distances.ravel()))
     return _from_volumes(problem, map_items(volume, log_boxes, surface.size, recompute=True))
 
 
@@ -200,12 +218,12 @@ def divergence(problem: _Problem) -> Array:
     regions, log_box = [_Set.of(problem, law) for law in problem.laws], _log_boxes(problem)[0]
     ball = _ball(regions, log_box)
     surface = ball.surface(_RAYS)
-    to_box = ball.to_box(surface, log_box).min(0)
+    to_box = ball.to_box(surface, log_box)
 
     def end(region: _Set) -> Array:
         """Return exp(s / 3) where each ray leaves the set. The integrand is smooth in this."""
         distances = _moving(region, ball, surface, _search(region, ball, surface, log_box))
-        return jnp.exp(jnp.where(distances < to_box, distances, to_box) / 3)
+        return jnp.exp(jnp.minimum(distances, to_box) / 3)
 
     ours, true = map(end, regions)
 

@@ -1,0 +1,144 @@
+"""CDF level sets in more than two variables, which are computed along rays."""
+
+from functools import partial
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from scipy import special, stats
+
+import jaxscore as js
+from jaxscore.runtime.platforms import tracing_for
+from jaxscore.special.roots import roots_near
+from tests import many_variables
+from tests.helpers import BOX, exhaustive, release
+from tests.ray_oracle import Scene, largest_errors
+
+UNIFORMS = js.Joint(js.copulas.Independence(), [js.Uniform(0.0, 1.0)] * 3)
+
+
+@pytest.mark.parametrize(
+    ("family", "dim", "weight", "count", "dtype"),
+    [
+        ("clayton", 4, "box", 2, np.float64),
+        release("clayton", 6, "normal", 16, np.float32),
+        release("independent", 20, "normal", 2, np.float32),
+        exhaustive("clayton", 20, "box", 2, np.float64),
+        release("factor", 6, "box", 1, np.float32),
+        exhaustive("factor", 20, "box", 1, np.float64),
+    ],
+)
+def test_values_and_derivatives_in_every_input(family, dim, weight, count, dtype):
+    for seed, level in enumerate((0.3, 0.01), start=10):
+        scene = Scene(family, dim, weight, level, seed)
+        value, gradient = largest_errors(scene, count, min(count, 2), dtype)
+        assert value < 0.01
+        assert gradient < 0.02
+
+
+def _mass_of_uniforms(level):
+    """Return the volume of {u₁ u₂ u₃ ≥ level} in the unit cube."""
+    return special.gammainc(3, -np.log(level))
+
+
+@pytest.mark.parametrize("count", [release(5), 16])
+def test_empty_and_full_sets_and_observations_anywhere(count):
+    y = np.resize([[0.9] * 3, [-5.0] * 3, [0.5, 7, 0.5], [np.nan] * 3], (count, 3))
+
+    @jax.jit
+    @partial(jax.value_and_grad, argnums=(0, 1, 2), has_aux=True)
+    def both(low, high, y):
+        weight = js.weights.Lebesgue(low, high)
+        scores = js.cdf_level_set_score(UNIFORMS, y, level=0.2, weight=weight)
+        return jnp.nansum(scores), scores
+
+    def scores(low, high):
+        (_, values), gradients = both(low, high, y)
+        assert all(np.isfinite(gradient).all() for gradient in gradients)
+        assert np.isnan(values[3])
+        return values[:3], gradients
+
+    mass = _mass_of_uniforms(0.2)
+    wanted = 0.2 * mass - np.array([0.001, mass, 0])
+    np.testing.assert_allclose(scores(-1.0, 1.0)[0], wanted, rtol=2e-3)
+    np.testing.assert_allclose(scores(2.0, 4.0)[0], [-6.4, -6.4, 1.6], rtol=1e-4)
+    values, gradients = scores(-1.0, 0.5)
+    assert not values.any()
+    assert not any(gradient.any() for gradient in gradients)
+
+
+@pytest.mark.release
+@pytest.mark.parametrize("accelerator", [False, exhaustive(True)])
+def test_an_upper_set_under_a_weight_with_one_end(accelerator):
+    levels, weight = np.array([0.01, 0.6]), js.weights.Lebesgue(low=0)
+    options = {"levels": levels, "weight": weight, "upper": True, "reduced": False}
+    with tracing_for(accelerator=accelerator):
+        got = js.cdf_level_set_score(UNIFORMS, np.full(3, 2.0), **options)
+    np.testing.assert_allclose(got, (1 - levels) * (8 - _mass_of_uniforms(levels)), rtol=1e-3)
+
+
+@pytest.mark.release
+def test_a_divergence_and_its_derivative_in_the_truth():
+    scene = Scene("clayton", 3)
+    inputs = scene.inputs(1) | {"link": 2.0}
+    margins = list(map(js.Normal, inputs["loc"], inputs["scale"]))
+    weight = js.weights.Uniform(-inputs["width"], inputs["width"])
+    z = inputs["width"][None] * (2 * stats.qmc.Sobol(3, rng=0).random_base2(20) - 1)
+    u = special.ndtr((z - inputs["loc"]) / inputs["scale"])
+
+    def by_brute_force(theta):
+        true = ((u**-theta).sum(1) - 2) ** (-1 / theta)
+        return np.mean(np.abs(0.05 - true) * ((u.prod(1) >= 0.05) != (true >= 0.05)))
+
+    def divergence(theta):
+        forecast = js.Joint(js.copulas.Independence(), margins)
+        truth = js.Joint(js.copulas.Clayton(theta), margins)
+        step = js.kernels.Heaviside()
+        return js.divergence(forecast, truth, kernel=step, level=0.05, weight=weight)
+
+    value, slope = jax.jvp(divergence, (2.0,), (1.0,))
+    np.testing.assert_allclose(value, by_brute_force(2.0), rtol=0.01)
+    np.testing.assert_allclose(
+        slope, (by_brute_force(2.05) - by_brute_force(1.95)) / 0.1, rtol=0.02
+    )
+
+
+@pytest.mark.parametrize("family", [release("t"), exhaustive("copula"), exhaustive("mixture")])
+def test_other_sampled_cdfs_against_the_papers_estimator(family):
+    y, forecast = many_variables.draws(family, 3, 1)[0], many_variables.forecast(family, 3)
+    score = partial(js.cdf_level_set_score, forecast, y, level=0.05, weight=BOX)
+    wanted = score(rule=js.rules.Sobol(jax.random.key(0), 2**14))
+    np.testing.assert_allclose(score(), wanted, rtol=0, atol=0.01 * np.abs(wanted).max())
+
+
+def test_a_margin_with_point_masses_needs_a_band():
+    def score(x):
+        forecast = js.Joint(js.copulas.Independence(), [js.Poisson(x), *UNIFORMS.margins])
+        return js.cdf_level_set_score(forecast, np.zeros(4), level=0.1, weight=BOX)
+
+    with pytest.raises(TypeError, match="band="):
+        jax.eval_shape(jax.grad(score), 1.0)
+
+
+@pytest.mark.parametrize("accelerator", [False, True])
+def test_the_search_crosses_plateaus_and_stops_at_the_ends(accelerator):
+    roots, steepness = np.array([0.3, -7, 4, 30, -30, 2]), np.array([1, 1, 300, 1, 1, 0.01])
+
+    def fn(x):
+        return 9 * jnp.tanh(steepness * (x - roots))
+
+    with tracing_for(accelerator=accelerator):
+        got = roots_near(fn, jnp.zeros(6), jnp.ones(6), (jnp.full(6, -9.0), jnp.full(6, 9.0)), 1e-6)
+    np.testing.assert_allclose(got, roots.clip(-9, 9), atol=1e-5)
+
+
+@pytest.mark.release
+def test_a_fit_recovers_a_clayton_copula_of_five_variables():
+    margins = [js.Normal(0.0, 1.0)] * 5
+    x = js.Joint(js.copulas.Clayton(2.0), margins).sample(jax.random.key(0), 2000)
+    y = special.ndtri(js.copulas.pseudo_observations(x))
+    score = partial(js.cdf_level_set_score, level=0.05, weight=BOX)
+    fitted = js.fit(js.Joint(js.copulas.Clayton(0.7), margins), y, score=score, free=["copula"])
+    assert fitted.converged
+    np.testing.assert_allclose(fitted.forecast.copula.theta, 2, rtol=0.15)
