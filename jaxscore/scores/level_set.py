@@ -36,9 +36,10 @@ def level_set_score(
         ∫_A (level − w(z − y)) h(z) dz.
 
     Theorem 2 of the paper shows that the true level set has the lowest expected score. The score
-    has derivatives for the `Heaviside` and `Ramp` kernels in one or two variables. In any other
-    case, derivatives need `band`. The formula and the methods that compute it are in
-    `jaxscore/engine/level_sets/`.
+    has derivatives for the `Heaviside` and `Ramp` kernels in one or two variables. In more, it has
+    them for the `Heaviside` kernel, if the forecast has no point masses and the weight is not a
+    `Density`. In any other case, derivatives need `band`. The formula and the methods that compute
+    it are in `jaxscore/engine/level_sets/`.
 
     Args:
         forecast: A batch of forecasts, or a `js.Region` to score as the set A.

@@ -263,8 +263,9 @@ def cdf_level_set_score(
 
         ∫_A (level − 1{z ≥ y}) h(z) dz.
 
-    This is `level_set_score` with the `Heaviside` kernel. The formula and the methods that compute
-    it are in `jaxscore/engine/level_sets/`.
+    This is `level_set_score` with the `Heaviside` kernel. In 3 to 32 variables, the set of a
+    forecast without point masses is measured along quasi-random rays, and has derivatives without
+    `band`. The formula and the methods that compute it are in `jaxscore/engine/level_sets/`.
 
     Args:
         forecast: A batch of forecasts, or a `js.Region` to score as the set A.

@@ -37,6 +37,7 @@ X, Y = RNG.normal(size=(150, 70)).clip(-2.9, 2.9), RNG.normal(0, 0.5, 70)
 STEP, RAMP, DIRAC = js.kernels.Heaviside(), js.kernels.Ramp(1), js.kernels.Dirac()
 LINE, PLANE = js.Normal(0.2, 1.1), js.MultivariateNormal([0.2, -0.1], COV)
 SPACE = js.MultivariateNormal(np.zeros(3), np.eye(3))
+INDEPENDENT = js.Joint(js.copulas.Independence(), [js.Normal(0, 1)] * 3)
 POINTS, CLOUD = js.Ensemble(X[:5, 0]), js.MultivariateEnsemble(X[:5, :2])
 JOINED = js.Joint(js.copulas.Clayton(2.0), [POINTS, js.Ensemble(X[:5, 1])])
 NORMALS = stats.norm.ppf(stats.qmc.Sobol(3, rng=2).random_base2(11))
@@ -92,7 +93,7 @@ def _crps(forecast):
     return lambda: js.crps(forecast, Y[0]), formula, 1e-6
 
 
-def _level_set(forecast, kernel, level, band=None, rtol=3e-3):
+def _level_set(forecast, kernel, level, band=None, rtol=3e-3, count=None):
     y = _y(forecast)
 
     def formula():
@@ -105,7 +106,8 @@ def _level_set(forecast, kernel, level, band=None, rtol=3e-3):
         return np.mean([score(level + step, z, mass) for step in steps])
 
     options = {"kernel": kernel, "level": level, "band": band, "weight": BOX}
-    return lambda: js.level_set_score(forecast, y, **options), formula, rtol
+    observed = np.tile(y, (count, 1)) if count else y
+    return lambda: js.level_set_score(forecast, observed, **options), formula, rtol
 
 
 def _distance(name, count, dim, *, cases=1, observations=1, **options):
@@ -243,7 +245,9 @@ CASES = {
             _on_nodes(level_sets.level_set_score, 0.2),
             1e-9,
         ),
-        "default nodes": _level_set(SPACE, STEP, 0.05, rtol=0.01),
+        "shared rays": _level_set(INDEPENDENT, STEP, 0.05, rtol=0.01, count=16),
+        "rays": _level_set(INDEPENDENT, STEP, 0.05, rtol=0.01),
+        "default nodes": _level_set(INDEPENDENT, STEP, 0.05, band=0.02, rtol=0.01),
         "mean over members": (
             lambda: js.divergence(LINE, POINTS, kernel=STEP, weight=BOX, level=0.3),
             lambda: level_sets.divergence(

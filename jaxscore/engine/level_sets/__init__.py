@@ -8,5 +8,6 @@ methods:
 - `adaptive.py` integrates across such lines.
 - `curve.py`, `strips.py` and `shape_derivative.py` trace the boundary of a set in the plane,
   integrate above it, and differentiate the result.
+- `balls.py` chooses rays that suit the shape of a set in many variables.
 - `guards.py` says which derivatives exist.
 """
