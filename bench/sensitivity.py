@@ -67,7 +67,7 @@ class Data(NamedTuple):
     """Right forecasts with their observations, and a sample to train on, all standardised."""
 
     name: str
-    members: np.ndarray  # (cases, members, d)
+    members: np.ndarray  # (cases, 2 * MEMBERS, d), for a right ensemble and a wrong one
     y: np.ndarray  # (cases, d)
     centre: np.ndarray | float  # the mean of the distribution that the members are drawn from
     sample: np.ndarray  # (observations, d)
@@ -80,8 +80,8 @@ def _standardised(values: np.ndarray, like: np.ndarray) -> np.ndarray:
 def simulated(dim: int, is_local: bool, rng: np.random.Generator) -> Data:
     lags = abs(np.arange(dim)[:, None] - np.arange(dim))
     factor = np.linalg.cholesky(0.7**lags if is_local else 0.5 ** (lags > 0)).astype("float32")
-    draws = rng.standard_normal((CASES * (MEMBERS + 1), dim), "float32") @ factor.T
-    cases = draws.reshape(CASES, MEMBERS + 1, dim)
+    draws = rng.standard_normal((CASES * (2 * MEMBERS + 1), dim), "float32") @ factor.T
+    cases = draws.reshape(CASES, 2 * MEMBERS + 1, dim)
     name = f"{'Local' if is_local else 'Shared'}, {dim}"
     return Data(name, cases[:, 1:], cases[:, 0], 0.0, _standardised(draws, draws))
 
@@ -91,7 +91,7 @@ def from_prices(path: Path, rng: np.random.Generator) -> Data:
     returns = np.diff(np.log(jaxscore.io.read_prices(path).dropna().to_numpy()), axis=0)
     returns = _standardised(returns, returns)
     days = np.arange(64, len(returns))[-CASES:]
-    earlier = days[:, None] - 1 - rng.random((len(days), 64)).argsort(1)[:, :MEMBERS]
+    earlier = days[:, None] - 1 - rng.random((len(days), 64)).argsort(1)[:, : 2 * MEMBERS]
     return Data(f"Prices, {returns.shape[1]}", returns[earlier], returns[days], 0.0, returns)
 
 
@@ -102,7 +102,7 @@ def from_srft(path: Path, rng: np.random.Generator) -> Data:
     wide = table.pivot_table(index="date", columns="station", values=["mean", "observation"])
     y, mean = (wide[name].dropna(axis=1).to_numpy() for name in ("observation", "mean"))
     errors, dates = y - mean, np.repeat(np.arange(len(y)), 16)  # 16 ensembles per date
-    others = dates[:, None] + 1 + rng.random((len(dates), len(y) - 1)).argsort(1)[:, :MEMBERS]
+    others = dates[:, None] + rng.integers(1, len(y), (len(dates), 2 * MEMBERS))
     members = _standardised(mean[dates, None] + errors[others % len(y)], y)
     centre = _standardised(mean[dates, None] + errors.mean(0), y)
     name = f"Temperatures, {y.shape[1]}"
@@ -114,9 +114,11 @@ _jitted_scores = jax.jit(_scores, static_argnums=0)
 
 def detection(data: Data, rng: np.random.Generator) -> Callable[[Score], list[float]]:
     """Return a function that gives a score's standardised difference for each wrong forecast."""
-    x, spread = data.members, np.sqrt(data.members.var(1, ddof=1).mean(0))
+    # The wrong ensembles start from other draws than the right one, as a rival model's would.
+    right, x = np.split(data.members, 2, axis=1)
+    spread = np.sqrt(x.var(1, ddof=1).mean(0))
     wider = data.centre + SPREAD * (x - data.centre)
-    forecasts = x, rng.permuted(x, axis=1), wider, x + BIAS * spread
+    forecasts = right, rng.permuted(x, axis=1), wider, x + BIAS * spread
 
     def of_score(score: Score) -> list[float]:
         dim = x.shape[2]  # the slowest calls get fewer cases

@@ -77,8 +77,9 @@ def _warn_if_uninformative(names: Sequence[Hashable], log_ratios: np.ndarray) ->
     """Warn of skills that rest on no comparison, or that one extreme ratio decides."""
     alone = np.flatnonzero((~np.isnan(log_ratios)).sum(1) <= 1)
     if len(names) > 1 and alone.size:
+        listed = ", ".join(repr(names[i]) for i in alone.tolist())
         warnings.warn(
-            f"The relative skill of {', '.join(repr(names[i]) for i in alone.tolist())} says nothing, "
+            f"The relative skill of {listed} says nothing, "
             "since no case gives a ratio of mean scores to another model.",
             stacklevel=3,
         )

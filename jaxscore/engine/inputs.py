@@ -217,3 +217,11 @@ def usable_levels(levels: Levels, kernel: Smoother) -> tuple[Levels, Array]:
         return Levels(jnp.where(valid, level, 0.5), None), valid
     valid = (band > 0) & in_range(levels.ends, kernel.is_step).all(0)
     return Levels(jnp.where(valid, level, 0.5), jnp.where(valid, band, 0.25)), valid
+
+
+def check_draws(rule: object) -> None:
+    if not isinstance(rule, rules.MonteCarlo | rules.Sobol | None):
+        raise TypeError(
+            "This score draws from the forecast, so rule must be None, js.rules.MonteCarlo or "
+            f"js.rules.Sobol, not {type(rule).__name__}."
+        )

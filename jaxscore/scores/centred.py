@@ -13,7 +13,6 @@ from jaxscore.engine.distances.problem import Draws
 from jaxscore.engine.driver import evaluate
 from jaxscore.engine.input_warnings import warn
 from jaxscore.forecasts.base import Forecast
-from jaxscore.scores.distances import _check_draws
 from jaxscore.scores.named import crps
 
 
@@ -77,7 +76,7 @@ def centred_mcrps(
     0.625
     """
     inputs.check_forecast(forecast)
-    _check_draws(rule)
+    inputs.check_draws(rule)
     if not isinstance(weight, weights.Uniform | weights.Normal):
         raise (ValueError if isinstance(weight, inputs.Weight) else TypeError)(
             "The centred MCRPS needs a weight that is a product of probability densities, "

@@ -68,7 +68,7 @@ def energy_score(
     0.4370
     """
     inputs.check_forecast(forecast)
-    _check_draws(rule)
+    inputs.check_draws(rule)
     weight = inputs.checked_options(Heaviside(), weight, None)
     if not 0 < (exponent := _python_number(exponent, "exponent")) < 2:
         raise ValueError(
@@ -94,14 +94,6 @@ def _python_number(value: object, name: str) -> float:
     if isinstance(value, bool) or not isinstance(value, numbers.Real):
         raise TypeError(f"{name} must be a Python number, not {value!r}.")
     return float(value)
-
-
-def _check_draws(rule: object) -> None:
-    if not isinstance(rule, Draws | None):
-        raise TypeError(
-            "This score draws from the forecast, so rule must be None, js.rules.MonteCarlo or "
-            f"js.rules.Sobol, not {type(rule).__name__}."
-        )
 
 
 def variogram_score(
@@ -142,7 +134,7 @@ def variogram_score(
     2.0
     """
     inputs.check_forecast(forecast)
-    _check_draws(rule)
+    inputs.check_draws(rule)
     if not 0 < _python_number(order, "order") < math.inf:
         raise ValueError(f"order must be positive and finite, not {order}.")
     if (dim := math.prod(forecast.event_shape)) < 2:

@@ -206,9 +206,13 @@ def test_gradients_of_draws():
         probs = jax.nn.softmax(jnp.append(logit, 0))
         return js.Mixture(probs, [t, js.MultivariateEnsemble(members)])
 
-    def score(y, *parameters, interaction=0.0):
-        options = {"interaction": interaction, "rule": js.rules.Sobol(jax.random.key(0), 2**17)}
+    def of_key(key, y, *parameters, interaction):
+        options = {"interaction": interaction, "rule": js.rules.Sobol(key, 2**16)}
         return js.centred_mcrps(forecast(*parameters), y, weight=WEIGHT, **options)
+
+    def score(*inputs):  # enough draws to measure a small directional derivative to 1%
+        each = jax.checkpoint(lambda key: of_key(key, *inputs, interaction=0.0))
+        return jax.lax.map(each, jax.random.split(jax.random.key(0), 32)).mean(0)
 
     @jax.jit
     def margins(y, *parameters):
@@ -218,7 +222,7 @@ def test_gradients_of_draws():
     inputs = [Y, np.array(0.4), LOC, np.array(0.8), X[0]]
     np.testing.assert_allclose(score(*inputs), margins(*inputs), rtol=1e-3)
     check_gradient(score, margins, inputs, rtol=0.01)
-    interacting = jax.jit(partial(score, interaction=3.0))
+    interacting = jax.jit(partial(of_key, jax.random.key(0), interaction=3.0))
     check_gradient(interacting, interacting, inputs, rtol=1e-4)
 
 

@@ -20,7 +20,7 @@ from jaxscore.engine.ensembles.problem import has_paired_ensembles
 from jaxscore.engine.inputs import is_variable_weight
 from jaxscore.engine.problem import ForecastProblem
 from jaxscore.forecasts.base import Forecast
-from jaxscore.forecasts.law import Law
+from jaxscore.forecasts.law import Law, with_draws
 from jaxscore.weights._families import Weight
 from jaxscore.weights._measures import Product
 
@@ -41,7 +41,7 @@ class CentredCall(Call):
 
     def law_of(self, forecast: Forecast, problem: ForecastProblem) -> tuple[Law, Array]:
         law, valid = super().law_of(forecast, problem)
-        return law.for_smoothing(0).for_smoothing(None), valid
+        return with_draws(law), valid
 
     def pose(
         self, event_shape: Shape, weight: Weight | None, dtype: DTypeLike

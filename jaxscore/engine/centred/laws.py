@@ -4,7 +4,6 @@ The forecast's centre is the anchor of `kernel.py`, so that the term in two draw
 """
 
 from collections.abc import Callable
-from functools import partial
 
 import jax
 import jax.numpy as jnp
@@ -17,11 +16,11 @@ from jaxscore.engine.centred.kernel import CentredKernel, Located, centred, mass
 from jaxscore.engine.centred.problem import CentredProblem
 from jaxscore.engine.ensembles import pair_sums
 from jaxscore.engine.ensembles.fair import pair_divisor
+from jaxscore.engine.paired_draws import mean_of_three_terms
 from jaxscore.engine.problem import per_observation
 from jaxscore.forecasts.discrete import DiscreteLaw
 from jaxscore.forecasts.law import Law
-from jaxscore.forecasts.mixture_law import over_pairs
-from jaxscore.forecasts.sampled import SCORE_DRAWS, uniforms
+from jaxscore.forecasts.sampled import SCORE_DRAWS
 from jaxscore.runtime.batches import map_items
 
 draws_scratch = per_observation(lambda problem: SCORE_DRAWS * problem.law.size * problem.dim)
@@ -94,26 +93,19 @@ def of_members(problem: CentredProblem[DiscreteLaw]) -> Float[Array, " T"]:
 def of_draws(problem: CentredProblem) -> Float[Array, " T"]:
     """Return the score from two independent sets of draws, X and X′."""
     (law, locate, y, norm), kernel = _anchored(problem), problem.kernel
-    u, k = uniforms(law, problem.rule, 2), partial(kernel.between, norm=norm)
 
-    def drawn(one: Law, u: Array) -> tuple[Located, Array]:
-        if isinstance(one, DiscreteLaw):
-            return locate(one.points), one.probs
-        points, weights = one.weighted_draws(u, None)
-        return locate(stacked(points)), weights
+    def between(draws: Located, other: Located) -> Array:
+        missing = range(draws.growth.ndim - other.growth.ndim)
+        return kernel.between(
+            draws, jax.tree.map(lambda a: lax.expand_dims(a, missing), other), norm
+        )
 
-    def between(one: Law, other: Law) -> Array:
-        (a, own), (b, others) = drawn(one, u[0]), drawn(other, u[1])
-        if DiscreteLaw in (type(one), type(other)):  # each member is paired with every draw
-            a, own = jax.tree.map(lambda leaf: leaf[:, None], (a, own))
-            b, others = jax.tree.map(lambda leaf: leaf[None], (b, others))
-        weights, apart = own * others, k(a, b)
-
-        def at(y: Located) -> Array:
-            y = jax.tree.map(lambda leaf: lax.expand_dims(leaf, range(weights.ndim)), y)
-            return (weights * (apart - k(a, y) - k(b, y))).sum()
-
-        work = weights.size * problem.dim
-        return map_items(at, y, work, recompute=len(problem.y) > 1) / weights.sum()
-
-    return over_pairs(law, law, between, len(u[0]) * problem.dim) + _of_y_alone(kernel, y, norm)
+    return _of_y_alone(kernel, y, norm) - mean_of_three_terms(
+        law,
+        problem.rule,
+        y,
+        transform=lambda points: locate(stacked(points)),
+        term=between,
+        axis=0,
+        work=problem.dim,
+    )

@@ -2,14 +2,13 @@
 
 from functools import partial
 
-import jax
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float
 
 from jaxscore.core.arrays import divide
 from jaxscore.core.derivatives import forbid_derivative
-from jaxscore.core.points import Point, coordinates, scratch_factor, stacked
+from jaxscore.core.points import coordinates, scratch_factor, stacked
 from jaxscore.engine.distances.energy import (
     distance_between,
     from_units,
@@ -20,11 +19,10 @@ from jaxscore.engine.distances.energy_gradient import unit_near
 from jaxscore.engine.distances.problem import EnergyProblem
 from jaxscore.engine.ensembles import pair_sums
 from jaxscore.engine.ensembles.fair import pair_divisor
+from jaxscore.engine.paired_draws import mean_of_three_terms
 from jaxscore.engine.problem import origin_of, per_observation
 from jaxscore.forecasts.discrete import DiscreteLaw
-from jaxscore.forecasts.law import Law
-from jaxscore.forecasts.mixture_law import over_pairs
-from jaxscore.forecasts.sampled import SCORE_DRAWS, uniforms
+from jaxscore.forecasts.sampled import SCORE_DRAWS
 from jaxscore.runtime.batches import map_items
 
 draws_scratch = per_observation(
@@ -72,35 +70,15 @@ def guard_cusp(problem: EnergyProblem) -> EnergyProblem:
 
 
 def of_draws(problem: EnergyProblem) -> Float[Array, " T"]:
-    """Return the score from two independent sets of draws, X and X′.
-
-    It is half the mean of ‖X − y‖^β + ‖X′ − y‖^β − ‖X − X′‖^β. The three terms are added before the
-    mean is taken, because the size of a far draw cancels in their sum.
-    """
-    origin, u = origin_of(problem.law, problem.measure), uniforms(problem.law, problem.rule, 2)
-    law, measure = problem.law.shifted(origin), problem.measure.shifted(origin)
-    points = problem.y - origin[None]
-    measured = partial(measure.masses, jnp.zeros_like(points[0]))
-    observed = stacked(measured(coordinates(points)))
-
-    def drawn(one: Law, u: Array) -> tuple[Point, Array]:
-        if isinstance(one, DiscreteLaw):
-            return measured(coordinates(one.points)), one.probs
-        points, weights = one.weighted_draws(u, None)
-        return measured(points), weights
-
-    def between(one: Law, other: Law) -> Array:
-        (a, own), (b, others) = drawn(one, u[0]), drawn(other, u[1])
-        if DiscreteLaw in (type(one), type(other)):  # each member is paired with every draw
-            a, own = jax.tree.map(lambda leaf: leaf[..., None], (a, own))
-            b, others = jax.tree.map(lambda leaf: leaf[..., None, :], (b, others))
-        distance = partial(distance_between, problem.exponent, problem.variable_weights)
-        weights, apart = own * others, distance(a, b)
-
-        def at(y: Array) -> Array:
-            return (weights * (distance(a, y) + distance(b, y) - apart)).sum()
-
-        work = weights.size * scratch_factor(problem.dim)
-        return map_items(at, observed, work, recompute=len(problem.y) > 1) / (2 * weights.sum())
-
-    return over_pairs(law, law, between, len(u[0]) * scratch_factor(problem.dim))
+    """Return half the mean of ‖X − y‖^β + ‖X′ − y‖^β − ‖X − X′‖^β over pairs of draws."""
+    origin = origin_of(problem.law, problem.measure)
+    measured = partial(problem.measure.shifted(origin).masses, jnp.zeros_like(problem.y[0]))
+    return 0.5 * mean_of_three_terms(
+        problem.law.shifted(origin),
+        problem.rule,
+        stacked(measured(coordinates(problem.y - origin[None]))),
+        transform=measured,
+        term=partial(distance_between, problem.exponent, problem.variable_weights),
+        axis=-1,
+        work=scratch_factor(problem.dim),
+    )
