@@ -106,9 +106,9 @@ class Problem:
         if method is None or self.dim > method.most_variables:
             raise ValueError(
                 f"No method gives this score usefully in {self.dim:,} variables. Score pairs of "
-                "them with js.marginal, or use js.energy_score. For the paper's estimator, which a "
-                "Region needs beyond one or two variables, pass a weight of finite mass and "
-                "rule=js.rules.Sobol(key, size)."
+                "them with js.marginal, or use js.centred_mcrps or js.energy_score. For the "
+                "paper's estimator, which a Region needs beyond one or two variables, pass a "
+                "weight of finite mass and rule=js.rules.Sobol(key, size)."
             )
         logging.getLogger("jaxscore").debug("%s: %s", type(self).__name__, method.name)
         return method

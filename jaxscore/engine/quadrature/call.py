@@ -57,7 +57,7 @@ class IntegralCall(Call):
             warn(
                 f"In {dim} variables this score is estimated from quasi-random points, and for "
                 "strongly correlated forecasts it can err by more than 5%. Score pairs of "
-                "variables with js.marginal, or use js.energy_score."
+                "variables with js.marginal, or use js.centred_mcrps or js.energy_score."
             )
         return finite
 

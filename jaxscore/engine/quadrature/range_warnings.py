@@ -40,7 +40,8 @@ def warn_if_out_of_range(
         warn(
             f"In {dim:,} variables this score is a product of {dim:,} factors, which may be beyond "
             f"the range of {limits.dtype}. It can then underflow to 0 or overflow to NaN. Instead, "
-            f"{wider}use js.energy_score, or score pairs of variables with js.marginal."
+            f"{wider}use js.centred_mcrps or js.energy_score, or score pairs of variables with "
+            "js.marginal."
         )
 
 
