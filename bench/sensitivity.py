@@ -24,7 +24,7 @@ import jaxscore.io
 
 DIMENSIONS = 8, 32, 128, 512
 MEMBERS, CASES = 16, 4096  # per test of detection
-TRAINING_MEMBERS, BATCH, STEPS = 8, 16, 400
+TRAINING_MEMBERS, BATCH = 8, 16
 SPREAD, BIAS = 1.3, 0.3  # the wrong forecasts' faults, in standard deviations
 
 
@@ -112,13 +112,13 @@ def from_srft(path: Path, rng: np.random.Generator) -> Data:
 _jitted_scores = jax.jit(_scores, static_argnums=0)
 
 
-def detection(data: Data, rng: np.random.Generator) -> Callable[[Score], list[float]]:
+def detection(data: Data, seed: int) -> Callable[[Score], list[float]]:
     """Return a function that gives a score's standardised difference for each wrong forecast."""
     # The wrong ensembles start from other draws than the right one, as a rival model's would.
     right, x = np.split(data.members, 2, axis=1)
     spread = np.sqrt(x.var(1, ddof=1).mean(0))
     wider = data.centre + SPREAD * (x - data.centre)
-    forecasts = right, rng.permuted(x, axis=1), wider, x + BIAS * spread
+    forecasts = right, np.random.default_rng(seed).permuted(x, axis=1), wider, x + BIAS * spread
 
     def of_score(score: Score) -> list[float]:
         dim = x.shape[2]  # the slowest calls get fewer cases
@@ -134,22 +134,22 @@ def detection(data: Data, rng: np.random.Generator) -> Callable[[Score], list[fl
     return of_score
 
 
-@partial(jax.jit, static_argnums=0)
-def _trained(name: str, settings: Any, sample: Any) -> tuple[jax.Array, jax.Array]:
+@partial(jax.jit, static_argnums=(0, 1))
+def _trained(name: str, steps: int, settings: Any, sample: Any) -> tuple[jax.Array, jax.Array]:
     """Return the b and A of the generator b + A z, after training by Adam from a poor start."""
     dim, dtype = sample.shape[1], sample.dtype
 
     def loss(parameters: Any, key: jax.Array) -> jax.Array:
         of_noise, of_cases = jax.random.split(key)
         z = jax.random.normal(of_noise, (BATCH, TRAINING_MEMBERS, dim), "float32").astype(dtype)
-        x = parameters[0] + z @ generator(parameters)[1].T
+        x = parameters[0][None, None] + z @ generator(parameters)[1].T
         cases = jax.random.randint(of_cases, (BATCH,), 0, len(sample), "int32")
         return _scores(name, settings, x, sample[cases]).mean()
 
     def generator(parameters: Any) -> tuple[jax.Array, jax.Array]:
         return parameters[0], jnp.diag(parameters[1]) + parameters[2] / dim**0.5
 
-    adam = optax.adam(optax.cosine_decay_schedule(0.03, STEPS), eps=1e-20)
+    adam = optax.adam(optax.cosine_decay_schedule(0.03, steps), eps=1e-20)
 
     def step(state: Any, key: jax.Array) -> tuple[Any, None]:
         parameters, moments, unit = state
@@ -161,17 +161,17 @@ def _trained(name: str, settings: Any, sample: Any) -> tuple[jax.Array, jax.Arra
 
     start = jnp.full(dim, 0.5, dtype), jnp.full(dim, 0.5, dtype), jnp.zeros((dim, dim), dtype)
     state = start, adam.init(start), jnp.zeros((), dtype)
-    return generator(jax.lax.scan(step, state, jax.random.split(jax.random.key(0), STEPS))[0][0])
+    return generator(jax.lax.scan(step, state, jax.random.split(jax.random.key(0), steps))[0][0])
 
 
-def training(data: Data, _: np.random.Generator) -> Callable[[Score], list[float]]:
+def training(data: Data, steps: int) -> Callable[[Score], list[float]]:
     """Return a function that gives the errors of the generator that a score trains."""
     wanted = np.corrcoef(data.sample.T)
     between = ~np.eye(len(wanted), dtype=bool)
 
     def of_score(score: Score) -> list[float]:
         inputs = np.array(score[1:], score.dtype), data.sample.astype(score.dtype)
-        mean, factor = map(np.float64, _trained(score.name, *inputs))
+        mean, factor = map(np.float64, _trained(score.name, steps, *inputs))
         spread = np.linalg.norm(factor, axis=1)
         gaps = (factor @ factor.T / np.outer(spread, spread) - wanted)[between]
         missed = np.linalg.norm(gaps) / np.linalg.norm(wanted[between])
@@ -181,8 +181,8 @@ def training(data: Data, _: np.random.Generator) -> Callable[[Score], list[float
 
 
 PARTS = {
-    "detection": (detection, ["Variables made independent", "Spread too wide", "Biased"]),
-    "training": (training, ["Error in correlations", "Error in spreads", "Error in means"]),
+    "detection": ["Variables made independent", "Spread too wide", "Biased"],
+    "training": ["Error in correlations", "Error in spreads", "Error in means"],
 }
 
 
@@ -201,19 +201,23 @@ def main(argv: Sequence[str] | None = None) -> None:
     parser.add_argument("--variables", type=int, nargs="*", default=DIMENSIONS, metavar="D")
     parser.add_argument("--prices", type=Path, nargs="+", default=[], metavar="FILE")
     parser.add_argument("--srft", type=Path, metavar="FILE")
+    parser.add_argument("--steps", type=int, default=400, help="the length of each training run")
     parser.add_argument("--seed", type=int, default=0)
     arguments = parser.parse_args(argv)
     if not set(arguments.parts) <= set(PARTS):
         parser.error(f"The parts are {' and '.join(PARTS)}.")
-    for study, titles in map(PARTS.get, arguments.parts):
+    studies = {
+        "detection": partial(detection, seed=arguments.seed),
+        "training": partial(training, steps=arguments.steps),
+    }
+    for part in arguments.parts:
         columns = {}
         for data in _data(arguments):
             with jax.enable_x64(), warnings.catch_warnings():
                 warnings.filterwarnings("ignore", "In .* variables")  # the study measures that
-                of_score = study(data, np.random.default_rng(arguments.seed))
-                columns[data.name] = list(map(of_score, SCORES))
-            print(data.name, np.round(columns[data.name], 2).tolist(), file=sys.stderr, flush=True)
-        for i, title in enumerate(titles):
+                columns[data.name] = list(map(studies[part](data), SCORES))
+            print(f"Finished {part} for {data.name}.", file=sys.stderr)
+        for i, title in enumerate(PARTS[part]):
             print(f"\n| {title} | {' | '.join(columns)} |\n|{'---|' * (len(columns) + 1)}")
             for score, *results in zip(SCORES, *columns.values(), strict=True):
                 print(f"| {score} | {' | '.join(f'{a[i]:.2f}' for a in results)} |", flush=True)

@@ -15,7 +15,8 @@ from jaxscore.forecasts.mixture_law import over_pairs
 from jaxscore.forecasts.sampled import uniforms
 from jaxscore.runtime.batches import map_items
 
-_Draws, _Observed = TypeVar("_Draws"), TypeVar("_Observed")
+_Draws = TypeVar("_Draws")
+_Observed = TypeVar("_Observed")
 
 
 def mean_of_three_terms(

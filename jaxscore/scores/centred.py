@@ -57,7 +57,8 @@ def centred_mcrps(
         weight: A `js.weights.Normal` or `js.weights.Uniform`. A good choice is a normal with each
             variable's mean and standard deviation in the training data.
         interaction: The number γ ≥ 0, which sets how much dependence counts beside the margins.
-            The default is 8 / d.
+            The default is 8 / d. Twice that learns dependence faster in training, but sees bias
+            less well if all the variables move together.
         fair: If True, no member of an ensemble is paired with itself, which removes the bias that
             comes from the ensemble's size. A fraction such as 0.95 mixes that much of the fair
             score with the rest of the plain score.

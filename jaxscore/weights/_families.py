@@ -243,7 +243,10 @@ class Normal(_Product):
         require(is_positive(self.scale), "scale must be positive and finite")
 
     def _support(self) -> _Ends:
-        return _if_on_host(self.loc - 8 * self.scale, self.loc + 8 * self.scale)
+        if (on_host := _if_on_host(self.loc, self.scale)) is None:
+            return None
+        loc, scale = on_host
+        return np.asarray(loc - 8 * scale), np.asarray(loc + 8 * scale)
 
     def _measure(self, dim: int, dtype: DTypeLike) -> tuple[Measure, Array]:
         weight = aligned(self, 1)

@@ -269,3 +269,11 @@ def test_an_interaction_that_may_overflow_gives_a_warning():
 
     with pytest.warns(UserWarning, match="can overflow float32"):
         jax.eval_shape(score, np.zeros((2, 1000), "float32"))
+
+
+@pytest.mark.parametrize("family", [js.weights.Normal, js.weights.Uniform])
+def test_a_weight_may_mix_a_python_number_with_a_traced_float32(family):
+    def score(second):
+        return js.centred_mcrps(js.MultivariateEnsemble(X), Y, weight=family(-1, second))
+
+    np.testing.assert_allclose(jax.jit(score)(np.float32(2)), score(2), rtol=1e-12)

@@ -7,7 +7,7 @@ therefore a sum of terms E‖Z‖^β of normal vectors Z, which `norm_moments.py
 import math
 from collections.abc import Callable
 from functools import partial
-from typing import Generic, NamedTuple, TypeVar
+from typing import NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -25,7 +25,6 @@ from jaxscore.runtime.batches import block_size, map_items
 from jaxscore.special.powers import square_root
 
 T = TypeVar("T")
-C = TypeVar("C", Dense, LowRank)
 
 _MOST_KEPT = 16  # terms per forecast whose d × d gradients reverse mode may store
 
@@ -60,11 +59,11 @@ def keeps_little(problem: EnergyProblem) -> bool:
     return covers(problem) and _rank(problem.law) is None and _term_count(problem) <= _MOST_KEPT
 
 
-class _Spread(NamedTuple, Generic[C]):
+class _Spread(NamedTuple):
     """A covariance, divided by the square of a `size` so that no entry overflows or underflows."""
 
     size: Array  # carries no gradient
-    cov: C
+    cov: Dense | LowRank
 
 
 def _spread_of(law: NormalLaw, roots: Array, rank: int | None) -> _Spread:
@@ -133,7 +132,8 @@ def score(problem: EnergyProblem) -> Float[Array, " T"]:
     own = terms[:, :-1].sum(0) - (probs * terms[:, -1]).sum() / 2
     if (count := len(probs)) == 1:
         return own
-    of_pair = partial(_term_of_pair, problem.exponent, roots, (probs, *components))
+    locs, spreads = components
+    of_pair = partial(_term_of_pair, problem.exponent, roots, (probs, locs, spreads))
     return own - _each(of_pair, jnp.arange(count * (count - 1) // 2), 4 * work).sum()
 
 
