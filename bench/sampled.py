@@ -88,26 +88,36 @@ def study(name: str, errors: Errors, families: tuple[str, ...], dims: tuple[int,
         jax.clear_caches()
 
 
-def cdf_set(family: str, dim: int, weight: str, count: int, checked: int) -> None:
-    """Print the errors of the rays, over three levels that each have their own random scene."""
-    scenes = [ray_oracle.Scene(family, dim, weight, a, k) for k, a in enumerate((0.5, 0.05, 0.001))]
-    value, gradient = np.max([ray_oracle.largest_errors(a, count, checked) for a in scenes], 0)
+def cdf_set(family: str, dim: int, weight: str, count: int) -> None:
+    """Print the errors of the rays in float32, at levels that each have their own random scene."""
+    cells = []
+    for seed, level in enumerate((0.5, 0.05, 0.001, 0.9)):
+        scene = ray_oracle.Scene(family, dim, weight, level, seed)
+        value, gradient = ray_oracle.largest_errors(scene, count, min(count, 4), np.float32)
+        cells.append(f"{value:.2%} and {gradient:.2%} at {level}")
     print(
-        f"CDF level set, {family}, {dim} variables, {weight} weight, {count} observations: "
-        f"value {value:.2%}, gradient {gradient:.2%}",
+        f"CDF level set, {family}, {dim} variables, {weight} weight, {count} observations\n"
+        f"    value and gradient: {'; '.join(cells)}",
         flush=True,
     )
     jax.clear_caches()
 
 
-CDF_SETS = [
-    ("clayton", 4, "box", 4, 4),
-    ("clayton", 6, "normal", 16, 8),
-    ("independent", 10, "normal", 4, 4),
-    ("clayton", 20, "box", 4, 4),
-    ("factor", 10, "box", 2, 2),
-    ("factor", 20, "box", 1, 1),
-]
+CDF_SETS = {
+    "cdf-set": [
+        ("clayton", 6, "normal", 16),
+        ("gumbel", 10, "normal", 4),
+        ("independent", 20, "normal", 4),
+        ("clayton", 20, "box", 4),
+    ],
+    "cdf-set-normal": [
+        ("factor", 6, "normal", 1),
+        ("mixture", 10, "normal", 1),
+        ("factor", 20, "normal", 1),
+        ("signed", 20, "box", 1),
+    ],
+    "cdf-set-t": [("t copula", 4, "box", 1), ("t", 10, "normal", 1), ("t", 20, "normal", 1)],
+}
 FEW, MANY, NORMAL = (3, 4, 5, 6, 8, 12), (3, 6, 12, 24, 48), ("normal",)
 STUDIES = {
     "mcrps": ("MCRPS", partial(l2, 0), ("normal", "t", "copula"), (3, 6, 8, 10, 12, 24, 48)),
@@ -131,4 +141,5 @@ if __name__ == "__main__":
     warnings.filterwarnings("ignore", ".*quasi-random")
     sections: dict[str, list[Callable[[], None]]]
     sections = {key: [partial(study, *arguments)] for key, arguments in STUDIES.items()}
-    main(sections | {"cdf-set": [partial(cdf_set, *arguments) for arguments in CDF_SETS]})
+    sections |= {key: [partial(cdf_set, *row) for row in rows] for key, rows in CDF_SETS.items()}
+    main(sections)

@@ -4,59 +4,87 @@ Each reference returns the two terms of the score: the level times the set's mas
 the set's part above each observation. A scene draws its parameters at random from a seed.
 """
 
-from functools import cache
+from functools import cache, lru_cache
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from scipy import optimize, signal, special, stats
+from scipy import optimize, signal, sparse, special, stats
 
 import jaxscore as js
 
 _BINS = 2**12
+_ARCHIMEDEAN = "independent", "clayton", "gumbel"
+_DF = 4.0
+_SHARES, _SHIFTS = np.array([0.3, 0.7]), np.array([-1.0, 0.5])  # of a mixture's components
+_GRID = np.linspace(-4, 6, 501)  # of arcsinh x
 
 
 class Scene(NamedTuple):
-    """Normal margins that are independent, or have a Clayton copula or one common factor."""
+    """A forecast with an Archimedean copula, or with one common factor.
 
-    family: str  # "independent", "clayton" or "factor"
+    The factor's loadings are equal for the family "factor", and differ for "t", "t copula" and
+    "mixture". For "signed", a normal, a third of them are negative. The Gumbel copula joins
+    logistic margins, and the other copulas join normal ones.
+    """
+
+    family: str
     dim: int
     weight: str = "box"  # or "normal"
     level: float = 0.05
     seed: int = 0
 
+    def _loadings(self, link):
+        pattern = 1 - (self.family != "factor") * 0.6 * (np.arange(self.dim) * 0.618 % 1)
+        signs = np.where((np.arange(self.dim) % 3 == 1) & (self.family == "signed"), -1, 1)
+        return link**0.5 * (pattern * signs).astype(np.result_type(link))
+
     def inputs(self, count):
-        """Return everything in which the score has a derivative, with y drawn from the forecast."""
+        """Return everything in which the score has a derivative, with y drawn like the forecast."""
         rng, dim = np.random.default_rng([self.seed, self.dim]), self.dim
         loc, scale = rng.normal(0, 0.3, dim), rng.uniform(0.7, 1.3, dim)
-        x, link = rng.normal(size=(count, dim)), rng.uniform(0.5, 3)
-        if self.family == "clayton":
+        x, link = rng.normal(size=(count, dim)), rng.uniform(0.5, 3) + (self.family == "gumbel")
+        if self.family in ("clayton", "gumbel"):
             frailty = rng.gamma(1 / link, size=(count, 1))
             x = special.ndtri((1 - np.log(special.ndtr(x)) / frailty) ** (-1 / link))
-        if self.family == "factor":
+        if self.family not in _ARCHIMEDEAN:
             link = rng.uniform(0.3, 0.9)
-            x = np.sqrt(link) * rng.normal(size=(count, 1)) + np.sqrt(1 - link) * x
+            loadings = self._loadings(link)
+            x = loadings * rng.normal(size=(count, 1)) + np.sqrt(1 - loadings**2) * x
         width = rng.uniform(2.5, 4, dim) if self.weight == "box" else rng.uniform(0.8, 2, dim)
         inputs = {"loc": loc, "scale": scale, "link": link, "width": width}
         return inputs | {"log_level": np.log(self.level), "y": loc + scale * x}
 
-    def score(self, inputs, **options):
-        """Return the library's score."""
-        loc, scale, link, width = (inputs[name] for name in ("loc", "scale", "link", "width"))
-        if self.family == "factor":
-            matrix = link + (1 - link) * jnp.eye(self.dim, dtype=loc.dtype)
-            forecast = js.MultivariateNormal(loc, matrix * jnp.outer(scale, scale))
-        else:
+    def forecast(self, inputs):
+        loc, scale, link = (inputs[name] for name in ("loc", "scale", "link"))
+        if self.family == "gumbel":
+            return js.Joint(js.copulas.Gumbel(link), list(map(js.Logistic, loc, scale / 2)))
+        if self.family in _ARCHIMEDEAN:
             is_clayton = self.family == "clayton"
             copula = js.copulas.Clayton(link) if is_clayton else js.copulas.Independence()
-            forecast = js.Joint(copula, list(map(js.Normal, loc, scale)))
-        is_box = self.weight == "box"
+            return js.Joint(copula, list(map(js.Normal, loc, scale)))
+        loadings = self._loadings(link)
+        correlation = jnp.outer(loadings, loadings) + jnp.diag(1 - loadings**2)
+        matrix = correlation * jnp.outer(scale, scale)
+        if self.family == "t copula":
+            copula = js.copulas.StudentT.from_correlation(correlation, _DF)
+            return js.Joint(copula, list(map(js.Normal, loc, scale)))
+        if self.family == "mixture":
+            locs = loc[None] + jnp.outer(_SHIFTS.astype(loc.dtype), scale)
+            return js.Mixture(_SHARES.astype(loc.dtype), js.MultivariateNormal(locs, matrix))
+        if self.family == "t":
+            return js.MultivariateStudentT(_DF, loc, matrix)
+        return js.MultivariateNormal(loc, matrix)
+
+    def score(self, inputs, **options):
+        """Return the library's score."""
+        width, is_box = inputs["width"], self.weight == "box"
         weight = (
             js.weights.Uniform(-width, width) if is_box else js.weights.Normal(0 * width, width)
         )
-        level = jnp.exp(inputs["log_level"])
-        return js.cdf_level_set_score(forecast, inputs["y"], level=level, weight=weight, **options)
+        options |= {"level": jnp.exp(inputs["log_level"]), "weight": weight}
+        return js.cdf_level_set_score(self.forecast(inputs), inputs["y"], **options)
 
     def _mass_above(self, z, width):
         if self.weight == "box":
@@ -70,11 +98,14 @@ class Scene(NamedTuple):
         u = level**edges
         if self.family == "clayton":
             u = (1 + edges * (level**-theta - 1)) ** (-1 / theta)
+        x = special.ndtri(u)
+        if self.family == "gumbel":
+            x = special.logit(level ** (edges ** (1 / theta))) / 2
         total = np.ones(1)
         for loc, scale, width, top in zip(
             inputs["loc"], inputs["scale"], inputs["width"], box, strict=True
         ):
-            below = np.minimum(self._mass_above(loc + scale * special.ndtri(u), width), top)
+            below = np.minimum(self._mass_above(loc + scale * x, width), top)
             total = signal.fftconvolve(total, np.diff(below, prepend=0))[: _BINS + 1]
         return total.sum() - total[-1] / 2
 
@@ -82,12 +113,12 @@ class Scene(NamedTuple):
         """Return the log CDF, less the log level, by integrating over the common factor."""
         width, v = inputs["width"], np.clip(v, 1e-300, 1 - 1e-16)
         z = width * (1 - 2 * v if self.weight == "box" else -special.ndtri(v))
-        x = (z - inputs["loc"]) / inputs["scale"] / np.sqrt(1 - inputs["link"])
-        factor = np.linspace(-6.5, 4, 36)
-        shifts = factor * np.sqrt(inputs["link"] / (1 - inputs["link"]))
-        terms = [special.ndtr(x - shift).prod(-1) for shift in shifts]
-        cdf = (factor[1] - factor[0]) * stats.norm.pdf(factor) @ terms
-        return np.log(np.maximum(cdf, 1e-300)) - inputs["log_level"]
+        x = (z - inputs["loc"]) / inputs["scale"]
+        if self.family == "t copula":
+            x = -np.sign(x) * _t_quantile(special.ndtr(-np.abs(x)).clip(1e-30))
+        weights, table = _given_the_factor(self._replace(level=0), float(inputs["link"]))
+        terms = np.exp(np.maximum(_interpolation(np.arcsinh(x)) @ table, -300))
+        return np.log(terms @ weights) - inputs["log_level"]
 
     def _by_directions(self, inputs, box, power):
         """Return the set's volume as a function of inputs and boxes near these ones.
@@ -108,11 +139,13 @@ class Scene(NamedTuple):
         rays = axes * (g / g.sum(1, keepdims=True)) ** k
         ball = axes.prod() * special.gamma(1 + k) ** dim / special.gamma(1 + dim * k)
         top, r = (box / rays).min(1), np.ones(len(rays))
-        for _ in range(4):
-            r = np.minimum(r, top)
-            at, ahead = (self._log_cdf(inputs, rays * (r * t)[:, None]) for t in (1, 1 - 1e-6))
+        for _ in range(12):
+            last = np.minimum(r, top)
+            at, ahead = (self._log_cdf(inputs, rays * (last * t)[:, None]) for t in (1, 1 - 1e-6))
             slope = np.maximum((ahead - at) / 1e-6, 1e-3)
-            r, last = r * np.exp(np.clip(at / slope, -0.3, 0.3)), r
+            r = last * np.exp(np.clip(at / slope, -0.3, 0.3))
+            if np.abs(np.minimum(r, top) / last - 1).mean() < 1e-4:
+                break
 
         def volume(moved, box):
             change = (self._log_cdf(moved, rays * last[:, None]) - at) / slope
@@ -129,7 +162,7 @@ class Scene(NamedTuple):
 
         volumes = [
             self._by_directions(inputs, box, power)
-            if self.family == "factor" and box.all()
+            if self.family not in _ARCHIMEDEAN and box.all()
             else self._by_convolution
             for box in boxes(inputs)
         ]
@@ -139,6 +172,44 @@ class Scene(NamedTuple):
             return np.exp(moved["log_level"]) * whole, np.array(parts)
 
         return terms
+
+
+def _t_quantile(p):
+    """Return the quantile of a t with four degrees of freedom, for p up to a half."""
+    root = np.sqrt(4 * p * (1 - p))
+    return -2 * np.sqrt(np.maximum(np.cos(np.arccos(root) / 3) / root - 1, 0))
+
+
+@lru_cache(3)
+def _given_the_factor(scene, link):
+    """Return the weights of K nodes, and each variable's log CDF on the grid at each node.
+
+    Given a node, which fixes the factor, a t's scale and a mixture's component, the variables are
+    independent.
+    """
+    factor, divisor, shift, weights = np.linspace(-6, 6, 41), np.ones(1), np.zeros(1), np.ones(1)
+    if scene.family in ("t", "t copula"):
+        divisor = np.exp(np.linspace(-2.6, 1, 11))
+        weights = stats.chi2.pdf(_DF * divisor**2, _DF) * divisor**2
+    if scene.family == "mixture":
+        shift, weights = _SHIFTS, _SHARES
+    weights = np.outer(weights, stats.norm.pdf(factor)).ravel()
+    kept = weights > 1e-7 * weights.sum()
+    a = scene._loadings(link)[:, None, None, None]
+    x = ((np.sinh(_GRID)[:, None] - shift) * divisor)[..., None]
+    table = special.log_ndtr((x - a * factor) / np.sqrt(1 - a**2))
+    return weights[kept] / weights[kept].sum(), table.reshape(-1, len(kept)).compress(kept, 1)
+
+
+def _interpolation(points):
+    """Return the matrix that sums each variable's quadratic interpolant on the grid."""
+    place = (points.clip(*_GRID[[1, -2]]) - _GRID[0]) / (_GRID[1] - _GRID[0])
+    below, (count, dim) = place.astype(int), points.shape
+    t = place - below
+    shares = np.stack([t * (t - 1) / 2, 1 - t**2, t * (t + 1) / 2], -1).ravel()
+    columns = ((below + len(_GRID) * np.arange(dim))[..., None] + [-1, 0, 1]).ravel()
+    rows = 3 * dim * np.arange(count + 1)
+    return sparse.csr_array((shares, columns, rows), (count, dim * len(_GRID)))
 
 
 def errors(scene, inputs, value, jvp, step=2e-4):
@@ -171,9 +242,9 @@ def _with_jacobian(family, dim, weight, checked):
     return jax.jit(jax.jacrev(twice, has_aux=True))
 
 
-def largest_errors(scene, count, checked, dtype=np.float64):
-    """Score `count` observations, and return the errors of the first few values and derivatives."""
-    inputs = jax.tree.map(lambda a: np.asarray(a, dtype), scene.inputs(count))
+def all_errors(scene, inputs, checked, dtype=np.float64):
+    """Score the observations, and return the errors of the first few values and derivatives."""
+    inputs = jax.tree.map(lambda a: np.asarray(a, dtype), inputs)
     jacobian, value = jax.device_get(_with_jacobian(*scene[:3], checked)(inputs))
     assert value.dtype == dtype
 
@@ -182,5 +253,10 @@ def largest_errors(scene, count, checked, dtype=np.float64):
         return np.tensordot(jacobian[name], change, np.ndim(change))
 
     first = jax.tree.map(np.float64, inputs | {"y": inputs["y"][:checked]})
-    found = errors(scene, first, value, jvp)
+    return errors(scene, first, value, jvp)
+
+
+def largest_errors(scene, count, checked, dtype=np.float64):
+    """Return the largest error of a value, and of a derivative, for `count` observations."""
+    found = all_errors(scene, scene.inputs(count), checked, dtype)
     return found.pop("value"), max(found.values())

@@ -35,7 +35,7 @@ from jaxscore.special.sobol import fixed_uniforms, from_digits, sobol_points
 
 CDF_POINTS = 1024  # quasi-random points per value of a CDF in more than two variables
 COARSE_CDF_POINTS = 128  # enough when an outer sampled integral has the larger error
-OWN_CDF_POINTS = 16  # so few that each value gets its own, and only a mean of values is accurate
+OWN_CDF_POINTS = 64  # so few that each value gets its own, and only a mean of values is accurate
 
 Box = tuple[Float[Array, " d"], Float[Array, " d"]]
 
@@ -172,8 +172,8 @@ def exact_cdf(x: Point, correlation: Array, df: Array | None) -> Array:
 
 def sampled_cdf(x: Point, lower: Array, df: Array | None, points: int) -> Array:
     """Return the CDF at a finite point x, by Genz's integral on `points` quasi-random points."""
-    if points <= OWN_CDF_POINTS:
-        return _cdf_on_own_points(stacked(x), lower, df, points)
+    if points == OWN_CDF_POINTS:
+        return _cdf_on_own_points(stacked(x), lower, df, _own_points(len(x), df is not None))
     high = stacked(x, 0)[..., None]
     u = fixed_uniforms(points, len(x) + (df is not None), high.dtype)
     s, weights = _scales(u[:, 0], df)
@@ -181,6 +181,17 @@ def sampled_cdf(x: Point, lower: Array, df: Array | None, points: int) -> Array:
         high *= lax.expand_dims(s, range(high.ndim - 1))
     mass = _draws_within(u[:, -len(x) :], None, high, lower)[1]
     return jnp.dot(mass, weights / points, precision="highest")
+
+
+def _own_points(dim: int, is_t: bool) -> int:
+    """Return how many points of its own each value of a CDF gets.
+
+    A level set's volume is convex in the CDF, so noise in the CDF becomes a bias. It grows with the
+    number of variables, and is larger for a t, whose scale must be sampled too.
+    """
+    if dim <= 6:
+        return OWN_CDF_POINTS if is_t else OWN_CDF_POINTS // 4
+    return 2 * OWN_CDF_POINTS if is_t else OWN_CDF_POINTS
 
 
 def _cdf_on_own_points(x: Float[Array, "... d"], lower: Array, df: Array | None, n: int) -> Array:
