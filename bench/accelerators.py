@@ -79,6 +79,15 @@ def _level_set(x: Any, y: Any) -> jax.Array:
     return js.cdf_level_set_score(forecast, y, level=0.05, weight=BOX)
 
 
+def _along_rays(x: Any, y: Any) -> jax.Array:
+    dim = y.shape[-1]
+    if x.ndim:
+        forecast = js.MultivariateNormal(x / 2, (1 + jnp.eye(dim)) / 2)
+    else:
+        forecast = js.Joint(js.copulas.Clayton(1 + x**2), [js.Normal(0.0, 1.0)] * dim)
+    return js.cdf_level_set_score(forecast, y, level=0.05, weight=BOX)
+
+
 OF_MEMBERS = [
     *(_of_members(js.crps, s, fair=True) for s in ((10**7, 4), (10**6, 50), (10**4, 1000))),
     *(_of_members(js.energy_score, s, fair=True) for s in ((10**5, 50, 10), (128, 1000, 3))),
@@ -94,6 +103,12 @@ OF_DISTRIBUTIONS = [
     Call("level set, 10,000 normals", _level_set, ((10**4, 3), (10**4, 2)), 600, 2),
     Call("level set, one Clayton, 2,000 observations", _level_set, ((), (2000, 2)), 600, 2),
 ]
+# A sampled CDF has a loop over the variables inside each step of the search along a ray.
+ALONG_RAYS = [
+    Call("rays, one Clayton, 2,000 x 5", _along_rays, ((), (2000, 5)), 600, 0),
+    Call("rays, one Clayton, 64 x 20", _along_rays, ((), (64, 20)), 600, 0),
+    Call("rays, 4 normals, 10 variables", _along_rays, ((4, 10), (4, 10)), 8000, 0),
+]
 GARCH = Call(
     "rolling_garch, 3,000 windows of 2,000 days",
     partial(js.risk.rolling_garch, window=2000),
@@ -104,7 +119,7 @@ GARCH = Call(
 
 
 def _calls() -> Iterator[Call]:
-    for call in OF_MEMBERS + OF_DISTRIBUTIONS:
+    for call in OF_MEMBERS + OF_DISTRIBUTIONS + ALONG_RAYS:
         yield call
         both = jax.value_and_grad(lambda *inputs, call=call: call.fn(*inputs).mean())
         yield call._replace(name=f"{call.name}, with its gradient", fn=both)

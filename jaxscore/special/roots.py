@@ -95,13 +95,19 @@ class _Secant(NamedTuple):
 
 
 def roots_near(
-    fn: Callable[[Array], Array], guess: Array, slope: Array, ends: tuple[Array, Array], tol: float
+    fn: Callable[[Array], Array],
+    guess: Array,
+    slope: Array,
+    ends: tuple[Array, Array],
+    tol: float,
+    steps: int = _SECANT_STEPS,
 ) -> Array:
     """Return the roots of an increasing elementwise `fn`, or the nearer of `ends` if it has none.
 
     This is the secant method, kept within a bracket. It is for a costly and nearly linear `fn`,
     whose roots will be averaged. So it starts from guesses of the roots and the slope, and a CPU
-    stops once the *mean* error of the roots and of the values is below `tol`.
+    stops once the *mean* error of the roots and of the values is below `tol`. An accelerator
+    takes a fixed number of `steps`, so that its host never waits.
     """
 
     def step(old: _Secant) -> _Secant:
@@ -124,7 +130,7 @@ def roots_near(
     slope = jnp.broadcast_to(slope, start.shape)
     state = _Secant(start, start, far, slope, -far, far, far.max(), jnp.int32(0))
     if on_accelerator():
-        state = lax.fori_loop(0, _SECANT_STEPS, lambda _, state: step(state), state)
+        state = lax.fori_loop(0, steps, lambda _, state: step(state), state)
     else:
         state = lax.while_loop(lambda s: (s.error > tol) & (s.steps < _SECANT_STEPS), step, state)
     is_lost = (jnp.abs(state.f_last) > 0.5) & jnp.isfinite(state.below + state.above)

@@ -17,7 +17,7 @@ the logarithms of their coordinates, in which the rays are parallel lines.
 
 import math
 from collections.abc import Callable
-from functools import cache
+from functools import cache, reduce
 from typing import NamedTuple
 
 import jax
@@ -28,8 +28,9 @@ from jax import lax
 from jax.scipy.special import gammaln
 from jaxtyping import Array, Float
 
-from jaxscore.core.points import as_point, fold_variables
-from jaxscore.special.roots import roots_near
+from jaxscore.core.points import unrolled
+from jaxscore.runtime.platforms import on_accelerator
+from jaxscore.special.roots import find_fraction, roots_near
 from jaxscore.special.sobol import sobol_points
 
 _LOG_EXPONENTS = np.linspace(math.log(2.0**-8), math.log(2.0**5), 40)
@@ -39,6 +40,9 @@ _PILOT_RAYS = 512
 _PILOT_ROUNDS = 2
 _RIDGE = 1e-2  # keeps a Gauss-Newton step short where the pilot rays say little
 _TOLERANCE = 2e-3
+_PILOT_STEPS, _RAY_STEPS = 4, 12  # per search on an accelerator; a CPU usually stops within 5
+_AXIS_BITS = 20
+_MOST_FOLDED = 8  # variables; a CPU is slow to reduce so short an axis
 
 # From points (d, n) to n numbers, which are positive outside the set and rise along each ray.
 Excess = Callable[[Array], Array]
@@ -79,10 +83,15 @@ class Ball(NamedTuple):
 
     def to_box(self, surface: Array, log_box: Array) -> Float[Array, " n"]:
         """Return the distance at which each ray leaves the box, capped so that exp(s) is finite."""
-        nearest = fold_variables(jnp.minimum, as_point(self.to_faces(surface, log_box), most=8))
+        faces = self.to_faces(surface, log_box)
+        nearest = (
+            faces.min(0) if len(faces) > _MOST_FOLDED else reduce(jnp.minimum, unrolled(faces))
+        )
         return jnp.minimum(nearest, _furthest(surface))
 
-    def to_boundary(self, excess: Excess, surface: Array, log_box: Array) -> Float[Array, " n"]:
+    def to_boundary(
+        self, excess: Excess, surface: Array, log_box: Array, steps: int = _RAY_STEPS
+    ) -> Float[Array, " n"]:
         """Return the distance at which each ray leaves the set, or infinity if not in the box."""
         floor = -_furthest(surface)
         top = jnp.maximum(self.to_box(surface, log_box), floor)
@@ -92,7 +101,7 @@ class Ball(NamedTuple):
         def along(s: Array) -> Array:
             return excess(surface + self.heading * s[None])
 
-        found = roots_near(along, 0 * top, slope, ends, _TOLERANCE)
+        found = roots_near(along, 0 * top, slope, ends, _TOLERANCE, steps)
         return jnp.where(found >= top, jnp.inf, found)
 
 
@@ -114,6 +123,20 @@ def _in_table(exponents: Array) -> Array:
     return jnp.clip(exponents, *np.exp(_LOG_EXPONENTS[[0, -1]]).tolist())
 
 
+def _first_crossings(excess: Excess, rays: Float[Array, "d d"], low: Array, high: Array) -> Array:
+    """Return how far from `low` to `high` each column of `rays` can rise and stay in the set."""
+    if not on_accelerator():
+        return roots_near(lambda s: excess(rays + s[None]), 0 * low, 0 * low + 2, (low, high), 1e-4)
+
+    # So few rays leave an accelerator idle, so it tries many points of each ray at once.
+    def at(fractions: Array) -> Array:
+        points = rays[:, None] + (low[None] + fractions * (high - low)[None])[None]
+        return excess(points.reshape(len(rays), -1)).reshape(fractions.shape)
+
+    fraction = find_fraction(at, low.shape, low.dtype, _AXIS_BITS)
+    return jnp.where(fraction > 2.0**-_AXIS_BITS, low + fraction * (high - low), low)
+
+
 def _through_axes(excess: Excess, log_box: Array) -> Ball:
     """Return the ball that meets the boundary on each axis, and on the diagonal between them."""
     dim = len(log_box)
@@ -123,8 +146,8 @@ def _through_axes(excess: Excess, log_box: Array) -> Ball:
     def search(log_axes: Array, on_axes: Array) -> tuple[Array, Array]:
         """Search the d axes, or d copies of the diagonal, which averages a sampled excess."""
         rays = jnp.where(on_axes, axes, log_axes[:, None])
-        ends = floor, jnp.where(on_axes, jnp.maximum(log_box, floor), 0.0)
-        found = roots_near(lambda s: excess(rays + s[None]), 0 * floor, 0 * floor + 2, ends, 1e-4)
+        top = jnp.where(on_axes, jnp.maximum(log_box, floor), 0.0)
+        found = _first_crossings(excess, rays, floor, top)
         return found, found
 
     log_axes, diagonal = lax.scan(search, floor, jnp.array([True, False]))[1]
@@ -135,7 +158,8 @@ def _through_axes(excess: Excess, log_box: Array) -> Ball:
 def _refitted(excess: Excess, log_box: Array, ball: Ball) -> Ball:
     """Return the ball after one Gauss-Newton step towards the boundary along a few rays."""
     surface, k = ball.surface(_PILOT_RAYS), ball.exponents[:, None]
-    s = jnp.minimum(ball.to_boundary(excess, surface, log_box), ball.to_box(surface, log_box))
+    s = ball.to_boundary(excess, surface, log_box, _PILOT_STEPS)
+    s = jnp.minimum(s, ball.to_box(surface, log_box))
     log_mean = jax.nn.logsumexp(s) - math.log(len(s))
     ratios = jnp.exp(s - log_mean)
     # How far the ball's surface moves along each ray, per unit of log aⱼ / kⱼ and of log kⱼ.
