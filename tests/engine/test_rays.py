@@ -6,14 +6,14 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from scipy import special, stats
+from scipy import integrate, special, stats
 
 import jaxscore as js
 from jaxscore.runtime.platforms import tracing_for
 from jaxscore.special.roots import roots_near
 from tests import many_variables
 from tests.helpers import BOX, exhaustive, release
-from tests.ray_oracle import Scene, largest_errors
+from tests.ray_oracle import Scene, all_errors, largest_errors
 
 UNIFORMS = js.Joint(js.copulas.Independence(), [js.Uniform(0.0, 1.0)] * 3)
 
@@ -25,7 +25,11 @@ UNIFORMS = js.Joint(js.copulas.Independence(), [js.Uniform(0.0, 1.0)] * 3)
         release("clayton", 6, "normal", 16, np.float32),
         release("independent", 20, "normal", 2, np.float32),
         exhaustive("clayton", 20, "box", 2, np.float64),
-        release("factor", 6, "box", 1, np.float32),
+        release("signed", 6, "box", 1, np.float32),
+        exhaustive("gumbel", 10, "normal", 2, np.float32),
+        exhaustive("t", 12, "normal", 1, np.float32),
+        exhaustive("t copula", 4, "box", 1, np.float32),
+        exhaustive("mixture", 8, "box", 1, np.float32),
         exhaustive("factor", 20, "box", 1, np.float64),
     ],
 )
@@ -37,13 +41,28 @@ def test_values_and_derivatives_in_every_input(family, dim, weight, count, dtype
         assert gradient < 0.02
 
 
+@pytest.mark.exhaustive
+@pytest.mark.parametrize(("family", "dim"), [("independent", 9), ("mixture", 4)])
+def test_an_accelerators_fixed_steps_are_enough(family, dim):
+    for level, sharpness in ((0.7, 1), (0.03, 30), (1e-4, 1)):
+        scene = Scene(family, dim, "normal", level, seed=31)
+        inputs = scene.inputs(2)
+        inputs |= {name: inputs[name] / sharpness for name in ("scale", "y")}
+        with tracing_for(accelerator=True):
+            errors = all_errors(scene, inputs, 2, np.float32)
+        assert errors.pop("value") < 0.01
+        assert max(errors.values()) < 0.02
+
+
 def _mass_of_uniforms(level):
     """Return the volume of {u₁ u₂ u₃ ≥ level} in the unit cube."""
     return special.gammainc(3, -np.log(level))
 
 
-@pytest.mark.parametrize("count", [release(5), 16])
-def test_empty_and_full_sets_and_observations_anywhere(count):
+@pytest.mark.parametrize(
+    ("count", "accelerator"), [exhaustive(5, False), release(5, True), (16, False)]
+)
+def test_empty_and_full_sets_and_observations_anywhere(count, accelerator):
     y = np.resize([[0.9] * 3, [-5.0] * 3, [0.5, 7, 0.5], [np.nan] * 3], (count, 3))
 
     @jax.jit
@@ -54,7 +73,8 @@ def test_empty_and_full_sets_and_observations_anywhere(count):
         return jnp.nansum(scores), scores
 
     def scores(low, high):
-        (_, values), gradients = both(low, high, y)
+        with tracing_for(accelerator=accelerator):
+            (_, values), gradients = both(low, high, y)
         assert all(np.isfinite(gradient).all() for gradient in gradients)
         assert np.isnan(values[3])
         return values[:3], gradients
@@ -104,7 +124,31 @@ def test_a_divergence_and_its_derivative_in_the_truth():
     )
 
 
-@pytest.mark.parametrize("family", [release("t"), exhaustive("copula"), exhaustive("mixture")])
+@pytest.mark.release
+def test_noise_in_a_sampled_cdf_does_not_bias_a_high_level():
+    scene = Scene("t", 12, "normal", 0.7, seed=21)
+    inputs = scene.inputs(1)
+    first, second = scene.reference(inputs)(inputs)
+    got = scene.score(jax.tree.map(np.float32, inputs))
+    np.testing.assert_array_less(abs(got - (first - second)), 0.01 * (first + second))
+
+
+@pytest.mark.parametrize("accelerator", [exhaustive(False), release(True)])
+def test_the_program_does_not_grow_with_the_number_of_variables(accelerator):
+    def program(dim):
+        def score(matrix):
+            forecast = js.MultivariateNormal(np.zeros(dim), matrix)
+            return js.cdf_level_set_score(forecast, np.zeros(dim), level=0.1, weight=BOX)
+
+        with tracing_for(accelerator=accelerator):
+            return str(jax.make_jaxpr(score)(np.eye(dim)))
+
+    small, large = program(10), program(20)
+    assert large.count(" = ") <= 1.1 * small.count(" = ")
+    assert ("while[" in large) != accelerator
+
+
+@pytest.mark.parametrize("family", [exhaustive("t"), exhaustive("copula"), exhaustive("mixture")])
 def test_other_sampled_cdfs_against_the_papers_estimator(family):
     y, forecast = many_variables.draws(family, 3, 1)[0], many_variables.forecast(family, 3)
     score = partial(js.cdf_level_set_score, forecast, y, level=0.05, weight=BOX)
@@ -142,3 +186,35 @@ def test_a_fit_recovers_a_clayton_copula_of_five_variables():
     fitted = js.fit(js.Joint(js.copulas.Clayton(0.7), margins), y, score=score, free=["copula"])
     assert fitted.converged
     np.testing.assert_allclose(fitted.forecast.copula.theta, 2, rtol=0.15)
+
+
+@pytest.mark.parametrize(
+    ("dim", "order", "weight", "theirs"),
+    [
+        release(12, 1, BOX, stats.uniform(-3, 6)),
+        exhaustive(9, 2, js.weights.Normal(1, 1.5), stats.norm(1, 1.5)),
+    ],
+)
+def test_an_lpm_level_set_where_few_fixed_nodes_count(dim, order, weight, theirs):
+    """The reference draws from each of the score's two measures, and uses an exact LPM.
+
+    The library's own LPM is a mean over draws, which moves the first term by several per cent.
+    """
+    rng, level = np.random.default_rng(0), 5.0
+    y = np.stack([rng.normal(size=dim), rng.normal(size=dim) - 2, np.r_[40, np.zeros(dim - 1)]])
+    z = np.linspace(*theirs.ppf([1e-9, 1 - 1e-9]), 4001)
+    lpm = z * special.ndtr(z) + stats.norm.pdf(z)
+    lpm = lpm if order == 1 else (z * lpm + special.ndtr(z)) / 2
+    u = stats.qmc.Sobol(dim, rng=1).random_base2(16).T
+
+    def mass(kernels):
+        below = integrate.cumulative_trapezoid(kernels * theirs.pdf(z), z, initial=0)
+        g = np.prod([np.interp(a * row[-1], row, lpm) for a, row in zip(u, below, strict=True)], 0)
+        return below[:, -1].prod() * np.mean(g >= level)
+
+    first = level * mass(np.ones((dim, len(z))))
+    second = np.array([mass(np.maximum(z - one[:, None], 0) ** order / order) for one in y])
+    forecast = js.MultivariateNormal(np.zeros(dim), np.eye(dim))
+    with pytest.warns(UserWarning, match="quasi-random"):
+        got = js.lpm_level_set_score(forecast, y, order=order, level=level, weight=weight)
+    np.testing.assert_allclose(got, first - second, rtol=0.02, atol=0.06 * first)

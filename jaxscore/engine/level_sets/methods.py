@@ -16,6 +16,7 @@ from jaxscore.engine.level_sets import (
     draws,
     ellipse,
     lattice,
+    lpm_rays,
     on_nodes,
     rays,
     scan,
@@ -72,6 +73,8 @@ METHODS = (
     _by_level(_Rays("shared rays", rays.can_share, rays.shared_score)),
     # The same with few observations, or in many variables
     _by_level(_Rays("rays", rays.covers, rays.score, divergence=rays.divergence)),
+    # One LPM level of a continuous law in nine or more variables, with few observations
+    _by_level(_Sampled("LPM rays", lpm_rays.covers, lpm_rays.score, guard=in_a_band)),
     # More than two variables, where no row below applies
     _Sampled(
         "default nodes",

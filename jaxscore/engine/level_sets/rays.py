@@ -38,10 +38,10 @@ from jaxscore.special.gauss import gauss_legendre
 from jaxscore.weights._measures import Product
 
 MOST_VARIABLES = 32
-_RAYS = 2**12
+RAYS = 2**12
 _SHARED_RAYS = 2**14
 _MOST_SHARED_VARIABLES = 6
-_FEWEST_SHARING = 16  # observations
+FEWEST_SHARING = 16  # observations
 
 _Problem = LevelSetProblem[Law, RampSmoother, Product]
 
@@ -54,7 +54,7 @@ def covers(problem: LevelSetProblem) -> bool:
 
 
 def can_share(problem: LevelSetProblem) -> bool:
-    is_worthwhile = problem.observations >= _FEWEST_SHARING
+    is_worthwhile = problem.observations >= FEWEST_SHARING
     return covers(problem) and is_worthwhile and problem.dim <= _MOST_SHARED_VARIABLES
 
 
@@ -65,7 +65,7 @@ def rough_from(problem: LevelSetProblem) -> int:
 
 def scratch(problem: LevelSetProblem) -> int:
     work = sum(_with_own_points(law).work(0) for law in problem.laws)
-    return _RAYS * max(work, problem.dim)
+    return RAYS * max(work, problem.dim)
 
 
 def _with_own_points(law: Law) -> Law:
@@ -86,21 +86,18 @@ class _Set(NamedTuple):
     law: Law
     measure: Product
     level: Array
-    kernel: RampSmoother
 
     @classmethod
     def of(cls, problem: _Problem, law: Law) -> "_Set":
-        return cls(_with_own_points(law), problem.measure, problem.level, problem.kernel)
+        return cls(_with_own_points(law), problem.measure, problem.level)
 
     def cdf(self, log_v: Float[Array, "d n"]) -> Float[Array, " n"]:
         z = self.measure.each(lambda h, mass: h.point_below(mass), as_point(jnp.exp(log_v)))
-        return self.kernel.convolve(self.law, z)
+        return self.law.lower_moment(z, 0)
 
     def excess(self, log_v: Float[Array, "d n"]) -> Float[Array, " n"]:
         """Return a function that is positive outside the set, and nearly linear in log v."""
         limits = jnp.finfo(log_v.dtype)
-        if not self.kernel.is_step:
-            return jnp.log(self.level) - jnp.log(jnp.maximum(self.cdf(log_v), limits.tiny**0.9))
         cdf = jnp.clip(self.cdf(log_v), limits.tiny**0.9, 1 - limits.epsneg)
         return jnp.log(jnp.log(cdf) / jnp.log(self.level))
 
@@ -133,14 +130,14 @@ def _moving(region: _Set, ball: Ball, surface: Array, distances: Array) -> Float
     )
 
 
-def _ratios(distances: Array) -> Float[Array, " n"]:
+def ratios(distances: Array) -> Float[Array, " n"]:
     """Return exp(s), with a finite derivative where the distance s is infinite."""
     is_far = distances == jnp.inf
     return jnp.where(is_far, jnp.inf, jnp.exp(jnp.where(is_far, 0.0, distances)))
 
 
-def _volume(ball: Ball, surface: Array, in_set: Array, log_box: Array) -> Array:
-    """Return the volume of the part of the set that lies within a box, given `_ratios`."""
+def volume_within(ball: Ball, surface: Array, in_set: Array, log_box: Array) -> Array:
+    """Return the volume of the part of the set that lies within a box, given `ratios`."""
     tiny = jnp.finfo(log_box.dtype).tiny
     in_box = jnp.exp(ball.to_box(surface, log_box))
     part = jnp.where(in_box < in_set, in_box, in_set).mean()
@@ -156,7 +153,7 @@ def _volume(ball: Ball, surface: Array, in_set: Array, log_box: Array) -> Array:
 def _own_volume(region: _Set, log_box: Array) -> Array:
     """Return the volume of the set within a box, from rays that are fitted to that part of it."""
     ball = _ball([region], log_box)
-    surface, fixed_box = ball.surface(_RAYS), lax.stop_gradient(log_box)
+    surface, fixed_box = ball.surface(RAYS), lax.stop_gradient(log_box)
     distances = _search(region, ball, surface, log_box)
     # Only a few rays end on any one face of the box, so they give a noisy derivative in it. Along
     # an axis whose face matters, the ball is therefore stretched with the box.
@@ -165,7 +162,7 @@ def _own_volume(region: _Set, log_box: Array) -> Array:
     on_faces = jnp.where(to_faces == ends[None], jax.nn.softmax(ends)[None], 0.0).sum(1)
     stretch = jnp.minimum(3 * on_faces / ball.heading[:, 0], 1.0) * (log_box - fixed_box)
     ball, surface = ball._replace(log_axes=ball.log_axes + stretch), surface + stretch[:, None]
-    return _volume(ball, surface, _ratios(_moving(region, ball, surface, distances)), log_box)
+    return volume_within(ball, surface, ratios(_moving(region, ball, surface, distances)), log_box)
 
 
 def _log_boxes(problem: _Problem) -> Float[Array, "rows d"]:
@@ -173,7 +170,12 @@ def _log_boxes(problem: _Problem) -> Float[Array, "rows d"]:
     limits = jnp.finfo(problem.level.dtype)
     lowest = jnp.full((1, problem.dim), -(limits.max**0.5), limits.dtype)
     corners = coordinates(lowest if problem.y is None else jnp.concatenate([lowest, problem.y]))
-    masses = stacked(problem.measure.each(lambda h, a: h.moments_above(a, 0)[0], corners))
+    return log_corner(stacked(problem.measure.each(lambda h, a: h.moments_above(a, 0)[0], corners)))
+
+
+def log_corner(masses: Array) -> Array:
+    """Return the logarithms of a box's sides, with the value that marks an empty side."""
+    limits = jnp.finfo(masses.dtype)
     has_mass = masses > limits.tiny**0.5
     return jnp.where(has_mass, jnp.log(jnp.where(has_mass, masses, 1.0)), 2 * math.log(limits.tiny))
 
@@ -203,12 +205,12 @@ def shared_score(problem: _Problem) -> Float[Array, " T"]:
     region, log_boxes = _Set.of(problem, problem.law), _log_boxes(problem)
     ball = _ball([region], log_boxes[0])
     surface = ball.surface(_SHARED_RAYS)
-    groups, work = surface.reshape(problem.dim, -1, _RAYS).swapaxes(0, 1), scratch(problem)
+    groups, work = surface.reshape(problem.dim, -1, RAYS).swapaxes(0, 1), scratch(problem)
     found = map_items(lambda group: _search(region, ball, group, log_boxes[0]), groups, work)
     distances = map_items(
         lambda a: _moving(region, ball, *a), (groups, found), work, recompute=True
     )
-    volume = partial(_volume, ball, surface, _ratios(distances.ravel()))
+    volume = partial(volume_within, ball, surface, ratios(distances.ravel()))
     return _from_volumes(problem, map_items(volume, log_boxes, surface.size, recompute=True))
 
 
@@ -217,7 +219,7 @@ def divergence(problem: _Problem) -> Array:
     problem = problem.centred()
     regions, log_box = [_Set.of(problem, law) for law in problem.laws], _log_boxes(problem)[0]
     ball = _ball(regions, log_box)
-    surface = ball.surface(_RAYS)
+    surface = ball.surface(RAYS)
     to_box = ball.to_box(surface, log_box)
 
     def end(region: _Set) -> Array:
