@@ -37,6 +37,7 @@ X, Y = RNG.normal(size=(150, 70)).clip(-2.9, 2.9), RNG.normal(0, 0.5, 70)
 STEP, RAMP, DIRAC = js.kernels.Heaviside(), js.kernels.Ramp(1), js.kernels.Dirac()
 LINE, PLANE = js.Normal(0.2, 1.1), js.MultivariateNormal([0.2, -0.1], COV)
 SPACE = js.MultivariateNormal(np.zeros(3), np.eye(3))
+NINE = js.MultivariateNormal(np.zeros(9), np.eye(9))
 INDEPENDENT = js.Joint(js.copulas.Independence(), [js.Normal(0, 1)] * 3)
 POINTS, CLOUD = js.Ensemble(X[:5, 0]), js.MultivariateEnsemble(X[:5, :2])
 JOINED = js.Joint(js.copulas.Clayton(2.0), [POINTS, js.Ensemble(X[:5, 1])])
@@ -49,7 +50,8 @@ def _y(forecast):
 
 
 def _g(forecast, kernel):
-    if forecast is SPACE and kernel is not DIRAC:  # the library's own g would be sampled, and slow
+    # The library's own g would be sampled, and slow.
+    if (forecast is SPACE or forecast is NINE) and kernel is not DIRAC:
         cdf, pdf = stats.norm.cdf, stats.norm.pdf
         return lambda z: (z * cdf(z) + pdf(z) if kernel is RAMP else cdf(z)).prod(1)
     return lambda z: js.convolve(forecast, z if forecast.event_shape else z[:, 0], kernel=kernel)
@@ -93,8 +95,8 @@ def _crps(forecast):
     return lambda: js.crps(forecast, Y[0]), formula, 1e-6
 
 
-def _level_set(forecast, kernel, level, band=None, rtol=3e-3, count=None):
-    y = _y(forecast)
+def _level_set(forecast, kernel, level, band=None, rtol=3e-3, count=None, shift=0):
+    y = _y(forecast) + shift
 
     def formula():
         g, (z, mass), at = _g(forecast, kernel), _nodes(forecast, has_jumps=True), np.atleast_1d(y)
@@ -247,6 +249,7 @@ CASES = {
         ),
         "shared rays": _level_set(INDEPENDENT, STEP, 0.05, rtol=0.01, count=16),
         "rays": _level_set(INDEPENDENT, STEP, 0.05, rtol=0.01),
+        "LPM rays": _level_set(NINE, RAMP, 1.0, rtol=0.02, shift=-3),
         "default nodes": _level_set(INDEPENDENT, STEP, 0.05, band=0.02, rtol=0.01),
         "mean over members": (
             lambda: js.divergence(LINE, POINTS, kernel=STEP, weight=BOX, level=0.3),
