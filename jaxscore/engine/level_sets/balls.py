@@ -180,4 +180,11 @@ def _refitted(excess: Excess, log_box: Array, ball: Ball) -> Ball:
 def fitted(excess: Excess, log_box: Float[Array, " d"]) -> Ball:
     """Return a ball that fits the part of the box in which `excess` is at most zero."""
     ball = _through_axes(excess, log_box)
-    return lax.fori_loop(0, _PILOT_ROUNDS, lambda _, ball: _refitted(excess, log_box, ball), ball)
+    # If the set reaches a face of the box, so must the ball, or no ray may end on that face.
+    least = jnp.where(ball.log_axes >= log_box - _TOLERANCE, log_box, -jnp.inf)
+
+    def refit(_: Array, ball: Ball) -> Ball:
+        ball = _refitted(excess, log_box, ball)
+        return ball._replace(log_axes=jnp.maximum(ball.log_axes, least))
+
+    return lax.fori_loop(0, _PILOT_ROUNDS, refit, ball)
