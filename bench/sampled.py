@@ -15,7 +15,7 @@ import numpy as np
 from scipy import special, stats
 
 import jaxscore as js
-from bench.timing import main
+from bench.timing import main, race
 from tests import ray_oracle
 from tests.one_factor import Scene
 
@@ -103,6 +103,19 @@ def cdf_set(family: str, dim: int, weight: str, count: int) -> None:
     jax.clear_caches()
 
 
+def cost_of_rays(family: str, dim: int) -> None:
+    """Print the time per observation, from a call with four. The whole set counts as a fifth."""
+    scene = ray_oracle.Scene(family, dim)
+    inputs = jax.tree.map(np.float32, scene.inputs(4))
+    (timing,) = race(partial(jax.jit(scene.score), inputs), seconds=0)
+    print(
+        f"CDF level set, {family}, {dim} variables: {timing.best / 5 * 1e3:,.0f} ms per "
+        f"observation; first call {timing.first:.1f} s",
+        flush=True,
+    )
+
+
+COSTS = [("clayton", 20), ("factor", 5), ("factor", 20), ("t", 20)]
 CDF_SETS = {
     "cdf-set": [
         ("clayton", 6, "normal", 16),
@@ -142,4 +155,4 @@ if __name__ == "__main__":
     sections: dict[str, list[Callable[[], None]]]
     sections = {key: [partial(study, *arguments)] for key, arguments in STUDIES.items()}
     sections |= {key: [partial(cdf_set, *row) for row in rows] for key, rows in CDF_SETS.items()}
-    main(sections)
+    main(sections | {"cdf-set-cost": [partial(cost_of_rays, *row) for row in COSTS]})
