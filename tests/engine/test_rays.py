@@ -42,6 +42,22 @@ def test_values_and_derivatives_in_every_input(family, dim, weight, count, dtype
 
 
 @pytest.mark.release
+def test_a_normal_with_many_observations_shares_its_rays(caplog):
+    """With rays of their own, these observations would take minutes."""
+    forecast, weight = js.MultivariateNormal(np.zeros(8), np.eye(8)), js.weights.Normal(0, 1)
+    y = np.random.default_rng(0).normal(-1, 1, size=(1000, 8))
+    with caplog.at_level("DEBUG", "jaxscore"):
+        got = js.cdf_level_set_score(forecast, y, level=0.05, weight=weight)
+    assert "shared rays" in caplog.text
+    # In these coordinates the set is {Π u ≥ 0.05}, and −log u is exponential under the weight.
+    u = stats.qmc.Sobol(8, rng=0).random_base2(20)
+    u = u[u.prod(1) >= 0.05]
+    above = np.array([(u >= special.ndtr(one)).all(1).sum() for one in y[:50]]) / 2**20
+    first = 0.05 * special.gammainc(8, -np.log(0.05))
+    assert (abs(got[:50] - (first - above)) < 0.02 * (first + above)).all()
+
+
+@pytest.mark.release
 def test_the_derivative_in_an_observation_that_leaves_a_thin_slab():
     value, gradient = largest_errors(Scene("independent", 20, "normal", 0.001, 2), 4, 4, np.float32)
     assert value < 0.01

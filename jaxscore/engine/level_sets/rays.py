@@ -42,6 +42,8 @@ RAYS = 2**12
 _SHARED_RAYS = 2**14
 _MOST_SHARED_VARIABLES = 6
 FEWEST_SHARING = 16  # observations
+# Sharing is less accurate in more variables, but a sampled CDF would take minutes without it.
+_MOST_SHARED_IF_SAMPLED, _FEWEST_SHARING_IF_SAMPLED = 12, 256
 
 _Problem = LevelSetProblem[Law, RampSmoother, Product]
 
@@ -54,8 +56,13 @@ def covers(problem: LevelSetProblem) -> bool:
 
 
 def can_share(problem: LevelSetProblem) -> bool:
-    is_worthwhile = problem.observations >= FEWEST_SHARING
-    return covers(problem) and is_worthwhile and problem.dim <= _MOST_SHARED_VARIABLES
+    if not covers(problem):
+        return False
+    if problem.dim <= _MOST_SHARED_VARIABLES:
+        return problem.observations >= FEWEST_SHARING
+    is_costly = any(map(_is_sampled, jax.tree.leaves(problem.law, is_leaf=_is_sampled)))
+    is_large = problem.observations >= _FEWEST_SHARING_IF_SAMPLED
+    return is_costly and is_large and problem.dim <= _MOST_SHARED_IF_SAMPLED
 
 
 def rough_from(problem: LevelSetProblem) -> int:
@@ -68,16 +75,17 @@ def scratch(problem: LevelSetProblem) -> int:
     return RAYS * max(work, problem.dim)
 
 
+def _is_sampled(part: object) -> bool:
+    return isinstance(part, EllipticalLaw | EllipticalDependence)
+
+
 def _with_own_points(law: Law) -> Law:
     """Return the law with any sampled CDF on few points, whose errors average out over the rays."""
 
-    def is_sampled(part: object) -> bool:
-        return isinstance(part, EllipticalLaw | EllipticalDependence)
-
     def changed(part: object) -> object:
-        return with_fields(part, points=OWN_CDF_POINTS) if is_sampled(part) else part
+        return with_fields(part, points=OWN_CDF_POINTS) if _is_sampled(part) else part
 
-    return jax.tree.map(changed, law, is_leaf=is_sampled)
+    return jax.tree.map(changed, law, is_leaf=_is_sampled)
 
 
 class _Set(NamedTuple):
