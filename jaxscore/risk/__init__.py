@@ -9,5 +9,15 @@ from jaxscore.risk._backtest import backtest
 from jaxscore.risk._covar import covar, measures
 from jaxscore.risk._garch import fit_garch, rolling_garch
 from jaxscore.risk._rolling_covar import rolling_covar
+from jaxscore.risk._shortfall import expected_shortfall, fissler_ziegel_score
 
-__all__ = ["backtest", "covar", "fit_garch", "measures", "rolling_covar", "rolling_garch"]
+__all__ = [
+    "backtest",
+    "covar",
+    "expected_shortfall",
+    "fissler_ziegel_score",
+    "fit_garch",
+    "measures",
+    "rolling_covar",
+    "rolling_garch",
+]

@@ -1,39 +1,45 @@
-"""`js.risk.covar` and `js.risk.measures`: the systemic risk that a bivariate forecast implies."""
+"""`js.risk.covar` and `js.risk.measures`: the systemic risk that a joint forecast implies."""
 
 from collections.abc import Callable
+from contextlib import suppress
 
+import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import lax
 from jax.typing import DTypeLike
 from jaxtyping import Array, Float
 
-from jaxscore import copulas
-from jaxscore.copulas._law import CopulaLaw, copula_law
 from jaxscore.core.arrays import Numbers, cast, float_types, known, masked, require
-from jaxscore.core.covariance import deviations
 from jaxscore.core.pytree import pytree
 from jaxscore.core.series import as_series
 from jaxscore.core.stacking import aligned
 from jaxscore.engine.inputs import as_level, case_shape, in_range
 from jaxscore.forecasts.base import Forecast
+from jaxscore.forecasts.discrete import DiscreteLaw
+from jaxscore.forecasts.generic import GenericLaw
 from jaxscore.forecasts.joint import Joint
 from jaxscore.forecasts.law import Law
-from jaxscore.forecasts.normal import MultivariateNormal, Normal
-from jaxscore.forecasts.student import MultivariateStudentT, StudentT
-from jaxscore.risk._distress import Distress
+from jaxscore.forecasts.marginal import marginal
+from jaxscore.forecasts.mixture_law import MixtureLaw
+from jaxscore.risk._distress import Distress, Regimes, in_distress
+from jaxscore.risk._links import least_chance
+from jaxscore.risk._sample_size import Sample, warn_if_noisy
 from jaxscore.runtime.batches import broadcast_batch, map_batch
 from jaxscore.runtime.precision import widened
 
 _Inputs = tuple[Forecast, Array, Array]
 _Arrays = tuple[Array, ...]
+_Case = tuple[Distress | Regimes, Array, _Arrays]  # the distribution, the VaRs and other results
 
 
 @pytree
 class Measures:
-    """The result of `measures`. Distress means that variable 1 is at or below `var`.
+    """The result of `measures`. In distress, variables 1 onwards are all at or below `var`.
 
     Attributes:
-        var: The value at risk, which is variable 1's `distress` quantile.
+        var: The value at risk, which is variable 1's `distress` quantile. With d > 2 variables, it
+            has a last axis of length d − 1, for variables 1 onwards.
         covar: The conditional value at risk, which is variable 0's `level` quantile in distress.
         delta_covar: `covar` minus the value that it would have with `distress=0.5`.
         coes: The conditional expected shortfall, which is variable 0's mean below `covar` in
@@ -51,20 +57,23 @@ class Measures:
 def covar(
     joint: Forecast, *, level: Numbers, distress: Numbers | None = None
 ) -> Float[Array, "..."]:
-    """Compute the conditional value at risk (CoVaR) of variable 0, given distress in variable 1.
+    """Compute the conditional value at risk (CoVaR) of variable 0, given distress in the others.
 
-    The CoVaR is the `level` quantile of variable 0, given that variable 1 is at or below its
-    `distress` quantile. If C is the copula and F₀ is the CDF of variable 0, then
+    The CoVaR is the `level` quantile of variable 0, given that every other variable is at or below
+    its value at risk (VaR), which is its own `distress` quantile. If F is the joint CDF, it is the
+    least x for which
 
-        CoVaR = F₀⁻¹(u), where C(u, distress) = level × distress.
+        F(x, VaR) ≥ level × F(∞, VaR).
 
-    It is differentiable in every input. See Section 6.2 of the paper.
+    See Section 6.2 of the paper. It is differentiable in every input of a continuous forecast, but
+    not in the members of a `MultivariateEnsemble`. Outside `jit`, an ensemble gets a warning if
+    fewer than 10 of its members in distress lie beyond the CoVaR. With no member in distress, the
+    CoVaR is undefined, and is NaN.
 
     Args:
-        joint: A bivariate `Joint`, `MultivariateNormal` or `MultivariateStudentT`, or a batch of
-            them.
+        joint: A batch of forecasts of two or more variables, of any family.
         level: The probability of falling below the CoVaR in distress. It broadcasts with the batch.
-        distress: The probability of distress, which also broadcasts. The default is `level`.
+        distress: The level of each VaR, which also broadcasts. The default is `level`.
 
     Returns:
         The CoVaR in the units of variable 0, with the broadcast shape of the batch, `level` and
@@ -74,33 +83,36 @@ def covar(
     >>> print(f"{js.risk.covar(joint, level=0.1):.4f}")
     -2.0194
     """
-    return widened(_covar, _checked(joint, level, distress), (), float_types(joint)[0])
+    value, sample = widened(_covar, _checked(joint, level, distress), (), float_types(joint)[0])
+    warn_if_noisy(sample)
+    return value
 
 
 def measures(joint: Forecast, *, level: Numbers, distress: Numbers | None = None) -> Measures:
-    """Compute five measures of systemic risk from a bivariate forecast of (X₀, X₁).
+    """Compute five measures of systemic risk from a joint forecast of (X₀, X₁, ...).
 
-    The value at risk (VaR) is the `distress` quantile of X₁. The other four measures describe X₀
-    given X₁ ≤ VaR:
+    The value at risk (VaR) is the `distress` quantile of X₁, and of each later variable. Distress
+    means that all of them are at or below their VaRs. The other measures describe X₀ in distress:
 
     - The conditional value at risk (CoVaR) is its `level` quantile.
     - ΔCoVaR is the CoVaR minus the CoVaR at `distress=0.5`.
     - The conditional expected shortfall (CoES) is the mean of the CoVaRs at all levels below
       `level`. A point mass at the CoVaR therefore counts in part.
-    - The marginal expected shortfall (MES) is E[X₀ | X₁ ≤ VaR].
+    - The marginal expected shortfall (MES) is its mean.
 
     This is Girardi and Ergün's (2013) definition of distress. Adrian and Brunnermeier's ΔCoVaR
-    conditions on X₁ = VaR instead. Every measure is differentiable.
+    conditions on X₁ = VaR instead. Derivatives and ensembles are treated as in `covar`.
 
     Args:
-        joint: A bivariate `Joint`, `MultivariateNormal` or `MultivariateStudentT`, or a batch of
-            them. Variable 0 must have a finite mean.
+        joint: A batch of forecasts of two or more variables, of any family. Variable 0 must
+            have a finite mean.
         level: The probability of falling below the CoVaR in distress. It broadcasts with the batch.
-        distress: The probability of distress, which also broadcasts. The default is `level`.
+        distress: The level of each VaR, which also broadcasts. The default is `level`.
 
     Returns:
         A `Measures` with the fields `var`, `covar`, `delta_covar`, `coes` and `mes`. Each has the
-        broadcast shape of the batch, `level` and `distress`.
+        broadcast shape of the batch, `level` and `distress`. With d > 2 variables, `var` also has
+        a last axis of length d − 1.
 
     >>> joint = js.MultivariateNormal([0, 0], [[1, 0.5], [0.5, 1]])
     >>> result = js.risk.measures(joint, level=0.1)
@@ -113,22 +125,26 @@ def measures(joint: Forecast, *, level: Numbers, distress: Numbers | None = None
         "The tails of variable 0 are too heavy for CoES and MES to be finite: they need df > 1. "
         "js.risk.covar has no such limit",
     )
-    return widened(_measures, inputs, (), float_types(joint)[0])
+    result, sample = widened(_measures, inputs, (), float_types(joint)[0])
+    warn_if_noisy(sample)
+    return result
 
 
 def _has_mean(joint: Forecast) -> Array | np.ndarray | bool:
-    return (joint.margins[0] if isinstance(joint, Joint) else joint)._inverse_tail_index(False) < 1
+    with suppress(TypeError):  # A user's family has no formula for its margins.
+        joint = joint.margins[0] if isinstance(joint, Joint) else marginal(joint, 0)
+    return joint._inverse_tail_index(False) < 1
 
 
 def checked_joint(joint: object) -> Forecast:
     """Return the forecast with its batch axes aligned, or raise an error if it has no CoVaR."""
-    if not isinstance(joint, Joint | MultivariateNormal | MultivariateStudentT):
+    if not isinstance(joint, Forecast) or not joint.event_shape:
         raise TypeError(
-            "joint must be a js.Joint, js.MultivariateNormal or js.MultivariateStudentT, not "
-            f"{type(joint).__name__}."
+            "joint must be a forecast of two or more variables, such as a js.Joint or a "
+            f"js.MultivariateEnsemble, not {type(joint).__name__}."
         )
-    if joint.event_shape != (2,):
-        raise ValueError(f"CoVaR needs two variables, but joint has {joint.event_shape[0]}.")
+    if joint.event_shape == (1,):
+        raise ValueError("CoVaR needs two variables or more, but joint has 1.")
     return aligned(joint)
 
 
@@ -149,71 +165,93 @@ def _checked(joint: Forecast, level: Numbers, distress: Numbers | None) -> _Inpu
     return joint, as_series(level, "level"), as_series(levels["distress"], "distress")
 
 
-def _covar(joint: Forecast, level: Array, distress: Array, dtype: DTypeLike) -> Array:
-    return covar_and_var(*cast((joint, level, distress), dtype))[0]
+def _covar(
+    joint: Forecast, level: Array, distress: Array, dtype: DTypeLike
+) -> tuple[Array, Sample]:
+    _, (value,), sample = _over_cases(_quantile, *cast((joint, level, distress), dtype), 16)
+    return value, sample
 
 
-def _measures(joint: Forecast, level: Array, distress: Array, dtype: DTypeLike) -> Measures:
-    return all_measures(*cast((joint, level, distress), dtype))
+def _measures(
+    joint: Forecast, level: Array, distress: Array, dtype: DTypeLike
+) -> tuple[Measures, Sample]:
+    def one(law: Law, level: Array, distress: Array) -> _Case:
+        both, var = jax.vmap(in_distress, (None, 0))(law, jnp.append(distress, 0.5))
+        value, at_median = jax.vmap(lambda given: given.quantile(level))(both)
+        given = jax.tree.map(lambda leaf: leaf[0], both)
+        below, above = given.partial_moments(value)
+        means = value - below / level, value - below + above
+        delta = masked(value - at_median, both.chance[1] >= least_chance(value))
+        return given, var[0], (value, delta, *means)
+
+    var, values, sample = _over_cases(one, *cast((joint, level, distress), dtype), 256)
+    means = (masked(mean, jnp.asarray(_has_mean(joint))) for mean in values[2:])
+    return Measures(var, *values[:2], *means), sample
 
 
-def _as_joint(forecast: Forecast) -> Joint:
-    """Return the forecast as a copula and two margins."""
-    if isinstance(forecast, Joint):
-        return forecast
-    assert isinstance(forecast, MultivariateNormal | MultivariateStudentT)
-    matrix = forecast.cov if isinstance(forecast, MultivariateNormal) else forecast.scale_matrix
-    scale = deviations(matrix)
-    correlation = matrix / (scale[..., :, None] * scale[..., None, :])
-    pairs = [(forecast.loc[..., j], scale[..., j]) for j in (0, 1)]
-    if isinstance(forecast, MultivariateNormal):
-        return Joint(copulas.Gaussian.from_correlation(correlation), [Normal(*p) for p in pairs])
-    copula = copulas.StudentT.from_correlation(correlation, forecast.df)
-    return Joint(copula, [StudentT(forecast.df, *pair) for pair in pairs])
+def _quantile(law: Law, level: Array, distress: Array) -> _Case:
+    given, var = in_distress(law, distress)
+    return given, var, (given.quantile(level),)
 
 
 def covar_and_var(forecast: Forecast, level: Array, distress: Array) -> tuple[Array, Array]:
     """Return the CoVaR and the VaR of a checked forecast, in the precision of the inputs."""
-
-    def one(copula: CopulaLaw, first: Law, second: Law, level: Array, distress: Array) -> _Arrays:
-        given, var = Distress.of(copula, first, second, distress)
-        return var, given.quantile(level)
-
-    var, value = _over_cases(one, forecast, level, distress, 16)
+    var, (value,), _ = _over_cases(_quantile, forecast, level, distress, 16)
     return value, var
 
 
 def all_measures(forecast: Forecast, level: Array, distress: Array) -> Measures:
     """Return the `Measures` of a checked forecast, in the precision of the inputs."""
+    return _measures(forecast, level, distress, float_types(forecast, level, distress)[1])[0]
 
-    def one(copula: CopulaLaw, first: Law, second: Law, level: Array, distress: Array) -> _Arrays:
-        given, var = Distress.of(copula, first, second, distress)
-        at_median = Distress.of(copula, first, second, jnp.full_like(distress, 0.5))[0]
-        value = given.quantile(level)
-        below, above = given.partial_moments(value)
-        delta = value - at_median.quantile(level)
-        return var, value, delta, value - below / level, value - below + above
 
-    *quantiles, coes, mes = _over_cases(one, forecast, level, distress, 256)
-    return Measures(*quantiles, *(masked(a, jnp.asarray(_has_mean(forecast))) for a in (coes, mes)))
+@jax.jit
+def limits_and_chance(
+    forecast: Forecast, level: Array, distress: Array
+) -> tuple[Array, Array, Array, Sample]:
+    """Return the CoVaR, the VaR, the probability of distress, and the sample that they rest on."""
+
+    def one(law: Law, level: Array, distress: Array) -> _Case:
+        given, var, values = _quantile(law, level, distress)
+        return given, var, (*values, given.chance)
+
+    var, (value, chance), sample = _over_cases(one, forecast, level, distress, 16)
+    return value, var, chance, sample
 
 
 def _over_cases(
-    fn: Callable[..., _Arrays], forecast: Forecast, level: Array, distress: Array, work: int
-) -> list[Array]:
-    """Apply `fn` to each case's copula, two margins and two levels. Invalid cases give NaN.
+    fn: Callable[[Law, Array, Array], _Case],
+    forecast: Forecast,
+    level: Array,
+    distress: Array,
+    nodes: int,
+) -> tuple[Array, list[Array], Sample]:
+    """Apply `fn` to each case's law and two levels. Invalid cases give NaN.
 
-    The first result of `fn` must be the VaR, which is masked only by variable 1 and `distress`.
+    `fn` evaluates the conditional CDF at about `nodes` points at once.
     """
-    joint = _as_joint(forecast)
-    batch = jnp.broadcast_shapes(joint.batch_shape, level.shape, distress.shape)
-    parts = [broadcast_batch(copula_law(joint.copula), joint.copula.batch_shape, batch)]
-    parts += [broadcast_batch(m._law(), m.batch_shape, batch) for m in joint.margins]
-    laws, valid = zip(*parts, strict=True)
+    batch = jnp.broadcast_shapes(forecast.batch_shape, level.shape, distress.shape)
+    law, valid = forecast._law()
+    parts = law.groups if isinstance(law, MixtureLaw) else (law,)
+    if any(isinstance(part, GenericLaw) for part in parts):
+        law = law.for_smoothing(0)  # A user's family without a CDF becomes an ensemble.
+    law, valid = broadcast_batch((law, valid), forecast.batch_shape, batch)
     levels = [jnp.broadcast_to(value, batch) for value in (level, distress)]
     valid_levels = [in_range(value, probability=True) for value in levels]
     levels = [jnp.where(good, value, 0.5) for good, value in zip(valid_levels, levels, strict=True)]
-    work = max(work, laws[1].size, laws[2].size)
-    var, *others = map_batch(lambda case: fn(*case), (*laws, *levels), batch, work)
-    var = masked(var, valid[2], valid_levels[1])
-    return [var, *(masked(a, *valid, *valid_levels) for a in others)]
+
+    def one(case: tuple[Law, Array, Array]) -> tuple[Array, _Arrays, Array, Array]:
+        given, var, values = fn(*case)
+        return var, values, *lax.stop_gradient((given.chance, given.noise))
+
+    several, members = law.dim > 2, isinstance(law, DiscreteLaw)
+    work = nodes * law.work(0) if several and not members else max(nodes, law.size)
+    var, values, chance, noise = map_batch(one, (law, *levels), batch, work, recompute=several)
+    if several:
+        var = masked(var, (valid & valid_levels[1])[..., None])
+    else:  # The VaR of a Joint needs only its own margin to be valid.
+        own = forecast.margins[1]._law()[1] if isinstance(forecast, Joint) else valid
+        var = masked(var[..., 0], own, valid_levels[1])
+    valid &= valid_levels[0] & valid_levels[1]
+    sample = Sample.of(chance, noise, levels[0], valid)
+    return var, [masked(value, valid, ~sample.empty) for value in values], sample

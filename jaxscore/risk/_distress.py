@@ -1,87 +1,194 @@
-"""The distribution of one variable, given that another variable is in distress."""
+"""The distribution of variable 0, given that all the other variables are in distress."""
 
+import math
+from collections.abc import Callable
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array
+from jaxtyping import Array, Float
 
 from jaxscore.copulas._dependence import LogTails
+from jaxscore.copulas._gaussian import NormalDependence
 from jaxscore.copulas._law import CopulaLaw
-from jaxscore.core.arrays import open_interval
+from jaxscore.copulas._student import StudentDependence
+from jaxscore.core.arrays import epsilon, open_interval, safe_divide
+from jaxscore.core.derivatives import forbid_derivative, forbid_derivative_of
+from jaxscore.core.pytree import unchecked, with_fields
 from jaxscore.engine.quadrature.areas import area_below, scores_up_to
 from jaxscore.forecasts.discrete import DiscreteLaw
-from jaxscore.forecasts.law import Law
+from jaxscore.forecasts.elliptical import EllipticalLaw
+from jaxscore.forecasts.generic import GenericLaw
+from jaxscore.forecasts.joint import JointLaw
+from jaxscore.forecasts.law import STEPS_OF_COUNTS, Law
+from jaxscore.forecasts.mixture_law import MixtureLaw
+from jaxscore.risk._links import Link, Sampled, Unlinked, link_of
+from jaxscore.risk._margins import first_margin, given_the_rest, map_institutions
 from jaxscore.special import normal
-from jaxscore.special.roots import find_root, implicit_root
+from jaxscore.special.roots import find_root, implicit_root, least_reaching
 
 _PANELS = 7  # of equal width in the margin's normal score
 # Further panel edges lie where the CDF reaches these fractions of its value at the upper limit.
 _FRACTIONS = (1e-9, 1e-6, 1e-3, 0.03, 0.2, 0.5, 0.85)
+_STEP_OF_MEMBERS = (
+    "The set of an ensemble's members that are in distress is a step function of the members, so "
+    "the risk measures have no useful derivative in them. Use a smooth forecast, such as a "
+    "js.Joint, or wrap the members in jax.lax.stop_gradient."
+)
 
 
 class Distress(NamedTuple):
     """The conditional distribution for one case.
 
-    Its CDF is G(x) = C(F(x), chance) / chance, where C is the copula, F is the CDF of `margin`, and
-    `chance` is the probability of distress.
+    Its CDF is G(x) = L(F(x)), where F is the CDF of `margin` and L is that of `link`.
     """
 
-    copula: CopulaLaw
+    link: Link
     margin: Law
-    chance: Array
+    # The sums of the squared shares of an ensemble's members, and of sampled points. Each is one
+    # over an effective sample size, or zero if the distribution has no such part.
+    noise: Float[Array, " 2"]
 
-    @classmethod
-    def of(
-        cls, copula: CopulaLaw, margin: Law, other: Law, distress: Array
-    ) -> tuple["Distress", Array]:
-        """Return the conditional distribution, and the other variable's `distress` quantile."""
-        var, chance = other.quantile(distress[None]), distress[None]
-        if other.has_atoms:  # an atom at the quantile makes the probability exceed `distress`
-            chance = other.lower_moment((lax.stop_gradient(var),), 0)
-        return cls(copula, margin, chance[0]), var[0]
+    @property
+    def chance(self) -> Array:
+        """The probability of distress."""
+        return self.link.chance
 
-    def _cdf(self, u: LogTails) -> Array:
-        """Return G at the point where the margin's CDF is u."""
-        v = LogTails(*(jnp.broadcast_to(a, u.lower.shape) for a in LogTails.of(self.chance)))
-        return self.copula.tail_cdf((u, v)) / self.chance
-
-    def _excess(self, u: Array, p: Array) -> Array:
-        return self._cdf(LogTails.of(u)) / p - 1
+    def cdf(self, z: Array) -> Array:
+        return self.link.cdf(LogTails(*self.margin.log_tails(z)))
 
     def quantile(self, level: Array) -> Array:
         """Return the `level` quantile, which is the CoVaR, with implicit derivatives."""
-        fixed, p = lax.stop_gradient((self, level[None]))
-        frechet_bounds = p * fixed.chance, 1 - fixed.chance * (1 - p)
-        u = find_root(lambda u: fixed._excess(u, p), *frechet_bounds)
-        u = open_interval(implicit_root(lambda u: self._excess(u, level[None]), u))
-        return self.margin.quantile(u)[0]
+        return self.margin.quantile(self.link.quantile(level[None]))[0]
 
     def partial_moments(self, x: Array) -> tuple[Array, Array]:
         """Return the lower and upper partial moments, E (x − X)₊ and E (X − x)₊."""
         margin = self.margin.for_smoothing(0)
         if isinstance(margin, DiscreteLaw):
             points, reached = margin.steps()
-            cdf, lower = self._cdf(LogTails.of(reached[:-1])), points < x
+            cdf, lower = self.link.cdf(LogTails.of(reached[:-1])), points < x
             below, above = (jnp.diff(jnp.where(side, points, x)) for side in (lower, ~lower))
-            return (cdf * below).sum(), ((1 - cdf) * above).sum()
-        mirrored = Distress(self.copula.reflected(True, False), margin.mirrored(), self.chance)
+            # In a mixture, x may lie beyond all of one component's members.
+            beyond = jnp.where(lower[-1], x - points[-1], 0.0)
+            before = jnp.where(lower[0], 0.0, points[0] - x)
+            return (cdf * below).sum() + beyond, ((1 - cdf) * above).sum() + before
+        mirrored = self._replace(link=self.link.mirrored(), margin=margin.mirrored())
         return self._replace(margin=margin)._area_below(x), mirrored._area_below(-x)
 
     def _area_below(self, x: Array) -> Array:
         """Return the integral of G up to x, by quadrature on panels that follow the rise of G."""
         fixed, end = lax.stop_gradient((self, x))
         even = scores_up_to(fixed.margin, end, _PANELS)
-        wanted = fixed._cdf_at(end[None]) * np.array(_FRACTIONS, x.dtype)
+        wanted = fixed.cdf(end[None]) * np.array(_FRACTIONS, x.dtype)
 
         def excess(score: Array) -> Array:
-            ratio = fixed._cdf(LogTails(*normal.log_tails(score))) / wanted
+            ratio = fixed.link.cdf(LogTails(*normal.log_tails(score))) / wanted
             return jnp.log(jnp.where(ratio > 1e-30, ratio, 1e-30))
 
         ends = jnp.full_like(wanted, even[0]), jnp.full_like(wanted, even[-1])
         rising = find_root(excess, *ends, xtol=1e-6, ftol=0.1)
-        return area_below(self.margin, x, self._cdf_at, jnp.concatenate([even[:-1], rising]))
+        return area_below(self.margin, x, self.cdf, jnp.concatenate([even[:-1], rising]))
 
-    def _cdf_at(self, z: Array) -> Array:
-        return self._cdf(LogTails(*self.margin.log_tails(z)))
+
+class Regimes(NamedTuple):
+    """The conditional distribution of a mixture, which mixes those of its components."""
+
+    chance: Array
+    shares: Float[Array, " K"]  # each component's probability, given distress
+    groups: list[Distress]  # each stacked along a first axis
+
+    def _each(self, fn: Callable[[Distress], Array]) -> Array:
+        return jnp.concatenate([jax.vmap(fn)(group) for group in self.groups])
+
+    def _average(self, fn: Callable[[Distress], Array]) -> Array:
+        return jnp.tensordot(self.shares, self._each(fn), 1, precision="highest")
+
+    @property
+    def noise(self) -> Array:
+        return (self.shares[:, None] ** 2 * self._each(lambda one: one.noise)).sum(0)
+
+    def cdf(self, z: Array) -> Array:
+        return self._average(lambda one: one.cdf(z))
+
+    def quantile(self, level: Array) -> Array:
+        fixed, p = lax.stop_gradient((self, level[None]))
+        bounds = open_interval(jnp.concatenate(Unlinked(fixed.chance).bracket(p)))
+        ends = fixed._each(lambda one: one.margin.quantile(bounds))
+        wanted = jnp.stack([group.margin.threshold(p) for group in self.groups]).min()
+        low, high = ends[:, :1].min(0), ends[:, 1:].max(0)
+        root = least_reaching(lambda z: fixed.cdf(z) >= wanted, low, high)
+        if any(group.margin.has_integers for group in self.groups):
+            return forbid_derivative_of(root, (self, level), STEPS_OF_COUNTS)[0]
+        breaks = jax.vmap(lambda law: law.landmarks(0).breaks)
+        jumps = [breaks(group.margin).ravel() for group in self.groups if group.margin.has_atoms]
+        places = jnp.concatenate(jumps) if jumps else None
+        return implicit_root(lambda z: self.cdf(z) - level, root, places)[0]
+
+    def partial_moments(self, x: Array) -> tuple[Array, Array]:
+        below, above = self._average(lambda one: jnp.stack(one.partial_moments(x)))
+        return below, above
+
+
+def in_distress(law: Law, distress: Array) -> tuple[Distress | Regimes, Array]:
+    """Return the conditional distribution, and the `distress` quantile of each other variable."""
+    if isinstance(law, DiscreteLaw):
+        law = law.with_fixed_breaks(lambda points: forbid_derivative(points, _STEP_OF_MEMBERS))
+    elif isinstance(law, MixtureLaw) and law.atoms is not None:
+        points = forbid_derivative(law.atoms.points, _STEP_OF_MEMBERS)
+        law = with_fields(law, atoms=with_fields(law.atoms, points=points))
+
+    def quantile(margin: Law, p: Array) -> tuple[Array, LogTails]:
+        var = margin.quantile(p[None])[0]
+        exceeds = margin.has_atoms or margin.may_have_masses  # a mass at the VaR adds to p
+        return var, _reached(margin, var) if exceeds else LogTails.of(p)
+
+    var, v = map_institutions(quantile, law, jnp.full(law.dim - 1, distress))
+    if not isinstance(law, MixtureLaw):
+        return _conditional(law, var, v), var
+
+    def of_component(one: Law) -> Distress:
+        return _conditional(one, var, map_institutions(_reached, one, var))
+
+    members = [] if law.atoms is None else [jax.tree.map(lambda leaf: leaf[None], law.atoms)]
+    groups = [jax.vmap(of_component)(group) for group in (*law.groups, *members)]
+    chances = law.all_probs() * jnp.concatenate([group.chance for group in groups])
+    return Regimes(chances.sum(), safe_divide(chances, chances.sum()), groups), var
+
+
+def _reached(margin: Law, var: Array) -> LogTails:
+    """Return the margin's CDF at `var`, kept just far enough from 0 and 1 to divide by."""
+    eps = epsilon(var)
+    if not isinstance(margin, DiscreteLaw):
+        # The derivative of a CDF at a point mass must be taken from the right.
+        var += lax.stop_gradient(2 * eps * (jnp.abs(var) + eps))
+    lower, upper = (logs[0] for logs in margin.log_tails(var[None]))
+    floor = 2 * math.log(eps)
+    return LogTails(
+        jnp.where(upper < floor, -(eps**2), jnp.maximum(lower, floor)),
+        jnp.where(lower < floor, -(eps**2), jnp.maximum(upper, floor)),
+    )
+
+
+def _conditional(law: Law, var: Array, v: LogTails) -> Distress:
+    """Return the conditional distribution of a law that is no mixture. `v` is its CDFs at `var`."""
+    noise = jnp.zeros(2, var.dtype)
+    if isinstance(law, DiscreteLaw):
+        weights = jnp.where((law.points[:, 1:] <= var[None]).all(1), law.weights, 0.0)
+        chance = safe_divide(weights.sum(), law.weights.sum())
+        members = DiscreteLaw(law.points[:, :1], jnp.where(chance > 0, weights, law.weights))
+        return Distress(Unlinked(chance), members, noise.at[0].set((members.probs**2).sum()))
+    if isinstance(law, GenericLaw):
+        margin, chance = given_the_rest(law, 0, jnp.concatenate([var[:1], var]))
+        return Distress(Unlinked(chance), margin, noise)
+    if isinstance(law, EllipticalLaw):
+        family = NormalDependence if law.freedom is None else StudentDependence
+        fields = {"correlation": law.correlation, "df": law.freedom, "points": law.points}
+        copula = CopulaLaw(unchecked(family, **fields))
+    else:
+        assert isinstance(law, JointLaw)
+        copula = law.copula
+    if isinstance(link := link_of(copula, v), Sampled):
+        noise = noise.at[1].set((link.weights**2).sum())
+    return Distress(link, first_margin(law), noise)

@@ -16,9 +16,11 @@ _CRITICAL = 5.1384  # the point at which the χ² tails with 1 and 2 df average 
 
 
 def coverage(hits: np.ndarray, target: float) -> tuple[float, float]:
-    """Return the share of hits, and the exact two-sided binomial p-value against `target`."""
+    """Return the share of hits, and the exact two-sided binomial p-value against any `target`."""
     if not hits.size:
         return math.nan, math.nan
+    if math.isnan(target):
+        return hits.mean(), math.nan
     return hits.mean(), scipy.stats.binomtest(int(hits.sum()), hits.size, target).pvalue
 
 

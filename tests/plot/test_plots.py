@@ -114,6 +114,20 @@ def test_a_breach_is_marked_on_its_day():
     assert not both.get_legend().get_window_extent().overlaps(both.get_window_extent())
 
 
+def test_the_covar_of_an_ensemble_and_of_plain_series_for_several_institutions():
+    members = np.arange(200.0)[None, :, None] * np.ones((4, 1, 3))  # The VaR is 99, the CoVaR 49.
+    market, stocks = [40, 60, 10, 70], [[99, 0], [0, 0], [0, 100], [5, 5]]
+    series = {"var": np.full((4, 2), 99), "covar": np.full(4, 65)}
+    models = {"members": js.MultivariateEnsemble(members), "desk": series}
+    ax = plot.covar(models, market, stocks, level=0.5)
+    np.testing.assert_array_equal(ax.lines[1].get_ydata(), 49)
+    assert _legend(ax)[3::2] == [
+        "Breach: 33.33% of distress; target 50.00%",
+        "Breach: 66.67% of distress; target 50.00%",
+    ]
+    assert _legend(plot.covar(series, market, stocks, level=0.5))[2] == "50% CoVaR"
+
+
 def test_the_wrong_axes():
     with pytest.raises(TypeError, match='projection="3d"'):
         plot.surface(running_example(), levels=0.1, kernel=DENSITY, ax=pyplot.subplots()[1])

@@ -1,8 +1,11 @@
 """The backtest of any forecasts, and the size of its tests."""
 
+import re
 from itertools import combinations
 
+import jax
 import numpy as np
+import pandas as pd
 import pytest
 from scipy import stats
 
@@ -100,3 +103,116 @@ def test_the_true_model_wins_whichever_is_the_reference():
 def test_bad_input_is_named(results, options, message):
     with pytest.raises((ValueError, TypeError), match=message):
         js.risk.backtest(results, *Y.T, **options)
+
+
+VAR = stats.norm.ppf(0.1)
+
+
+def _series(var=VAR, covar=-2.1, days=DAYS):
+    return {"var": np.full((days, *np.shape(var)), var), "covar": np.full(days, covar)}
+
+
+def test_plain_series_as_a_dict_or_a_frame():
+    index = pd.date_range("2001-01-01", periods=DAYS)
+    market, stock = (pd.Series(column, index) for column in Y.T)
+    loose = pd.DataFrame(_series(covar=-1.3), index).assign(note="text")
+    loose.iloc[:7, 1] = np.nan
+    table = js.risk.backtest({"desk": _series(), "loose": loose}, market, stock, level=0.1)
+    frame, (x, z) = table.to_pandas(), Y[7:].T
+    breaches = int(((z < VAR) & (x < -1.3)).sum())
+    assert list(frame.loc["loose", ["days", "breaches"]]) == [DAYS - 7, breaches]
+    assert frame.coverage_pvalue["loose"] == pytest.approx(
+        stats.binomtest(breaches, DAYS - 7, 0.01).pvalue
+    )
+    scores = [(z < VAR) * (0.1 - (x < c)) * (x - c) for c in (-1.3, -2.1)]
+    assert frame.covar_pvalue["loose"] == pytest.approx(
+        stats.ttest_rel(*scores, alternative="less").pvalue
+    )
+    assert frame.filter(like="level_set").isna().all(axis=None)
+    assert "Left out: 7 day(s)" in str(table)
+    assert js.risk.backtest(loose, market, stock, level=0.1).to_pandas().breaches.item() == breaches
+    with pytest.raises(ValueError, match="indexes"):
+        js.risk.backtest({"late": loose.shift(1, "D")}, market, stock, level=0.1)
+    with pytest.warns(UserWarning, match="negative for a loss"):
+        js.risk.backtest({"losses": _series(-VAR, 2.1)}, market, stock, level=0.1)
+
+
+def test_a_test_with_too_few_events_says_so():
+    """No CoVaR is breached, so the higher one wins on every day of distress by the same amount."""
+    models = {"low": _series(covar=-9, days=400), "high": _series(covar=-8, days=400)}
+    with pytest.warns(UserWarning, match="too few joint events"):
+        table = js.risk.backtest(models, *Y[:400].T, level=0.1)
+    assert table.to_pandas().covar_pvalue["high"] < 1e-4
+    assert "<0.0001" not in str(table)
+    assert "better CoVaR" not in str(table)
+    assert re.search(r"high .* 1\.0000 .* too few +too few events", str(table))
+
+
+def _three(days=DAYS):
+    rng = np.random.default_rng(5)
+    return rng.normal(size=(days, 3)) + rng.normal(size=(days, 1))
+
+
+def test_plain_series_for_several_institutions():
+    y, var = _three(), np.sqrt(2) * stats.norm.ppf([0.2, 0.2])
+    models = {"fair": _series(var, -2.3), "skewed": _series(var * [1, 1.5], -2.3)}
+    table = js.risk.backtest(models, y[:, 0], y[:, 1:], level=0.25, distress=0.2)
+    frame, distress = table.to_pandas(), (y[:, 1:] <= var).all(1)
+    breaches = int((y[distress, 0] < -2.3).sum())
+    assert list(frame.loc["fair", ["distress_days", "breaches"]]) == [distress.sum(), breaches]
+    assert frame.coverage_pvalue["fair"] == stats.binomtest(breaches, distress.sum(), 0.25).pvalue
+    assert frame.each_var_pvalue["skewed"] < 1e-4 < 0.05 < frame.each_var_pvalue["fair"]
+    assert frame.var_coverage_pvalue.isna().all()
+    assert "worse VaR" in str(table)
+    never = js.risk.backtest(_series([-99, -99]), y[:, 0], y[:, 1:], level=0.25)
+    assert "no day of distress" in str(never)
+
+
+@pytest.mark.release
+def test_forecasts_of_several_institutions_are_held_to_their_own_probability_of_distress():
+    truth = js.Joint(js.copulas.Clayton(np.full(DAYS, 2.0)), [js.Normal(0.0, 1.0)] * 3)
+    y = np.asarray(truth.sample(jax.random.key(1)))
+    models = {
+        "true": truth,
+        "weak": js.Joint(js.copulas.Clayton(np.full(DAYS, 0.3)), truth.margins),
+    }
+    table = js.risk.backtest(models, y[:, 0], y[:, 1:], level=0.2)
+    frame = table.to_pandas()
+    np.testing.assert_allclose(frame.coverage_target["true"], 0.2 * (2 / 0.2**2 - 1) ** -0.5)
+    assert (frame.filter(like="coverage_pvalue").loc["true"] > 0.05).all()
+    assert (frame.filter(like="coverage_pvalue").loc["weak"] < 1e-4).all()
+    assert "worse CoVaR" in str(table)
+    few, h = jax.tree.map(lambda a: a[:5] if a.ndim else a, truth), js.weights.Uniform(-4, 4)
+    frame = js.risk.backtest({"true": few}, y[:5, 0], y[:5, 1:], level=0.2, weight=h).to_pandas()
+    scores = js.cdf_level_set_score(few, y[:5], level=0.04, weight=h)
+    np.testing.assert_allclose(frame.level_set_score, scores.mean())
+
+
+@pytest.mark.release
+def test_an_ensemble_and_a_mixture_beside_their_own_plain_series():
+    days, covariance = 600, np.array([[1, 0.6], [0.6, 1]])
+    members = np.random.default_rng(0).multivariate_normal([0, 0], covariance, (days, 400))
+    normals = js.MultivariateNormal(np.zeros((days, 2, 2)), [covariance, 3 * covariance])
+    models = {"members": js.MultivariateEnsemble(members), "mix": js.Mixture([9, 1], normals)}
+    for name, forecast in list(models.items()):
+        models[f"{name} series"] = vars(js.risk.measures(forecast, level=0.2))
+    frame = js.risk.backtest(models, *Y[:days].T, level=0.2).to_pandas()
+    assert frame.level_set_score.notna().tolist() == [True, True, False, False]
+    shared = frame[["distress_days", "breaches", "quantile_score", "covar_difference"]].to_numpy()
+    np.testing.assert_allclose(shared[:2], shared[2:], atol=1e-12)
+
+
+@pytest.mark.parametrize(
+    ("results", "stock", "message"),
+    [
+        ({"a": {"VaR": Y[:, 0], "covar": Y[:, 0]}}, Y[:, 1], r"but has \['VaR', 'covar'\]"),
+        ({"a": _series() | {"covar": -2.0}}, Y[:, 1], r"must have shape \(T,\)"),
+        ({"a": _series([-1, -1])}, Y[:, 1], "one column per institution"),
+        ({"a": _model()}, Y, "one column per institution"),
+        ({"a": _series(np.nan)}, Y[:, 1], "no day to test"),
+        ({"a": Y[:, 0]}, Y[:, 1], "is a ndarray"),
+    ],
+)
+def test_bad_series_are_named(results, stock, message):
+    with pytest.raises((ValueError, TypeError), match=message):
+        js.risk.backtest(results, Y[:, 0], stock, level=0.1)

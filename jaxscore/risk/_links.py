@@ -1,0 +1,150 @@
+"""How distress changes the distribution of U, the value of variable 0's own CDF."""
+
+from abc import ABC, abstractmethod
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array
+
+from jaxscore.copulas._dependence import LogTails
+from jaxscore.copulas._elliptical import EllipticalDependence
+from jaxscore.copulas._law import CopulaLaw
+from jaxscore.core.arrays import open_interval
+from jaxscore.core.points import as_point
+from jaxscore.core.pytree import pytree, static, with_fields
+from jaxscore.risk._tilted_draws import Draws, draws_below
+from jaxscore.special import bivariate_student, normal, student, student_quantile
+from jaxscore.special.roots import find_root, implicit_root
+
+
+def least_chance(like: Array) -> float:
+    """Return the smallest probability that can be divided by with finite derivatives."""
+    return float(jnp.finfo(like.dtype).tiny) ** 0.4
+
+
+@pytree
+class Link(ABC):
+    """The distribution of U given distress, for one case."""
+
+    chance: Array  # the probability of distress
+
+    @abstractmethod
+    def cdf(self, u: LogTails) -> Array:
+        """Return P(U ≤ u | distress)."""
+
+    @abstractmethod
+    def mirrored(self) -> "Link":
+        """Return the distribution of 1 − U."""
+
+    def bracket(self, level: Array) -> tuple[Array, Array]:
+        """Return the Fréchet bounds on the `level` quantile."""
+        return level * self.chance, 1 - self.chance * (1 - level)
+
+    def quantile(self, level: Array) -> Array:
+        """Return the `level` quantile, with implicit derivatives."""
+
+        def excess(link: Link, p: Array, u: Array) -> Array:
+            return link.cdf(LogTails.of(u)) / p - 1
+
+        fixed, p = lax.stop_gradient((self, level))
+        u = find_root(lambda u: excess(fixed, p, u), *fixed.bracket(p))
+        return open_interval(implicit_root(lambda u: excess(self, level, u), u))
+
+
+@pytree
+class Unlinked(Link):
+    """U stays uniform. This serves a margin that is already conditional on distress."""
+
+    def cdf(self, u: LogTails) -> Array:
+        return jnp.exp(u.lower)
+
+    def mirrored(self) -> Link:
+        return self
+
+    def quantile(self, level: Array) -> Array:
+        return level
+
+
+@pytree
+class _Pair(Link):
+    """A copula C of two variables, for which the CDF is C(u, v) / v."""
+
+    copula: CopulaLaw
+    v: LogTails
+
+    def cdf(self, u: LogTails) -> Array:
+        v = LogTails(*(jnp.broadcast_to(a, u.lower.shape) for a in self.v))
+        return self.copula.tail_cdf((u, v)) / self.chance
+
+    def mirrored(self) -> Link:
+        return with_fields(self, copula=self.copula.reflected(True, False))
+
+
+@pytree
+class _Many(Link):
+    """A copula C of more variables that has a formula. The CDF is C(u, v) / C(1, v)."""
+
+    copula: CopulaLaw
+    v: LogTails
+    flipped: bool = static(default=False)
+
+    def joint(self, u: LogTails) -> Array:
+        """Return C(u, v)."""
+
+        def beside(first: Array, rest: Array) -> Array:
+            rest = lax.broadcast_in_dim(rest, rest.shape + first.shape, (0,))
+            return jnp.concatenate([jnp.maximum(first, -1e8)[None], rest])
+
+        return self.copula.tail_cdf(as_point(LogTails(*map(beside, u, self.v))))
+
+    def cdf(self, u: LogTails) -> Array:
+        value = self.joint(u.flipped(self.flipped)) / jnp.maximum(self.chance, least_chance(u[0]))
+        return 1 - value if self.flipped else value
+
+    def mirrored(self) -> Link:
+        return with_fields(self, flipped=not self.flipped)
+
+
+@pytree
+class Sampled(Link):
+    """A Gaussian or t copula of more than two variables, given draws of the others in distress.
+
+    The CDF is a mean of normal CDFs over the draws, so it is smooth and rises from 0 to exactly 1.
+    """
+
+    draws: Draws
+    df: Array | None
+
+    @property
+    def weights(self) -> Array:
+        return jax.nn.softmax(self.draws.log_weights)
+
+    def cdf(self, u: LogTails) -> Array:
+        x, (_, mean, scale, divisor) = _standard_quantile(u, self.df).ravel(), self.draws
+        terms = normal.cdf(normal.standardise(jnp.outer(x, divisor) - mean[None], scale))
+        return jnp.dot(terms, self.weights, precision="highest").reshape(u.lower.shape)
+
+    def mirrored(self) -> Link:
+        return with_fields(self, draws=self.draws._replace(mean=-self.draws.mean))
+
+
+def _standard_quantile(u: LogTails, df: Array | None) -> Array:
+    """Return the quantile of a standard t, or of a normal if `df` is None. It is always finite."""
+    u = LogTails(*(jnp.maximum(logs, -1e8) for logs in u))
+    if df is None:
+        return normal.quantile_of_tails(*u)
+    limit = (jnp.finfo(df.dtype).maxexp / 2) ** 0.5
+    root = jnp.clip(student_quantile.root_of_tails(*u, df), -limit, limit)
+    return bivariate_student.bounded(student.from_root(root, df))
+
+
+def link_of(copula: CopulaLaw, v: LogTails) -> Link:
+    """Return the link of a copula whose variables 1 onwards are at or below `v`."""
+    if len(v.lower) == 1:
+        return _Pair(jnp.exp(v.lower[0]), copula, LogTails(v.lower[0], v.upper[0]))
+    if isinstance(inner := copula.dependence, EllipticalDependence):
+        draws = draws_below(_standard_quantile(v, inner.df), inner.correlation, inner.df)
+        return Sampled(jnp.exp(jax.nn.logsumexp(draws.log_weights)), draws, inner.df)
+    link = _Many(one := jnp.ones_like(v.lower[0]), copula, v)
+    return with_fields(link, chance=link.joint(LogTails.of_odds(50 * one)))

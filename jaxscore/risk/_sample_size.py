@@ -1,0 +1,57 @@
+"""Warnings about risk measures that rest on too few members or sampled points."""
+
+import warnings
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array
+
+from jaxscore.core.arrays import known
+from jaxscore.risk._links import least_chance
+
+_FEWEST_MEMBERS = 10
+_FEWEST_DRAWS = 200
+
+
+class Sample(NamedTuple):
+    """What each case's measures rest on. A count is an effective sample size, (Σ w)² / Σ w²."""
+
+    empty: Array  # Distress has no probability, so the measures are NaN.
+    draws: Array  # the sampled points of a Gaussian or t copula, or infinity if there are none
+    members: Array  # an ensemble's members in distress that lie beyond the CoVaR, or infinity
+
+    @classmethod
+    def of(cls, chance: Array, noise: Array, level: Array, valid: Array) -> "Sample":
+        """Return the sizes from the `noise` of conditional distributions. Bad cases never warn."""
+        empty = valid & (chance < least_chance(chance))
+        members, draws = jnp.unstack(1 / jnp.where(valid[..., None], noise, 0.0), axis=-1)
+        return cls(empty, draws, members * lax.stop_gradient(jnp.minimum(level, 1 - level)))
+
+
+def warn_if_noisy(sample: Sample) -> None:
+    """Warn at the line that called the caller. Traced sizes cannot be read, so they never warn."""
+    if any(known(sizes, "sample") is None for sizes in sample):
+        return
+    empty, draws, members = map(np.asarray, sample)
+    sentences = []
+    if (few := ~empty & (members < _FEWEST_MEMBERS - 1e-3)).any():
+        sentences.append(
+            f"The ensemble has too few members in distress in {few.sum():,} of {few.size:,} "
+            f"case(s), so the risk measures are noisy. As few as {members[few].min():.2g} are "
+            f"expected beyond the CoVaR, and {_FEWEST_MEMBERS} are needed. Use more members or "
+            "higher levels, or fit a js.Joint to the members."
+        )
+    if empty.any():
+        sentences.append(
+            f"Distress has a probability of zero in {empty.sum():,} case(s), whose measures are "
+            "NaN. Raise distress, use more members, or take fewer variables with js.marginal."
+        )
+    if (draws[~empty] < _FEWEST_DRAWS).any():
+        sentences.append(
+            f"The measures rest on as few as {draws[~empty].min():.0f} effective sampled points, "
+            "so they may be inaccurate. Raise distress, or take fewer variables with js.marginal."
+        )
+    if sentences:
+        warnings.warn(" ".join(sentences), stacklevel=3)
