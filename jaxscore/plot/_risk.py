@@ -78,6 +78,9 @@ def covar(
         }
     if dates is None and hasattr(market, "iloc"):
         dates = getattr(market, "index", None)
+    if ax is None:
+        ax = get_axes(None)
+        ax.figure.set(figwidth=4 + 3.5 * min(len(results), 4))  # The legend has a column per model.
     designs, ax = [fit._design for fit in rolling_results(results).values()], get_axes(ax)
     first = max((design.window for design in designs), default=0)
     _draw(ax, time_axis(ax, dates, len(y), first, "Day"), y, limits, level, distress)

@@ -1,6 +1,5 @@
 """The forecasts and returns that `js.risk.backtest` and `plot.covar` take, and their checks."""
 
-import warnings
 from collections.abc import Hashable, Mapping
 from typing import TYPE_CHECKING, Any, NamedTuple, TypeAlias, TypeVar
 
@@ -10,6 +9,7 @@ import numpy as np
 from jaxscore.core.arrays import EitherArray, Numbers
 from jaxscore.core.labels import Label, agreed, labels_of
 from jaxscore.core.series import as_series
+from jaxscore.engine.input_warnings import warn
 from jaxscore.forecasts.base import Forecast
 from jaxscore.risk._covar import checked_joint, limits_and_chance, one_probability
 from jaxscore.risk._rolling_covar import RollingCovar
@@ -187,10 +187,9 @@ def _warn_of_losses(name: Hashable, limits: Limits, y: np.ndarray, level: float)
     values = np.column_stack([limits.covar, limits.var])[len(limits.covar) - len(y) :]
     flipped = (y < values).mean(0) > 0.5 if len(y) else np.False_
     if level < 0.5 and (flipped & ~(values <= 0).any(0) & (y < 0).any(0)).any():
-        warnings.warn(
+        warn(
             f"The var or covar of {name!r} is always positive, and most returns are below it. Give "
-            "quantiles of the return, which are negative for a loss.",
-            stacklevel=4,
+            "quantiles of the return, which are negative for a loss."
         )
 
 

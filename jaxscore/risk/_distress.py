@@ -17,7 +17,7 @@ from jaxscore.copulas._student import StudentDependence
 from jaxscore.core.arrays import epsilon, open_interval, safe_divide
 from jaxscore.core.derivatives import forbid_derivative, forbid_derivative_of
 from jaxscore.core.pytree import unchecked, with_fields
-from jaxscore.engine.quadrature.areas import area_below, scores_up_to
+from jaxscore.engine.quadrature.areas import Panels, panels_below, scores_up_to
 from jaxscore.forecasts.discrete import DiscreteLaw
 from jaxscore.forecasts.elliptical import EllipticalLaw
 from jaxscore.forecasts.generic import GenericLaw
@@ -32,6 +32,10 @@ from jaxscore.special.roots import find_root, implicit_root, least_reaching
 _PANELS = 7  # of equal width in the margin's normal score
 # Further panel edges lie where the CDF reaches these fractions of its value at the upper limit.
 _FRACTIONS = (1e-9, 1e-6, 1e-3, 0.03, 0.2, 0.5, 0.85)
+# Below the panels, G / F is averaged at these distances in log F, by the trapezoid rule in their
+# logarithm. The first weight stands for all the smaller distances too.
+_DEPTHS = np.exp(np.arange(-3, 9, 0.75))
+_LOG_WEIGHTS = np.log(np.append(_DEPTHS[0] / -np.expm1(-0.75), _DEPTHS[1:]))
 _STEP_OF_MEMBERS = (
     "The set of an ensemble's members that are in distress is a step function of the members, so "
     "the risk measures have no useful derivative in them. Use a smooth forecast, such as a "
@@ -89,7 +93,32 @@ class Distress(NamedTuple):
 
         ends = jnp.full_like(wanted, even[0]), jnp.full_like(wanted, even[-1])
         rising = find_root(excess, *ends, xtol=1e-6, ftol=0.1)
-        return area_below(self.margin, x, self.cdf, jnp.concatenate([even[:-1], rising]))
+        panels = panels_below(self.margin, x, jnp.concatenate([even[:-1], rising]))
+        millionth, top = normal.log_tails(jnp.stack([rising[1], even[-1]]))[0]
+        return self._area(panels, jnp.minimum(fixed.link.deepest(millionth), top - 5))
+
+    def _area(self, panels: Panels, deepest: Array) -> Array:
+        """Return the integral of G over the panels and below them.
+
+        With a tail shape near 1, most of the area lies below the panels. There the margin's CDF F
+        follows a power law, but G need not. So that part is the area under F, times a mean of
+        G / F, which the link supplies down to log F = `deepest` and which is constant from there.
+        """
+        own = LogTails(*self.margin.log_tails(panels.z))
+        area, rate = panels.beyond(jnp.exp(own.lower))
+        depths, log_weights = (jnp.asarray(a, rate.dtype) for a in (_DEPTHS, _LOG_WEIGHTS))
+        far = own.lower[0, 0] - (rate + 1) * panels.t[0, 0] - depths
+        # The link is compiled once, for both sets of nodes.
+        lower, upper = jnp.append(own.lower, far), jnp.append(own.upper, -jnp.exp(far))
+        is_deep = lower < deepest
+        u = LogTails(
+            jnp.where(is_deep, deepest, lower),
+            jnp.where(is_deep, jnp.log1p(-jnp.exp(deepest)), upper),
+        )
+        ratio, far_ratio = jnp.split(self.link.cdf(u) * jnp.exp(-u.lower), [own.lower.size])
+        shares = jax.nn.softmax(log_weights - rate / (rate + 1) * depths)
+        values = ratio.reshape(panels.z.shape) * jnp.exp(own.lower)
+        return panels.within(values) + area * (shares * far_ratio).sum()
 
 
 class Regimes(NamedTuple):

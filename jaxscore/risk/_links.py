@@ -1,5 +1,6 @@
 """How distress changes the distribution of U, the value of variable 0's own CDF."""
 
+import math
 from abc import ABC, abstractmethod
 
 import jax
@@ -9,8 +10,10 @@ from jaxtyping import Array
 
 from jaxscore.copulas._dependence import LogTails
 from jaxscore.copulas._elliptical import EllipticalDependence
+from jaxscore.copulas._generator import Survival
 from jaxscore.copulas._law import CopulaLaw
-from jaxscore.core.arrays import open_interval
+from jaxscore.copulas._users import UsersDependence
+from jaxscore.core.arrays import epsilon, open_interval
 from jaxscore.core.points import as_point
 from jaxscore.core.pytree import pytree, static, with_fields
 from jaxscore.risk._tilted_draws import Draws, draws_below
@@ -36,6 +39,19 @@ class Link(ABC):
     @abstractmethod
     def mirrored(self) -> "Link":
         """Return the distribution of 1 − U."""
+
+    def deepest(self, millionth: Array) -> Array:
+        """Return the least log u at which `cdf` has a small relative error.
+
+        `millionth` is the log u at which the CDF is a millionth of the greatest value in use.
+        """
+        if self._cancels():
+            return jnp.full_like(millionth, 0.75 * math.log(epsilon(millionth)))
+        return jnp.full_like(millionth, math.log(least_chance(millionth)))
+
+    def _cancels(self) -> bool:
+        """Return whether the formula for `cdf` may subtract numbers that are nearly equal."""
+        return False
 
     def bracket(self, level: Array) -> tuple[Array, Array]:
         """Return the Fréchet bounds on the `level` quantile."""
@@ -80,6 +96,9 @@ class _Pair(Link):
     def mirrored(self) -> Link:
         return with_fields(self, copula=self.copula.reflected(True, False))
 
+    def _cancels(self) -> bool:
+        return isinstance(self.copula.dependence, UsersDependence)
+
 
 @pytree
 class _Many(Link):
@@ -105,6 +124,9 @@ class _Many(Link):
     def mirrored(self) -> Link:
         return with_fields(self, flipped=not self.flipped)
 
+    def _cancels(self) -> bool:
+        return self.flipped or isinstance(self.copula.dependence, Survival)
+
 
 @pytree
 class Sampled(Link):
@@ -127,6 +149,16 @@ class Sampled(Link):
 
     def mirrored(self) -> Link:
         return with_fields(self, draws=self.draws._replace(mean=-self.draws.mean))
+
+    def deepest(self, millionth: Array) -> Array:
+        """Return the log u below which the draws are too sparse.
+
+        For a normal, the draws that matter at x have means near x (1 − `scale`²).
+        """
+        if self.df is not None:
+            return millionth
+        reach = 0.7 * self.draws.mean.min() / jnp.maximum(1 - self.draws.scale**2, 1e-6)
+        return jnp.clip(normal.log_tails(reach)[0], super().deepest(millionth), millionth)
 
 
 def _standard_quantile(u: LogTails, df: Array | None) -> Array:

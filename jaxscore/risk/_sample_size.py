@@ -1,6 +1,5 @@
 """Warnings about risk measures that rest on too few members or sampled points."""
 
-import warnings
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -9,6 +8,7 @@ from jax import lax
 from jaxtyping import Array
 
 from jaxscore.core.arrays import known
+from jaxscore.engine.input_warnings import warn
 from jaxscore.risk._links import least_chance
 
 _FEWEST_MEMBERS = 10
@@ -31,7 +31,7 @@ class Sample(NamedTuple):
 
 
 def warn_if_noisy(sample: Sample) -> None:
-    """Warn at the line that called the caller. Traced sizes cannot be read, so they never warn."""
+    """Warn if any case has too small a sample. Traced sizes cannot be read, so they never warn."""
     if any(known(sizes, "sample") is None for sizes in sample):
         return
     empty, draws, members = map(np.asarray, sample)
@@ -54,4 +54,4 @@ def warn_if_noisy(sample: Sample) -> None:
             "so they may be inaccurate. Raise distress, or take fewer variables with js.marginal."
         )
     if sentences:
-        warnings.warn(" ".join(sentences), stacklevel=3)
+        warn(" ".join(sentences))

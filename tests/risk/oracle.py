@@ -1,5 +1,7 @@
 """The CoVaR, ΔCoVaR, CoES and MES from their definitions, with no code from the library."""
 
+from itertools import pairwise
+
 import numpy as np
 from scipy import integrate, optimize, special, stats
 
@@ -61,3 +63,23 @@ def one_factor(loadings, df, level, distress):
         return lambda x: (w * special.ndtr((x * s - loadings[0] * factor) / noise[0])).sum()
 
     return _measures(given, level, distress)
+
+
+def with_a_t_margin(chance, df, level):
+    """Return the CoVaR, CoES and MES of a standard t. `chance(u)` is P(distress | its CDF is u)."""
+    peak = special.poch(df / 2, 0.5) / np.sqrt(np.pi) * df ** (df / 2 - 1)
+
+    def moment(depth):
+        """Return u times the t's u quantile at u = exp(−depth), by the power law if u is tiny."""
+        if depth > 60:
+            return -(peak ** (1 / df)) * np.exp(depth * (1 / df - 1))
+        return np.exp(-depth) * stats.t.ppf(np.exp(-depth), df)
+
+    def mean_below(top, weight):
+        edges = pairwise([-np.log(top), 20, 60, 300, 1e4])
+        return sum(integrate.quad(lambda s: moment(s) * weight(np.exp(-s)), *e)[0] for e in edges)
+
+    total = integrate.quad(chance, 0, 1)[0]
+    u = optimize.brentq(lambda u: integrate.quad(chance, 0, u)[0] / total - level, 1e-12, 0.5)
+    mes = (mean_below(0.5, chance) - mean_below(0.5, lambda u: chance(1 - u))) / total
+    return stats.t.ppf(u, df), mean_below(u, chance) / total / level, mes

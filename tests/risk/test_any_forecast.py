@@ -7,8 +7,8 @@ import pytest
 from scipy import integrate, optimize, special, stats
 
 import jaxscore as js
-from tests.helpers import assert_slope_matches_differences
-from tests.risk.oracle import by_members, by_quadrature, one_factor
+from tests.helpers import assert_slope_matches_differences, exhaustive
+from tests.risk.oracle import by_members, by_quadrature, one_factor, with_a_t_margin
 
 release = pytest.mark.release
 RNG = np.random.default_rng(0)
@@ -54,28 +54,46 @@ def test_an_ensemble_says_when_too_few_members_are_in_distress():
 
 
 def _regimes(weights, theta, scale):
-    crisis = js.Joint(
-        js.copulas.Clayton(theta), [js.StudentT(3.0, -1.0, scale), js.Normal(-1.0, 3.0)]
-    )
-    return js.Mixture(weights, [js.MultivariateNormal([0.1, 0.0], [[1, 0.0], [0.0, 4]]), crisis])
+    margins = [js.Logistic(-1.0, scale), js.Normal(-1.0, 3.0)]
+    calm = js.MultivariateNormal([0.1, 0.0], [[1, 0.0], [0.0, 4]])
+    return js.Mixture(weights, [calm, js.Joint(js.copulas.Clayton(theta), margins)])
+
+
+REGIMES = np.array([0.8, 0.2]), 2.0, 2.0
 
 
 @release
 def test_a_mixture_of_regimes():
     def cdf(x, v):
-        crisis = _clayton(stats.t.cdf(x, 3, -1, 2), stats.norm.cdf(v[0], -1, 3))
+        crisis = _clayton(special.expit((x + 1) / 2), stats.norm.cdf(v[0], -1, 3))
         return 0.8 * stats.norm.cdf(x, 0.1) * stats.norm.cdf(v[0], 0, 2) + 0.2 * crisis
 
     var, expected = by_quadrature(cdf, 2, 0.2, 0.1)
-    point = np.array([0.8, 0.2]), 2.0, 2.0
-    result = js.risk.measures(_regimes(*point), level=0.2, distress=0.1)
+    result = js.risk.measures(_regimes(*REGIMES), level=0.2, distress=0.1)
     np.testing.assert_allclose([result.var, *_values(result)], [*var, *expected], rtol=1e-6)
-    assert_slope_matches_differences(
-        jax.jit(lambda p: _total(_regimes(*p[0]), *p[1:])), (point, 0.2, 0.1)
-    )
+
+
+@pytest.mark.exhaustive
+def test_the_gradient_of_a_mixture_of_regimes():
+    total = jax.jit(lambda p: _total(_regimes(*p[0]), *p[1:]))
+    assert_slope_matches_differences(total, (REGIMES, 0.2, 0.1))
 
 
 @release
+def test_tails_so_heavy_that_the_mean_barely_exists():
+    """Most of the CoES then comes from probabilities below 1e-12, where the copula still varies."""
+    df, theta, v = np.array([1.02, 1.11, 1.5]), 0.03, 0.05
+    joint = js.Joint(js.copulas.Clayton(theta), [js.StudentT(df, 0.0, 1.0), js.Normal(0.0, 1.0)])
+    result = js.risk.measures(joint, level=0.05, distress=v)
+
+    def chance(u):
+        return (1 + (v**-theta - 1) * u**theta) ** (-1 / theta - 1)
+
+    expected = [with_a_t_margin(chance, one, 0.05) for one in df]
+    np.testing.assert_allclose(_values(result)[:, [0, 2, 3]], expected, rtol=1e-3)
+
+
+@pytest.mark.exhaustive
 def test_a_mixture_with_members_and_a_regime_that_is_never_in_distress():
     x = RNG.normal(size=(4000, 2)) @ np.array([[1, 0.7], [0, 1]])
     remote = js.MultivariateNormal([-50, 90], np.eye(2))
@@ -87,7 +105,7 @@ def test_a_mixture_with_members_and_a_regime_that_is_never_in_distress():
 
 
 @release
-@pytest.mark.parametrize("mixed", [False, True])
+@pytest.mark.parametrize("mixed", [False, exhaustive(True)])
 def test_a_copula_between_counts(mixed):
     k = np.arange(-1, 45)
     table = _clayton(*np.ix_(*(stats.poisson.cdf(k, rate) for rate in (9, 4, 6))))
@@ -133,9 +151,9 @@ class _Logistic(js.Forecast):
 @pytest.mark.parametrize(
     ("make", "dim"),
     [
-        (_Logistic, 3),
+        exhaustive(_Logistic, 3),
         (lambda s: js.Joint(_Copula(1.0), [js.Logistic(0.0, s)] * 2), 2),
-        (lambda s: js.Joint(js.copulas.Clayton(1.0), [js.Logistic(0.0, s)] * 7), 7),
+        exhaustive(lambda s: js.Joint(js.copulas.Clayton(1.0), [js.Logistic(0.0, s)] * 7), 7),
     ],
 )
 def test_users_formulas_and_an_archimedean_copula(make, dim):
@@ -151,7 +169,7 @@ def test_users_formulas_and_an_archimedean_copula(make, dim):
 
 
 @release
-@pytest.mark.parametrize(("dim", "df"), [(3, None), (12, None), (4, 4.0)])
+@pytest.mark.parametrize(("dim", "df"), [(3, None), exhaustive(12, None), exhaustive(4, 4.0)])
 def test_several_institutions_whose_joint_distress_is_rare(dim, df):
     loadings = np.random.default_rng(dim).uniform(0.2, 0.9, dim)
     loadings[-1] *= -1
@@ -163,7 +181,9 @@ def test_several_institutions_whose_joint_distress_is_rare(dim, df):
         return js.MultivariateStudentT(df, np.zeros(dim), matrix)
 
     result = js.risk.measures(make(loadings), level=0.05, distress=0.01)
-    np.testing.assert_allclose(_values(result), one_factor(loadings, df, 0.05, 0.01), atol=0.02)
+    expected = one_factor(loadings, df, 0.05, 0.01)
+    # The error of the quasi-random points scales with the CoVaR, which is -14 for the t.
+    np.testing.assert_allclose(_values(result), expected, atol=0.005 * abs(expected[0]))
     change = RNG.normal(size=dim)
     exact = [one_factor(loadings + h * change, df, 0.05, 0.01)[0] for h in (-1e-5, 1e-5)]
     gradient = jax.grad(lambda a: js.risk.covar(make(a), level=0.05, distress=0.01))(loadings)

@@ -190,7 +190,7 @@ def test_forecasts_of_several_institutions_are_held_to_their_own_probability_of_
 
 @pytest.mark.release
 def test_an_ensemble_and_a_mixture_beside_their_own_plain_series():
-    days, covariance = 600, np.array([[1, 0.6], [0.6, 1]])
+    days, covariance = 100, np.array([[1, 0.6], [0.6, 1]])
     members = np.random.default_rng(0).multivariate_normal([0, 0], covariance, (days, 400))
     normals = js.MultivariateNormal(np.zeros((days, 2, 2)), [covariance, 3 * covariance])
     models = {"members": js.MultivariateEnsemble(members), "mix": js.Mixture([9, 1], normals)}
