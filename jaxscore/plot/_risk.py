@@ -29,7 +29,7 @@ _BELOW = {"loc": "upper center", "bbox_to_anchor": (0.5, -0.18), "frameon": Fals
 
 
 def covar(
-    result: "Given | Mapping[Name, Given]",
+    result: Given | Mapping[Name, Given],
     market: Numbers,
     stock: Numbers,
     *,
@@ -78,10 +78,10 @@ def covar(
         }
     if dates is None and hasattr(market, "iloc"):
         dates = getattr(market, "index", None)
-    if ax is None:
-        ax = get_axes(None)
+    is_new, ax = ax is None, get_axes(ax)
+    if is_new:
         ax.figure.set(figwidth=4 + 3.5 * min(len(results), 4))  # The legend has a column per model.
-    designs, ax = [fit._design for fit in rolling_results(results).values()], get_axes(ax)
+    designs = [fit._design for fit in rolling_results(results).values()]
     first = max((design.window for design in designs), default=0)
     _draw(ax, time_axis(ax, dates, len(y), first, "Day"), y, limits, level, distress)
     plain(ax.yaxis.label, label)

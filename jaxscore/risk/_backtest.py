@@ -3,7 +3,7 @@
 import math
 import warnings
 from collections.abc import Hashable, Mapping
-from typing import TYPE_CHECKING, Any, TypeAlias
+from typing import Any, TypeAlias
 
 import jax
 import numpy as np
@@ -14,6 +14,7 @@ from jaxscore.risk import _tests
 from jaxscore.risk._backtest_inputs import (
     Given,
     Limits,
+    NamedSeries,
     Result,
     Results,
     checked_inputs,
@@ -29,14 +30,11 @@ from jaxscore.runtime.precision import widest
 from jaxscore.scores.named import cdf_level_set_score
 from jaxscore.weights._families import Uniform, Weight
 
-if TYPE_CHECKING:
-    import pandas as pd
-
 _Daily: TypeAlias = dict[str, np.ndarray]
 
 
 def backtest(
-    results: "Mapping[Any, Given] | pd.DataFrame",
+    results: Mapping[Any, Given] | NamedSeries,
     market: Numbers,
     stock: Numbers,
     *,
@@ -90,18 +88,17 @@ def backtest(
     >>> print(str(table).splitlines()[0])
     Verdict: no coverage test rejects the target of 1% of days.
     """
-    if is_one_table(results):
-        results = {"forecast": results}
-    if not isinstance(results, Mapping):
+    given: Any = {"forecast": results} if is_one_table(results) else results
+    if not isinstance(given, Mapping):
         raise TypeError('results must be a dict of models by name, such as {"model": result}.')
-    checked, y, level, distress = checked_inputs(results, market, stock, level, distress)
+    checked, y, level, distress = checked_inputs(given, market, stock, level, distress)
     reference = _reference(checked, reference)
     if y.shape[1] == 2:
         weight = _shared_weight(checked, reference, y) if weight is None else checked_weight(weight)
     rows = backtest_rows(checked, y, reference, weight, level, distress)
     left_out = len(y) - rows[reference,]["days"]
     note = f"Left out: {left_out:,} day(s) without a forecast or a return." * (left_out > 0)
-    if len(results) > 1 and (caution := too_few_events(rows)):
+    if len(checked) > 1 and (caution := too_few_events(rows)):
         warnings.warn(caution, stacklevel=2)
     return table_of(rows, ("method",), reference, level, distress, note)
 
@@ -137,8 +134,10 @@ def backtest_rows(
 def _reference(results: Results, name: Hashable | None) -> Hashable:
     """Return the name of the result that the others are compared with."""
     if name is None:
-        methods = {key: one._design.method for key, one in rolling_results(results).items()}
-        return next((key for key in methods if methods[key] == "likelihood"), next(iter(results)))
+        fits = rolling_results(results)
+        by_likelihood = [key for key, fit in fits.items() if fit._design.method == "likelihood"]
+        names: list[Hashable] = [*by_likelihood, *results]
+        return names[0]
     if name not in results:
         raise ValueError(f"reference must be one of {list(results)}, not {name!r}.")
     return name

@@ -1,7 +1,7 @@
 """The forecasts and returns that `js.risk.backtest` and `plot.covar` take, and their checks."""
 
 from collections.abc import Hashable, Mapping
-from typing import TYPE_CHECKING, Any, NamedTuple, TypeAlias, TypeVar
+from typing import Any, NamedTuple, Protocol, TypeAlias, TypeVar
 
 import jax
 import numpy as np
@@ -16,11 +16,16 @@ from jaxscore.risk._rolling_covar import RollingCovar
 from jaxscore.risk._sample_size import warn_if_noisy
 from jaxscore.runtime.precision import is_traced
 
-if TYPE_CHECKING:
-    import pandas as pd
-
 T = TypeVar("T")
-Given: TypeAlias = "RollingCovar | Forecast | Mapping[str, Numbers] | pd.DataFrame"
+
+
+class NamedSeries(Protocol):
+    """A dict or DataFrame that holds the series "var" and "covar"."""
+
+    def __getitem__(self, name: str, /) -> Numbers: ...
+
+
+Given: TypeAlias = RollingCovar | Forecast | NamedSeries
 """One model's forecasts, as the user gives them."""
 
 

@@ -244,9 +244,10 @@ def _over_cases(
         given, var, values = fn(*case)
         return var, values, *lax.stop_gradient((given.chance, given.noise))
 
+    cases: tuple[Law, Array, Array] = law, levels[0], levels[1]
     several, members = law.dim > 2, isinstance(law, DiscreteLaw)
     work = nodes * law.work(0) if several and not members else max(nodes, law.size)
-    var, values, chance, noise = map_batch(one, (law, *levels), batch, work, recompute=several)
+    var, values, chance, noise = map_batch(one, cases, batch, work, recompute=several)
     if several:
         var = masked(var, (valid & valid_levels[1])[..., None])
     else:  # The VaR of a Joint needs only its own margin to be valid.

@@ -189,6 +189,7 @@ def test_forecasts_of_several_institutions_are_held_to_their_own_probability_of_
 
 
 @pytest.mark.release
+@pytest.mark.filterwarnings("ignore:.*joint events")
 def test_an_ensemble_and_a_mixture_beside_their_own_plain_series():
     days, covariance = 100, np.array([[1, 0.6], [0.6, 1]])
     members = np.random.default_rng(0).multivariate_normal([0, 0], covariance, (days, 400))
