@@ -121,19 +121,20 @@ def measures(joint: Forecast, *, level: Numbers, distress: Numbers | None = None
     """
     inputs = _checked(joint, level, distress)
     require(
-        _has_mean(inputs[0]),
+        _tail_shape(inputs[0]) < 1,
         "The tails of variable 0 are too heavy for CoES and MES to be finite: they need df > 1. "
         "js.risk.covar has no such limit",
     )
     result, sample = widened(_measures, inputs, (), float_types(joint)[0])
-    warn_if_noisy(sample)
+    warn_if_noisy(sample, _tail_shape(inputs[0]))
     return result
 
 
-def _has_mean(joint: Forecast) -> Array | np.ndarray | bool:
+def _tail_shape(joint: Forecast) -> Array | np.ndarray | float:
+    """Return the Pareto shape of variable 0's tails. Its mean is finite if that is below 1."""
     with suppress(TypeError):  # A user's family has no formula for its margins.
         joint = joint.margins[0] if isinstance(joint, Joint) else marginal(joint, 0)
-    return joint._inverse_tail_index(False) < 1
+    return joint._inverse_tail_index(False)
 
 
 def checked_joint(joint: object) -> Forecast:
@@ -185,7 +186,7 @@ def _measures(
         return given, var[0], (value, delta, *means)
 
     var, values, sample = _over_cases(one, *cast((joint, level, distress), dtype), 256)
-    means = (masked(mean, jnp.asarray(_has_mean(joint))) for mean in values[2:])
+    means = (masked(mean, jnp.asarray(_tail_shape(joint) < 1)) for mean in values[2:])
     return Measures(var, *values[:2], *means), sample
 
 

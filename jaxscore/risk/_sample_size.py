@@ -13,6 +13,7 @@ from jaxscore.risk._links import least_chance
 
 _FEWEST_MEMBERS = 10
 _FEWEST_DRAWS = 200
+_HEAVIEST_SAMPLED_TAIL = 0.75
 
 
 class Sample(NamedTuple):
@@ -30,7 +31,7 @@ class Sample(NamedTuple):
         return cls(empty, draws, members * lax.stop_gradient(jnp.minimum(level, 1 - level)))
 
 
-def warn_if_noisy(sample: Sample) -> None:
+def warn_if_noisy(sample: Sample, tail_shape: Array | np.ndarray | float = 0.0) -> None:
     """Warn if any case has too small a sample. Traced sizes cannot be read, so they never warn."""
     if any(known(sizes, "sample") is None for sizes in sample):
         return
@@ -52,6 +53,12 @@ def warn_if_noisy(sample: Sample) -> None:
         sentences.append(
             f"The measures rest on as few as {draws[~empty].min():.0f} effective sampled points, "
             "so they may be inaccurate. Raise distress, or take fewer variables with js.marginal."
+        )
+    if np.isfinite(draws).any() and np.any(np.asarray(tail_shape) > _HEAVIEST_SAMPLED_TAIL):
+        sentences.append(
+            "The tails of variable 0 are too heavy for the sampled points of a Gaussian or t "
+            "copula, so the CoES and MES may be wrong by several percent or more. The CoVaR is not "
+            "affected. Take two variables with js.marginal, or use a copula that has a formula."
         )
     if sentences:
         warn(" ".join(sentences))

@@ -15,7 +15,7 @@ from jaxtyping import Array, Float
 from jaxscore.special import normal, scale_mixture
 from jaxscore.special.sobol import fixed_uniforms
 
-DRAWS = 4096
+_NORMAL_DRAWS, _T_DRAWS = 2**12, 2**15  # a t needs more, since its scale is sampled too
 _NEWTON_STEPS = 12
 
 
@@ -31,11 +31,12 @@ class Draws(NamedTuple):
 def draws_below(bounds: Float[Array, " k"], correlation: Array, df: Array | None) -> Draws:
     """Return draws in which variables 1 to k are below `bounds`. `df` is None for a normal."""
     lower = jnp.linalg.cholesky(jnp.roll(correlation, (-1, -1), (0, 1)))  # variable 0 comes last
-    u = fixed_uniforms(DRAWS, len(bounds) + (df is not None), bounds.dtype).T
+    count = _NORMAL_DRAWS if df is None else _T_DRAWS
+    u = fixed_uniforms(count, len(bounds) + (df is not None), bounds.dtype).T
     typical, divisor, logs = _divisors(u[0], bounds, correlation[1:, 1:], df)
     log_u = jnp.log(u[-len(bounds) :])
     # Squaring puts more draws in the first variable's far tail, which the tail means depend on.
-    logs, log_u = logs + math.log(2 / DRAWS) + log_u[0], log_u.at[0].multiply(2.0)
+    logs, log_u = logs + math.log(2 / count) + log_u[0], log_u.at[0].multiply(2.0)
     shifts = _tilt(*lax.stop_gradient((typical * bounds, lower[:-1, :-1])))
 
     def step(state: tuple[Array, Array], j: Array) -> tuple[tuple[Array, Array], None]:
@@ -47,7 +48,7 @@ def draws_below(bounds: Float[Array, " k"], correlation: Array, df: Array | None
         logs += log_mass - shifts[j] * (offset + shifts[j] / 2)
         return (means + jnp.outer(lower[:, j], offset + shifts[j]), logs), None
 
-    start = jnp.zeros((len(lower), DRAWS), bounds.dtype), logs
+    start = jnp.zeros((len(lower), count), bounds.dtype), logs
     means, logs = lax.scan(step, start, jnp.arange(len(bounds)))[0]
     return Draws(logs, means[-1], lower[-1, -1], divisor)
 

@@ -182,13 +182,18 @@ def test_several_institutions_whose_joint_distress_is_rare(dim, df):
 
     result = js.risk.measures(make(loadings), level=0.05, distress=0.01)
     expected = one_factor(loadings, df, 0.05, 0.01)
-    # The error of the quasi-random points scales with the CoVaR, which is -14 for the t.
-    np.testing.assert_allclose(_values(result), expected, atol=0.005 * abs(expected[0]))
+    np.testing.assert_allclose(_values(result), expected, atol=0.02)
     steps = 1e-5 * np.stack([-np.eye(dim), np.eye(dim)], 1)
     exact = np.diff([[one_factor(loadings + h, df, 0.05, 0.01)[0] for h in pair] for pair in steps])
     gradient = jax.grad(lambda a: js.risk.covar(make(a), level=0.05, distress=0.01))(loadings)
-    stated = 0.02 if df is None else 0.05  # the manual's figures
-    assert np.linalg.norm(gradient - exact[:, 0] / 2e-5) < stated * np.linalg.norm(gradient)
+    assert np.linalg.norm(gradient - exact[:, 0] / 2e-5) < 0.02 * np.linalg.norm(gradient)
+
+
+@release
+def test_sampled_points_warn_of_a_tail_that_they_cannot_follow():
+    copula = js.copulas.Gaussian.from_correlation(0.5 + 0.5 * np.eye(3))
+    with pytest.warns(UserWarning, match="too heavy for the sampled points"):
+        js.risk.measures(js.Joint(copula, [js.StudentT(1.1, 0, 1)] * 3), level=0.1)
 
 
 @release
