@@ -8,6 +8,7 @@ given that the stock is in distress.
 from jaxscore.risk._backtest import backtest
 from jaxscore.risk._covar import covar, measures
 from jaxscore.risk._garch import fit_garch, rolling_garch
+from jaxscore.risk._garch_filter import filter_garch
 from jaxscore.risk._rolling_covar import rolling_covar
 from jaxscore.risk._shortfall import expected_shortfall, fissler_ziegel_score
 
@@ -15,6 +16,7 @@ __all__ = [
     "backtest",
     "covar",
     "expected_shortfall",
+    "filter_garch",
     "fissler_ziegel_score",
     "fit_garch",
     "measures",

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from functools import partial
-from typing import NamedTuple, TypeVar
+from typing import TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -13,12 +13,13 @@ from jaxtyping import Array, Float
 from jaxscore import copulas
 from jaxscore.copulas._dependence import LogTails
 from jaxscore.copulas._law import copula_law
+from jaxscore.core.pytree import pytree, static
 from jaxscore.risk._copula_ranges import Family
 from jaxscore.risk._devices import device_settings
 from jaxscore.risk._errors import Errors
 from jaxscore.risk._garch_likelihood import variances
 from jaxscore.risk._garch_model import Parameters, location_and_scale
-from jaxscore.risk._level_curves import Curve, curve_at
+from jaxscore.risk._level_curves import Curve, curve_at, trace
 from jaxscore.risk._level_set_gradient import level_set_gradients, prepare_window
 from jaxscore.risk._newton import Derivatives, minimise
 from jaxscore.risk._ranked_days import rows_from_ranks
@@ -63,14 +64,27 @@ def _likelihood(
         sums = ((first + second) ** 2).mean(1) / 2, ((first - second) ** 2).mean(1) / 2
         return _gaussian_gradient, sums
 
-    def loss(x: Array, logs: Pair) -> Array:
-        u = tuple(LogTails(logs[0][j], logs[1][j]) for j in (0, 1))
-        return -copula_law(family.at(x))[0].log_density(u).mean()
-
+    gradient = partial(likelihood_gradient, family)
     if ranks is None:
-        return jax.jacfwd(loss), jax.vmap(jax.vmap(Errors.log_tails))(errors, residuals)
+        return gradient, jax.vmap(jax.vmap(Errors.log_tails))(errors, residuals)
     logs = np.log(_pseudo_observations(ranks))
-    return jax.jacfwd(loss), (by_rank(logs, ranks), by_rank(logs[::-1], ranks))
+    return gradient, (by_rank(logs, ranks), by_rank(logs[::-1], ranks))
+
+
+def likelihood_gradient(family: Family, x: Array, logs: Pair) -> Array:
+    """Return the gradient of the mean negative log-likelihood, or NaN if that is not finite.
+
+    `logs` holds log u and log(1 − u), each of shape (2, days).
+    """
+
+    def loss(x: Array) -> Pair:
+        u = tuple(LogTails(logs[0][j], logs[1][j]) for j in (0, 1))
+        return (-copula_law(family.at(x))[0].log_density(u).mean(),) * 2
+
+    gradient, value = jax.jacfwd(loss, has_aux=True)(x)
+    if family.own is None:  # its range holds only valid copulas, whose densities are positive
+        return gradient
+    return family.where_valid(x, jnp.where(jnp.isfinite(value), gradient, jnp.nan))
 
 
 def _normal_scores(errors: Errors, x: Array) -> Array:
@@ -105,15 +119,41 @@ def _side_by_side(*margins: T) -> T:
     return jax.tree.map(lambda *pair: jnp.stack(pair, 1), *margins)
 
 
-class LevelSet(NamedTuple):
-    """The level and weight of the score to fit by, and the family's table of level curves."""
+@pytree
+class LevelSet:
+    """The settings of the score to fit by, and a built-in family's table of level curves."""
 
     level: Array
     weight: Weight
-    curves: Curve
+    curves: Curve | None
+    standardize: bool = static()
+
+    def curve(self, family: Family, x: Array) -> Curve:
+        """Return the family's level curve at the coordinates `x`."""
+        if self.curves is None:
+            return trace(family, self.level, x)
+        return curve_at(self.curves, family.bounds, x)
 
 
-@partial(jax.jit, static_argnums=0)
+def search(
+    family: Family,
+    gradients: Callable[[Array, Array], Array],
+    residuals: Float[Array, "windows 2 days"],
+    wanted: Array,
+    valid: Array,
+) -> Pair:
+    """Return each window's coordinates, or NaN if it is not `valid`, and whether they converged.
+
+    `gradients(chosen, x)` is given the indices of some windows, and a point for each of them.
+    """
+    start = family.start(_correlation(residuals))
+    width = device_settings().search_width(len(wanted), 8)
+    found = minimise(
+        lambda *args: Derivatives(gradients(*args)), start, wanted & valid, family.bounds, width
+    )
+    return jnp.where(valid[:, None], found.x, jnp.nan), found.converged
+
+
 def fit_copulas(
     family: Family,
     segments: Pair,
@@ -141,23 +181,23 @@ def fit_copulas(
     if level_set is None:
         gradient, data = _likelihood(family, residuals, errors, ranks)
 
-        def derivatives(chosen: Array, x: Array) -> Derivatives:
-            return Derivatives(jax.vmap(gradient)(x, jax.tree.map(lambda leaf: leaf[chosen], data)))
+        def gradients(chosen: Array, x: Array) -> Array:
+            return jax.vmap(gradient)(x, jax.tree.map(lambda leaf: leaf[chosen], data))
 
     else:
         level, (h, valid_weight) = level_set.level, level_set.weight._measure(2, y.dtype)
         valid &= valid_weight
-        day_weights = jnp.ones_like(y[:, 0])
+        area = jnp.ones_like(y[:, 0])
         if ranks is not None:
             to_rows = jax.vmap(partial(rows_from_ranks, level))
-            y, loc, scale, day_weights = to_rows(errors, ranks, loc, scale)
+            y, loc, scale, area = to_rows(errors, ranks, loc, scale)
+        if not level_set.standardize:
+            area *= (scale / scale[..., :1]).prod(1)
         prepare = jax.vmap(partial(prepare_window, level=level, h=h))
-        windows = prepare(y, errors, loc, scale, day_weights)
+        windows = prepare(y, errors, loc, scale, area)
 
-        def derivatives(chosen: Array, x: Array) -> Derivatives:
-            curves = jax.vmap(partial(curve_at, level_set.curves, family.bounds))(x)
-            return Derivatives(level_set_gradients(curves, windows, chosen, level, h))
+        def gradients(chosen: Array, x: Array) -> Array:
+            curves = jax.vmap(partial(level_set.curve, family))(x)
+            return level_set_gradients(curves, windows, chosen, level, h)
 
-    start, width = family.start(_correlation(residuals)), device_settings().search_width(count, 8)
-    found = minimise(derivatives, start, wanted & valid, family.bounds, width)
-    return jnp.where(valid[:, None], found.x, jnp.nan), found.converged
+    return search(family, gradients, residuals, wanted, valid)

@@ -13,6 +13,7 @@ from jaxscore.forecasts.ensemble import Ensemble
 from jaxscore.risk._devices import Series, device_settings, for_any_device
 from jaxscore.risk._garch_model import Margin, Model
 from jaxscore.risk._garch_search import Fitted, fit_windows
+from jaxscore.risk._pareto_tails import fit_pareto_tails
 from jaxscore.risk._windows import Progress, as_returns, checked_window, over_windows
 from jaxscore.runtime.precision import narrowed, widest
 
@@ -34,7 +35,8 @@ class Garch:
         loglik: The maximised log-likelihood.
         converged: Whether the search reached a maximum whose variance has not collapsed to zero.
         forecast: The distribution of the return that follows the fitted days. It is a `Normal`,
-            `StudentT` or `SkewStudentT`, or a sorted `Ensemble` for empirical errors.
+            `StudentT` or `SkewStudentT`, or a sorted `Ensemble` for empirical errors. For Pareto
+            errors it has the fields `knots`, `tail_shape`, `tail_scale`, `loc` and `scale`.
         gamma: The amount that GJR adds to `alpha` after a return below `mu`, or None for GARCH.
         skew: The skew of the errors, or None for normal and t errors.
     """
@@ -82,7 +84,8 @@ def fit_garch(returns: Numbers, *, volatility: str = "garch", errors: str = "t")
             may raise the variance more than a rise does.
         errors: The distribution of eₜ / √hₜ. "t", "skew_t" and "normal" each have mean 0 and
             variance 1. "empirical" fits a skew t and then uses the standardised residuals as the
-            errors, which is filtered historical simulation.
+            errors, which is filtered historical simulation. "pareto" interpolates the CDF of
+            those residuals, and gives it a generalised Pareto tail over the outer 10% at each end.
 
     Returns:
         A `Garch` in the units of the returns, with the scalars `mu`, `omega`, `alpha`, `beta`,
@@ -116,7 +119,7 @@ def rolling_garch(
         returns: One series of n returns, in any units.
         window: The number of days in each fit, at least 20.
         volatility: Either "garch" or "gjr", as in `fit_garch`.
-        errors: One of "t", "skew_t", "normal" and "empirical", as in `fit_garch`.
+        errors: One of "t", "skew_t", "normal", "empirical" and "pareto", as in `fit_garch`.
 
     Returns:
         A `RollingGarch`. It has the fields that `fit_garch` returns, each with shape
@@ -145,11 +148,14 @@ def fitted_windows(
     """Return the fit of every window, including the window that ends on the last day."""
 
     def fit(segment: Series, _: None, wanted: Array) -> Fitted:
-        fitted = fit_windows(segment, wanted, model)
+        fitted = fit_windows(segment, wanted, model._replace(pareto=False))
         if not isinstance(fitted.forecast, Ensemble):
             return fitted
         ranks, members = device_settings().rank_and_sort(fitted.forecast.members)
-        return fitted._replace(forecast=with_fields(fitted.forecast, members=members), ranks=ranks)
+        forecast: Margin = with_fields(fitted.forecast, members=members)
+        if model.pareto:
+            forecast = fit_pareto_tails(members, fitted.parameters.mu, fitted.deviation)
+        return fitted._replace(forecast=forecast, ranks=ranks)
 
     def in_chunks(returns: Series) -> Fitted:
         size = device_settings().chunk_size(len(returns) - window + 1, window, chunk)

@@ -11,11 +11,12 @@ from jaxscore.forecasts.ensemble import Ensemble
 from jaxscore.forecasts.normal import Normal
 from jaxscore.forecasts.student import StudentT
 from jaxscore.risk._newton import Bounds
+from jaxscore.risk._pareto_tails import ParetoTails
 
-Margin = Normal | StudentT | SkewStudentT | Ensemble
+Margin = Normal | StudentT | SkewStudentT | Ensemble | ParetoTails
 
 VOLATILITIES = ("garch", "gjr")
-ERRORS = ("t", "normal", "skew_t", "empirical")
+ERRORS = ("t", "normal", "skew_t", "empirical", "pareto")
 
 # Omega needs a floor, because a long run of equal returns lets the likelihood rise without limit
 # as the variance falls.
@@ -52,6 +53,7 @@ class Model(NamedTuple):
     asymmetric: bool = False  # GJR
     skewed: bool = False
     empirical: bool = False  # the errors are the standardised residuals of a skew-t fit
+    pareto: bool = False  # the empirical errors are smoothed, and are given Pareto tails
 
     @classmethod
     def named(cls, volatility: str, errors: str) -> "Model":
@@ -60,13 +62,15 @@ class Model(NamedTuple):
             raise ValueError(f'volatility must be "garch" or "gjr", not {volatility!r}.')
         if errors not in ERRORS:
             raise ValueError(
-                f'errors must be "t", "normal", "skew_t" or "empirical", not {errors!r}.'
+                f'errors must be "t", "normal", "skew_t", "empirical" or "pareto", not {errors!r}.'
             )
-        skewed = errors in ("skew_t", "empirical")
-        return cls(errors != "normal", volatility == "gjr", skewed, errors == "empirical")
+        empirical = errors in ("empirical", "pareto")
+        skewed = empirical or errors == "skew_t"
+        return cls(errors != "normal", volatility == "gjr", skewed, empirical, errors == "pareto")
 
     def __str__(self) -> str:
-        errors = ("normal", "t", "skew-t", "empirical")[self.heavy + self.skewed + self.empirical]
+        names = "normal", "t", "skew-t", "empirical", "Pareto-tailed"
+        errors = names[self.heavy + self.skewed + self.empirical + self.pareto]
         return f"{'GJR' if self.asymmetric else 'GARCH'} volatility, {errors} errors"
 
     def _used(self, *rows: float) -> tuple[float, ...]:

@@ -46,6 +46,7 @@ class Fitted(NamedTuple):
     forecast: Margin  # the distribution of the next day's return
     loglik: Array
     converged: Array
+    deviation: Array  # the next day's volatility
     ranks: Array | None = None  # the residuals' ranks, counted from 0, for empirical errors
 
 
@@ -120,7 +121,8 @@ def fit_windows(segment: Array, wanted: Array, model: Model) -> Fitted:
         if model.empirical:
             members = (p.mu[None] + deviation[None] * e * lax.rsqrt(h)).T
             forecast = unchecked(Ensemble, members=members, weights=None, omit_nan=False)
-        return Fitted(p, forecast or parametric_forecast(model, p, deviation), loglik, converged)
+        margin = forecast or parametric_forecast(model, p, deviation)
+        return Fitted(p, margin, loglik, converged, deviation)
 
     return map_blocks(finish, index, window)
 

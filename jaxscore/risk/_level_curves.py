@@ -5,7 +5,7 @@ located on rays from that corner. From the first ray to the last, the log of the
 coordinates' distances from the corner runs from −18 to 18, or from −10 to 10 in float32. In log
 distances the curve is smooth, and it changes smoothly with the parameters, however strong the
 dependence. It can therefore be tabulated once over the family's range, and interpolated during a
-fit.
+fit. A user's family may be valid in only part of its range, so its curve is traced at each step.
 """
 
 import math
@@ -41,8 +41,8 @@ class Curve(NamedTuple):
     sweep: Float[Array, "... n rays"]
 
 
-def _trace(family: Family, level: Array, x: Array) -> Curve:
-    """Return the level curve of the copula at the coordinates `x`."""
+def trace(family: Family, level: Array, x: Array) -> Curve:
+    """Return the level curve of the copula at the coordinates `x`, or NaN if it is not valid."""
     end = math.asinh((18 if is_double(x) else 10) / 2.5)  # float32 cannot resolve flatter rays
     place, step = np.linspace(-end, end, RAYS, retstep=True, dtype=x.dtype)
     ratio, spacing = 2.5 * np.sinh(place), 2.5 * np.cosh(place) * float(step)
@@ -77,7 +77,7 @@ def _trace(family: Family, level: Array, x: Array) -> Curve:
     partials = jax.vmap(change)(jnp.eye(2 + len(x), dtype=x.dtype))
     outwards = spacing / jnp.maximum(partials[0] + partials[1], jnp.finfo(x.dtype).tiny ** 0.5)
     rate = jnp.stack([partials[1] * outwards, -partials[0] * outwards])
-    return Curve(depth, rate, -partials[2:] * outwards[None])
+    return Curve(depth, rate, family.where_valid(x, -partials[2:] * outwards[None]))
 
 
 @partial(jax.jit, static_argnums=0)
@@ -86,7 +86,7 @@ def tabulate(family: Family, level: Array) -> Curve:
     low, high, _ = family.bounds
     lines = [np.linspace(*line, dtype=level.dtype) for line in zip(low, high, _GRID, strict=False)]
     grid = np.stack(np.meshgrid(*lines, indexing="ij"), -1)
-    curves = lax.map(partial(_trace, family, level), grid.reshape(-1, len(lines)))
+    curves = lax.map(partial(trace, family, level), grid.reshape(-1, len(lines)))
     return jax.tree.map(lambda leaf: leaf.reshape(*grid.shape[:-1], *leaf.shape[1:]), curves)
 
 

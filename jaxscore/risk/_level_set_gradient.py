@@ -34,25 +34,33 @@ class Window(NamedTuple):
     errors: Errors
     loc: Float[Array, "2 days"]
     scale: Float[Array, "2 days"]
-    # The area of a standardised unit square, relative to the first day, times the day's weight.
-    area: Float[Array, " days"]
+    area: Float[Array, " days"]  # how much a standardised unit square counts on each day
     corner: Float[Array, "2"]  # each standard margin's quantile at the level
     # The fractional indices in `_DEPTHS` of the box's near side, the observation and its far side.
     marks: Float[Array, "2 3 days"]
 
 
 def prepare_window(
-    y: Array, errors: Errors, loc: Array, scale: Array, day_weights: Array, level: Array, h: Measure
+    y: Array, errors: Errors, loc: Array, scale: Array, area: Array, level: Array, h: Measure
 ) -> Window:
     """Return the `Window` for returns `y` of shape (2, days), under the weight function `h`."""
     corner = jax.vmap(lambda one: one.from_log_tails(jnp.log(level), jnp.log1p(-level)))(errors)
     low, high = h.box() or (jnp.full_like(corner, -jnp.inf), jnp.full_like(corner, jnp.inf))
     ends = jnp.broadcast_arrays(low[:, None], jnp.maximum(y, low[:, None]), high[:, None])
     past = (jnp.stack(ends, 1) - loc[:, None]) / scale[:, None] - corner[:, None, None]
+    return Window(errors, loc, scale, area, corner, marks_at(past))
+
+
+def marks_at(distance: Array) -> Array:
+    """Return the fractional indices in `_DEPTHS` of these distances past the corner."""
     first, step = float(_DEPTHS[0]), float(_DEPTHS[1] - _DEPTHS[0])
-    marks = (jnp.log(jnp.maximum(past, epsilon(y) ** 2)) - first) / step
-    area = day_weights * (scale / scale[:, :1]).prod(0)
-    return Window(errors, loc, scale, area, corner, jnp.clip(marks, 0, len(_DEPTHS) - 2))
+    marks = (jnp.log(jnp.maximum(distance, epsilon(distance) ** 2)) - first) / step
+    return jnp.clip(marks, 0, len(_DEPTHS) - 2)
+
+
+def has_density(h: Measure) -> bool:
+    """Return whether the weight function varies within its box."""
+    return not (isinstance(h, Product) and h.is_box)
 
 
 def _with_margins(curve: Curve, errors: Errors, corner: Array, level: Array) -> Curve:
@@ -101,8 +109,9 @@ class Lookup(NamedTuple):
     sweep: Float[Array, "n rays"]
 
     @classmethod
-    def of(cls, curve: Curve, errors: Errors, corner: Array, level: Array) -> "Lookup":
-        depth, rate, sweep = _with_margins(curve, errors, corner, level)
+    def of(cls, curve: Curve, corner: Array) -> "Lookup":
+        """Return the lookup of a curve whose `sweep` is a plain area."""
+        depth, rate, sweep = curve
         knots = lax.cummax(depth * _RISING.astype(depth.dtype), 1)
         width = jnp.maximum(jnp.diff(knots, append=knots[:, -1:] + 1), epsilon(knots))
         rates = jnp.abs(jnp.stack([rate, jnp.roll(rate, -1, 1)]))
@@ -151,28 +160,33 @@ def level_set_gradients(
     A gradient is NaN if h is zero along the whole of the window's level curve.
     """
     errors, corner = jax.tree.map(lambda leaf: leaf[chosen], (windows.errors, windows.corner))
-    lookups = jax.vmap(Lookup.of, (0, 0, 0, None))(curves, errors, corner, level)
+    curves = jax.vmap(_with_margins, (0, 0, 0, None))(curves, errors, corner, level)
 
     def of_window(lookup: Lookup, index: Array) -> Array:
-        return _window_gradient(lookup, jax.tree.map(lambda leaf: leaf[index], windows), level, h)
+        window = jax.tree.map(lambda leaf: leaf[index], windows)
+        density = jnp.ones((1, 1), window.area.dtype)
+        if has_density(h):
+            z = window.loc[:, :, None] + window.scale[:, :, None] * lookup.points[:, None]
+            density = h.density((z[0], z[1]))
+        return window_gradient(lookup, window.marks, window.area, density, level)
 
-    return jax.vmap(of_window)(lookups, chosen)
+    return jax.vmap(of_window)(jax.vmap(Lookup.of)(curves, corner), chosen)
 
 
-def _window_gradient(lookup: Lookup, window: Window, level: Array, h: Measure) -> Array:
-    across, down = lookup.places(window.marks)
+def window_gradient(
+    lookup: Lookup, marks: Array, area: Array, density: Float[Array, "rows rays"], level: Array
+) -> Array:
+    """Return one window's gradient. `density` has one row for all the days, or one row per day."""
+    across, down = lookup.places(marks)
     # Where the curve enters and leaves the box (row 0), and its part above the observation (row 1).
     enters = jnp.maximum(across[:2], down[2:])
     leaves = jnp.maximum(jnp.minimum(across[2:], down[:2]), enters)
-    density = jnp.ones((1, 1), window.area.dtype)
-    if not (isinstance(h, Product) and h.is_box):
-        z = window.loc[:, :, None] + window.scale[:, :, None] * lookup.points[:, None]
-        density = h.density((z[0], z[1]))
 
     def masses(sweep: Array) -> Array:
         values = materialised(sweep[None] * density)
         swept = _integral_up_to(values, leaves) - _integral_up_to(values, enters)
-        return jnp.dot(swept, window.area, precision="highest")
+        return jnp.dot(swept, area, precision="highest")
 
     in_box, above = jnp.stack([masses(sweep) for sweep in lookup.sweep], 1)
-    return (above / level - in_box) / jnp.abs(in_box[0])
+    # The first coordinate sets the dependence in a built-in family, but need not in a user's.
+    return (above / level - in_box) / jnp.maximum(jnp.abs(in_box[0]), jnp.abs(in_box).max() / 10)
