@@ -5,19 +5,21 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 import pandas as pd
 
+from jaxscore.cli.covar_brief import can_be_tested, rank_labels, verdict
 from jaxscore.cli.terminal import print_table
-from jaxscore.core.text import day_name
+from jaxscore.core.text import day_name, wrapped
 from jaxscore.risk._backtest_table import is_rejected, table_of
 from jaxscore.risk._rolling_covar import METHODS, Design
-from jaxscore.studies.covar import REFERENCE, Series, Stock, ranked
+from jaxscore.studies.covar import REFERENCE, Series, Stock, ranked, ranks
 
 
 def print_report(
-    stocks: Sequence[Stock], design: Design, of_stock: bool, units: str, advice: str
+    stocks: Sequence[Stock], design: Design, of_stock: bool, units: str, advice: str, is_cut: bool
 ) -> None:
     """Print the backtest, the next day's forecasts, and the ranking of the stocks.
 
-    `advice` is printed only if the backtest rejects the coverage of some forecast.
+    `advice` is printed only if the backtest rejects the coverage of some forecast. If `--last`
+    has cut the backtest too short for any verdict, its tables are left out.
     """
     market = stocks[0].returns.columns[0]
     first = day_name(min(stock.returns.index[0] for stock in stocks))
@@ -27,13 +29,20 @@ def print_report(
     if of_stock:
         what = f"Each stock given the distress of {market}"
     notes = [
-        advice if any(map(is_rejected, rows.values())) else "",
         f"\n{what}, {first} to {last}, in {units}. The model has {design.model} and a "
-        f"{design.family} copula, refitted daily on {design.window:,} days.",
-        design.caution,
+        f"{design.family} copula, refitted daily on {design.window:,} days."
+        + " The fit by level set counts every day equally."
+        * design.standardize,
+        design.overreach or design.caution,
     ]
-    table = table_of(rows, ("stock", "method"), REFERENCE, design.level, design.distress, *notes)
-    print(table, end="\n\n")
+    if is_cut and not can_be_tested(stocks, design):
+        text = wrapped("\n".join(filter(None, [verdict(stocks, design, advice), *notes])))
+    else:
+        notes.insert(0, advice if any(map(is_rejected, rows.values())) else "")
+        levels = design.level, design.distress
+        text = str(table_of(rows, ("stock", "method"), REFERENCE, *levels, *notes))
+    print(text, end="\n\n")
+    order = ranked(stocks)
     _print_next_day(stocks, design, of_stock)
     print_table(
         f"Ranked by the next day's ΔCoVaR, from the fit by {REFERENCE}. MES is the stock's mean "
@@ -41,7 +50,7 @@ def print_report(
         ["Rank", "Stock", "After", "ΔCoVaR", "Mean ΔCoVaR", "CoES", "MES"],
         (
             [
-                str(rank),
+                rank,
                 stock.name,
                 day_name(stock.returns.index[-1]),
                 f"{risks['delta_covar'][-1]:#.4g}",
@@ -49,7 +58,7 @@ def print_report(
                 f"{risks['coes'][-1]:#.4g}",
                 f"{risks['mes'][-1]:#.4g}",
             ]
-            for rank, stock in enumerate(ranked(stocks), 1)
+            for rank, stock in zip(rank_labels(order), order, strict=True)
             for risks in [stock.risks[REFERENCE]]
         ),
         labels=2,
@@ -103,26 +112,42 @@ def fit_notices(stocks: Sequence[Stock], design: Design) -> Iterator[str]:
         yield design.caution
 
 
+def _forecast_columns(stock: Stock, dtype: str) -> Series:
+    """Return the measures, parameters and flags that `--out` and `--next` both write."""
+    days = {"var": stock.risks[REFERENCE]["var"]}
+    for method, risks in stock.risks.items():
+        fit = {"covar": risks["covar"], **stock.copulas[method], "converged": risks["converged"]}
+        days |= {f"{name}_{method}": value for name, value in fit.items()}
+    for name in ("at_bound", "delta_covar", "coes", "mes"):
+        days |= {f"{name}_{method}": stock.risks[method][name] for method in METHODS}
+    return {
+        name: value.astype(dtype if value.dtype.kind == "f" else bool)
+        for name, value in (days | stock.margins).items()
+    }
+
+
+def next_table(stocks: Sequence[Stock], dtype: str) -> pd.DataFrame:
+    """Return a table with one row per stock, in order of rank, which is what `--next` writes."""
+    order = ranked(stocks)
+    table = pd.DataFrame(
+        {"after": stock.returns.index[-1], "stock": stock.name}
+        | {name: value[-1] for name, value in _forecast_columns(stock, dtype).items()}
+        for stock in order
+    )
+    table.insert(2, "rank", pd.array(ranks(order), "Int64"))
+    return table
+
+
 def daily_table(stocks: Sequence[Stock], of_stock: bool, dtype: str) -> pd.DataFrame:
     """Return a table with one row per stock and day, which is what `--out` writes."""
 
     def stock_table(stock: Stock) -> pd.DataFrame:
         market, equity = stock.returns.to_numpy().T
         exposed, distressed = (equity, market) if of_stock else (market, equity)
-        days = {"var": stock.risks[REFERENCE]["var"]}
-        for method, risks in stock.risks.items():
-            copula = stock.copulas[method]
-            fit = {"covar": risks["covar"], **copula, "converged": risks["converged"]}
-            days |= {f"{name}_{method}": value for name, value in fit.items()}
-        for name in ("at_bound", "delta_covar", "coes", "mes"):
-            days |= {f"{name}_{method}": stock.risks[method][name] for method in METHODS}
-        columns = {
-            name: value[:-1].astype(dtype if value.dtype.kind == "f" else bool)
-            for name, value in (days | stock.margins).items()
-        }
-        columns["distress"] = distressed < days["var"][:-1]
+        columns = {name: value[:-1] for name, value in _forecast_columns(stock, dtype).items()}
+        columns["distress"] = distressed < stock.risks[REFERENCE]["var"][:-1]
         for method in METHODS:
-            below = exposed < days[f"covar_{method}"][:-1]
+            below = exposed < stock.risks[method]["covar"][:-1]
             columns[f"breach_{method}"] = columns["distress"] & below
         labels = {"date": stock.returns.index, "stock": stock.name}
         return pd.DataFrame(labels | {"market_return": market, "stock_return": equity} | columns)

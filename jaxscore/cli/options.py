@@ -39,18 +39,24 @@ def add_plot(parser: Parser, what: str) -> None:
     parser.add_argument("--plot", metavar="FILE", help=f"draw {what}, as PNG, PDF or SVG")
 
 
-def check_outputs(inputs: Sequence[str | Path], plot: str | None, out: str | None = None) -> None:
-    """Raise any error that writing `--plot` or `--out` would raise, before the work starts."""
+def check_outputs(
+    inputs: Sequence[str | Path],
+    plot: str | None,
+    out: str | None = None,
+    next_day: str | None = None,
+) -> None:
+    """Raise any error that writing an output file would raise, before the work starts."""
     from jaxscore.io._output import check_output
 
-    if out is not None:
-        check_output(out, inputs)
+    flags: dict[Path, str] = {}
+    for flag, path in (("--plot", plot), ("--out", out), ("--next", next_day)):
+        if path is not None:
+            check_output(path, inputs)
+            if (first := flags.setdefault(Path(path).resolve(), flag)) != flag:
+                raise ValueError(f"{first} and {flag} name the same file.")
     if plot is not None:
-        check_output(plot, inputs)
         if Path(plot).suffix.lower() not in _PLOT_FORMATS:
             raise ValueError(f"{plot}: --plot must end in one of {', '.join(_PLOT_FORMATS)}.")
-        if Path(plot).resolve() == Path(out or ".").resolve():
-            raise ValueError("--plot and --out name the same file.")
         imported("matplotlib", "plot")
 
 

@@ -56,22 +56,34 @@ class Stock(NamedTuple):
     backtest: Rows
 
 
-def total_steps(pairs: Pairs, window: int) -> int:
+def _days_used(pair: "pd.DataFrame", window: int, last: int | None) -> "pd.DataFrame":
+    """Return the `last` days and the window before them, or every day if `last` is None."""
+    return pair if last is None else pair.iloc[-window - last :]
+
+
+def total_steps(pairs: Pairs, window: int, last: int | None) -> int:
     """Return how many steps `study` reports: one per window of each fit and of the backtest."""
-    return sum(len(pair) - window + 1 for pair in pairs.values()) * (3 + len(METHODS))
+    windows = (len(_days_used(pair, window, last)) - window + 1 for pair in pairs.values())
+    return sum(windows) * (3 + len(METHODS))
 
 
 def study(
-    pairs: Pairs, design: Design, weight: Weight | None, of_stock: bool, progress: Progress
+    pairs: Pairs,
+    design: Design,
+    weight: Weight | None,
+    of_stock: bool,
+    last: int | None,
+    progress: Progress,
 ) -> Iterator[Stock]:
     """Fit the model by both methods and backtest it, and yield the results for each stock.
 
     The risk is the market's given the stock's distress, or the reverse if `of_stock` is true. The
     market's GARCH fits are made once for all the stocks that have the same days as the longest
-    pair.
+    pair. If `last` is given, only that many days and the next day are forecast.
     """
-    longest, shared_fit = max(pairs.values(), key=len).index, None
-    for name, pair in pairs.items():
+    longest, shared_fit = _days_used(max(pairs.values(), key=len), design.window, last).index, None
+    for name, whole in pairs.items():
+        pair = _days_used(whole, design.window, last)
         count = len(pair) - design.window + 1
         with widest(()) as dtype:
             market, stock = pair.to_numpy(dtype).T.copy()
@@ -84,7 +96,9 @@ def study(
             stock_fit = fitted_windows(stock, design.window, design.model, progress=progress)
             returns = (stock, market) if of_stock else (market, stock)
             fits = (stock_fit, market_fit) if of_stock else (market_fit, stock_fit)
-            h = weight or default_weight(returns, design.window)
+            # The weight comes from the whole series, so that `last` does not change a forecast.
+            first, second = whole.to_numpy(dtype).T.copy()[:: -1 if of_stock else 1]
+            h = weight or default_weight((first, second), design.window)
             copulas, risks, results = {}, {}, {}
             for method in METHODS:
                 variant = design._replace(method=method)
@@ -136,12 +150,26 @@ def _measures(joint: Joint, level: Array, distress: Array, of_stock: bool) -> di
 
 
 def ranked(stocks: Sequence[Stock]) -> list[Stock]:
-    """Return the stocks in order of the next day's ΔCoVaR, with the most negative first."""
-    values = [stock.risks[REFERENCE]["delta_covar"][-1] for stock in stocks]
-    return [stocks[i] for i in np.argsort(values, kind="stable")]
+    """Return the stocks in order of their ranks. Tied stocks are in order of their names."""
+    keys = [(rank or np.inf, s.name) for rank, s in zip(ranks(stocks), stocks, strict=True)]
+    return [stocks[i] for i in sorted(range(len(stocks)), key=keys.__getitem__)]
 
 
-def usable_pairs(pairs: Pairs, window: int, box: float | None) -> tuple[Pairs, list[str]]:
+def ranks(stocks: Sequence[Stock]) -> list[int | None]:
+    """Return each stock's rank by the next day's ΔCoVaR, or None if it has no forecast.
+
+    The most negative has rank 1. Values that differ only by rounding share the best of their ranks.
+    """
+    values = np.array([stock.risks[REFERENCE]["delta_covar"][-1] for stock in stocks])
+    rounding = 64 * np.finfo(values.dtype).eps
+    return [
+        None if np.isnan(a) else 1 + int((values < a - rounding * abs(a)).sum()) for a in values
+    ]
+
+
+def usable_pairs(
+    pairs: Pairs, window: int, box: float | None, last: int | None
+) -> tuple[Pairs, list[str]]:
     """Return the pairs that are long enough to backtest, and notices about the data.
 
     `box` is the half-width of the level-set score's weight, if the user has chosen one.
@@ -152,21 +180,34 @@ def usable_pairs(pairs: Pairs, window: int, box: float | None) -> tuple[Pairs, l
             f"Too few rows: a window of {window} days needs more returns than that, but the series "
             f"share {max(map(len, pairs.values()))}. Lower --window, or give more days."
         )
-    notices = [notice for pair in kept.values() for notice in _check_returns(pair, window, box)]
-    return kept, notices + [
+    notices = [
         f"{name} is left out: it shares {len(pair):,} returns with the market, too few."
         for name, pair in pairs.items()
         if name not in kept
     ]
+    end = max(pair.index[-1] for pair in kept.values())
+    for name, pair in kept.items():
+        _require_variance(pair, window)
+        notices += _check_returns(_days_used(pair, window, last), box)
+        if pair.index[-1] < end:
+            notices.append(
+                f"{name} ends on {day_name(pair.index[-1])}, so its next day is not the one after "
+                f"{day_name(end)}."
+            )
+    return kept, notices
 
 
-def _check_returns(pair: "pd.DataFrame", window: int, box: float | None) -> Iterator[str]:
-    """Raise an error for a series that cannot be modelled, and yield notices of doubtful ones."""
+def _require_variance(pair: "pd.DataFrame", window: int) -> None:
     for name, series in pair.items():
         # Prices that grow at a constant rate give returns that differ by rounding alone.
         if np.ptp(series.iloc[:window]) <= 1e-9 * series.iloc[:window].abs().max():
             where = " over the first window" if np.ptp(series) > 1e-9 * series.abs().max() else ""
             raise ValueError(f"{name} is constant{where}, so it has no variance to model.")
+
+
+def _check_returns(pair: "pd.DataFrame", box: float | None) -> Iterator[str]:
+    """Yield notices of doubtful series, or raise an error if the box misses most of one."""
+    for name, series in pair.items():
         run = series.groupby((series.diff() != 0).cumsum()).transform("size")
         if run.max() >= _LONG_HALT:
             yield (
