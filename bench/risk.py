@@ -1,7 +1,8 @@
-"""Times the rolling GARCH fits against arch, and `jaxscore covar` from start to exit.
+"""Times the rolling fits and `jaxscore covar`, and measures the far tails of the GARCH errors.
 
 Run `python -m bench.risk [SECTION ...]`. Set JAXSCORE_PANEL to a CSV of dates and four price
-series, with the market first. Without it, the prices are simulated.
+series, with the market first, for the sections `garch` and `command`. Without it, and in the other
+sections, the prices are simulated.
 """
 
 import os
@@ -13,6 +14,7 @@ import jax
 import numpy as np
 import pandas as pd
 from arch import arch_model
+from scipy import stats
 
 import jaxscore as js
 from bench.timing import main, of_a_command, race, report
@@ -21,14 +23,19 @@ from jaxscore.io import read_prices
 WINDOW, WINDOWS, SAMPLE = 2000, 3000, 30
 
 
-def _simulated(days: int, stocks: int = 3) -> pd.DataFrame:
+def _garch(days: int, stocks: int) -> tuple[np.ndarray, np.ndarray]:
+    """Return GARCH series with t errors of 6 degrees of freedom, and each day's scale of the t."""
     rng = np.random.default_rng(0)
     normal = rng.normal(size=(days, 1 + stocks)) + 1.2 * rng.normal(size=(days, 1))
     shocks = normal / np.sqrt(2.44 * rng.chisquare(6, (days, 1)) / 4)
-    h, returns = np.ones(1 + stocks), np.empty(shocks.shape)
+    h = np.ones((days + 1, 1 + stocks))
     for day in range(days):
-        returns[day] = np.sqrt(h) * shocks[day]
-        h = 0.02 + 0.08 * returns[day] ** 2 + 0.9 * h
+        h[day + 1] = 0.02 + (0.08 * shocks[day] ** 2 + 0.9) * h[day]
+    return np.sqrt(h[:-1]) * shocks, np.sqrt(h * 4 / 6)
+
+
+def _simulated(days: int, stocks: int = 3) -> pd.DataFrame:
+    returns = _garch(days, stocks)[0]
     dates = pd.bdate_range("1900-01-01", periods=days, name="Date")
     return pd.DataFrame(np.exp(returns.cumsum(0) / 100), dates).add_prefix("S")
 
@@ -62,10 +69,12 @@ def rolling_garch(volatility: str, errors: str) -> None:
         report(f"{volatility}, {errors}, {name}", ours, [theirs.best * WINDOWS / SAMPLE], note)
 
 
-def _covar(prices: pd.DataFrame, folder: str, *options: str) -> tuple[float, str]:
+def _covar(
+    prices: pd.DataFrame, folder: str, *options: str, window: int = WINDOW
+) -> tuple[float, str]:
     """Return the seconds and peak memory of the command, which keeps compiled code in `folder`."""
     prices.to_csv(path := Path(folder) / "prices.csv")
-    options += "--market", prices.columns[0], "--window", str(WINDOW)
+    options += "--market", prices.columns[0], "--window", str(window)
     command = "-m", "jaxscore", "covar", str(path), *options
     return of_a_command(*command, cache=Path(folder))
 
@@ -86,7 +95,40 @@ def scaling() -> None:
             print(f"{stocks} stock(s), 511 days: {seconds:.0f} s, peak {peak}", flush=True)
 
 
+def daily() -> None:
+    """Time the last day against the full run, for 20 stocks over 20 years, with a warm cache."""
+    prices = _simulated(5040, 20)
+    with tempfile.TemporaryDirectory() as folder:
+        for options in ([], ["--last=1"]):  # One stock fills the cache.
+            _covar(prices.iloc[:, :2], folder, "--model=evt", *options, window=1000)
+        full, last = (
+            _covar(prices, folder, "--model=evt", *options, window=1000)[0]
+            for options in ([], ["--last=1"])
+        )
+    print(f"20 stocks over 20 years: {full:.0f} s; --last 1 {last:.1f} s, {last / full:.0%} of it")
+
+
+def own_margins(method: str) -> None:
+    returns, scales = _garch(WINDOW + 511, 1)
+    built_in = partial(js.risk.rolling_covar, *returns.T, window=WINDOW, method=method)
+    margins = [js.StudentT(6.0, 0.0, scale) for scale in scales.T]
+    own, usual = race(partial(built_in, margins=margins), built_in, seconds=4)
+    report(f"512 windows by {method}: own margins against GARCH", own, [usual.best], "t margins")
+
+
+def tails() -> None:
+    """Print the true probability of falling below the fitted 1e-4 quantile, over 200 series."""
+    returns, scales = (a[..., 0] for a in _garch(200_000, 0))
+    for errors in ("empirical", "pareto"):
+        fits = (js.risk.fit_garch(series, errors=errors) for series in returns.reshape(200, 1000))
+        quantiles = np.array([fit.forecast.quantile(1e-4) for fit in fits])
+        rate = stats.t.cdf(quantiles / scales[1000::1000], 6).mean()
+        print(f"{errors} errors: the 1e-4 quantile is breached {rate / 1e-4:.1f} times too often")
+
+
 if __name__ == "__main__":
     jax.config.update("jax_enable_x64", True)
     models = [partial(rolling_garch, "garch", "t"), partial(rolling_garch, "gjr", "skew_t")]
-    main({"garch": models, "command": [command], "scaling": [scaling]})
+    margins = [partial(own_margins, method) for method in ("level_set", "likelihood")]
+    sections = {"garch": models, "command": [command], "scaling": [scaling], "daily": [daily]}
+    main(sections | {"margins": margins, "tails": [tails]})

@@ -1,5 +1,6 @@
 """`js.risk.filter_garch`: each day's volatility and residual under a fitted GARCH model."""
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
@@ -72,8 +73,8 @@ def filter_garch(fit: Garch, returns: Numbers) -> Filtered:
 
 
 def _filtered(fit: Garch, returns: Array, dtype: DTypeLike) -> Filtered:
-    values = [getattr(fit, name) for name in Parameters._fields]
-    p = Parameters(*(None if a is None else cast(a, dtype)[None] for a in values))
+    scalars = Parameters(*(getattr(fit, name) for name in Parameters._fields))
+    p = jax.tree.map(lambda leaf: leaf[None], cast(scalars, dtype))
     forecast, returns = cast((fit.forecast, returns), dtype)
     volatility, residuals = _standardised(p, returns)
     if isinstance(forecast, Ensemble):

@@ -7,7 +7,7 @@ those days.
 
 from collections.abc import Sequence
 from functools import partial
-from typing import NamedTuple
+from typing import NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -33,6 +33,7 @@ from jaxscore.runtime.operations import entries
 from jaxscore.special import normal
 from jaxscore.weights._measures import Measure
 
+T = TypeVar("T")
 Margins = tuple[Forecast, Forecast]
 
 _CELLS = 96  # in the table of a margin's quantiles
@@ -70,7 +71,7 @@ def on_days(margin: Forecast, days: int | slice) -> Forecast:
 
 
 class Days(NamedTuple):
-    """What the fits need of each day. Only the fit by level set has the last four fields."""
+    """What the fits need of each day. Only the fit by level set has the last three fields."""
 
     valid: Bool[Array, " days"]
     pit: LogTails
@@ -98,7 +99,7 @@ def prepare_days(margins: Margins, returns: Pair, window: int, level_set: LevelS
             return one if level_set is None else _with_table(one, law, j, level_set)
 
         days = map_batch(of_day, (law, valid, y, fractions), y.shape, _CELLS * law.size)
-        if level_set is None or level_set.standardize:
+        if days.widths is None or (level_set and level_set.standardize):
             return days
         return days._replace(widths=days.widths / y[:window].std())  # so that no product underflows
 
@@ -115,9 +116,8 @@ def _pit(law: Law, y: Array, fraction: Array, window: int) -> LogTails:
     """
     lower, upper = law.log_tails(y)
     if law.has_atoms:
-        mass, extra = jnp.exp(law.log_mass(y)), 0.0
-        if isinstance(law, DiscreteLaw):
-            extra = (law.probs**2).sum()
+        mass = jnp.exp(law.log_mass(y))
+        extra = (law.probs**2).sum() if isinstance(law, DiscreteLaw) else 0.0
         below = jnp.maximum(jnp.exp(lower) - mass, 0.0)
         lower, upper = LogTails.of((below + fraction * (mass + extra)) / (1 + extra))
     least, extreme = np.log(1e5 * jnp.finfo(y.dtype).tiny), LogTails.of(0 * y + 0.5 / window)
@@ -156,7 +156,7 @@ def fit_copulas_between(
     window, index = len(days.valid) - len(wanted) + 1, jnp.arange(len(wanted), dtype=jnp.int32)
     by_row = jax.tree.map(lambda leaf: jnp.moveaxis(leaf, 0, -1), days)
 
-    def cut(tree: Days | LogTails | Array, start: Array) -> Days:
+    def cut(tree: T, start: Array) -> T:
         return jax.tree.map(lambda leaf: lax.dynamic_slice_in_dim(leaf, start, window, -1), tree)
 
     valid = jax.vmap(lambda start: cut(by_row.valid, start).all())(index)

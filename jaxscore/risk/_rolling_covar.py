@@ -2,7 +2,7 @@
 
 import warnings
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -285,7 +285,7 @@ def rolling_covar_given_margins(
     # A jitted function would keep its trace of a user's copula, which `widened` has to discard.
     fit, forecast = (fit_copulas, _forecast) if family.own else _JITTED
 
-    def of_chunk(segments: _Returns, fits: _Fits, wanted: Array) -> Covar:
+    def of_chunk(segments: Any, fits: _Fits, wanted: Array) -> Covar:
         x, converged = wanted, wanted  # a family without parameters ignores x
         if not family.is_fixed:
             parameters, pair = (fits[0].parameters, fits[1].parameters), [a.ranks for a in fits]

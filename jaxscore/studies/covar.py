@@ -144,8 +144,9 @@ def _measures(joint: Joint, level: Array, distress: Array, of_stock: bool) -> di
 
     The marginal expected shortfall is always the stock's, given the market's distress.
     """
-    wanted = all_measures(joint, level, distress)
-    stock = wanted if of_stock else all_measures(marginal(joint, [1, 0]), level, distress)
+    traced_once = jax.jit(all_measures)  # Tracing is most of the time of a short run.
+    wanted = traced_once(joint, level, distress)
+    stock = wanted if of_stock else traced_once(marginal(joint, [1, 0]), level, distress)
     return {"delta_covar": wanted.delta_covar, "coes": wanted.coes, "mes": stock.mes}
 
 
@@ -186,14 +187,20 @@ def usable_pairs(
         if name not in kept
     ]
     end = max(pair.index[-1] for pair in kept.values())
-    for name, pair in kept.items():
+    for name, pair in list(kept.items()):
         _require_variance(pair, window)
-        notices += _check_returns(_days_used(pair, window, last), box)
-        if pair.index[-1] < end:
+        used = _days_used(pair, window, last)
+        notices += _check_returns(used, box)
+        if not np.ptp(used.to_numpy()[:-1], axis=0).all():  # No day would have a forecast.
+            notices.insert(0, f"{name} is left out: it or the market is constant on the last days.")
+            del kept[name]
+        elif pair.index[-1] < end:
             notices.append(
                 f"{name} ends on {day_name(pair.index[-1])}, so its next day is not the one after "
                 f"{day_name(end)}."
             )
+    if not kept:
+        raise ValueError("The market or every stock is constant on the last days. Raise --last.")
     return kept, notices
 
 

@@ -96,7 +96,7 @@ def test_own_margins_give_what_the_general_fit_gives(start, weight, standardize)
     np.testing.assert_allclose(js.risk.covar(result.forecast, level=0.2), result.covar)
 
 
-@pytest.mark.release
+@pytest.mark.exhaustive
 def test_standardize_with_garch_margins():
     result, margins = rolling(weight=BOX, standardize=True), []
     for series in RETURNS[:, :WINDOW]:
@@ -109,7 +109,7 @@ def test_standardize_with_garch_margins():
 
 
 @pytest.mark.release
-@pytest.mark.parametrize("method", ["level_set", exhaustive("likelihood")])
+@pytest.mark.parametrize("method", [exhaustive("level_set"), "likelihood"])
 def test_a_subclass_gives_what_the_built_in_family_gives(method):
     own = pickle.loads(pickle.dumps(rolling(copula=Clayton(3.0), method=method)))
     built_in = rolling(copula=js.copulas.Clayton(1.0), method=method)
@@ -128,7 +128,7 @@ def test_a_search_that_leaves_the_valid_copulas_does_not_converge():
     assert not js.risk.rolling_covar(RETURNS[0], RETURNS[0], **options).converged.any()
 
 
-@pytest.mark.release
+@pytest.mark.exhaustive
 def test_a_day_without_a_margin_spoils_only_its_own_windows():
     def fit(scale):
         return rolling(margins=[js.Normal(0.0, scale), js.Normal(0.0, SCALES[1])])
@@ -173,10 +173,23 @@ def test_a_user_s_arrays_still_serve_in_float32_afterwards():
         assert jax.jit(Shifted(1.0).cdf)(jnp.array([0.5, 0.5])) == pytest.approx(1 / 3)
 
 
+@pytest.mark.exhaustive
+def test_composite_margins_keep_their_days():
+    regimes = js.Mixture([0.9, 0.1], js.Normal(0.0, SCALES[0][:, None] * np.array([[1.0, 3.0]])))
+    bins = js.Histogram(SCALES[1][:, None] * np.array([[-3.0, -1, 1, 3]]), [0.2, 0.6, 0.2])
+    result = rolling(margins=[regimes, bins])  # Some returns lie outside the histogram.
+    assert result.converged.all()
+    assert 0.4 < result.next.copula.rho < 0.9
+    np.testing.assert_allclose(result.var, -SCALES[1, WINDOW:-1])
+    expected = js.risk.covar(js.Joint(result.next.copula, [regimes, bins]), level=0.2)[-1]
+    assert js.risk.covar(result.next.forecast, level=0.2) == pytest.approx(float(expected))
+    assert js.risk.backtest({"own": result}, *RETURNS).to_pandas().days["own"] == 80
+
+
 def test_a_level_beyond_the_window_gives_a_warning():
     margins = [js.Normal(0.0, scale) for scale in SCALES]
     with pytest.warns(UserWarning, match="beyond what a window of 300 days.* 0.03 joint events"):
-        rolling(margins=margins, method="likelihood", level=0.01)
+        jax.eval_shape(partial(rolling, margins=margins, method="likelihood", level=0.01))
 
 
 @pytest.mark.parametrize(

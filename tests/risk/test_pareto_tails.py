@@ -11,7 +11,7 @@ from scipy import integrate, optimize, stats
 import jaxscore as js
 from jaxscore.risk._pareto_tails import fit_pareto_tails
 from tests import markets
-from tests.helpers import assert_slope_matches_differences, release
+from tests.helpers import assert_slope_matches_differences, exhaustive, release
 
 pytestmark = pytest.mark.slow
 
@@ -88,7 +88,7 @@ def test_the_measures_match_a_quadrature_over_probabilities(df, level):
         def integrand(t):
             return covar(top * t**12) * 12 * t**11
 
-        return integrate.quad(integrand, 1e-9, 1, epsabs=0, epsrel=1e-8, limit=400)[0]
+        return integrate.quad(integrand, 1e-9, 1, epsabs=0, epsrel=1e-7, limit=400)[0]
 
     assert found.covar == pytest.approx(covar(level), rel=1e-9)
     assert found.delta_covar == pytest.approx(covar(level) - covar(level, 0.5), rel=1e-8)
@@ -140,7 +140,7 @@ def test_a_far_quantile_is_breached_under_half_as_often_as_with_empirical_errors
     assert 0.5e-4 < pareto < empirical / 2
 
 
-@pytest.mark.release
+@pytest.mark.exhaustive
 def test_rolling_fits_match_single_fits_and_can_be_stored():
     returns = np.r_[RETURNS[: DAYS + 3], np.zeros(DAYS)]
     rolling = pickle.loads(
@@ -163,7 +163,7 @@ def test_the_filter_reproduces_the_fit_and_continues_past_it():
 
 
 @pytest.mark.parametrize(
-    "errors", [release(e) for e in ("normal", "skew_t", "empirical", "pareto")]
+    "errors", [exhaustive("normal"), exhaustive("skew_t"), release("empirical"), release("pareto")]
 )
 def test_the_filter_s_pit_is_that_of_the_next_day_s_forecast(errors):
     fit = _fit(errors, "gjr")
