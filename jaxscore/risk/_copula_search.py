@@ -15,7 +15,7 @@ from jaxscore.copulas._dependence import LogTails
 from jaxscore.copulas._law import copula_law
 from jaxscore.core.pytree import pytree, static
 from jaxscore.risk._copula_ranges import Family
-from jaxscore.risk._devices import device_settings
+from jaxscore.risk._devices import Series, device_settings
 from jaxscore.risk._errors import Errors
 from jaxscore.risk._garch_likelihood import variances
 from jaxscore.risk._garch_model import Parameters, location_and_scale
@@ -156,7 +156,7 @@ def search(
 
 def fit_copulas(
     family: Family,
-    segments: Pair,
+    segments: tuple[Series, Series],
     margins: tuple[Parameters, Parameters],
     ranks: Array | None,
     wanted: Array,
@@ -169,7 +169,7 @@ def fit_copulas(
     copula is fitted to the ranks in place of the returns.
     """
     count, index = len(wanted), jnp.arange(len(wanted), dtype=jnp.int32)
-    days = [columns(segment, index, len(segment) - count + 1) for segment in segments]
+    days = [columns(jnp.asarray(segment), index, len(segment) - count + 1) for segment in segments]
     y = jnp.stack([series.T for series in days], 1)
     loc, scale = _side_by_side(*map(_daily_loc_and_scale, days, margins))
     df, skew = _side_by_side(*((params.df, params.skew) for params in margins))

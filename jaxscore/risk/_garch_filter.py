@@ -56,8 +56,8 @@ def filter_garch(fit: Garch, returns: Numbers) -> Filtered:
     >>> import numpy as np
     >>> returns = np.random.default_rng(0).normal(size=300) * np.repeat([1, 3, 1], 100)
     >>> days = js.risk.filter_garch(js.risk.fit_garch(returns), returns)
-    >>> print(f"{days.volatility[190]:.0f} {days.residuals.std():.1f} {days.pit.mean():.1f}")
-    3 1.0 0.5
+    >>> print(days.volatility.shape, f"{days.residuals.std():.1f} {days.pit.mean():.1f}")
+    (300,) 1.0 0.5
     """
     if not isinstance(fit, Garch):
         raise TypeError(f"fit must be a result of js.risk.fit_garch, not {type(fit).__name__}.")

@@ -12,7 +12,7 @@ from jaxscore.core.arrays import Numbers, float_types, is_double, namespace
 from jaxscore.core.constraints import NON_NEGATIVE, POSITIVE, REAL
 from jaxscore.core.pytree import pytree, unchecked
 from jaxscore.forecasts.base import InverseTailIndex, WithQuantile
-from jaxscore.forecasts.law import Law
+from jaxscore.forecasts.law import Landmarks, Law
 from jaxscore.forecasts.parametric import Parametric
 from jaxscore.forecasts.univariate import Support, UnivariateLaw, traits_of
 from jaxscore.runtime.batches import map_items
@@ -81,6 +81,13 @@ class ParetoTailsLaw(UnivariateLaw):
 
     def _support(self) -> Support:
         return Support()
+
+    def landmarks(self, axis: int, *, rounded: bool = False) -> Landmarks:
+        """Add the knots to the panel edges, in order, since the density has a kink at each."""
+        marks, fixed = super().landmarks(axis), lax.stop_gradient(self)
+        knots = fixed.family.loc + fixed.family.scale * fixed.family.knots - fixed.origin
+        edges = jnp.sort(jnp.concatenate([self.sign * marks.breaks, knots]))
+        return marks._replace(breaks=self.sign * edges)
 
     def _piece(self, edges: Array, at: Array) -> list[Array]:
         """Return the piece that holds `at`, where `edges` are either the knots or their levels.

@@ -82,7 +82,7 @@ class Design(NamedTuple):
     distress: float
     method: str
     family: Family
-    heavy: bool  # This and the four after the next are the margins' `Model`. Pickles fix the order.
+    heavy: bool  # This and four later fields are the margins' `Model`. Pickles fix the order.
     default_weight: bool
     asymmetric: bool = False
     skewed: bool = False
@@ -107,8 +107,8 @@ class Design(NamedTuple):
         consequence = "is extrapolated from the model's tails, and may be breached far too often"
         if self.empirical and not self.pareto:
             consequence = (
-                "stops at the window's worst residual, and will be breached too often. Pareto "
-                "errors go further"
+                "cannot fall below the window's worst residual, and will be breached too often. "
+                "Pareto errors go further"
             )
         return (
             f"The level lies beyond what a window of {self.window:,} days can support, since it "
@@ -219,11 +219,12 @@ def rolling_covar(
     )
     weight = default_weight(returns, design.window) if weight is None else checked_weight(weight)
     result_type = series_type(market=market, stock=stock)
+    options: Any = (design,)  # mypy does not see that a `Design` is hashable
     if margins is not None:
         if design.model != Model():
             raise ValueError("margins replace the GARCH fits, so leave out volatility and errors.")
         inputs = returns, checked_margins(margins, len(returns[0])), weight
-        result = widened(_with_users_margins, inputs, (design,), result_type)
+        result = widened(_with_users_margins, inputs, options, result_type)
     else:
         with widest((returns, weight)) as dtype:
             returns = returns[0].astype(dtype), returns[1].astype(dtype)
@@ -231,9 +232,8 @@ def rolling_covar(
             if not design.family.own:
                 result = rolling_covar_given_margins(returns, (first, second), design, weight)
         if design.family.own:
-            result = widened(
-                _with_users_copula, (returns, (first, second), weight), (design,), result_type
-            )
+            fitted = returns, (first, second), weight
+            result = widened(_with_users_copula, fitted, options, result_type)
     result = with_fields(narrowed(with_fields(result, weight=None), result_type), weight=weight)
     if design.overreach:
         warnings.warn(design.overreach, stacklevel=2)
@@ -285,7 +285,7 @@ def rolling_covar_given_margins(
     # A jitted function would keep its trace of a user's copula, which `widened` has to discard.
     fit, forecast = (fit_copulas, _forecast) if family.own else _JITTED
 
-    def of_chunk(segments: Any, fits: _Fits, wanted: Array) -> Covar:
+    def of_chunk(segments: _Returns, fits: _Fits, wanted: Array) -> Covar:
         x, converged = wanted, wanted  # a family without parameters ignores x
         if not family.is_fixed:
             parameters, pair = (fits[0].parameters, fits[1].parameters), [a.ranks for a in fits]
@@ -302,6 +302,7 @@ def rolling_covar_given_margins(
 def _with_users_copula(
     returns: _Returns, fits: _Fits, weight: Weight, design: Design, dtype: DTypeLike
 ) -> RollingCovar:
+    """Return `rolling_covar_given_margins` in the form that `widened` calls."""
     returns, fits = jax.tree.map(
         lambda a: cast(a, dtype) if jnp.issubdtype(a.dtype, jnp.floating) else a, (returns, fits)
     )
@@ -311,6 +312,7 @@ def _with_users_copula(
 def _with_users_margins(
     returns: Pair, margins: Margins, weight: Weight, design: Design, dtype: DTypeLike
 ) -> RollingCovar:
+    """Fit the copulas and forecast the CoVaR, between the user's margins."""
     returns, margins, weight = cast((returns, margins, weight), dtype)
     family, window, level_set = design.family, design.window, _level_set(design, weight, dtype)
     x = converged = jnp.ones(len(returns[0]) - window + 1, bool)

@@ -175,11 +175,17 @@ def test_a_user_s_arrays_still_serve_in_float32_afterwards():
 
 @pytest.mark.exhaustive
 def test_composite_margins_keep_their_days():
-    regimes = js.Mixture([0.9, 0.1], js.Normal(0.0, SCALES[0][:, None] * np.array([[1.0, 3.0]])))
-    bins = js.Histogram(SCALES[1][:, None] * np.array([[-3.0, -1, 1, 3]]), [0.2, 0.6, 0.2])
-    result = rolling(margins=[regimes, bins])  # Some returns lie outside the histogram.
+    def margins(days):
+        first, second = SCALES[:, days, None]
+        regimes = js.Mixture([0.9, 0.1], js.Normal(0.0, first * np.array([[1.0, 3.0]])))
+        return [regimes, js.Histogram(second * np.array([[-3.0, -1, 1, 3]]), [0.2, 0.6, 0.2])]
+
+    regimes, bins = margins(slice(None))
+    result = rolling(margins=[regimes, bins], weight=BOX)  # Some returns lie outside the histogram.
     assert result.converged.all()
-    assert 0.4 < result.next.copula.rho < 0.9
+    start, score = js.copulas.Gaussian(0.5), _level_set_score(BOX)
+    general = _general_fit(start, margins(slice(80, -1)), score, 80)
+    assert result.next.copula.rho == pytest.approx(float(general.rho), abs=0.01)
     np.testing.assert_allclose(result.var, -SCALES[1, WINDOW:-1])
     expected = js.risk.covar(js.Joint(result.next.copula, [regimes, bins]), level=0.2)[-1]
     assert js.risk.covar(result.next.forecast, level=0.2) == pytest.approx(float(expected))

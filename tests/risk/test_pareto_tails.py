@@ -1,5 +1,6 @@
 """GARCH errors with Pareto tails, and `filter_garch`."""
 
+import dataclasses
 import pickle
 from functools import cache
 
@@ -125,7 +126,9 @@ def test_a_score_of_the_margin_and_its_gradient():
     p = (np.arange(400_000) + 0.5) / 400_000
     z = np.asarray(margin.quantile(p))
     assert js.crps(margin, -1.0) == pytest.approx(2 * np.mean(((z > -1) - p) * (z + 1)), rel=1e-5)
-    assert_slope_matches_differences(jax.jit(lambda one: js.crps(one, -1.0)), margin, rtol=1e-3)
+    # A shape of zero is on the edge of its range, where a central difference has no value.
+    margin = dataclasses.replace(margin, tail_shape=margin.tail_shape + 0.1)
+    assert_slope_matches_differences(jax.jit(lambda one: js.crps(one, -1.0)), margin)
 
 
 @pytest.mark.release
