@@ -37,6 +37,6 @@ nav:
   - Train a model: [training.md, accelerators.md]
   - Verify forecasts: [batches.md, calibration.md, comparing.md]
   - Fit copulas and extremes: [fitting.md, level-sets.md]
-  - Systemic risk: [risk.md]
+  - Systemic risk: [risk.md, garch.md, covar-command.md]
   - Reference: [scores.md, families.md, commands.md, files.md, api/core.md, api/settings.md, api/applications.md]
   - Background: [mathematics.md, studies.md, accuracy.md, benchmarks.md, architecture.md]
