@@ -123,7 +123,9 @@ def run(arguments: argparse.Namespace) -> None:
     from jaxscore.io._output import write_table
     from jaxscore.io.prices.returns import read_returns
 
-    options.check_outputs(arguments.prices, arguments.plot, arguments.out, arguments.next)
+    options.check_outputs(
+        arguments.prices, plot=arguments.plot, out=arguments.out, next=arguments.next
+    )
     every_pair, notices = read_returns(
         arguments.prices,
         arguments.market,

@@ -7,13 +7,10 @@ from collections.abc import Callable, Iterable, Mapping, Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, NoReturn
 
-from jaxscore.core.extras import imported
 from jaxscore.core.text import printable
 
 if TYPE_CHECKING:
     from jaxscore.io.tables.source import Dialect
-
-_PLOT_FORMATS = (".png", ".pdf", ".svg")
 
 
 class Parser(argparse.ArgumentParser):
@@ -39,25 +36,11 @@ def add_plot(parser: Parser, what: str) -> None:
     parser.add_argument("--plot", metavar="FILE", help=f"draw {what}, as PNG, PDF or SVG")
 
 
-def check_outputs(
-    inputs: Sequence[str | Path],
-    plot: str | None,
-    out: str | None = None,
-    next_day: str | None = None,
-) -> None:
-    """Raise any error that writing an output file would raise, before the work starts."""
-    from jaxscore.io._output import check_output
+def check_outputs(inputs: Sequence[str | Path], **paths: str | None) -> None:
+    """Raise any error that writing the files of these options would raise, before the work."""
+    from jaxscore.io import _output  # This imports pandas, which is slow.
 
-    flags: dict[Path, str] = {}
-    for flag, path in (("--plot", plot), ("--out", out), ("--next", next_day)):
-        if path is not None:
-            check_output(path, inputs)
-            if (first := flags.setdefault(Path(path).resolve(), flag)) != flag:
-                raise ValueError(f"{first} and {flag} name the same file.")
-    if plot is not None:
-        if Path(plot).suffix.lower() not in _PLOT_FORMATS:
-            raise ValueError(f"{plot}: --plot must end in one of {', '.join(_PLOT_FORMATS)}.")
-        imported("matplotlib", "plot")
+    _output.check_outputs(inputs, **paths)
 
 
 def add_computing(parser: Parser) -> None:

@@ -1,19 +1,27 @@
 """The command `jaxscore score`, which scores and compares the forecasts in files."""
 
 import argparse
+from collections import defaultdict
 from collections.abc import Callable
 from functools import partial
+from inspect import signature
 
 from jaxscore.cli import options
 from jaxscore.cli.terminal import notify
-from jaxscore.verification.options import SCORES, Options
+from jaxscore.verification import verify
+from jaxscore.verification._options import CHOICES, SCORES
 
 _EXAMPLES = """examples:
   jaxscore score rain.csv --obs rain --members 'rainfc.*'
   jaxscore score long.csv --obs observed --members first:last --case date \\
       --variable-dim station --select KSEA KPDX
   jaxscore score hub/model-output --obs-file hub/target-data/time-series.csv
-  jaxscore score new.zarr old.zarr --obs-file analysis.nc --area-weights --plot scores.png"""
+  jaxscore score new.zarr old.zarr --obs-file analysis.nc --area-weights --plot scores.png
+  jaxscore score draws.csv --obs-file truth.csv --role draw=member --where target=deaths"""
+_ROLES = (
+    "say what a label is: model, case, start, lead, valid, variable, member, level, type, value, "
+    "observation, version or description"
+)
 
 
 def register(add_command: Callable[..., options.Parser]) -> None:
@@ -37,6 +45,12 @@ def register(add_command: Callable[..., options.Parser]) -> None:
     add("--variable-dim", metavar="NAME", help="the column, dimension or axis that lists variables")
     several("--select", metavar="VALUE", help="the values of --variable-dim to use; default: all")
     add("--member-dim", metavar="NAME", help="the column, dimension or axis that lists members")
+    pairs = partial(several, type=_pair)
+    pairs("--role", metavar="LABEL=ROLE", help=_ROLES)
+    pairs("--where", metavar="LABEL=VALUE", help="keep only these values, which may be patterns")
+    pairs(
+        "--join", metavar="THEIRS=OURS", help="pair a label of the observations with the forecasts'"
+    )
     several("--by", help="give the means for each value of these labels")
     several(
         "--cluster", help="the labels that dependent cases share; default in archives: the start"
@@ -47,6 +61,7 @@ def register(add_command: Callable[..., options.Parser]) -> None:
     several(
         "--threshold", type=options.finite, metavar="X", help="add the Brier score of exceeding X"
     )
+    add("--transform", choices=CHOICES["transform"], help="score on this scale")
     for end in ("low", "high"):
         several(
             f"--{end}", type=float, metavar="X", help=f"the weight's {end} end, or one per variable"
@@ -62,53 +77,36 @@ def register(add_command: Callable[..., options.Parser]) -> None:
     options.add_computing(parser)
     add = options.add_dialect(parser)
     add("--start", metavar="NAME", help="the label of the time that a lead is added to")
-    add("--lead-unit", choices=["minutes", "hours", "days", "weeks", "months"])
+    add("--lead-unit", choices=CHOICES["lead_unit"], help="for a lead that states none")
+    weekly = "how daily observations make up the week that ends at the valid time"
+    add("--weekly", choices=CHOICES["weekly"], help=weekly)
     add("--ignore-units", action="store_true", help="take differently named units as the same")
     parser.abbreviations = {
         "--ob": "--obs",
         "--c": "--case",
         "--l": "--low",
         "--i": "--ignore-units",
+        "--r": "--reference",
+        "--t": "--threshold",
     }
     parser.set_defaults(run=run)
 
 
+def _pair(text: str) -> tuple[str, str]:
+    """Parse NAME=VALUE."""
+    name, sign, value = text.partition("=")
+    if not (name and sign):
+        raise argparse.ArgumentTypeError(f"must have the form NAME=VALUE, not {text}")
+    return name, value
+
+
 def run(arguments: argparse.Namespace) -> None:
-    """Score the forecasts, print the report, and write any files that were asked for."""
-    from jaxscore.cli.score_report import print_report
-    from jaxscore.io._output import write_table
-    from jaxscore.io.archives.archive import Request
-    from jaxscore.io.archives.archive_files import find_model_files
-    from jaxscore.io.archives.ensemble_rows import Selection
-    from jaxscore.io.archives.forecasts import read_forecasts
-    from jaxscore.verification.alignment import case_table
-    from jaxscore.verification.summary import choose_reference
-    from jaxscore.verification.tally import Tally
-
-    observed = [arguments.obs_file] if arguments.obs_file else []
-    models = find_model_files(arguments.forecasts, [*observed, *filter(None, [arguments.out])])
-    inputs = [*observed, *(path for files in models.values() for path in files)]
-    options.check_outputs(inputs, arguments.plot, arguments.out)
-
-    # The fields of these three records are named after the flags that set them.
-    flag, dialect = partial(getattr, arguments), options.dialect_of(arguments)
-    selection = Selection(arguments.obs, *map(flag, Selection._fields[1:]))
-    request = Request(selection, dialect, *map(flag, Request._fields[2:]))
-    scoring = Options(*map(flag, Options._fields))
-
-    path = arguments.forecasts[0] if len(arguments.forecasts) == 1 else None
-    tally = Tally(read_forecasts(models, request), scoring, dialect, path, bool(arguments.plot))
-    if scoring.needs_observed_weight:
-        tally.choose_weight(read_forecasts(models, request))
-    if arguments.out is None:
-        for _ in tally.score_pieces():
-            pass
-    else:
-        write_table(map(case_table, tally.score_pieces()), arguments.out)
-    reference = choose_reference(list(tally.scored), arguments.reference)
-    notify(dict.fromkeys(tally.notices()))
-    print_report(tally, reference)
-    if arguments.plot is not None:
-        from jaxscore.cli.pictures import draw_scores
-
-        draw_scores(arguments.plot, tally)
+    """Pass the options to `verify`, whose keywords are named after them, and print its report."""
+    keywords = {n: a for n, a in vars(arguments).items() if n in signature(verify).parameters}
+    where = defaultdict[str, list[str]](list)
+    for name, value in arguments.where:
+        where[name].append(value)
+    keywords |= {"roles": dict(arguments.role), "where": where, "join": dict(arguments.join)}
+    report = verify(observations=arguments.obs_file, keep_cases=False, **keywords)
+    notify(report.notices)
+    print(report, flush=True)

@@ -35,7 +35,7 @@ def register(add_command: Callable[..., options.Parser]) -> None:
 
 def run(arguments: argparse.Namespace) -> None:
     """Compute the tables from samples or by integration, and print them."""
-    options.check_outputs([], arguments.plot)
+    options.check_outputs([], plot=arguments.plot)
     key = jax.random.key(arguments.seed)
 
     def sample(repeat: int) -> list[Table]:

@@ -67,7 +67,7 @@ def run(arguments: argparse.Namespace) -> None:
     from jaxscore.io.survey.outcomes import outcome_files
 
     files = outcome_files(arguments.outcomes)
-    options.check_outputs([arguments.rounds, *files.values()], arguments.plot)
+    options.check_outputs([arguments.rounds, *files.values()], plot=arguments.plot)
     survey = read_ecb_spf(arguments.rounds, end_width=arguments.end_width)
     notices, variables = list(survey.notices), {}
     for name, file in files.items():

@@ -20,6 +20,7 @@ from jaxscore.io.tables.numbers import looks_like_number
 from jaxscore.io.tables.source import FilePath, file_error
 
 _MAX_ROWS = 2**20
+_PLOT_FORMATS = (".png", ".pdf", ".svg")
 _FORMULA_STARTS = ("=", "+", "-", "@", "\t", "\r")
 
 
@@ -43,6 +44,20 @@ def check_output(path: FilePath, inputs: Sequence[FilePath]) -> None:
     except OSError as error:
         cause = error.strerror if target.parent.exists() else "its folder does not exist"
         raise file_error(name, f"the output cannot be written: {cause}") from None
+
+
+def check_outputs(inputs: Sequence[FilePath], **paths: FilePath | None) -> None:
+    """Raise any error that writing these files would raise. Each is named after its option."""
+    options: dict[Path, str] = {}
+    for option, path in paths.items():
+        if path is not None:
+            check_output(path, inputs)
+            if (first := options.setdefault(Path(path).resolve(), option)) != option:
+                raise ValueError(f"--{first} and --{option} name the same file.")
+    if (plot := paths.get("plot")) is not None:
+        if Path(plot).suffix.lower() not in _PLOT_FORMATS:
+            raise ValueError(f"{plot}: --plot must end in one of {', '.join(_PLOT_FORMATS)}.")
+        imported("matplotlib", "plot")
 
 
 @contextmanager

@@ -1,12 +1,13 @@
-"""Scores and compares the forecasts in an archive. This is the computing behind `jaxscore score`.
+"""Scores and compares archives of forecasts, from files, DataFrames or xarray objects.
 
-`io.archives` reads an archive one piece at a time, and each piece passes through these modules:
-
-- `case_scores` scores one model's cases, as an `options.Options` asks.
-- `alignment` lines up the cases of several models.
-- `totals` reduces the scores to what is needed for their means and standard errors.
-- `tally` runs those three steps over all the pieces. Start reading there.
-- `summary` turns the totals into means, standard errors, skills and p-values.
-
-Nothing here parses a command line or prints a result.
+`verify` does all that the command `jaxscore score` does, and returns tidy tables.
 """
+
+# `io.archives` reads an archive one piece at a time. `_tally` passes each piece through
+# `_screening`, `_case_scores`, `_alignment` and `_totals`, so start reading there. `_summary` then
+# turns the totals into means, and `_text` formats them.
+
+from jaxscore.verification._report import Report
+from jaxscore.verification._verify import verify
+
+__all__ = ["Report", "verify"]

@@ -239,10 +239,11 @@ def test_thresholds_that_agree_to_six_digits_each_get_a_score():
     }
 
 
-def test_a_column_of_members_that_is_not_named_gets_a_notice(capsys):
+def test_a_column_of_members_is_found_unless_it_is_a_group(capsys):
     Path("in.csv").write_text("day,member,x,y\n1,1,0,2\n1,2,4,2\n")
-    assert _scores("in.csv --obs y --members x").crps.tolist() == [2, 2]
-    assert "pass --member-dim member" in capsys.readouterr().err
+    assert _scores("in.csv --obs y --members x").crps.tolist() == [1]
+    assert re.search("\nmember +member\n", capsys.readouterr().out)
+    assert _scores("in.csv --obs y --members x --by member").crps.tolist() == [2, 2]
 
 
 def test_a_file_has_one_handle_until_it_changes():

@@ -40,9 +40,30 @@ def _files_in(folder: Path) -> Iterator[Path]:
             yield path
 
 
+def files_at(path: FilePath) -> list[Path]:
+    """Return the file or Zarr store at a path, or else the data files under that folder."""
+    if not Path(path).is_dir() or _is_zarr(Path(path)):
+        return [Path(path)]
+    if not (found := list(_files_in(Path(path)))):
+        raise file_error(str(path), "the folder holds no file of data")
+    return found
+
+
 def _undated(name: str) -> str:
     """Return a file's or folder's name without dates, suffixes or a partition's "key=" prefix."""
     return _DATE.sub(" ", _SUFFIXES.sub("", name.rpartition("=")[2])).strip()
+
+
+def _is_named_after_folder(file: Path) -> bool:
+    """Return whether the name is a date and the folder's name, as in a-2023/2024-01-06-a-2023.csv.
+
+    That is how hubs name their files, and any year in such a folder's name is part of the model's.
+    """
+    folder = file.absolute().parent.name
+    stem = _SUFFIXES.sub("", file.name)
+    return bool(_undated(folder) and _DATE.fullmatch(stem.removesuffix(folder))) and stem.endswith(
+        folder
+    )
 
 
 def find_model_files(paths: Sequence[str], others: Sequence[FilePath]) -> dict[str, list[Path]]:
@@ -57,12 +78,18 @@ def find_model_files(paths: Sequence[str], others: Sequence[FilePath]) -> dict[s
         path.stat()  # This raises an error if the path does not exist.
         if not path.is_dir() or _is_zarr(path):
             folder = path.absolute().parent
-            models.setdefault((folder, _undated(path.name) or folder.name), []).append(path)
+            name = "" if _is_named_after_folder(path) else _undated(path.name)
+            models.setdefault((folder, name or folder.name), []).append(path)
             continue
         found = [file for file in _files_in(path) if file.resolve() not in skipped]
         if not found:
             raise file_error(str(path), "the folder holds no file of forecasts")
-        names = [_undated(file.relative_to(path).parts[0]) for file in found]
+        names = [
+            file.parent.name
+            if file.parent.parent == path and _is_named_after_folder(file)
+            else _undated(file.relative_to(path).parts[0])
+            for file in found
+        ]
         folder, own = path.resolve(), len(set(names)) > 1 or found[0].parent != path
         for name, file in zip(names, found, strict=True):
             models.setdefault((folder, name if name and own else folder.name), []).append(file)

@@ -1,18 +1,26 @@
-"""Opening each model's forecasts on a grid, finding its members, and aligning the models."""
+"""Opening each model's forecasts on a grid, and giving its dimensions their roles."""
 
-from collections.abc import Hashable, Sequence
+from collections.abc import Hashable, Iterator, Sequence
 from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
 import xarray as xr
 
-from jaxscore.io.archives.archive import Request
-from jaxscore.io.archives.ensemble_rows import Selection, select_columns
-from jaxscore.io.archives.labels import label_keys
-from jaxscore.io.archives.netcdf import chunked, open_grid, require_same_units
+from jaxscore.io.archives.archive import Request, Source
+from jaxscore.io.archives.labels import Label, standard_word
+from jaxscore.io.archives.netcdf import (
+    as_dataset,
+    chunked,
+    coordinate_labels,
+    open_grid,
+    require_same_units,
+    with_values,
+)
 from jaxscore.io.archives.observations import Observations
-from jaxscore.io.tables.names import USUAL_MEMBER_DIMS, exact_name
+from jaxscore.io.archives.roles import Roles, Setting, agreed_role, assign_roles, quantile_levels
+from jaxscore.io.archives.selection import level_names, levels_in_names, scoring_notices
+from jaxscore.io.tables.names import folded
 from jaxscore.io.tables.source import file_error
 
 
@@ -24,6 +32,8 @@ class GridModel(NamedTuple):
     members: list[str]  # the forecast variables, grouped by the variable that they forecast
     observed: list[str]  # the observed variables, or none if they are in another file
     member_dim: str | None
+    levels: np.ndarray | None  # of the members, in their stored order, if they are quantiles
+    roles: Roles
 
     @property
     def first(self) -> xr.DataArray:
@@ -36,7 +46,12 @@ class GridModel(NamedTuple):
         return [str(dim) for dim in self.first.dims if dim != self.member_dim]
 
 
-def open_files(files: Sequence[Path]) -> xr.Dataset:
+def open_source(source: Source) -> xr.Dataset:
+    """Return the dataset in a model's files, or the one that is already in memory."""
+    return _open_files(source) if isinstance(source, Sequence) else as_dataset(source)
+
+
+def _open_files(files: Sequence[Path]) -> xr.Dataset:
     """Return one model's files as a dataset, joined lazily along the coordinate that differs."""
     first, *others = sets = [open_grid(path) for path in files]
     if not others:
@@ -64,87 +79,118 @@ def open_files(files: Sequence[Path]) -> xr.Dataset:
     return data
 
 
-def _is_member_dim(data: xr.Dataset, dim: Hashable) -> bool:
-    is_usual = str(dim).lower() in USUAL_MEMBER_DIMS
-    return is_usual or data[dim].attrs.get("standard_name") == "realization"
+def _lists_members(data: xr.Dataset, dim: Hashable) -> bool:
+    labels = [data[dim], *(label for label in data.coords.values() if label.dims == (dim,))]
+    return any(
+        agreed_role(str(label.name)) in ("member", "level")
+        or label.attrs.get("standard_name") == "realization"
+        for label in labels
+    )
 
 
-def with_members(selection: Selection, data: xr.Dataset) -> Selection:
-    """Return the selection, with a default for the forecast variable if the user has named none.
+def default_forecasts(data: xr.Dataset) -> list[str]:
+    """Return the variables to score if the user names none, or nothing if that is not clear.
 
     The default is the only variable that has a dimension of members, or else the only variable.
     """
     names = list(map(str, data.data_vars))
-    names = [n for n in names if any(_is_member_dim(data, dim) for dim in data[n].dims)] or names
-    if selection.members or len(names) != 1:
-        return selection
-    return selection._replace(members=[names])
+    names = [n for n in names if any(_lists_members(data, dim) for dim in data[n].dims)] or names
+    return level_names(names) if names[1:] else names
 
 
-def grid_model(
+def grid_models(
+    name: str,
     source: str,
     data: xr.Dataset,
     request: Request,
     observations: Observations | None,
     notices: list[str],
-) -> GridModel:
-    """Return a dataset's forecasts as a model, after checking their dimensions and units."""
-    names, selection = list(map(str, data.data_vars)), with_members(request.selection, data)
-    elsewhere = observations.names if observations else ()
-    observed, members = select_columns(selection, names, "variable", notices, elsewhere)
-    y, x = ([data[names[i]] for i in own] for own in (observed, np.ravel(members)))
+) -> Iterator[tuple[str, GridModel]]:
+    """Yield the name and the forecasts of each model in a dataset, which usually holds one."""
+    data = with_values(data, request.where, source)
+    names, elsewhere = list(map(str, data.data_vars)), observations.names if observations else ()
+    places, groups = request.columns(names, "variable", default_forecasts(data), elsewhere)
+    observed, members = [names[i] for i in places], [[names[i] for i in own] for own in groups]
+    notices += scoring_notices(elsewhere or observed, members)
+    x, y = [data[one] for own in members for one in own], [data[one] for one in observed]
     dims = list(map(str, x[0].dims))
-    if selection.member_dim is not None:
-        member: str | None = exact_name(selection.member_dim, dims, "dimension")
-    else:
-        spare = [dim for dim in dims if not y or dim not in y[0].dims]
-        usual = [dim for dim in spare if _is_member_dim(data, dim)]
-        candidates = usual or ([] if len(members[0]) > 1 or not y else spare)
-        if candidates[1:]:
-            raise file_error(
-                source, f"the members may lie along {' or '.join(spare)}; pass --member-dim"
-            )
-        member = next(iter(candidates), None)
+    if not x[0].size:
+        raise file_error(source, "there are no cases")
+    labels = coordinate_labels(data, dict.fromkeys([*dims, *x[0].coords]), dims, source)
+    roles = _roles(labels, x[0], y, request, observations)
+    member = _member_dim(roles, x[0], y, len(members[0]) == 1, request, source)
     kept = [dim for dim in dims if dim != member]
     if any(set(a.dims) != set(dims) for a in x) or any(set(a.dims) - set(kept) for a in y):
         cause = f"the members have dimensions {dims}; each observation needs some of {kept}"
         raise file_error(source, cause)
-    if observations and member is None and len(members[0]) == 1:
-        notices.append(f"{source} has no member dimension, so it is one member. See --member-dim.")
     truths = observations.units if observations else [(a.name, a.attrs.get("units")) for a in y]
-    for (name, unit), own in zip(truths, members, strict=True):
-        units = {f"{names[i]} of {source}": data[names[i]].attrs.get("units") for i in own}
-        require_same_units({} if request.ignore_units else units | {f"the observed {name}": unit})
-    return GridModel(source, data, [str(a.name) for a in x], [str(a.name) for a in y], member)
+    for (truth, unit), own in zip(truths, members, strict=True):
+        units = {f"{one} of {source}": data[one].attrs.get("units") for one in own}
+        require_same_units({} if request.ignore_units else units | {f"the observed {truth}": unit})
+
+    levels = levels_in_names(members[0]) if member is None and len(members) == 1 else None
+    if level := roles.first("level"):
+        levels = quantile_levels(labels[level])[labels[level].codes.ravel()]
+    if levels is not None and (len(np.unique(levels)) < len(levels) or np.isnan(levels).any()):
+        raise file_error(source, f"each entry of {level} must have a level of its own")
+    model = GridModel(source, data, [str(a.name) for a in x], observed, member, levels, roles)
+    label = labels.get(roles.first("model") or "")
+    if label is None or label.codes.size == 1:
+        yield name, model
+        return
+    for place, code in enumerate(label.codes.ravel()):
+        own_data = data.isel({_dimension_of(data[label.name], source): place}, drop=True)
+        yield label.texts[code], model._replace(data=own_data)
 
 
-def on_shared_labels(
-    models: dict[str, GridModel], request: Request, notices: list[str]
-) -> dict[str, GridModel]:
-    """Return the models restricted to the labels that they all have, in the first model's order."""
-    first, *others = models.values()
-    for model in others:
-        if set(model.dims) != set(first.dims):
-            cause = f"its dimensions are {model.dims}, but those of {first.source} are {first.dims}"
-            raise file_error(model.source, cause)
-    for dim in first.dims if others else ():
-        labels, places, units = [model.data[dim] for model in models.values()], [], {}
-        for model, label in zip(models.values(), labels, strict=True):
-            if label.dtype.kind in "iuf" and "degree" not in str(label.attrs.get("units")):
-                units[f"{dim} of {model.source}"] = label.attrs.get("units")
-            places.append(
-                {k: i for i, k in enumerate(label_keys(label.values, dim, request.dialect))}
-            )
-        require_same_units(units)
-        shared = [key for key in places[0] if all(key in own for own in places)]
-        if not shared or (dim not in first.data.coords and len({a.size for a in labels}) > 1):
-            advice = "If the files belong to one model, put them in one folder."
-            raise ValueError(f"The models share no labelled {dim}. {advice}")
-        if any(list(own) != shared for own in places):
-            most = max(map(len, places))
-            notices.append(f"The models share {len(shared):,} of up to {most:,} values of {dim}.")
-            models = {
-                name: model._replace(data=model.data.isel({dim: [own[key] for key in shared]}))
-                for (name, model), own in zip(models.items(), places, strict=True)
-            }
-    return models
+def _roles(
+    labels: dict[str, Label],
+    x: xr.DataArray,
+    y: list[xr.DataArray],
+    request: Request,
+    observations: Observations | None,
+) -> Roles:
+    """Return the roles of the dimensions and coordinates of the forecasts `x`."""
+    given = request.given_roles(labels, "dimension")
+    observed = observations.words if observations else {standard_word(str(d)) for d in y[0].dims}
+    if not observations:  # A coordinate along the observations' dimensions does not list members.
+        observed |= {standard_word(n) for n in labels if x[n].ndim and {*x[n].dims} <= {*y[0].dims}}
+    return assign_roles(
+        labels, given, Setting(request.dialect, True, True, observed, bool(observations))
+    )
+
+
+def _member_dim(
+    roles: Roles,
+    x: xr.DataArray,
+    y: list[xr.DataArray],
+    is_alone: bool,
+    request: Request,
+    source: str,
+) -> str | None:
+    """Return the dimension of the members, and record its role if only the observations reveal it.
+
+    `is_alone` says that each observed variable has only one forecast variable.
+    """
+    if name := roles.first("member", "level"):
+        if not x[name].ndim:
+            return None
+        roles.of[dim := _dimension_of(x[name], source)] = roles.of[name]
+        return dim
+    spare = [str(dim) for dim in x.dims if y and is_alone and dim not in y[0].dims]
+    if len(spare) > 1 and (unnamed := [dim for dim in spare if dim not in roles.of]):
+        spare = unnamed
+    chosen = [dim for dim in spare if dim not in roles.of or folded(dim) not in request.label_words]
+    spare = [dim for dim in chosen if roles.of.get(dim, "model") == "model"]
+    if spare[1:]:
+        raise file_error(
+            source, f"the members may lie along {' or '.join(spare)}; pass --member-dim"
+        )
+    roles.of |= dict.fromkeys(spare, "member")
+    return next(iter(spare), None)
+
+
+def _dimension_of(label: xr.DataArray, source: str) -> str:
+    if label.ndim > 1:
+        raise file_error(source, f"{label.name} must lie along one dimension, not {label.dims}")
+    return str(label.dims[0])

@@ -1,39 +1,109 @@
-"""Interpreting the labels of forecasts: which ones are times, and when two labels are equal."""
+"""A label of forecasts or observations, such as a column of dates or a coordinate of latitudes."""
 
+import math
 import re
-from collections.abc import Iterable, Mapping
-from typing import NamedTuple
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from contextlib import suppress
+from dataclasses import dataclass, field, replace
+from fnmatch import fnmatchcase
+from functools import cached_property
+from itertools import filterfalse
 
 import numpy as np
 import pandas as pd
 
-from jaxscore.io.tables.clean_csv import TEXT
-from jaxscore.io.tables.columns import stripped
-from jaxscore.io.tables.dated import is_date_name
-from jaxscore.io.tables.dates import dates, looks_like_date
-from jaxscore.io.tables.names import exact_name, folded
+from jaxscore.io.tables.columns import encoded, stripped
+from jaxscore.io.tables.names import folded
 from jaxscore.io.tables.numbers import is_missing
-from jaxscore.io.tables.source import Dialect
-from jaxscore.io.tables.table import Table
+from jaxscore.io.tables.source import file_error
 
-Attributes = Mapping[str, Mapping[str, object]]
-"""The NetCDF attributes of each label, keyed by the label's name."""
-
-VALID_TIME = "valid_time"
-_SECONDS = {"s": 1, "min": 60, "h": 3600, "d": 86400, "w": 604800}
-_UNIT = r"(?P<unit>s|sec|seconds?|min|minutes?|h|hrs?|hours?|d|days?|w|wk|weeks?|months?)"
-_START = (
-    r"(init|initiali[sz]ation|start|reference|ref|origin|issued?|base|run|"
-    r"forecastreference)(time|date|datetime)?|forecastdate"
-)
-_LEAD = (
-    rf"(lead|leadtime|step|horizon|forecastperiod|predictiontimedelta|forecast(?=hour)|"
-    rf"f(?=hr)){_UNIT}?"
-)
-_VALID = r"(valid|verification|verifying|targetend)(time|date|datetime)?|target(time|date)"
 _SYNONYMS = {"latitude": "lat", "longitude": "lon", "long": "lon"}
-_COMPACT_TIME = re.compile(r"(19|20)\d\d[01]\d[0-3]\d([0-2]\d(\d\d){0,2})")  # such as 2021031206
-_CLOCK = re.compile(r"(\d\d?):(\d\d)(?::(\d\d))? ?([ap])?", re.IGNORECASE)
+
+
+@dataclass(frozen=True, eq=False)
+class Label:
+    """A label's distinct values, and which of them each row or grid point has.
+
+    Dates and keys are worked out once per distinct value, however many rows there are.
+    """
+
+    name: str
+    codes: np.ndarray  # indices into `values`; on a grid, with one axis per dimension
+    values: np.ndarray
+    writers: np.ndarray  # the model that wrote each value, since models differ in their spelling
+    locate: Callable[[int], str]  # returns the file, and any line, that holds the value
+    attrs: Mapping[str, object] = field(default_factory=dict)  # as in NetCDF
+
+    @classmethod
+    def of(
+        cls, name: str, array: np.ndarray, source: str, attrs: Mapping[str, object] | None = None
+    ) -> "Label":
+        """Return the label whose value at each place is in `array`."""
+        codes, values = encoded(array)
+        return cls(name, codes, values, np.zeros(len(values), int), lambda _: source, attrs or {})
+
+    @property
+    def array(self) -> np.ndarray:
+        """The value at each place."""
+        return self.values[self.codes]
+
+    @cached_property
+    def texts(self) -> list[str]:
+        """The distinct values as text, which is empty for NaN."""
+        pairs = zip(self.values, pd.isna(self.values), strict=True)
+        return ["" if is_absent else str(value) for value, is_absent in pairs]
+
+    @property
+    def varies(self) -> bool:
+        """Whether the label has more than one value."""
+        return bool((self.values[1:] != self.values[0]).any())
+
+    @property
+    def is_blank(self) -> np.ndarray:
+        """Whether each distinct value is absent."""
+        return pd.isna(self.values) | (self.values.dtype == object and self.values == "")
+
+    @property
+    def example(self) -> str:
+        """One of the first values that is not missing, as text, or else empty text."""
+        return next(filterfalse(is_missing, map(str, self.values[:100])), "")
+
+    def shown(self, code: int) -> str:
+        """Return a value as text for a message. A time at midnight is shown as its day."""
+        return re.sub(r"(T00:00:00)?(\.0{6,})?$", "", self.texts[code])
+
+    def at_rows(self, rows: np.ndarray) -> "Label":
+        """Return the label of some rows, without the values that only other rows have."""
+        codes = self.codes[rows]
+        kept = np.flatnonzero(is_used := np.bincount(codes, minlength=len(self.values)) > 0)
+        return replace(
+            self,
+            codes=(is_used.cumsum(dtype=np.int32) - 1)[codes],
+            values=self.values[kept],
+            writers=self.writers[kept],
+            locate=lambda i: self.locate(kept[i]),
+        )
+
+    def matching(self, wanted: Sequence[object]) -> np.ndarray:
+        """Return whether each place has a wanted value. A wanted text may hold wildcards."""
+        patterns = stripped(np.array([*map(str, wanted)], object))
+        numbers = pd.to_numeric(patterns, errors="coerce")
+        texts = [text.partition("T00:00:00")[0] for text in self.texts]
+        if self.values.dtype.kind in "mM":
+            with suppress(ValueError):
+                read = pd.to_datetime if self.values.dtype.kind == "M" else pd.to_timedelta
+                return np.isin(self.values, read(patterns).to_numpy())[self.codes]
+        found = [any(text == p or fnmatchcase(text, p) for p in patterns) for text in texts]
+        are_equal = np.isin(pd.to_numeric(np.array(texts, object), errors="coerce"), numbers)
+        return (are_equal | found)[self.codes]
+
+    def places_of(self, wanted: Sequence[object]) -> np.ndarray:
+        """Return the flat places that have a wanted value, or raise an error if there are none."""
+        if not (places := np.flatnonzero(self.matching(wanted))).size:
+            known = short_list(list(dict.fromkeys(self.texts)))
+            cause = f"no {self.name} is {' or '.join(map(str, wanted))}; the values are {known}"
+            raise file_error(self.locate(0), cause)
+        return places
 
 
 def standard_word(name: str) -> str:
@@ -41,156 +111,57 @@ def standard_word(name: str) -> str:
     return _SYNONYMS.get(folded(name), folded(name))
 
 
-class Times(NamedTuple):
-    """The names of the labels that hold a forecast's start time, lead time and valid time."""
+def group_numbers(codes: Iterable[np.ndarray]) -> np.ndarray:
+    """Number the distinct combinations of arrays of codes, in order of first appearance.
 
-    start: str | None
-    lead: str | None
-    valid: str | None
-
-    @classmethod
-    def of(cls, labels: Attributes, start: str | None, on_grid: bool) -> "Times":
-        """Find the times from a mapping of each label's name to its NetCDF attributes.
-
-        `start` is the user's choice of label for the start. A label that is simply called "time" or
-        "date" is normally the valid time. On a grid with a lead and no other start, it is the
-        start.
-        """
-
-        def find(standard: str, pattern: str) -> str | None:
-            stated = (name for name, a in labels.items() if a.get("standard_name") == standard)
-            return next(stated, next((n for n in labels if re.fullmatch(pattern, folded(n))), None))
-
-        names = list(labels)
-        first = exact_name(start, names) if start else find("forecast_reference_time", _START)
-        lead, valid = find("forecast_period", _LEAD), find("time", _VALID)
-        plain = next((n for n in names if is_date_name(n) and n not in (first, valid)), None)
-        if on_grid and lead and not first:
-            first, plain = plain, None
-        valid = None if valid == first else valid
-        return cls(first, lead, valid or (None if first and lead else plain))
-
-    @classmethod
-    def named(cls, names: Iterable[str], start: str | None = None) -> "Times":
-        """Find the times from the names of a table's columns, which have no attributes."""
-        return cls.of({name: {} for name in names}, start, on_grid=False)
-
-    @property
-    def needs_valid_time(self) -> bool:
-        """True if the valid time must be computed as the start plus the lead."""
-        return self.valid is None and None not in (self.start, self.lead)
-
-
-def as_times(values: np.ndarray, name: str, dialect: Dialect) -> np.ndarray | None:
-    """Return the labels as `datetime64[s]`, or None if they are not times.
-
-    ISO 8601 times that have an offset are converted to UTC.
+    The arrays hold integers from zero, and broadcast together.
     """
-    if values.dtype.kind == "M":
-        return values.astype("datetime64[s]")
-    codes, distinct = pd.factorize(stripped(values).ravel())
-    text = np.array([re.sub(r"\.0$", "", str(one)) for one in distinct], TEXT)
-    present = np.array([not is_missing(cell) for cell in text], bool)
-    cells, times = text[present].tolist(), np.full(len(text) + 1, "NaT", "datetime64[s]")
-    if cells and all(map(_COMPACT_TIME.fullmatch, cells)):
-        found = pd.to_datetime([cell.ljust(14, "0") for cell in cells], format="%Y%m%d%H%M%S")
-    elif not (cells and looks_like_date(cells[0])):
-        return None
-    else:
-        found = pd.to_datetime(cells, format="ISO8601", utc=True, errors="coerce").tz_localize(None)
-        if found.hasnans or not all(re.match(r"\d{4}-", cell) for cell in cells):
-            column, no_lines = text[present, None], np.zeros(len(cells), int)
-            table = Table("The labels", [name], [], column, no_lines, ",", dialect, [])
-            found = dates(table, 0) + np.array([*map(_time_of_day, cells)], "timedelta64[s]")
-    times[:-1][present] = np.asarray(found)
-    return times[codes].reshape(values.shape)
+    key, size = np.zeros((), np.int64), 1
+    for own in codes:
+        if size * (count := int(own.max(initial=0)) + 1) >= 2**62:
+            size = int((key := group_numbers([key])).max()) + 1
+        key, size = key * np.int64(count) + own, size * count
+    return pd.factorize(key.ravel())[0].reshape(key.shape)
 
 
-def _time_of_day(cell: str) -> int:
-    """Return the seconds since midnight of the clock time in a cell, or 0 if it has none."""
-    if (found := _CLOCK.search(cell)) is None:
-        return 0
-    hour = int(found[1]) % 12 + 12 * (found[4].lower() == "p") if found[4] else int(found[1])
-    return 3600 * hour + 60 * int(found[2]) + int(found[3] or 0)
+def first_places(groups: np.ndarray) -> np.ndarray:
+    """Return where each group first appears, given flat numbers from `group_numbers`."""
+    return np.flatnonzero(np.diff(np.maximum.accumulate(groups), prepend=-1))
 
 
-def valid_times(
-    start: np.ndarray, lead: np.ndarray, times: Times, unit: str | None, dialect: Dialect
-) -> tuple[np.ndarray, str]:
-    """Return the start plus the lead, and the period that each result stands for.
-
-    The period is "s" for an instant, "D" for a day or "M" for a month.
-    """
-    if lead.dtype.kind == "m":
-        amounts, unit = lead / np.timedelta64(1, "s"), "s"
-    else:
-        amounts, unit = _amounts(lead, str(times.lead), unit)
-    own_calendar = start.dtype == object and hasattr(start.flat[0], "calendar")
-    first = start if own_calendar else as_times(start, str(times.start), dialect)
-    if first is None:
-        raise ValueError(f"The start, {times.start}, does not hold dates, so no lead can be added.")
-    if unit.startswith("month"):
-        months = np.vectorize(lambda a: str(a)[:7], ["datetime64[M]"])(first)
-        return (months + np.floor(amounts).astype("timedelta64[M]")).astype("datetime64[s]"), "M"
-    seconds = _SECONDS[unit[:3] if unit.startswith("min") else unit[0]]
-    steps = np.round(amounts * seconds).astype("timedelta64[s]")
-    # Leads of 0.5, 1.5, ... days are the middles of days, over which the forecasts are means.
-    period = "D" if unit[0] == "d" and (amounts % 1 == 0.5).all() else "s"
-    return first + (steps.astype(object) if own_calendar else steps), period
+def determines(groups: np.ndarray, codes: np.ndarray) -> bool:
+    """Return whether all the places in each group have the same code."""
+    groups, codes = (a.ravel() for a in np.broadcast_arrays(groups, codes))
+    one_of_each = np.empty(groups.max(initial=0) + 1, codes.dtype)
+    one_of_each[groups] = codes
+    return bool((one_of_each[groups] == codes).all())
 
 
-def _amounts(lead: np.ndarray, name: str, unit: str | None) -> tuple[np.ndarray, str]:
-    """Return the leads as numbers, and their unit.
-
-    Cells such as "6 hours" carry their own unit. Otherwise the unit is `unit`, or failing that the
-    one in the label's name.
-    """
-    codes, distinct = pd.factorize(lead.ravel(), use_na_sentinel=False)
-    cells = [str(cell).lower() for cell in distinct]
-    are_durations = all(re.search(r"[a-z:]", cell) and "month" not in cell for cell in cells)
-    if lead.dtype == object and are_durations:
-        return pd.to_timedelta(cells).total_seconds().to_numpy()[codes].reshape(lead.shape), "s"
-    named = re.fullmatch(_LEAD, folded(name))
-    unit = (unit or (named and named["unit"]) or "").lower()
-    if not re.fullmatch(_UNIT, unit):
-        raise ValueError(f"The unit of the lead, {name}, is not known; pass --lead-unit.")
-    try:
-        amounts = np.array([np.nan if is_missing(cell) else float(cell) for cell in cells])
-    except ValueError as error:
-        raise ValueError(f"The lead, {name}, must be a number: {error}.") from None
-    return amounts[codes].reshape(lead.shape), unit
+def count_of(groups: np.ndarray) -> int:
+    """Return the number of groups, given the numbers from `group_numbers`."""
+    return int(groups.max(initial=-1)) + 1
 
 
-def label_keys(
-    values: np.ndarray, name: str, dialect: Dialect, period: str | None = None
-) -> np.ndarray:
-    """Return text keys that are equal where labels mean the same, and empty for missing labels.
-
-    If a `period` is given, the labels are times, and they are truncated to that period.
-    """
-    codes, distinct = pd.factorize(values.ravel())
-    distinct, keys = np.asarray(distinct), None
-    if distinct.size and hasattr(distinct[0], "calendar"):
-        keys = [one.isoformat() for one in distinct]
-    elif period or distinct.dtype.kind == "M":
-        times = as_times(distinct, name, dialect)
-        keys = None if times is None else [str(one).removeprefix("NaT") for one in times]
-    if keys is None:
-        is_longitude = standard_word(name) == "lon"
-        keys = [_key(one, is_longitude) for one in stripped(distinct)]
-    else:
-        length = {"M": 7, "D": 10}.get(period or "", 19)  # the characters of ISO 8601 to keep
-        keys = [key[:length].removesuffix("T00:00:00") for key in keys]
-    return np.array([*keys, ""], object)[codes].reshape(values.shape)
+def combinations(first: Label, second: Label) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Return the number of each place's pair of values, and the two codes of each such pair."""
+    groups = group_numbers([first.codes, second.codes])
+    places = first_places(groups.ravel())
+    a, b = (np.broadcast_to(one.codes, groups.shape).flat[places] for one in (first, second))
+    return groups, a, b
 
 
-def _key(label: object, is_longitude: bool) -> str:
-    """Return one label's key. Whole numbers stay exact, and others are rounded to float32."""
-    text = str(label)
-    if re.fullmatch(r"[-+]?\d+(\.0*)?", text):
-        whole = int(text.partition(".")[0])
-        return str(whole % 360 if is_longitude else whole)
-    if re.fullmatch(r"[-+]?\d*\.\d+(e[-+]?\d+)?|[-+]?\de[-+]\d+", text):
-        number = np.float32(round(float(text) % 360, 4) if is_longitude else round(float(text), 9))
-        return str(number).removesuffix(".0")
-    return text
+def as_numbers(label: Label) -> np.ndarray:
+    """Return the distinct values as floats, with NaN for any that is not a number."""
+
+    def number(text: str) -> float:
+        try:
+            return float(text.replace(",", "."))
+        except ValueError:
+            return math.nan
+
+    return np.array([*map(number, label.texts)], float)
+
+
+def short_list(names: Sequence[str]) -> str:
+    """Return the first six names, joined by commas, and an ellipsis if there are more."""
+    return ", ".join(names[:6]) + (", ..." if names[6:] else "")

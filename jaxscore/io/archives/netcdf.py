@@ -8,7 +8,7 @@ import os
 import re
 import threading
 import warnings
-from collections.abc import Hashable, Mapping
+from collections.abc import Hashable, Iterable, Mapping, Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING
 from weakref import WeakValueDictionary
@@ -18,6 +18,8 @@ import xarray as xr
 from xarray.core import indexing
 
 from jaxscore.core.extras import imported
+from jaxscore.io.archives.labels import Label
+from jaxscore.io.archives.selection import named_by
 from jaxscore.io.tables.source import FilePath, file_error, first_bytes
 
 if TYPE_CHECKING:
@@ -35,10 +37,11 @@ _UNIT_SPELLINGS = (
     "mm kgm-2 millimeter millimeters millimetre millimetres",
     "hpa mb mbar millibar millibars",
     "% percent",
+    "1 fraction dimensionless 0-1 (0-1)",
     "mmday-1 mmd-1 kgm-2day-1",
     "ms-1 meterssecond-1 meterspersecond metrespersecond",
 )
-_NO_UNIT = ("", "1", "unitless", "none", "unknown")
+_NO_UNIT = ("", "unitless", "none", "unknown")
 _SPELLINGS = {word: row.split()[0] for row in _UNIT_SPELLINGS for word in row.split()}
 
 
@@ -49,15 +52,44 @@ def open_grid(path: FilePath) -> xr.Dataset:
         # The warnings are about matters such as metadata that is not consolidated.
         with warnings.catch_warnings(action="ignore"):
             data = _open_zarr(source) if Path(path).is_dir() else _open_netcdf(source)
-            return data.assign(
-                {name: _with_times(data[name].variable) for name in _time_variables(data)}
-            )
+            return as_dataset(data)
     except (OSError, RuntimeError, LookupError, ValueError, TypeError) as error:
         kind = "Zarr" if Path(path).is_dir() else "NetCDF"
         cause = getattr(error, "strerror", None) or error
         raise file_error(
             source, f"it cannot be read as {kind} ({str(cause).splitlines()[0]})"
         ) from None
+
+
+def as_dataset(data: xr.Dataset | xr.DataArray) -> xr.Dataset:
+    """Return the data as a dataset whose times are dates."""
+    if isinstance(data, xr.DataArray):
+        data = data.to_dataset(name="value" if data.name is None else data.name)
+    return data.assign({name: _with_times(data[name].variable) for name in _time_variables(data)})
+
+
+def coordinate_labels(
+    data: xr.Dataset, names: Iterable[Hashable], dims: Sequence[str], source: str
+) -> dict[str, Label]:
+    """Return these variables as labels, with one axis for each of `dims`."""
+    variables = {str(name): data[name].variable for name in names}
+    return {
+        name: Label.of(name, one.set_dims(dims).values, source, one.attrs)
+        for name, one in variables.items()
+    }
+
+
+def with_values(
+    data: xr.Dataset, conditions: Mapping[str, Sequence[object]], source: str
+) -> xr.Dataset:
+    """Return the part of the data whose labels have the wanted values, ignoring absent labels."""
+    for pattern, wanted in conditions.items():
+        for name in named_by(pattern, list(map(str, dict.fromkeys([*data.dims, *data.coords])))):
+            if (label := data[name]).ndim > 1:
+                raise file_error(source, f"--where needs a label with one dimension, not {name}")
+            places = Label.of(name, np.atleast_1d(label.values), source).places_of(wanted)
+            data = data.isel(dict.fromkeys(label.dims, places))
+    return data
 
 
 def _open_zarr(source: str) -> xr.Dataset:

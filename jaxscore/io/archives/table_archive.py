@@ -1,169 +1,188 @@
 """Reading forecasts from tables, including the files of forecast hubs."""
 
 from collections import Counter
-from collections.abc import Iterator, Mapping, Sequence
-from pathlib import Path
+from collections.abc import Mapping, Sequence
+from functools import partial
 
 import numpy as np
 import pandas as pd
 
-from jaxscore.io.archives.archive import Archive, Request
-from jaxscore.io.archives.ensemble_rows import Rows, quantile_levels, select_columns
-from jaxscore.io.archives.labels import VALID_TIME, valid_times
-from jaxscore.io.archives.observations import Observations, read_observations
-from jaxscore.io.archives.table_layout import Layout, find_layout
-from jaxscore.io.tables.columns import Columns, read_columns
-from jaxscore.io.tables.names import USUAL_MEMBER_DIMS, find_name
-from jaxscore.io.tables.source import file_error
+from jaxscore.io.archives.archive import Archive, Cases, Grouping, Piece, Request, Source
+from jaxscore.io.archives.inline import check_unnamed_labels, labels_of_observations
+from jaxscore.io.archives.join import Join
+from jaxscore.io.archives.labels import Label, first_places
+from jaxscore.io.archives.observations import Observations
+from jaxscore.io.archives.roles import SAMPLE_TYPES, Roles, Setting, assign_roles, type_label
+from jaxscore.io.archives.selection import (
+    USUAL_FORECASTS,
+    level_names,
+    levels_in_names,
+    named_by,
+    scoring_notices,
+    usual_name,
+)
+from jaxscore.io.archives.table_cases import gathered, own_columns
+from jaxscore.io.archives.table_keys import Tasks
+from jaxscore.io.archives.table_rows import Rows, Values, read_rows
+from jaxscore.io.archives.times import target_labels
+from jaxscore.io.tables.names import exact_name
 
-_SCORED = ("quantile", "sample")  # among the output types of a hub
 
-
-def read_tables(models: Mapping[str, Sequence[Path]], request: Request) -> Archive:
+def read_tables(
+    sources: Mapping[str, Source], observations: Observations | None, request: Request
+) -> Archive:
     """Return the archive of these models' tables, as a single piece."""
-    notices, layout, observations = list[str](), None, None
-    parts, unscored = dict[str, list[list[Rows]]](), Counter[str]()
-    if request.obs_file is not None:
-        wanted = request.selection.observations
-        like = [group[0] for group in request.selection.members if len(group) == 1]
-        observations = read_observations(request.obs_file, wanted, like, request.dialect)
-    several = sum(map(len, models.values())) > 1
-    for name, files in models.items():
-        for path in files:
-            columns = read_columns(path, request.dialect)
-            if not len(columns.place.numbers):
-                raise file_error(columns.source, "there are no cases")
-            try:
-                layout = layout or find_layout(columns, request, observations, models)
-                rows = _rows(columns, layout, request, observations, notices)
-            except ValueError as error:
-                if not several or str(error).startswith((columns.source, str(request.obs_file))):
-                    raise
-                raise file_error(columns.source, str(error).rstrip(".")) from None
-            if several:
-                numbers = np.array([f"{n} of {path.name}" for n in rows.place.numbers])
-                rows = rows._replace(place=rows.place._replace(numbers=numbers))
-            for model, own in _by_model(rows, layout, name):
-                for place, kind in _by_kind(own, layout, unscored):
-                    parts.setdefault(model, [[], []])[place].append(kind)
-            notices += columns.notices
-    assert layout is not None
-    if unscored:
-        counts = ", ".join(f"{count:,} {kind or 'unnamed'}" for kind, count in unscored.items())
-        notices.append(f"Only quantiles and samples are scored. The other rows: {counts}.")
-    if not parts:
-        raise ValueError(notices[-1])
-    notices += observations.report() if observations else ()
-    piece = {model: [_joined(kind) for kind in kinds if kind] for model, kinds in parts.items()}
-    if observations and layout.kind:
-        _require_one_target(piece, observations)
-    return Archive(iter([piece]), 1, layout.grouping, notices, is_aligned=False)
+    choose = partial(_values, request, observations.names if observations else ())
+    rows = read_rows(sources, choose, request, observations.words if observations else ())
+    rows.labels.update(target_labels(rows.labels))
+    theirs = [*observations.every_label, *observations.names] if observations else []
+    request.require_known([*rows.labels, *rows.columns], theirs, "column")
+    rows = rows.where(request.where)
+    for observed, members in rows.chosen:
+        rows.notices.extend(
+            scoring_notices(observations.names if observations else observed, members)
+        )
 
-
-def _rows(
-    columns: Columns,
-    layout: Layout,
-    request: Request,
-    observations: Observations | None,
-    notices: list[str],
-) -> Rows:
-    """Return one file's rows, with their observations from that file or from `observations`."""
-    names, times = columns.names, layout.times
-    elsewhere = observations.names if observations else ()
-    observed, members = select_columns(layout.selection, names, "column", notices, elsewhere)
-    if len(members[0]) == 1 and layout.selection.member_dim is None:
-        values = {*observed, *np.ravel(members)}
-        notices += [
-            f"Each case has one member. If {name} lists members, pass --member-dim {name}."
-            for i, name in enumerate(names)
-            if name.lower() in USUAL_MEMBER_DIMS and i not in values
-        ]
-    summed = observations is not None and times.needs_valid_time
-    stored = [name for name in layout.labels if not (summed and name == VALID_TIME)]
-    labels = {name: columns.labels(find_name(name, names)) for name in stored}
-    if summed:
-        start, lead = (labels[str(name)] for name in times[:2])
-        labels[VALID_TIME] = valid_times(start, lead, times, request.lead_unit, request.dialect)[0]
-    x = columns.numbers(np.transpose(members).ravel().tolist())
-    x = np.ascontiguousarray(x).reshape(-1, len(members[0]), len(members))
-    if observations is None:
-        y, variables = columns.numbers(observed), [names[i] for i in observed]
-    else:
-        y, variables = np.full((len(x), len(members)), np.nan), observations.names
-        used = np.isin(_kinds(labels[layout.kind]), _SCORED) if layout.kind else slice(None)
-        if count := len(y[used]):
-            y[used] = observations.at({k: v[used] for k, v in labels.items()}, (count,))
-    return Rows(x, y, variables, labels, layout.selection, columns.place, [])
-
-
-def _kinds(labels: np.ndarray) -> np.ndarray:
-    """Return a hub's output types in lower case."""
-    return pd.Series(labels, dtype=object).str.lower().to_numpy(object)
-
-
-def _subset(rows: Rows, kept: np.ndarray) -> Rows:
-    labels = {name: values[kept] for name, values in rows.labels.items()}
-    place = rows.place._replace(numbers=rows.place.numbers[kept])
-    return rows._replace(members=rows.members[kept], y=rows.y[kept], labels=labels, place=place)
-
-
-def _by_model(rows: Rows, layout: Layout, name: str) -> Iterator[tuple[str, Rows]]:
-    """Yield each model's name and rows. Without a column of models, all rows belong to `name`."""
-    if layout.model is None:
-        yield name, rows
-        return
-    for model in pd.unique(rows.labels[layout.model]):
-        yield str(model), _subset(rows, rows.labels[layout.model] == model)
-
-
-def _by_kind(rows: Rows, layout: Layout, unscored: Counter[str]) -> Iterator[tuple[int, Rows]]:
-    """Yield the rows of quantiles with the index 0, and the rows of members with the index 1.
-
-    Rows of a hub's other output types are counted in `unscored`.
-    """
-    ids = layout.selection.member_dim
-    if layout.kind is None:
-        levels = quantile_levels(ids, rows.labels[ids]) if ids else None
-        yield int(levels is None), rows._replace(levels=levels)
-        return
-    kinds = _kinds(rows.labels[layout.kind])
-    unscored.update(kinds[~np.isin(kinds, _SCORED)])
-    if (kinds == "quantile").any():
-        own = _subset(rows, kinds == "quantile")
-        yield 0, own._replace(levels=quantile_levels("quantile", own.labels[str(ids)]))
-    if (kinds == "sample").any():
-        yield 1, _subset(rows, kinds == "sample")
-
-
-def _joined(parts: list[Rows]) -> Rows:
-    """Return the rows of one model's files, concatenated."""
-    if not parts[1:]:
-        return parts[0]
-    if len(counts := {part.members.shape[1] for part in parts}) > 1:
-        raise ValueError(f"One model's files have different numbers of members: {sorted(counts)}.")
-
-    def labels(name: str) -> np.ndarray:
-        arrays = [part.labels[name] for part in parts]
-        alike = len({array.dtype for array in arrays}) == 1
-        return np.concatenate(arrays if alike else [a.astype(str).astype(object) for a in arrays])
-
-    levels = [part.levels for part in parts if part.levels is not None]
-    return parts[0]._replace(
-        members=np.concatenate([part.members for part in parts]),
-        y=np.concatenate([part.y for part in parts]),
-        labels={name: labels(name) for name in parts[0].labels},
-        place=parts[0].place._replace(numbers=np.hstack([part.place.numbers for part in parts])),
-        levels=np.hstack(levels) if levels else None,
+    given, has_one_column = request.given_roles(rows.labels, "column"), rows.x.shape[1] == 1
+    is_quantile = np.full(len(rows.x), rows.levels is not None)
+    needs_members = has_one_column and rows.levels is None
+    if kind := needs_members and type_label(rows.labels, given):
+        rows, is_quantile = _of_scored_types(rows, rows.labels[kind])
+        given[kind] = "type"
+    is_archive = bool(observations or kind or len(rows.files) > 1)
+    observed_words = (
+        observations.words if observations else labels_of_observations(rows, request, is_archive)
     )
+    setting = Setting(request.dialect, False, needs_members, observed_words, bool(observations))
+    labels = dict(rows.labels)
+    roles = assign_roles(labels, given, setting)
+    if roles.first("level") and not kind:
+        is_quantile[:] = True
+    elif kind and is_quantile.all() and not roles.first("level"):
+        roles.of |= dict.fromkeys(roles.having("member"), "level")
+
+    model, names = _models(rows, labels.get(roles.first("model") or ""))
+    is_long = bool(roles.first("member", "level", "variable"))
+    if request.select and not roles.first("variable"):
+        raise ValueError("--select picks values of --variable-dim, so give that too.")
+    if not observations and not roles.first("member", "level"):
+        check_unnamed_labels(rows, roles, request, model)
+    if not (observations or is_long or names[1:]):
+        return _one_case_per_row(rows, roles, request, names[0], is_archive)
+    tasks = Tasks(rows, labels, roles, request, model, is_quantile)
+    join = Join(observations, tasks.labels, roles, request, {}) if observations else None
+    return _gathered_archive(tasks, join, names, is_archive)
 
 
-def _require_one_target(piece: Mapping[str, list[Rows]], observations: Observations) -> None:
-    """Raise an error if there are several targets, but the observations do not tell them apart.
+def _values(request: Request, elsewhere: Sequence[str], names: list[str]) -> Values:
+    """Return a table's columns of observations and of forecasts, and any levels in their names."""
+    wide = {
+        role: found
+        for pattern, role in request.roles.items()
+        if role in ("member", "level") and (found := named_by(pattern, names))[1:]
+    }
+    default = wide.get("level") or wide.get("member") or level_names(names)
+    default = default or usual_name(names, USUAL_FORECASTS)
+    observed, members = request.columns(names, "column", default, elsewhere)
+    if "member" in wide or request.member_dim:
+        return Values(observed, members)
+    read = (levels_in_names([names[i] for i in own], "level" in wide) for own in members)
+    levels = [own for own in read if own is not None]
+    if len(levels) < len(members) or len({tuple(np.sort(own)) for own in levels}) > 1:
+        if levels or "level" in wide:
+            raise ValueError("Each variable's columns must name the same levels, as in q0.1 or q10")
+        return Values(observed, members)
+    members = [[own[k] for k in a.argsort()] for own, a in zip(members, levels, strict=True)]
+    return Values(observed, members, np.sort(levels[0]))
 
-    Older hubs start a target's name with its horizon. Such names count as one target.
-    """
-    every = (rows.labels.get("target", ()) for kinds in piece.values() for rows in kinds)
-    targets = {str(name).lstrip("-0123456789 ") for labels in every for name in set(labels)}
-    if len(targets) > 1 and "target" not in observations.pairs.values():
-        cause = f"it has no column target to tell {' from '.join(sorted(targets)[:2])}; add one"
-        raise file_error(observations.source, cause)
+
+def _of_scored_types(rows: Rows, kind: Label) -> tuple[Rows, np.ndarray]:
+    """Return the rows of quantiles and samples, and which of them are quantiles."""
+    words = np.array([text.lower() for text in kind.texts], object)
+    is_scored, others = np.isin(words, ["quantile", *SAMPLE_TYPES]), Counter[str]()
+    if is_scored.all():
+        return rows, (words == "quantile")[kind.codes]
+    for word, count in zip(words[~is_scored], np.bincount(kind.codes)[~is_scored], strict=True):
+        others[word or "unnamed"] += count
+    counts = ", ".join(f"{count:,} {word}" for word, count in others.items())
+    rows.notices.append(f"Only quantiles and samples are scored. The other rows: {counts}.")
+    if not is_scored.any():
+        raise ValueError(rows.notices[-1])
+    kept = np.flatnonzero(is_scored[kind.codes])
+    return rows.at(kept), (words == "quantile")[kind.codes[kept]]
+
+
+def _models(rows: Rows, label: Label | None) -> tuple[np.ndarray, list[str]]:
+    """Return each row's model and the models' names. A row that names no model has its file's."""
+    names, codes = rows.files.model.tolist(), rows.file
+    if label is not None:
+        is_named = ~label.is_blank[label.codes]
+        names, codes = names + label.texts, np.where(is_named, label.codes + len(names), codes)
+    numbers, distinct = pd.factorize(np.array(names, object))
+    model, used = pd.factorize(numbers.astype(np.int32)[codes])
+    return model.astype(np.int32), distinct[used].tolist()
+
+
+def _grouping(
+    names: list[str], case: list[str], roles: Roles, request: Request, is_archive: bool
+) -> Grouping:
+    """Return the grouping. An archive's cases are clustered by their start or their valid time."""
+    grouping = Grouping.of(request, names, roles, "column")
+    dates = [name for role in ("start", "valid") if (name := roles.times.get(role)) in case]
+    return grouping._replace(cluster=grouping.cluster or dates[: int(is_archive)])
+
+
+def _one_case_per_row(
+    rows: Rows, roles: Roles, request: Request, model: str, is_archive: bool
+) -> Archive:
+    """Return the archive of one model whose rows each hold a forecast and its observation."""
+    names = list(rows.labels)
+    case = [exact_name(name, names) for name in request.case]
+    grouping = _grouping(names, case, roles, request, is_archive)
+    lines = rows.lines
+    if len(rows.files) > 1:
+        files = np.array([path.rpartition("/")[2] for path in rows.files.path])[rows.file]
+        lines = np.array([f"{n} of {file}" for n, file in zip(lines, files, strict=True)])
+    shown = [*case, *grouping.labels, *(roles.having("model") if is_archive else ())]
+    columns = {name: rows.labels[name].array for name in shown}
+    labels = pd.DataFrame(({} if case else {rows.files.word[0]: lines}) | columns)
+    x, levels = own_columns(rows, slice(None))
+    piece = Piece(
+        labels, {model: [Cases(x, rows.y, rows.chosen[0][0], labels, levels, rows.locate)]}
+    )
+    table = {"forecasts": roles.completed(names, case or names) | rows.columns}
+    return Archive(lambda: iter([piece]), 1, grouping, table, rows.notices + roles.notices)
+
+
+def _gathered_archive(
+    tasks: Tasks, join: Join | None, models: list[str], is_archive: bool
+) -> Archive:
+    """Return the archive of rows that are gathered into cases by their labels."""
+    rows, roles, request = tasks.rows, tasks.roles, tasks.request
+    key = tasks.identify_cases(join)
+    shown = tasks.shown_labels(key, join)
+    names = list(tasks.written | tasks.labels)
+    grouping = _grouping(names, key + tasks.agreed(shown), roles, request, is_archive)
+    tasks.require_one_group_per_case(grouping.labels)
+    variables, y = rows.chosen[0][0], None
+    if join is not None:
+        variables, y = join.observations.names, join.at(tasks.case.shape)
+        rows.notices.extend(join.report())
+
+    first = first_places(tasks.case)
+    labels = pd.DataFrame(
+        {name: tasks.usual_spelling(name)[first] for name in grouping.labels}, range(len(first))
+    )
+    shown = list(dict.fromkeys([*shown, *grouping.labels]))
+    forecasts = {name: list[Cases]() for name in models}
+    form = tasks.model * 2 + ~tasks.is_quantile  # Quantiles come before members.
+    of_row = np.where(tasks.is_current, form, -1).astype(np.min_scalar_type(-2 * len(models)))
+    for number, own in (
+        pd.Series(of_row[tasks.of_row]).groupby(of_row[tasks.of_row]).indices.items()
+    ):
+        if number >= 0:
+            forecasts[models[number // 2]].append(gathered(tasks, own, y, variables, shown))
+    table = {"forecasts": roles.completed([*rows.labels, *names], key) | rows.columns}
+    table |= {"observations": join.roles()} if join else {}
+    piece = Piece(labels, forecasts)
+    return Archive(lambda: iter([piece]), 1, grouping, table, rows.notices + roles.notices)

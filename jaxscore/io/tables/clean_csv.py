@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 TEXT = np.dtypes.StringDType()
-_MISSING = ("", "NA", "NaN", "nan", "null", "NULL", "N/A", ".")  # A longer list is slow.
+USUAL_MISSING = ("", "NA", "NaN", "nan", "null", "NULL", "N/A", ".")  # A longer list is slow.
 
 
 class Clean(NamedTuple):
@@ -34,7 +34,7 @@ def read_clean(
     options |= {"keep_default_na": False, "skip_blank_lines": False, "compression": None}
     # Skipping spaces and naming types each slow the parser, so types are checked afterwards.
     options |= {"skipinitialspace": _has_spaces(path)}
-    missing, precision = dict.fromkeys(numeric, _MISSING), "round_trip" if is_tiny else None
+    missing, precision = dict.fromkeys(numeric, USUAL_MISSING), "round_trip" if is_tiny else None
     try:
         with warnings.catch_warnings(action="ignore", category=pd.errors.DtypeWarning):
             frame = pd.read_csv(path, na_values=missing, float_precision=precision, **options)

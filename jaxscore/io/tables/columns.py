@@ -2,7 +2,7 @@
 
 import os
 import unicodedata
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import NamedTuple
 
@@ -22,13 +22,14 @@ from jaxscore.io.tables.source import (
     media_type,
     too_large,
 )
+from jaxscore.io.tables.table import Table
 from jaxscore.io.tables.table_reader import read_table
 
 
 class Place(NamedTuple):
     """The position of each row in its file, for use in messages."""
 
-    word: str  # "line" for text, "row" for Parquet, or "entry" for a grid
+    word: str  # "line" for text, or "row" for Parquet and DataFrames
     numbers: np.ndarray
 
 
@@ -38,7 +39,7 @@ class Columns(NamedTuple):
     source: str
     names: list[str]
     numbers: Callable[[list[int]], np.ndarray]
-    labels: Callable[[int], np.ndarray]
+    labels: Callable[[int], tuple[np.ndarray, np.ndarray]]  # as `encoded` returns them
     place: Place
     notices: list[str]
 
@@ -47,12 +48,16 @@ def read_columns(path: FilePath, dialect: Dialect) -> Columns:
     """Return the columns of a text table, a workbook or a Parquet file."""
     if media_type(first_bytes(path)) == PARQUET:
         return _read_parquet(os.fspath(path))
-    table = read_table(path, dialect)
+    return table_columns(read_table(path, dialect))
+
+
+def table_columns(table: Table) -> Columns:
+    """Return the columns of a table of text."""
     return Columns(
         table.source,
         table.names,
         lambda columns: numbers(table, columns),
-        lambda column: table.text(column).astype(object),
+        lambda column: encoded(table.text(column).astype(object)),
         Place("line", table.lines),
         table.notices,
     )
@@ -79,13 +84,22 @@ def _read_parquet(source: str) -> Columns:
             continue  # An index is already a column, unless it is stored as a range.
         if len(steps := range(index["start"], index["stop"], index["step"])) == len(frame):
             frame.insert(0, str(index["name"]), steps)
-    names = list(frame.columns)
+    return frame_columns(frame, source)
+
+
+def frame_columns(frame: pd.DataFrame, source: str) -> Columns:
+    """Return the columns of a DataFrame. An index that has a name or holds times is one of them."""
+    if isinstance(frame.index, pd.DatetimeIndex | pd.PeriodIndex) and frame.index.name is None:
+        frame = frame.rename_axis("time")
+    if levels := [name for name in frame.index.names if name is not None and name not in frame]:
+        frame = frame.reset_index(levels)
+    names = [unicodedata.normalize("NFC", str(name)) for name in frame.columns]
 
     def floats(columns: list[int]) -> np.ndarray:
         return np.stack([as_float_array(frame.iloc[:, j], source, names[j]) for j in columns], 1)
 
     place = Place("row", np.arange(1, len(frame) + 1))
-    return Columns(source, names, floats, lambda j: stripped(frame.iloc[:, j]), place, [])
+    return Columns(source, names, floats, lambda j: encoded(frame.iloc[:, j]), place, [])
 
 
 def as_float_array(values: np.ndarray | pd.Series, source: str, name: str) -> np.ndarray:
@@ -100,12 +114,36 @@ def as_float_array(values: np.ndarray | pd.Series, source: str, name: str) -> np
         raise file_error(source, "it does not hold one number per cell", column=name) from None
 
 
-def stripped(values: np.ndarray | pd.Series) -> np.ndarray:
+def without_codes(values: np.ndarray, missing: Sequence[float]) -> np.ndarray:
+    """Return the values with NaN in place of the numbers that mark a missing value."""
+    for code in missing:  # A float32 file holds the code after rounding.
+        values = np.where((values == code) | (values == float(np.float32(code))), np.nan, values)
+    return values
+
+
+def encoded(array: np.ndarray | pd.Series) -> tuple[np.ndarray, np.ndarray]:
+    """Return each label's index among the distinct labels, and those labels in order of appearance.
+
+    Text is trimmed, its accents are composed, and missing text is empty. Numbers and times are
+    unchanged.
+    """
+    if isinstance(array, pd.Series):
+        codes, distinct = pd.factorize(array, use_na_sentinel=False)
+        is_nullable = array.dtype.kind in "iu" and array.hasnans  # Floats would lose digits.
+        values = np.asarray(distinct.astype(object) if is_nullable else distinct)
+    else:
+        flat = array.ravel().astype(object) if array.dtype.kind in "SUT" else array.ravel()
+        flat = flat.astype(flat.dtype.newbyteorder("="), copy=False)
+        codes, values = pd.factorize(flat, use_na_sentinel=False)
+    if values.dtype == object and not (len(values) and hasattr(values[0], "calendar")):
+        texts = (a.decode(errors="replace") if isinstance(a, bytes) else str(a) for a in values)
+        texts = (unicodedata.normalize("NFC", text.strip()) for text in texts)
+        merged, values = pd.factorize(np.where(pd.isna(values), "", np.array([*texts], object)))
+        codes = merged[codes]
+    return codes.astype(np.int32).reshape(array.shape), values
+
+
+def stripped(values: np.ndarray) -> np.ndarray:
     """Return labels as trimmed text with composed accents. Numbers and times are unchanged."""
-    values = np.asarray(values)
-    if values.dtype.kind not in "OSU":
-        return values
-    codes, distinct = pd.factorize(values.ravel().astype(object))
-    texts = (a.decode(errors="replace") if isinstance(a, bytes) else str(a) for a in distinct)
-    texts = (unicodedata.normalize("NFC", text.strip()) for text in texts)
-    return np.array([*texts, ""], object)[codes].reshape(values.shape)
+    codes, distinct = encoded(values)
+    return distinct[codes]

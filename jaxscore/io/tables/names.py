@@ -4,10 +4,6 @@ import unicodedata
 from collections.abc import Sequence
 from difflib import get_close_matches
 
-USUAL_MEMBER_DIMS = {
-    "member", "members", "number", "realization", "ensemble", "ens", "sample", "quantile",
-}  # fmt: skip
-
 
 def folded(name: str) -> str:
     """Return a name in lower case, without accents, spaces or punctuation."""

@@ -34,7 +34,7 @@ def read_table(path: FilePath, dialect: Dialect) -> Table:
     """Return the table in a text file or a workbook, using the fast reader where it applies."""
     source, is_usual = os.fspath(path), not any((dialect.encoding, dialect.decimal, dialect.sheet))
     large = is_usual and _LARGE < Path(path).stat().st_size <= MAX_BYTES
-    return (large and _clean_table(source, dialect)) or _table(read_bytes(path), source, dialect)
+    return (large and _clean_table(source, dialect)) or table_in(read_bytes(path), source, dialect)
 
 
 def table_from_rows(header: list[str], rows: list[Row], source: str, delimiter: str) -> Table:
@@ -60,7 +60,7 @@ def _clean_table(source: str, dialect: Dialect) -> Table | None:
     if b"\0" in first or first.count(b"\n") < _FIRST_LINES or 2 * len(first) > size:
         return None
     try:
-        head = _table(first + last, source, dialect)
+        head = table_in(first + last, source, dialect)
     except ValueError:
         return None
     delimiter, width = head.delimiter, len(head.names)
@@ -85,7 +85,7 @@ def _is_plain(cells: list[str]) -> bool:
     return bool(given) and all(map(PLAIN.fullmatch, given))
 
 
-def _table(data: bytes, source: str, dialect: Dialect) -> Table:
+def table_in(data: bytes, source: str, dialect: Dialect) -> Table:
     """Return the table in a file's bytes. This is the general reader."""
     notices = list[str]()
     rows, delimiter = read_rows(data, source, dialect.checked(), notices)
