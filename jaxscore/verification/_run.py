@@ -6,6 +6,7 @@ from pathlib import Path
 
 import pandas as pd
 
+from jaxscore.core.labels import is_data_array
 from jaxscore.io._output import check_outputs, write_table
 from jaxscore.io.archives.archive import Request, Source
 from jaxscore.io.archives.archive_files import files_at, find_model_files
@@ -97,7 +98,7 @@ def _source(value: object, name: str) -> Source:
         return [file for path in paths for file in files_at(path)]
     if isinstance(value, pd.Series):
         return value.to_frame("value" if value.name is None else value.name)
-    if isinstance(value, pd.DataFrame) or type(value).__name__ in ("Dataset", "DataArray"):
+    if isinstance(value, pd.DataFrame) or is_data_array(value):
         return value
     raise TypeError(
         f"{name} must be a path, a list of paths, a DataFrame or an xarray object, not "
@@ -109,6 +110,6 @@ def _sources(forecasts: object, others: Sequence[FilePath]) -> Mapping[str, Sour
     """Return each model's data by its name. A search of a folder leaves out the `others`."""
     if paths := _paths(forecasts):
         return find_model_files(paths, others)
-    if isinstance(forecasts, Mapping) and not hasattr(forecasts, "data_vars") and forecasts:
+    if isinstance(forecasts, Mapping) and not is_data_array(forecasts) and forecasts:
         return {str(name): _source(own, f"forecasts[{name!r}]") for name, own in forecasts.items()}
     return {"forecasts": _source(forecasts, "forecasts")}

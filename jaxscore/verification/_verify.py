@@ -195,7 +195,11 @@ def verify(
 
 def _listed(value: object) -> list[object]:
     """Return the items of a list, or a single item as a list of one. None is an empty list."""
-    if isinstance(value, Iterable) and not isinstance(value, str) and getattr(value, "ndim", None) != 0:
+    if (
+        isinstance(value, Iterable)
+        and not isinstance(value, str)
+        and getattr(value, "ndim", None) != 0
+    ):
         return list(value)
     return [] if value is None else [value]
 

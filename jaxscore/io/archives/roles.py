@@ -78,6 +78,7 @@ class Setting(NamedTuple):
     needs_members: bool = False  # whether there is only one column or variable of values
     observed: Collection[str] = ()  # the standard words of the observations' labels
     is_joined: bool = False  # whether the times will be joined to a file of observations
+    lead_unit: str | None = None  # the user's choice
 
 
 @dataclass
@@ -244,15 +245,17 @@ def _find_times(
     if "valid" in times:
         pass
     elif start and lead:
-        both, has_unit = group_numbers([start.codes, lead.codes]), read_leads(lead)[1]
+        # If the lead has a unit, the valid time is computed. Otherwise it follows the lead.
+        is_computed = read_leads(lead, setting.lead_unit)[1] and not AHEAD.match(lead.example)
+        both = group_numbers([start.codes, lead.codes])
         follows_lead = [
             name
             for name in dated
             if determines(both, rest[name].codes)
-            and not (determines(start.codes, rest[name].codes) and has_unit)
-            and (len(set(lead.texts)) == 1 or not determines(start.codes, rest[name].codes))
+            and not (lead.varies and determines(start.codes, rest[name].codes))
         ]
-        times |= {"valid": follows_lead[0]} if len(follows_lead) == 1 else {}
+        is_valid = len(follows_lead) == 1 and not (is_computed and setting.is_joined)
+        times |= {"valid": follows_lead[0]} if is_valid else {}
     elif start:
         is_observed = standard_word(start.name) in setting.observed
         later = [n for n in dated if not is_observed and _precedes(start, rest[n], setting.dialect)]
@@ -275,7 +278,7 @@ def _find_times(
         valid = labels[times["valid"]]
         earlier = [name for name in others if _precedes(rest[name], valid, setting.dialect)]
         times |= {"start": earlier[0]} if len(earlier) == 1 else {}
-    if setting.is_joined and "valid" in times and not agreed_role(times["valid"]):
+    if setting.is_joined and times and not agreed_role(times.get("valid", "")):
         roles.notices += (
             f"{name} holds dates too. If they are the valid times, pass --role {name}=valid."
             for name in others

@@ -53,7 +53,7 @@ def read_tables(
     observed_words = (
         observations.words if observations else labels_of_observations(rows, request, is_archive)
     )
-    setting = Setting(request.dialect, False, needs_members, observed_words, bool(observations))
+    setting = Setting(request.dialect, False, needs_members, observed_words, bool(observations), request.lead_unit)
     labels = dict(rows.labels)
     roles = assign_roles(labels, given, setting)
     if roles.first("level") and not kind:
@@ -173,7 +173,7 @@ def _gathered_archive(
     labels = pd.DataFrame(
         {name: tasks.usual_spelling(name)[first] for name in grouping.labels}, range(len(first))
     )
-    shown = list(dict.fromkeys([*shown, *grouping.labels]))
+    shown = sorted(dict.fromkeys([*shown, *grouping.labels]), key=lambda n: n not in rows.labels)
     forecasts = {name: list[Cases]() for name in models}
     form = tasks.model * 2 + ~tasks.is_quantile  # Quantiles come before members.
     of_row = np.where(tasks.is_current, form, -1).astype(np.min_scalar_type(-2 * len(models)))

@@ -215,6 +215,7 @@ class Tasks:
         roles, request = self.roles, self.request
         variable, times = roles.first("variable"), list(roles.times.values())
         joined = [*join.pairs.values(), *times] if join else []
+        joined += [n for n in roles.having("model") if n != "model" or not self.model.any()]
         if request.case:
             names = key if self.ids or variable else [*key, *joined]
         elif roles.first("type") or (self.ids and not variable) or not join:
@@ -227,11 +228,7 @@ class Tasks:
                 and (name in key or PART_OF not in label.attrs)
             ]
         else:
-            names = [
-                *joined,
-                *key,
-                *(() if self.model.any() or self.ids or variable else roles.having("model")),
-            ]
+            names = key if variable else [*joined, *key]
         names = [n for name in names for n in (name, roles.clocks.get(name)) if n and n != variable]
         own = group_numbers([self.model, self.is_quantile, self.case])[self.is_current]
         return [
