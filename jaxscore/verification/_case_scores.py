@@ -60,7 +60,7 @@ def score_cases(
     if not len(cases.y):
         return {name: np.empty(0) for name in (*names, *events)}
     notices += _notices(options, [*names, *events], ends, cases.y)
-    x, omit_nan = cases.members, cases.lacks_members
+    x, omit_nan = cases.members, cases.incomplete > 0
     # A member that lacks one variable is left out of every variable's ensemble.
     margins = np.where(np.isnan(x).any(2, keepdims=True), np.nan, x) if omit_nan else x
     margins, scores = margins.swapaxes(1, 2), {}
@@ -134,10 +134,6 @@ def _score_quantiles(
         forecast = Quantiles(cases.members[rows][:, has].swapaxes(1, 2).astype(float), levels[has])
         own = weighted_interval_score(forecast, cases.y[rows], parts=True)
         parts[:, rows] = np.asarray(own).mean(2)
-    if len(patterns) > 1:
-        notices.append(
-            "Some cases lack some levels, and are scored by the quantiles that they have."
-        )
     if options.threshold or options.low or options.high or options.fair:
         notices.append("--threshold, --low, --high and --fair do not apply to quantiles.")
     # The positions of the two quantiles that bound each central interval, by its percentage.
@@ -165,7 +161,7 @@ def calibration_counts(cases: Screened) -> np.ndarray:
     if cases.levels is not None:
         below = (cases.y[:, None] <= cases.members).sum((0, 2))
         return np.stack([below, (~np.isnan(cases.members)).sum((0, 2))])
-    omit_nan = cases.lacks_members
+    omit_nan = cases.incomplete > 0
     if cases.y.shape[1] == 1:
         forecast = Ensemble(cases.members[..., 0], omit_nan=omit_nan)
         return np.asarray(calibration.rank_histogram(forecast, cases.y[:, 0]))

@@ -20,7 +20,7 @@ class Screened(NamedTuple):
     variables: list[str]
     levels: np.ndarray | None  # the quantile levels, if `members` holds quantiles
     skipped: np.ndarray  # for every case, why it cannot be scored, or empty text if it can
-    lacks_members: bool  # whether a case that is scored has a NaN member
+    incomplete: int  # the number of scored cases that lack some members or levels
     crossings: int  # the number of scored cases whose quantiles had to be sorted
 
 
@@ -59,8 +59,8 @@ def screened(cases: Cases, options: Options, notices: list[str]) -> Screened:
             raise file_error(cases.locate(case), f"{cause}; raise negative forecasts to zero first")
         x, y = (getattr(np, options.transform)(values, dtype=float) for values in (x, y))
     x, crossings = (x, 0) if cases.levels is None else _in_order(x)
-    lacks_members = bool((present[kept] < count).any())
-    return Screened(x, y, cases.variables, cases.levels, skipped, lacks_members, crossings)
+    incomplete = int((present[kept] < count).sum())
+    return Screened(x, y, cases.variables, cases.levels, skipped, incomplete, crossings)
 
 
 def _checked(values: np.ndarray, cases: Cases, options: Options, notices: list[str]) -> np.ndarray:

@@ -40,7 +40,7 @@ class Tally:
         self._archive, self.options, self._count_ranks = archive, options, count_ranks
         self.grouping, self.case_count = archive.grouping, 0
         # These count cases by model. The key of `skipped` is a model and a cause.
-        self.scored, self._crossings = Counter[str](), Counter[str]()
+        self.scored, self._crossings, self._partial = (Counter[str]() for _ in range(3))
         self.skipped = Counter[tuple[str, str]]()
         # A forecast's form is "member" or "quantile". `sizes` has the counts per case, by form.
         self.sizes, self._variables_by_form = dict[str, set[int]](), dict[str, list[str]]()
@@ -89,6 +89,11 @@ class Tally:
             yield (
                 f"Sorted the quantiles of {count:,} case(s), which crossed"
                 f"{self._by_model(self._crossings)}."
+            )
+        if count := self._partial.total():
+            yield (
+                f"{count:,} case(s) lack some levels, and are scored by the quantiles that they "
+                f"have{self._by_model(self._partial)}."
             )
         for score, totals in self._totals.items():
             if is_a_score(score) and (count := int(totals.counts[~totals.is_shared].sum())):
@@ -148,6 +153,7 @@ class Tally:
         self.sizes.setdefault("quantile" if levels else "member", set()).add(own.members.shape[1])
         if levels:
             self._quantile_levels.add(levels)
+            self._partial[model] += own.incomplete
         if self._count_ranks and len(own.y):
             so_far = self.calibration.get((model, levels), 0)
             self.calibration[model, levels] = so_far + calibration_counts(own)

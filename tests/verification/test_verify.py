@@ -58,7 +58,9 @@ def test_a_transform_applies_to_both_sides(name):
 
 def test_crossing_quantiles_are_sorted_over_the_levels_that_a_case_has():
     table = pd.DataFrame({"obs": [2, 2], "q0.25": [3, 1], "q0.5": [np.nan, 2], "q0.75": [1, 3]})
-    np.testing.assert_allclose(verify(table).cases.wis, [0.5, 1 / 3])
+    report = verify(table)
+    np.testing.assert_allclose(report.cases.wis, [0.5, 1 / 3])
+    assert any("1 case(s) lack some levels" in notice for notice in report.notices)
     assert table["q0.25"].tolist() == [3, 1]
 
 

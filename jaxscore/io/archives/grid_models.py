@@ -156,7 +156,9 @@ def _roles(
     if not observations:  # A coordinate along the observations' dimensions does not list members.
         observed |= {standard_word(n) for n in labels if x[n].ndim and {*x[n].dims} <= {*y[0].dims}}
     return assign_roles(
-        labels, given, Setting(request.dialect, True, True, observed, bool(observations), request.lead_unit)
+        labels,
+        given,
+        Setting(request.dialect, True, True, observed, bool(observations), request.lead_unit),
     )
 
 

@@ -53,7 +53,9 @@ def read_tables(
     observed_words = (
         observations.words if observations else labels_of_observations(rows, request, is_archive)
     )
-    setting = Setting(request.dialect, False, needs_members, observed_words, bool(observations), request.lead_unit)
+    setting = Setting(
+        request.dialect, False, needs_members, observed_words, bool(observations), request.lead_unit
+    )
     labels = dict(rows.labels)
     roles = assign_roles(labels, given, setting)
     if roles.first("level") and not kind:

@@ -65,9 +65,15 @@ def _header(path: Path) -> bytes:
     return line if re.fullmatch(rb"[^\0-\x08\r\n]+\r?\n", line) else b""
 
 
+def _body(path: Path) -> bytes:
+    with open(path, "rb") as file:
+        file.readline()
+        return file.read().rstrip(b"\r\n")
+
+
 def _parsed(files: list[Path], header: bytes, dialect: Dialect, plan: Plan) -> Batch | None:
     """Return the files' rows, or None unless every line below the header is an ordinary row."""
-    bodies = [path.read_bytes()[len(header) :].rstrip(b"\r\n") for path in files]
+    bodies = [_body(path) for path in files]
     data, source = b"\n".join(bodies), str(files[0])
     first = data[:_HEAD_BYTES].split(b"\n", _HEAD_LINES)[:-1]
     if len(first) < 2 or not all(bodies) or b"\0" in data:
