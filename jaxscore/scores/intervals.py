@@ -2,6 +2,7 @@
 
 from typing import Literal, NamedTuple, overload
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
@@ -123,6 +124,8 @@ def weighted_interval_score(
         raise TypeError(f"{type(forecast).__name__} has no levels of its own, so pass levels.")
     call = WeightedIntervalCall(PARTS if flag(parts, "parts") else QUANTILES)
     value = _at_levels("weighted interval score", call, forecast, y, Levels(chosen, None), None)
+    if parts and is_on_host(value):  # Slicing a JAX array would compile for every batch length.
+        return IntervalParts(*jax.device_put([*np.moveaxis(np.asarray(value), -1, 0)]))
     return IntervalParts(*jnp.unstack(value, axis=-1)) if parts else value
 
 
