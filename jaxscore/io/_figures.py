@@ -14,9 +14,11 @@ MOST_PANELS = 12
 
 
 @contextmanager
-def panels(path: FilePath, rows: int, columns: int, width: float = 6.5) -> Iterator[np.ndarray]:
+def panels(
+    path: FilePath, rows: int, columns: int, width: float = 6.5, height: float = 3.6
+) -> Iterator[np.ndarray]:
     """Yield a grid of axes, and save the figure to `path` once they have been drawn on."""
-    figure = Figure((width * columns, 3.6 * rows), layout="constrained")
+    figure = Figure((width * columns, height * rows), layout="constrained")
     yield figure.subplots(rows, columns, squeeze=False)
     with replacing(path) as draft:
         figure.savefig(draft, format=Path(path).suffix[1:].lower(), dpi=130)

@@ -27,7 +27,8 @@ def draw_scores(path: FilePath, tally: Tally, rows: Sequence[Row]) -> None:
         model: (levels, n[0] / np.maximum(n[1], 1)) for (model, levels), n in counts if levels
     }
     total = len(scores) + bool(quantiles) + len(ranks)
-    with panels(path, -(-total // 2), 2) as grid:
+    height = max(3.6, 1 + 0.22 * len(tally.scored))  # A legend has one line per model.
+    with panels(path, -(-total // 2), 2, height=height) as grid:
         axes = iter(grid.flat)
         for (score, totals), ax in zip(scores.items(), axes, strict=False):
             if totals.shares_too_few:
@@ -54,8 +55,7 @@ def _relative_skills(ax: Axes, skills: Mapping[str, float]) -> None:
     ranked = pd.Series(skills).sort_values(ascending=False, na_position="first")
     ax.axvline(1, color="0.6", linewidth=1)
     ax.plot(ranked.to_numpy(), range(len(ranked)), "o")
-    size = min(10, 180 / len(ranked))
-    ax.set_yticks(range(len(ranked)), [*map(printable, ranked.index)], parse_math=False, size=size)
+    ax.set_yticks(range(len(ranked)), [*map(printable, ranked.index)], parse_math=False)
     ax.set(xlabel="Relative skill; lower is better", ylim=(-0.5, len(ranked) - 0.5))
 
 

@@ -99,7 +99,7 @@ class Tally:
             if is_a_score(score) and (count := int(totals.counts[~totals.is_shared].sum())):
                 yield (
                     f"{score}: {count:,} case(s) that some model lacks are left out of the "
-                    "comparison on shared cases. Relative skill uses them."
+                    "comparison on shared cases."
                 )
         if len(self._quantile_levels) > 1:
             yield "The models give different levels, so their wis are not quite comparable."

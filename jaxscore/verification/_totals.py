@@ -32,9 +32,10 @@ class Totals(NamedTuple):
 
     @classmethod
     def concatenate(cls, parts: Sequence["Totals"]) -> "Totals":
-        """Return the rows of all the parts, one part after another."""
+        """Return the rows of all the parts in turn, without any model that has no score at all."""
         labels, counts, weights, means = zip(*parts, strict=True)
         joined = {name: np.hstack([one[name] for one in means]) for name in means[0]}
+        joined = {name: own for name, own in joined.items() if not np.isnan(own).all()}
         table = pd.concat(labels, ignore_index=True)
         return cls(table, np.hstack(counts), np.hstack(weights), joined)
 

@@ -49,3 +49,18 @@ def wide_of(names):
         .reset_index()
         .rename(columns={"start": "forecast_date", "lead": "horizon", "valid": "target_end_date"})
     )
+
+
+def check_means(report, score, wanted):
+    rows = report.summary[report.summary.score == score].tail(2)
+    assert rows.model.tolist() == ["ash", "birch"]
+    assert rows.cases.tolist() == rows.shared_cases.tolist() == [wanted[0].size] * 2
+    np.testing.assert_allclose(rows["mean"], wanted.reshape(2, -1).mean(1))
+
+
+def with_daily_counts():
+    days = [
+        TRUTH.assign(date=TRUTH.date - pd.Timedelta(days=k), value=TRUTH.value * (k + 1) / 28)
+        for k in range(7)
+    ]
+    return hub_of(), pd.concat(days), {"weekly": "sum"}

@@ -139,6 +139,8 @@ def test_the_inputs_are_left_as_they_were():
         ({"where": {"site": 7}}, ValueError, "no site is 7; the values are 01, 02"),
         ({"reference": "oak"}, ValueError, "There is no model 'oak'"),
         ({"threshold": "high"}, TypeError, "threshold must be a number"),
+        ({"observations": None, "weekly": "sum"}, ValueError, "apply to separate observations"),
+        ({"forecasts": GRID, "where": {"lead": 7}}, ValueError, "the values are 7 days, 14 days"),
         ({"order": 0}, ValueError, "order must be positive"),
     ],
 )

@@ -59,11 +59,9 @@ def _is_named_after_folder(file: Path) -> bool:
 
     That is how hubs name their files, and any year in such a folder's name is part of the model's.
     """
-    folder = file.absolute().parent.name
-    stem = _SUFFIXES.sub("", file.name)
-    return bool(_undated(folder) and _DATE.fullmatch(stem.removesuffix(folder))) and stem.endswith(
-        folder
-    )
+    folder, stem = file.absolute().parent.name, _SUFFIXES.sub("", file.name)
+    is_dated = stem.endswith(folder) and _DATE.fullmatch(stem.removesuffix(folder))
+    return bool(is_dated and _undated(folder))
 
 
 def find_model_files(paths: Sequence[str], others: Sequence[FilePath]) -> dict[str, list[Path]]:

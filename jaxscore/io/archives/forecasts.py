@@ -19,6 +19,8 @@ def read_forecasts(
     sources: Mapping[str, Source], observed: tuple[str, Source] | None, request: Request
 ) -> Archive:
     """Return the archive of each model's source. `observed` is a name and a source, if given."""
+    if observed is None and (request.weekly or request.join):
+        raise ValueError("--weekly and --join apply to separate observations, so pass --obs-file.")
     like = [name for group in request.values for name in group]
     observations = None
     if observed is not None and _files(observed[1]) & {

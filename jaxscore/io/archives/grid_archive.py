@@ -113,9 +113,7 @@ def _checked_key(
 ) -> list[str]:
     """Return the labels that identify a case. Raise an error if a dimension is left over."""
     roles, dims = model.roles, model.dims
-    joined = (
-        list(join.pairs.values()) if join else list(map(str, model.data[model.observed[0]].dims))
-    )
+    joined = [*(join.pairs.values() if join else map(str, model.data[model.observed[0]].dims))]
 
     def along(names: Sequence[str], dim: str) -> bool:
         return any(labels[n].codes.shape[dims.index(dim)] > 1 for n in names if n in labels)
@@ -132,6 +130,12 @@ def _checked_key(
                 f"The observations do not vary with {dim}, so every lead meets the same one. To "
                 "look them up at the start plus the lead, name this file in --obs-file too."
             )
+    lead, valid = roles.times.get("lead"), roles.times.get("valid")
+    if join and lead in dims and valid in dims and "start" not in roles.times:
+        notices.append(
+            f"{valid} is taken as the valid time at every {lead}. If it is the start, pass "
+            f"--role {valid}=start."
+        )
     if join and model.member_dim is None and len(model.members) == len(join.observations.names):
         notices.append(f"{model.source} has no member dimension, so it is one member.")
     return [*dims, *joined]

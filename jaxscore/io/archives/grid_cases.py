@@ -29,6 +29,12 @@ class Variables(NamedTuple):
         places = selected(select, names, dim)
         return cls(dims.index(dim), places, [names[i] for i in places])
 
+    def gathered(self, values: np.ndarray, grid: tuple[int, ...]) -> np.ndarray:
+        """Return one row per case, with the variables last, given one row per point of the grid."""
+        chosen = values.reshape(*grid, *values.shape[1:]).take(self.places, self.axis)
+        width = len(self.places) * values.shape[-1]
+        return np.moveaxis(chosen, self.axis, -2).reshape(-1, *values.shape[1:-1], width)
+
 
 def case_labels(
     labels: Mapping[str, np.ndarray],
@@ -72,14 +78,7 @@ def grid_cases(
         members = np.stack([np.hstack(x[j * each : (j + 1) * each]) for j in range(len(y))], -1)
     observed = np.stack([as_float_array(a, source, name).ravel() for name, a in y.items()], -1)
     if variables:
-        members, observed = (
-            np.moveaxis(
-                a.reshape(*grid, *a.shape[1:]).take(variables.places, variables.axis),
-                variables.axis,
-                -2,
-            ).reshape(len(labels), *a.shape[1:-1], -1)
-            for a in (members, observed)
-        )
+        members, observed = (variables.gathered(a, grid) for a in (members, observed))
         names = [f"{name} {own}".strip() for name in variables.names for own in y]
     if levels is not None:
         members, levels = members[:, levels.argsort()], np.sort(levels)

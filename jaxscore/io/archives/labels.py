@@ -70,7 +70,13 @@ class Label:
 
     def shown(self, code: int) -> str:
         """Return a value as text for a message. A time at midnight is shown as its day."""
+        if self.values.dtype.kind == "m":
+            return str(pd.Timedelta(self.values[code])).removesuffix(" 00:00:00")
         return re.sub(r"(T00:00:00)?(\.0{6,})?$", "", self.texts[code])
+
+    def listed(self) -> list[str]:
+        """Return the first few distinct values that are not blank, as text for a message."""
+        return list(dict.fromkeys(map(self.shown, np.flatnonzero(~self.is_blank)[:1000])))
 
     def at_rows(self, rows: np.ndarray) -> "Label":
         """Return the label of some rows, without the values that only other rows have."""
@@ -100,7 +106,7 @@ class Label:
     def places_of(self, wanted: Sequence[object]) -> np.ndarray:
         """Return the flat places that have a wanted value, or raise an error if there are none."""
         if not (places := np.flatnonzero(self.matching(wanted))).size:
-            known = short_list(list(dict.fromkeys(self.texts)))
+            known = short_list(self.listed())
             cause = f"no {self.name} is {' or '.join(map(str, wanted))}; the values are {known}"
             raise file_error(self.locate(0), cause)
         return places

@@ -193,7 +193,7 @@ def _is_clock(label: Label) -> bool:
 
 
 def _merge_clocks(labels: MutableMapping[str, Label], given: Mapping[str, str]) -> dict[str, str]:
-    """Merge each time of day into the nearest label of dates. Return the former by the latter."""
+    """Merge each time of day into the nearest dates, and return the result for `Roles.clocks`."""
     names, merged = list(labels), dict[str, str]()
     day = r"(?i)(?=.*\d)[\w ,./-]{6,20}(T00:00(:00(\.0+)?)?)?$"
     for place, name in enumerate(names):
@@ -361,7 +361,7 @@ def quantile_levels(label: Label) -> np.ndarray:
     is_bad = ~((levels >= 0) & (levels <= 1)) & [not is_missing(text) for text in label.texts]
     if is_bad.any() or np.isnan(levels).all():
         cause = f"the levels must lie between 0 and 1, not {label.texts[is_bad.argmax()]!r}"
-        advice = f"If they are members, pass {role_hint(label.name, 'member')}"
+        advice = f"Divide percentages by 100, or for members pass {role_hint(label.name, 'member')}"
         raise file_error(label.locate(int(is_bad.argmax())), f"{cause}. {advice}", None, label.name)
     return levels.round(9)
 
@@ -379,7 +379,7 @@ def names_a_target(label: Label) -> bool:
 
 def leftover(label: Label, observations: str) -> ValueError:
     """Return the error for a label that tells apart forecasts of one and the same observation."""
-    name, values = label.name, list(dict.fromkeys(filter(None, label.texts))) or [""]
+    name, values = label.name, label.listed() or [""]
     origin = f", which is part of {label.attrs[PART_OF]}," if PART_OF in label.attrs else ""
     return file_error(
         label.locate(len(label.values) - 1),

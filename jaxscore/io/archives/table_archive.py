@@ -1,7 +1,7 @@
 """Reading forecasts from tables, including the files of forecast hubs."""
 
 from collections import Counter
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from functools import partial
 
 import numpy as np
@@ -10,7 +10,7 @@ import pandas as pd
 from jaxscore.io.archives.archive import Archive, Cases, Grouping, Piece, Request, Source
 from jaxscore.io.archives.inline import check_unnamed_labels, labels_of_observations
 from jaxscore.io.archives.join import Join
-from jaxscore.io.archives.labels import Label, first_places
+from jaxscore.io.archives.labels import Label, first_places, standard_word
 from jaxscore.io.archives.observations import Observations
 from jaxscore.io.archives.roles import SAMPLE_TYPES, Roles, Setting, assign_roles, type_label
 from jaxscore.io.archives.selection import (
@@ -23,7 +23,7 @@ from jaxscore.io.archives.selection import (
 )
 from jaxscore.io.archives.table_cases import gathered, own_columns
 from jaxscore.io.archives.table_keys import Tasks
-from jaxscore.io.archives.table_rows import Rows, Values, read_rows
+from jaxscore.io.archives.table_rows import Rows, Values, partition_of, read_rows
 from jaxscore.io.archives.times import target_labels
 from jaxscore.io.tables.names import exact_name
 
@@ -63,7 +63,7 @@ def read_tables(
     elif kind and is_quantile.all() and not roles.first("level"):
         roles.of |= dict.fromkeys(roles.having("member"), "level")
 
-    model, names = _models(rows, labels.get(roles.first("model") or ""))
+    model, names = _models(rows, labels.get(roles.first("model") or ""), observed_words)
     is_long = bool(roles.first("member", "level", "variable"))
     if request.select and not roles.first("variable"):
         raise ValueError("--select picks values of --variable-dim, so give that too.")
@@ -114,9 +114,18 @@ def _of_scored_types(rows: Rows, kind: Label) -> tuple[Rows, np.ndarray]:
     return rows.at(kept), (words == "quantile")[kind.codes[kept]]
 
 
-def _models(rows: Rows, label: Label | None) -> tuple[np.ndarray, list[str]]:
+def _models(
+    rows: Rows, label: Label | None, observed: Collection[str]
+) -> tuple[np.ndarray, list[str]]:
     """Return each row's model and the models' names. A row that names no model has its file's."""
     names, codes = rows.files.model.tolist(), rows.file
+    # A folder such as target=deaths does not name a model if the observations have that label too.
+    folders = (partition_of(path).items() for path in rows.files.path)
+    are_labels = (
+        any(standard_word(key) in observed and value == name for key, value in own)
+        for name, own in zip(names, folders, strict=True)
+    )
+    names = ["forecasts"] * len(names) if all(are_labels) else names
     if label is not None:
         is_named = ~label.is_blank[label.codes]
         names, codes = names + label.texts, np.where(is_named, label.codes + len(names), codes)
