@@ -87,7 +87,9 @@ def summarise(
             on_own = estimate[0], estimate[1], int(totals.counts[own].sum())
             relative = skills[model], skills[model] / scale
             on_shared = mean, error, shared_cases, skill, pvalue
-            yield Row._make((group, labels, score, model, *on_own, *relative, *on_shared, reference))
+            yield Row._make(
+                (group, labels, score, model, *on_own, *relative, *on_shared, reference)
+            )
 
 
 def _relative_skills(sums: Mapping[str, np.ndarray], notices: list[str]) -> dict[str, float]:

@@ -1,25 +1,20 @@
 """What is refused or reported when forecasts are joined to observations."""
 
-import unicodedata
-
 import numpy as np
 import pandas as pd
 import pytest
-import xarray as xr
 
 from jaxscore.verification import verify
 from tests.verification.forecasts import (
     CRPS,
     GRID,
-    LEVELS,
     LONG,
     OBSERVED,
     TRUTH,
     WIS,
+    check_means,
     hub_of,
     table_of,
-    wide_of,
-    check_means,
     with_daily_counts,
 )
 

@@ -16,10 +16,10 @@ from tests.verification.forecasts import (
     OBSERVED,
     TRUTH,
     WIS,
+    check_means,
     hub_of,
     table_of,
     wide_of,
-    check_means,
     with_daily_counts,
 )
 
@@ -241,5 +241,3 @@ def test_quantiles(name):
 def test_members(name):
     forecasts, observations, options = MEMBERS[name]()
     check_means(verify(forecasts, observations, **options), "crps", CRPS)
-
-

@@ -53,7 +53,7 @@ def is_latest(version: Label, groups: np.ndarray, dialect: Dialect) -> np.ndarra
 
 
 def _time_keys(labels: Sequence[Label], dialect: Dialect, period: str) -> list[object] | None:
-    """Return the times as text in ISO 8601, which suits every calendar."""
+    """Return the times as integers, or as text in ISO 8601 if some are in another calendar."""
     read = [read_times(a, dialect) or (as_years(a) if period == "Y" else None) for a in labels]
     times = [own for own in read if own is not None]
     if len(times) < len(labels):
@@ -61,6 +61,9 @@ def _time_keys(labels: Sequence[Label], dialect: Dialect, period: str) -> list[o
     # Local midnight means that day, if it is compared with days that have no time zone.
     are_days = period != "us" or all(map(are_midnights, times))
     is_local = are_days and any(np.isnan(t.offsets[pd.notna(t.local)]).any() for t in times)
+    if all(own.local.dtype != object for own in times):
+        every = np.hstack([own.local if is_local else own.utc for own in times])
+        return every.astype(f"datetime64[{period}]").astype(np.int64).tolist()
     keys = list[str]()
     for own in times:
         if own.local.dtype == object:

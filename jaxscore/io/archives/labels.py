@@ -78,6 +78,16 @@ class Label:
         """Return the first few distinct values that are not blank, as text for a message."""
         return list(dict.fromkeys(map(self.shown, np.flatnonzero(~self.is_blank)[:1000])))
 
+    def sample(self) -> "Label":
+        """Return the label with up to a thousand of its values, to tell what kind they are."""
+        step = 1 + len(self.values) // 1000
+        return replace(
+            self,
+            values=self.values[::step],
+            writers=self.writers[::step],
+            locate=lambda i: self.locate(i * step),
+        )
+
     def at_rows(self, rows: np.ndarray) -> "Label":
         """Return the label of some rows, without the values that only other rows have."""
         codes = self.codes[rows]

@@ -234,14 +234,14 @@ def _find_times(
         if names and role not in times:
             times[role] = names[0]
     rest = {n: a for n, a in free.items() if n not in times.values() and not agreed_role(n)}
-    dated = {n: t for n, a in rest.items() if (t := _dates(a, setting.dialect)) is not None}
+    dated = [name for name, label in rest.items() if _dates(label.sample(), setting.dialect)]
     plain = sorted((n for n in rest if is_date_name(n)), key=lambda n: n not in dated)[:1]
     if "lead" not in times and (times or dated or plain):
         unshared = (n for n in rest if standard_word(n) not in setting.observed)
         leads = [n for n in unshared if n not in (*dated, *plain) and _holds_durations(rest[n])]
         times |= {"lead": leads[0]} if len(leads) == 1 else {}
     start, lead = (labels.get(times.get(role, "")) for role in ("start", "lead"))
-    candidates = plain or [n for n in dated if standard_word(n) in setting.observed] or list(dated)
+    candidates = plain or [n for n in dated if standard_word(n) in setting.observed] or dated
     if "valid" in times:
         pass
     elif start and lead:

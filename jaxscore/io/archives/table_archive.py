@@ -184,7 +184,9 @@ def _gathered_archive(
     labels = pd.DataFrame(
         {name: tasks.usual_spelling(name)[first] for name in grouping.labels}, range(len(first))
     )
-    shown = sorted(dict.fromkeys([*shown, *grouping.labels]), key=lambda n: n not in rows.labels)
+    shown = list(dict.fromkeys([*shown, *grouping.labels]))
+    if not (tasks.ids or roles.first("variable")):
+        shown.sort(key=lambda name: name not in rows.labels)  # A computed valid time comes last.
     forecasts = {name: list[Cases]() for name in models}
     form = tasks.model * 2 + ~tasks.is_quantile  # Quantiles come before members.
     of_row = np.where(tasks.is_current, form, -1).astype(np.min_scalar_type(-2 * len(models)))

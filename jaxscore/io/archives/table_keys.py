@@ -178,6 +178,8 @@ class Tasks:
     def _check_free_labels(self, key: list[str], cell: np.ndarray, join: Join) -> None:
         """Check that the labels with no role cannot change the join or the score."""
         roles, source = self.roles, join.observations.source
+        # If one model has one task per case, then the key determines every other label.
+        is_settled = self.request.case or (count_of(cell) == len(cell) and not self.model.any())
         observed = self._groups([*self._joined, *roles.times.values()], True)
         for name, label in self.labels.items():
             if name in self._joined or name in roles.times.values():
@@ -189,7 +191,7 @@ class Tasks:
                     self.rows.notices.append(
                         f"Every value of {name} is scored against the same observation."
                     )
-            elif name in roles.of or name in join.pairs.values() or self.request.case:
+            elif name in roles.of or name in join.pairs.values() or is_settled:
                 continue
             elif not determines(cell, self.codes(name)):
                 if not self._follows_rows(name, cell):

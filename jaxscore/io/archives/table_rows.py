@@ -242,7 +242,8 @@ def _stacked_label(
     codes, values, owners = list[np.ndarray](), list[np.ndarray](), list[int]()
     for writer, numbers in groupby(range(len(pairs)), writers.__getitem__):
         own = [pairs[k] for k in numbers]
-        merged, distinct = encoded(np.hstack([part for _, part in own]))
+        every = np.hstack([part for _, part in own])
+        merged, distinct = encoded(every) if own[1:] else (np.arange(len(every), dtype="i4"), every)
         ends = np.cumsum([len(part) for _, part in own])[:-1]
         maps = np.split(merged + len(owners), ends)
         codes += (places[old] for places, (old, _) in zip(maps, own, strict=True))

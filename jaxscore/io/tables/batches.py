@@ -91,6 +91,8 @@ def _parsed(files: list[Path], header: bytes, dialect: Dialect, plan: Plan) -> B
     ):
         return None
     numeric, labels = map(list, plan(table_columns(head)))
+    # Categories are quick for labels that repeat, but slow for others because pandas sorts them.
+    types = {j: "category" if len(set(head.text(j))) < len(first) else "object" for j in labels}
     lengths = [body.count(b"\n") + 1 for body in bodies]
     require_cells(max(lengths) * width, source)
     last_lines = [body[body.rfind(b"\n") + 1 :].decode(errors="replace") for body in bodies]
@@ -106,7 +108,7 @@ def _parsed(files: list[Path], header: bytes, dialect: Dialect, plan: Plan) -> B
                 io.BytesIO(data),
                 sep=delimiter,
                 header=None,
-                dtype=dict.fromkeys(labels, "category"),
+                dtype=types,
                 na_values=dict.fromkeys(numeric, USUAL_MISSING),
                 keep_default_na=False,
                 skip_blank_lines=False,
