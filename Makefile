@@ -55,6 +55,7 @@ bench: $(VENV)/.has-bench
 	$(BIN)/python -m bench.families
 	$(BIN)/python -m bench.verification
 	$(BIN)/python -m bench.files
+	$(BIN)/python -m bench.hubs
 	$(BIN)/python -m bench.variables
 	$(BIN)/python -m bench.normals
 	$(BIN)/python -m bench.first_calls

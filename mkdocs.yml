@@ -35,7 +35,7 @@ plugins:
 nav:
   - Start: [index.md, choosing.md, switching.md]
   - Train a model: [training.md, accelerators.md]
-  - Verify forecasts: [batches.md, calibration.md, comparing.md]
+  - Verify forecasts: [batches.md, calibration.md, comparing.md, verification.md]
   - Fit copulas and extremes: [fitting.md, level-sets.md]
   - Systemic risk: [risk.md, garch.md, covar-command.md]
   - Reference: [scores.md, families.md, commands.md, files.md, api/core.md, api/settings.md, api/applications.md]

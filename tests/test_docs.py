@@ -88,7 +88,13 @@ def _public():
             value = getattr(module, name)
             yield from listed(value) if ismodule(value) else [(f"{module.__name__}.{name}", value)]
 
-    modules = ("jaxscore", "jaxscore.io", "jaxscore.plot", "jaxscore.xarray")
+    modules = (
+        "jaxscore",
+        "jaxscore.io",
+        "jaxscore.plot",
+        "jaxscore.verification",
+        "jaxscore.xarray",
+    )
     return dict(pair for name in modules for pair in listed(import_module(name)))
 
 
