@@ -12,7 +12,14 @@ theme:
   font: false
   features: [navigation.sections, content.code.copy]
 
+extra_css: [style.css]
+hooks: [docs/hooks/formulas.py]
+
 markdown_extensions:
+  - pymdownx.arithmatex:
+      generic: true
+      block_syntax: [dollar]
+      inline_syntax: [dollar]
   - pymdownx.highlight
   - pymdownx.superfences
 
@@ -22,7 +29,7 @@ plugins:
       handlers:
         python:
           options:
-            extensions: [docs/docstrings.py]
+            extensions: [docs/hooks/docstrings.py]
             filters: ["!^_"]
             inherited_members: true
             merge_init_into_class: true
