@@ -1,10 +1,11 @@
-"""The README, the manual and the notebooks run."""
+"""The README, the manual and the notebooks run, and show what they print."""
 
 import copy
 import os
 import re
 import subprocess
 import sys
+import textwrap
 from importlib import import_module
 from inspect import ismodule, signature
 from pathlib import Path
@@ -15,45 +16,87 @@ import nbformat
 import numpy as np
 import pytest
 import scoringrules
+from mkdocs.commands.build import build
+from mkdocs.config import load_config
+from mkdocs.exceptions import Abort
 
 import jaxscore as js
+from tests.shown import agree, outputs_of
 
 ROOT = Path(__file__).parent.parent
 
 
-def _run(page):
-    examples = re.findall(r"```python\n(.*?)```", page.read_text(encoding="utf-8"), re.DOTALL)
-    names = {}
+def _wrong_outputs(page):
+    """Run a page's examples, and return a message for each output that it shows wrongly."""
     with jax.enable_x64(False), jax.numpy_dtype_promotion("standard"):  # which optax needs
-        for example in examples:
-            exec(example, names)
-    return names
+        return [
+            f"Line {line} shows\n{shown}\nbut prints\n{printed}"
+            for line, shown, printed in outputs_of(page)
+            if not agree(shown, printed)
+        ]
 
 
-def test_the_readme_prints_what_it_says(capsys):
-    _run(ROOT / "README.md")
-    said = re.findall(
-        r"^print\(.*# (.*)$", (ROOT / "README.md").read_text(encoding="utf-8"), re.MULTILINE
-    )
-    printed = capsys.readouterr().out.splitlines()
-    assert len(printed) == len(said) > 0
-    for lines in zip(printed, said, strict=True):
-        got, wanted = (np.array(re.findall(r"-?\d+\.\d+", line), float) for line in lines)
-        np.testing.assert_allclose(got, wanted, rtol=0, atol=5e-5)
+def _pages():
+    yield pytest.param(ROOT / "README.md", id="README")
+    for page in sorted((ROOT / "docs").glob("*.md")):
+        if "```python" in page.read_text(encoding="utf-8"):
+            yield pytest.param(page, id=page.stem, marks=pytest.mark.release)
 
 
-@pytest.mark.release
+@pytest.mark.parametrize("page", list(_pages()))
+def test_a_page_s_examples_print_what_it_shows(page, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)  # an example may write files
+    if wrong := _wrong_outputs(page.read_text(encoding="utf-8")):
+        pytest.fail("\n\n".join(wrong), pytrace=False)
+
+
 @pytest.mark.parametrize(
-    "page",
+    ("example", "is_right"),
     [
-        p
-        for p in sorted((ROOT / "docs").glob("*.md"))
-        if "```python" in p.read_text(encoding="utf-8")
+        ("print(x)\n# 2", True),
+        ("print(x)  # 2", True),
+        ("print(x)  # a remark\n# 2", True),
+        ("print('#', x)  # # 2", True),
+        ("for i in range(x):\n    print(i, end='\\n\\n')\n# 0\n#\n# 1", True),
+        ("x += 1\n# A remark.\nprint(x)\n# 3\n\n# Another.", True),
+        ("def f():\n    print(x)\n# A remark.\nf()\n# 2", True),
+        ("print(x)", False),
+        ("print(x)\n# 3", False),
+        ("print(x)  # 3", False),
+        ("print(x)\n# 2\n# 2", False),
+        ("print(x)\nprint(3)\n# 2\n# 3", False),
+        ("if x < 0:\n    print(x)\n# 2", False),
     ],
-    ids=lambda page: page.stem,
 )
-def test_the_manual_s_examples(page):
-    assert "js" in _run(page)
+def test_an_example_s_output_is_found_in_its_comments(example, is_right):
+    page = f"```python\nx = 2\n```\n\nProse.\n\n```python\n{example}\n```\n"
+    assert (_wrong_outputs(page) == []) == is_right
+    assert (_wrong_outputs(textwrap.indent(page, "    ")) == []) == is_right
+
+
+@pytest.mark.parametrize(
+    ("shown", "printed", "expected"),
+    [
+        ("[0.15690103 2.        ]", "[0.1569011 1.9999999]", True),
+        ("0.3671", "0.3670", True),
+        ("1.25e-03", "1.26e-03", True),
+        ("-0.000", "0.000", True),
+        ("a  b\n-  ----", "a  b\n-  -----", True),
+        ("0.3671", "0.3673", False),
+        ("0.15690103", "0.15691103", False),
+        ("0.5", "0.6", False),
+        ("0.0012", "0.0013", False),
+        ("0.5", "0.54", False),
+        ("0.5", "-0.5", False),
+        ("1.25e-03", "1.25e-04", False),
+        ("1000001", "1000002", False),
+        ("0.5", "nan", False),
+        ("0.5 0.5", "0.5", False),
+        ("True", "False", False),
+    ],
+)
+def test_outputs_agree_only_up_to_their_last_digit(shown, printed, expected):
+    assert agree(shown, printed) == expected
 
 
 @pytest.mark.release
@@ -112,12 +155,48 @@ def test_every_public_argument_is_described():
     assert {name: lacking(value) for name, value in _public().items() if lacking(value)} == {}
 
 
+@pytest.mark.parametrize(
+    ("text", "complaint"),
+    [
+        ("If $a < b_1$ and `$HOME`, then\n\n$$\n\\int_0^1 x \\tag{3}\n$$", None),
+        ("$\\nosuchcommand$", "cannot typeset"),
+        ("$$\\frac{1}{2$$", "cannot typeset"),
+        ("An unclosed $x", "outside any formula"),
+        ("Then\n$$x$$", "outside any formula"),
+    ],
+)
+def test_a_formula_is_typeset_or_fails_the_build(text, complaint, tmp_path, caplog):
+    (docs := tmp_path / "docs").mkdir()
+    (docs / "index.md").write_text(text, encoding="utf-8")
+    config = load_config(
+        str(ROOT / "mkdocs.yml"),
+        docs_dir=str(docs),
+        site_dir=str(tmp_path / "site"),
+        hooks=["docs/hooks/formulas.py"],
+        plugins=[],
+        theme="mkdocs",
+        nav=["index.md"],
+    )
+    if complaint:
+        with pytest.raises(Abort, match="strict mode"):
+            build(config)
+        assert complaint in caplog.text
+    else:
+        build(config)
+        page = (tmp_path / "site" / "index.html").read_text(encoding="utf-8")
+        assert "<mo>&lt;</mo>" in page
+        assert page.count("<math") == 2
+        assert page.count('<math display="block"') == 1
+
+
 @pytest.mark.release
 def test_the_site_builds_strictly_and_lists_every_public_name(tmp_path):
     command = [sys.executable, "-m", "mkdocs", "build", "--strict", "--site-dir", tmp_path]
     subprocess.run(command, cwd=ROOT, check=True)
     pages = "".join(page.read_text(encoding="utf-8") for page in (tmp_path / "api").iterdir())
     assert [name for name in _public() if f'id="{name}"' not in pages] == []
+    for page in tmp_path.rglob("*.html"):
+        assert not re.search(r'src="(https?:)?//', page.read_text(encoding="utf-8")), page
 
 
 @pytest.mark.release
