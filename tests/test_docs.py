@@ -38,9 +38,10 @@ def _wrong_outputs(page):
 
 def _pages():
     yield pytest.param(ROOT / "README.md", id="README")
-    for page in sorted((ROOT / "docs").glob("*.md")):
+    for page in sorted((ROOT / "docs").rglob("*.md")):
         if "```python" in page.read_text(encoding="utf-8"):
-            yield pytest.param(page, id=page.stem, marks=pytest.mark.release)
+            name = page.relative_to(ROOT / "docs").with_suffix("").as_posix()
+            yield pytest.param(page, id=name, marks=pytest.mark.release)
 
 
 @pytest.mark.parametrize("page", list(_pages()))
