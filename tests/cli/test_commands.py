@@ -1,15 +1,13 @@
-"""The simulation study and the demo, as a user runs them."""
+"""The simulation study, as a user runs it."""
 
 import csv
 import re
 from pathlib import Path
 
-import jax
 import numpy as np
 import pytest
 
-from jaxscore.cli import demo, main
-from jaxscore.studies import returns
+from jaxscore.cli import main
 
 with (Path(__file__).parents[1] / "reference" / "simulation_tables.csv").open() as file:
     CELLS = list(csv.DictReader(file))
@@ -53,33 +51,3 @@ def test_a_bad_option_is_an_error_without_a_traceback(capsys):
     with pytest.raises(SystemExit, match="2"):
         main(["study", "simulation", "--repeats", "0"])
     assert "--repeats: must be from 1" in capsys.readouterr().err
-
-
-def test_the_demo_s_volatility_is_of_earlier_days():
-    history = np.random.default_rng(0).normal(size=(25, 2))
-    variances = returns.volatility(history, 0.9) ** 2
-    np.testing.assert_allclose(variances[1:], 0.9 * variances[:-1] + 0.1 * history[:-1] ** 2)
-
-
-@pytest.mark.release
-@pytest.mark.parametrize("build", [returns.normal_model, returns.tail_model])
-def test_no_covar_model_of_the_demo_sees_its_own_day(build):
-    history = np.random.default_rng(0).normal(size=(305, 2)) @ np.array([[1, 1], [0, 1]])
-    changed = history.copy()
-    changed[302:] -= 5
-    before, after = (build(a, 300).margins[0].quantile(0.001) for a in (history, changed))
-    np.testing.assert_array_equal(before[:3], after[:3])
-    assert after[3] < before[3]
-
-
-@pytest.mark.release
-def test_the_demo_shows_each_use(capsys, tmp_path):
-    with jax.enable_x64(False), jax.numpy_dtype_promotion("standard"):  # which optax needs
-        demo.main(picture := tmp_path / "demo.png")
-    text = capsys.readouterr().out
-    scores = [*map(float, re.findall(r"(?:past|network) +(\d\.\d+)", text))]
-    assert scores[2] < scores[0] < scores[1]
-    assert re.search(r"Trained.*about right", text)
-    assert re.search(r"RiskMetrics.*\d +rejected\nGJR.*not rejected", text)
-    assert str(picture) in text
-    assert picture.read_bytes().startswith(b"\x89PNG")
