@@ -1,18 +1,21 @@
 """Race the losses against hand-written JAX at random shapes.
 
-Run `python -m bench.sweep [--seeds N ...] [WORD ...]`, where the words pick losses by name. Each
-race is of the jitted value and gradient, in float32, against the fastest formula at that shape.
+Run `python -m bench.sweep [WORD ...] [--seeds N ...] [--save FILE]`, where the words pick losses by
+name. Each race is of the jitted value and gradient, in float32, against the fastest formula at that
+shape. `--save` writes a CSV file with one row per race, from which docs/pictures.py draws a plot.
 """
 
 import argparse
 import math
 import statistics
 import time
+from pathlib import Path
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+import pandas as pd
 
 from bench import losses
 from bench.timing import best_times, describe_device
@@ -69,13 +72,18 @@ def main() -> None:
     parser = argparse.ArgumentParser(prog="python -m bench.sweep", description=__doc__)
     parser.add_argument("words", nargs="*")
     parser.add_argument("--seeds", type=int, nargs="+", default=[math.floor(time.time()) % 10**6])
-    arguments, found = parser.parse_args(), dict[str, list[Result]]()
+    parser.add_argument("--save", type=Path, metavar="FILE")
+    arguments, found, rows = parser.parse_args(), dict[str, list[Result]](), []
+    if arguments.save and not arguments.save.parent.is_dir():
+        parser.error(f"The folder {arguments.save.parent} does not exist.")
     print(f"{describe_device()}; seeds {arguments.seeds}")
     for seed in arguments.seeds:
         for loss in losses.at_random(np.random.default_rng(seed), (2**15, 2**22), rounds=3):
             wanted = not arguments.words or any(word in loss.name for word in arguments.words)
             if wanted and (result := race(loss)):
                 found.setdefault(loss.name, []).append(result)
+                shape = "x".join(map(str, loss.x))
+                rows.append({"loss": loss.name, "seed": seed, "shape": shape, **result._asdict()})
                 print(
                     f"{loss}: {result.seconds * 1e3:.2f} ms, {result.gain:.2f}x as fast; compiles "
                     f"{result.compile_ratio:.1f}x as long; within {result.difference:.0e}",
@@ -88,6 +96,8 @@ def main() -> None:
     found["All"] = [result for results in found.values() for result in results]
     for name, results in found.items():
         print(_summary(name, results))
+    if arguments.save:
+        pd.DataFrame(rows).to_csv(arguments.save, index=False, float_format="%.4g")
 
 
 if __name__ == "__main__":
