@@ -1,6 +1,7 @@
 """The README, the manual and the notebooks run, and show what they print."""
 
 import copy
+import html
 import os
 import re
 import subprocess
@@ -196,19 +197,35 @@ def test_the_site_builds_strictly_and_lists_every_public_name(tmp_path):
     subprocess.run(command, cwd=ROOT, check=True)
     pages = "".join(page.read_text(encoding="utf-8") for page in (tmp_path / "api").iterdir())
     assert [name for name in _public() if f'id="{name}"' not in pages] == []
+    for notebook in (ROOT / "notebooks").glob("*.ipynb"):
+        page = (tmp_path / "tutorials" / f"{notebook.stem}.html").read_text(encoding="utf-8")
+        texts, counts = zip(*map(_text_and_pictures, nbformat.read(notebook, 4).cells), strict=True)
+        assert page.count(f'src="{notebook.stem}-') == sum(counts)
+        assert all(text.strip() in html.unescape(page) for text in texts)
     for page in tmp_path.rglob("*.html"):
         assert not re.search(r'src="(https?:)?//', page.read_text(encoding="utf-8")), page
 
 
+def _text_and_pictures(cell):
+    """Return what a notebook's cell printed, with any warnings, and how many pictures it drew."""
+    outputs = cell.get("outputs", [])
+    texts = [output for output in outputs if "image/png" not in output.get("data", {})]
+    text = "".join(output.get("text") or output.data["text/plain"] for output in texts)
+    return text, len(outputs) - len(texts)
+
+
 @pytest.mark.release
 @pytest.mark.parametrize("path", sorted((ROOT / "notebooks").glob("*.ipynb")), ids=lambda p: p.stem)
-def test_a_notebook_runs_and_draws_what_it_has_stored(path, monkeypatch):
-    def outputs(notebook):
-        every = (output for cell in notebook.cells for output in cell.get("outputs", []))
-        return sum("image/png" in output.get("data", {}) for output in every)
-
+def test_a_notebook_prints_and_draws_what_it_has_stored(path, monkeypatch):
     monkeypatch.delenv("MPLBACKEND")
     monkeypatch.setenv("PATH", str(Path(sys.executable).parent), prepend=os.pathsep)
     stored = nbformat.read(path, 4)
     assert all(cell.execution_count for cell in stored.cells if cell.cell_type == "code")
-    assert outputs(nbclient.execute(copy.deepcopy(stored), timeout=900)) == outputs(stored)
+    fresh, wrong = nbclient.execute(copy.deepcopy(stored), timeout=900), []
+    for cells in zip(stored.cells, fresh.cells, strict=True):
+        (shown, pictures), (printed, drawn) = map(_text_and_pictures, cells)
+        assert pictures == drawn, cells[0].source
+        if not agree(shown, printed):
+            wrong.append(f"A cell shows\n{shown}\nbut prints\n{printed}")
+    if wrong:
+        pytest.fail("\n".join(wrong), pytrace=False)
