@@ -13,7 +13,7 @@ theme:
   features: [navigation.sections, content.code.copy]
 
 extra_css: [style.css]
-hooks: [docs/hooks/formulas.py]
+hooks: [docs/hooks/formulas.py, docs/hooks/notebooks.py]
 
 markdown_extensions:
   - pymdownx.arithmatex:
@@ -40,10 +40,22 @@ plugins:
             heading_level: 2
 
 nav:
-  - Start: [index.md, choosing.md, switching.md]
-  - Train a model: [training.md, accelerators.md]
-  - Verify forecasts: [batches.md, calibration.md, comparing.md, verification.md]
-  - Fit copulas and extremes: [fitting.md, level-sets.md]
-  - Systemic risk: [risk.md, garch.md, covar-command.md]
-  - Reference: [scores.md, families.md, commands.md, files.md, api/core.md, api/settings.md, api/applications.md]
-  - Background: [mathematics.md, studies.md, accuracy.md, benchmarks.md, architecture.md]
+  - Start: [index.md, concepts.md, choosing.md, switching.md]
+  - Train a model: [tutorials/train.md, training.md, many-variables.md, accelerators.md]
+  - Verify forecasts:
+      [tutorials/verify.md, verification.md, comparing.md, calibration.md, batches.md, tutorials/combine.md]
+  - Fit copulas: [tutorials/copulas.md, copulas.md, fitting.md, level-sets.md]
+  - Measure risk: [risk.md, garch.md, covar-command.md]
+  - Scores:
+      - scores.md
+      - scores/crps.md
+      - scores/mcrps.md
+      - scores/lpm.md
+      - scores/density.md
+      - scores/level-sets.md
+      - scores/distances.md
+      - scores/quantiles.md
+      - scores/extremes.md
+  - Reference:
+      [glossary.md, families.md, commands.md, files.md, api/core.md, api/settings.md, api/applications.md]
+  - Background: [mathematics.md, tutorials/tour.md, studies.md, accuracy.md, benchmarks.md, architecture.md]
