@@ -128,7 +128,7 @@ def _draw_sets(
     third, reach = len(y) // 3, 1.05 * np.abs(y).max()
     groups = {"Calm": order[:third], "Turbulent": order[-third:]}
     for (group, days), ax in zip(groups.items(), axes, strict=True):
-        ax.scatter(*y[days].T, 6, "0.55", linewidths=0, label="Outcomes")
+        ax.scatter(y[days, 0], y[days, 1], 6, color="0.55", linewidths=0, label="Outcomes")
         for (name, forecast), style in zip(forecasts.items(), line_styles(), strict=False):
             pooled = study.pooled_set(np.asarray(forecast.members)[days], y[days])
             expected, outside = f"{pooled.expected * third:.0f}", str(pooled.outside)

@@ -174,8 +174,9 @@ def covar_forecasts(returns: Float[np.ndarray, "n 2"], split: int) -> dict[str, 
         if not result.converged:
             warnings.warn("A fit of the copula did not converge.", stacklevel=2)
         model = result.forecast
+        assert isinstance(model.copula, copulas.Gaussian)
         levels = scipy.special.ndtr(float(covar(model, level=RISK_LEVEL))), RISK_LEVEL
-        return [float(model.copula.rho), *map(np.quantile, window.T, levels)]
+        return [np.asarray(model.copula.rho).item(), *map(np.quantile, window.T, levels)]
 
     forecasts = {}
     for name, score in ((LEVEL_SET, by_level_set), (LIKELIHOOD, partial(log_score))):
