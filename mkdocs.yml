@@ -10,7 +10,7 @@ validation:
 theme:
   name: material
   font: false
-  features: [navigation.sections, content.code.copy]
+  features: [navigation.sections, toc.integrate, content.code.copy]
 
 extra_css: [style.css]
 hooks: [docs/hooks/formulas.py, docs/hooks/notebooks.py]
@@ -41,10 +41,10 @@ plugins:
 
 nav:
   - Start: [index.md, concepts.md, choosing.md, switching.md]
-  - Train a model: [tutorials/train.md, training.md, many-variables.md, accelerators.md]
+  - Train a model: [{Tutorial: tutorials/train.md}, training.md, many-variables.md, accelerators.md]
   - Verify forecasts:
-      [tutorials/verify.md, verification.md, comparing.md, calibration.md, batches.md, tutorials/combine.md]
-  - Fit copulas: [tutorials/copulas.md, copulas.md, fitting.md, level-sets.md]
+      [{Tutorial: tutorials/verify.md}, verification.md, comparing.md, calibration.md, batches.md, tutorials/combine.md]
+  - Fit copulas: [{Tutorial: tutorials/copulas.md}, copulas.md, fitting.md, level-sets.md]
   - Measure risk: [risk.md, garch.md, covar-command.md]
   - Scores:
       - scores.md

@@ -22,6 +22,8 @@ def on_page_content(content: str, *, page: Page, **_: object) -> str:
 
     def typeset(match: re.Match[str]) -> str:
         tag, latex = match[1], html.unescape(match[2])
+        # Chromium misplaces a bracket of fixed size that has an exponent, as in \bigr)^2.
+        latex = re.sub(r"\\[bB]igg?r", r"\\right", re.sub(r"\\[bB]igg?l", r"\\left", latex))
         if r"\tag" in latex:  # the converter accepts an equation number only in an environment
             latex = rf"\begin{{equation}}{latex}\end{{equation}}"
         try:
