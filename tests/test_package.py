@@ -53,8 +53,8 @@ def test_the_readme_s_example_and_the_command_run(source, tmp_path, monkeypatch)
 
     readme = (ROOT / "README.md").read_text(encoding="utf-8")
     examples = "\n".join(re.findall(r"```python\n(.*?)```", readme, re.DOTALL))
-    printed = [*map(float, _run("env/bin/python", "-c", examples).split())]
-    assert printed == pytest.approx([2.0, 0.0595, -0.2774], abs=5e-5)
+    shown = re.findall(r"^# (.*)$", examples, re.MULTILINE)
+    assert _run("env/bin/python", "-c", examples).splitlines() == shown != []
 
     days = pd.bdate_range("2020-01-01", periods=330, name="Date")
     pd.DataFrame(np.exp(markets.garch_pair(330).T.cumsum(0)), days, ["M", "S"]).to_csv("prices.csv")

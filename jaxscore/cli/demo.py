@@ -185,7 +185,9 @@ def _backtest(frame: pd.DataFrame, split: int, ax: "Axes") -> None:
     names, pvalue = ("the paper's fit", "the likelihood fit"), float(test.pvalue)
     _say(
         f"By the quantile score on the {len(scores[study.LEVEL_SET])} days of distress, "
-        f"{verdict(*names, float(test.difference), pvalue)} (p: {pvalue_text(pvalue)})."
+        f"{verdict(*names, float(test.difference), pvalue)} (p: {pvalue_text(pvalue)}). This is "
+        "one pair of assets. The manual's page on studies has others on which the paper's fit does "
+        "no better than its rival."
     )
 
 

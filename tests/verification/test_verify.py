@@ -153,3 +153,10 @@ def test_bad_arguments(arguments, error, message):
 def test_pandas_is_imported_only_when_it_is_needed():
     code = "import sys, jaxscore.cli, jaxscore.verification; sys.exit('pandas' in sys.modules)"
     assert subprocess.run([sys.executable, "-c", code], check=False).returncode == 0
+
+
+def test_a_wide_table_of_several_models_keeps_its_released_columns():
+    days = {"date": ["2024-01-01", "2024-01-02"]}
+    wide = pd.DataFrame({"model": list("aabb"), "date": days["date"] * 2, "m1": 1.0, "m2": 2.0})
+    cases = verify(wide, pd.DataFrame(days | {"obs": [1.5, 2.0]}), members="m[12]").cases
+    assert list(cases) == ["model", "date", "model_", "crps", "skipped"]

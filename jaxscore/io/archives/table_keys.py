@@ -217,7 +217,7 @@ class Tasks:
         roles, request = self.roles, self.request
         variable, times = roles.first("variable"), list(roles.times.values())
         joined = [*join.pairs.values(), *times] if join else []
-        joined += [n for n in roles.having("model") if n != "model" or not self.model.any()]
+        joined += roles.having("model")
         if request.case:
             names = key if self.ids or variable else [*key, *joined]
         elif roles.first("type") or (self.ids and not variable) or not join:
