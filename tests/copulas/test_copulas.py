@@ -228,8 +228,8 @@ def test_draws_follow_the_cdf(copula):
         (lambda: Gaussian.from_correlation([1, 0.5]), r"\(\.\.\., d, d\)"),
         (lambda: Rotated(Clayton(1), 45), "0, 90, 180 and 270"),
         (lambda: Clayton(1).cdf([0.5, 1.5]), "between 0 and 1"),
-        (lambda: Clayton(1).cdf([0.5] * 3), r"\(\.\.\., 2\)"),
-        (lambda: js.Joint(Clayton(1), [js.Normal(0, 1)] * 3), "from_correlation"),
+        (lambda: Gaussian(0.5).cdf([0.5] * 3), r"\(\.\.\., 2\)"),
+        (lambda: js.Joint(Gaussian(0.5), [js.Normal(0, 1)] * 3), "from_correlation"),
         (lambda: js.Joint(Clayton([1, 2]), [js.Normal([0, 1, 2], 1)] * 2), "do not broadcast"),
     ],
 )

@@ -181,7 +181,7 @@ def test_a_random_bad_value_is_an_error_or_spoils_its_own_case_alone(family):
         (lambda: js.Ensemble(np.zeros((5, 0))), "N ≥ 1"),
         (lambda: js.MultivariateNormal([], np.zeros((0, 0))), r"\(\.\.\., d\)"),
         (lambda: js.Mixture([], []), "must"),
-        (lambda: js.Joint(js.copulas.Clayton(2), [ONE] * 3), "2 variables|two"),
+        (lambda: js.Joint(js.copulas.Galambos(2), [ONE] * 3), "2 variables|two"),
         (lambda: js.combine([], SERIES, kernel=CDF), "one or more|empty"),
         (lambda: js.combine([js.Normal(0, 1)] * 2, [], kernel=CDF), "period|observation"),
         (lambda: js.fit(js.Normal(0, 1), [], score=js.crps), "observation|empty"),
