@@ -85,6 +85,7 @@ class _Gumbel(js.Forecast):
 
 NODES = RNG.uniform(-3, 3, (50, 7))
 MANY_NODES = stats.qmc.Sobol(3, rng=1).random_base2(19) * 6 - 3
+CUBE = js.Joint(js.copulas.Independence(), [js.Uniform(-3, 3)] * 3)
 THREE = js.MultivariateNormal(np.zeros(3), np.eye(3))
 POOL = js.Mixture([1, 2], [LINE, POINTS])
 CASES = {
@@ -160,8 +161,13 @@ CASES = {
         lambda: _on_nodes(NODES),
         1e-9,
     ),
-    "default nodes": (
+    "rays": (
         lambda: js.cdf_level_set_score(THREE, Y[:3], level=0.05, weight=BOX),
+        lambda: _on_nodes(MANY_NODES, 0.05),
+        5e-3,
+    ),
+    "default nodes": (
+        lambda: js.cdf_level_set_score(THREE, Y[:3], level=0.05, weight=js.weights.Density(CUBE)),
         lambda: _on_nodes(MANY_NODES, 0.05),
         5e-3,
     ),

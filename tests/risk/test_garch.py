@@ -240,7 +240,7 @@ def test_traced_in_float32_a_bad_series_is_nan_alone():
         (RETURNS[:299], {}, "300 days .* there are 299"),
         (RETURNS, {"window": 3}, "at least 20"),
         (RETURNS, {"volatility": "egarch"}, '"garch" or "gjr"'),
-        (RETURNS, {"errors": "skew"}, '"t", "normal", "skew_t" or "empirical"'),
+        (RETURNS, {"errors": "skew"}, '"t", "normal", "skew_t", "empirical" or "pareto"'),
     ],
 )
 def test_bad_input_is_named(returns, options, message):
