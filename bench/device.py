@@ -6,7 +6,6 @@ It exits with status 1 if any result differs from its reference.
 
 import argparse
 import json
-import resource
 import sys
 from collections.abc import Callable, Iterator
 from functools import cache, partial
@@ -21,7 +20,7 @@ from scipy import special
 import jaxscore as js
 from bench import accelerators, baseline, losses, references, sweep
 from bench.checks import CHECKS
-from bench.timing import best_times, describe_device
+from bench.timing import best_times, describe_device, peak_mib
 
 Row = dict[str, Any]
 
@@ -194,8 +193,7 @@ def _peak_mib() -> float:
     """Return the device's peak memory so far, or on a CPU that of the process."""
     if peak := (jax.devices()[0].memory_stats() or {}).get("peak_bytes_in_use"):
         return peak / 2**20
-    unit = 2**20 if sys.platform == "darwin" else 2**10
-    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / unit
+    return peak_mib()
 
 
 _COLUMNS = {

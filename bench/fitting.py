@@ -73,11 +73,9 @@ def _gradient_cases() -> list[tuple[str, Callable[..., Array], js.Forecast, int]
     ]
 
 
-def gradients(only: str = "") -> None:
+def gradients() -> None:
     print("Value and gradient against the value alone; a forecast an observation unless 'one'")
     for name, score, forecast, count in _gradient_cases():
-        if only not in name:
-            continue
         y = jax.random.normal(KEY, (count, *forecast.event_shape))
 
         def loss(forecast: js.Forecast, y: Array, score: Any = score) -> Array:

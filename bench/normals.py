@@ -15,6 +15,7 @@ from jax.typing import DTypeLike
 from jaxtyping import Array
 
 import jaxscore as js
+from bench.losses import with_gradient
 from bench.timing import main, race, report
 from jaxscore.core.pytree import pytree
 from jaxscore.forecasts.sampled import SCORE_DRAWS
@@ -33,11 +34,7 @@ class _FixedPoints(js.rules.Sobol):
 
 
 def _compare(work: str, ours: _Score, theirs: _Score, parameters: _Parameters, y: Array) -> None:
-    def with_gradient(score: _Score) -> Callable[[], tuple[Array, _Parameters]]:
-        step = jax.jit(jax.value_and_grad(lambda parameters, y: score(parameters, y).mean()))
-        return partial(step, parameters, y)
-
-    calls = with_gradient(ours), with_gradient(theirs)
+    calls = [partial(with_gradient(score), parameters, y) for score in (ours, theirs)]
     own, other = race(*calls, seconds=1)
     gap = abs(calls[0]()[0] / calls[1]()[0] - 1)
     report(work, own, [other.best], f"theirs {other.first:.1f} s; values differ by {gap:.0e}")

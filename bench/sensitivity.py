@@ -195,7 +195,7 @@ def _data(arguments: argparse.Namespace) -> Iterator[Data]:
         yield from_srft(arguments.srft, np.random.default_rng(arguments.seed))
 
 
-def main(argv: Sequence[str] | None = None) -> None:
+def main() -> None:
     parser = argparse.ArgumentParser(prog="python -m bench.sensitivity", description=__doc__)
     parser.add_argument("parts", nargs="*", default=list(PARTS), metavar="PART")
     parser.add_argument("--variables", type=int, nargs="*", default=DIMENSIONS, metavar="D")
@@ -203,7 +203,7 @@ def main(argv: Sequence[str] | None = None) -> None:
     parser.add_argument("--srft", type=Path, metavar="FILE")
     parser.add_argument("--steps", type=int, default=400, help="the length of each training run")
     parser.add_argument("--seed", type=int, default=0)
-    arguments = parser.parse_args(argv)
+    arguments = parser.parse_args()
     if not set(arguments.parts) <= set(PARTS):
         parser.error(f"The parts are {' and '.join(PARTS)}.")
     studies = {

@@ -15,7 +15,7 @@ from jaxtyping import Array
 from scipy import special
 
 import jaxscore as js
-from bench import baseline
+from bench import baseline, references
 from bench.timing import Timing, in_a_new_process, main, race, report
 
 jax.config.update("jax_enable_x64", True)
@@ -130,12 +130,7 @@ def cdf(rho: float) -> None:
     ours = partial(forecast.cdf, jnp.asarray(z))
     theirs = partial(copula.cdf, np.asfortranarray(special.ndtr(z)))
     own, peer = race(ours, theirs)
-    a, b = z.T
-    s = np.sqrt(1 - rho**2)
-    owens = special.owens_t(a, (b - rho * a) / (a * s)) + special.owens_t(
-        b, (a - rho * b) / (b * s)
-    )
-    exact = (special.ndtr(a) + special.ndtr(b) - (a * b < 0)) / 2 - owens
+    exact = references.normal_cdf(*z.T, rho)
     report(
         f"Bivariate normal CDF, 1,000,000 points, rho = {rho}; pyvinecopulib",
         own,

@@ -73,9 +73,7 @@ def _footprint(fn: Callable[..., Any], arguments: tuple[Any, ...]) -> str:
     seconds = _seconds(lambda: fn(*arguments))
     device = (jax.devices()[0].memory_stats() or {}).get("peak_bytes_in_use")
     on_device = f", and {device / 2**20:,.0f} MiB on the device" if device else ""
-    return (
-        f"{seconds:.1f} s, peak {_peak_memory(resource.getrusage(resource.RUSAGE_SELF))}{on_device}"
-    )
+    return f"{seconds:.1f} s, peak {peak_mib():,.0f} MiB{on_device}"
 
 
 def of_a_command(*arguments: str, cache: Path, folder: Path | None = None) -> tuple[float, str]:
@@ -88,12 +86,12 @@ def _run(arguments: tuple[str, ...], folder: Path | None, cache: Path) -> tuple[
     settings, start = os.environ | {"XDG_CACHE_HOME": str(cache)}, time.perf_counter()
     command = [sys.executable, *arguments]
     subprocess.run(command, cwd=folder, env=settings, check=True, capture_output=True)
-    return time.perf_counter() - start, _peak_memory(resource.getrusage(resource.RUSAGE_CHILDREN))
+    return time.perf_counter() - start, f"{peak_mib(resource.RUSAGE_CHILDREN):,.0f} MiB"
 
 
-def _peak_memory(usage: resource.struct_rusage) -> str:
-    unit = 2**20 if sys.platform == "darwin" else 2**10
-    return f"{usage.ru_maxrss / unit:,.0f} MiB"
+def peak_mib(who: int = resource.RUSAGE_SELF) -> float:
+    """Return the peak memory of this process so far, or that of its children."""
+    return resource.getrusage(who).ru_maxrss / (2**20 if sys.platform == "darwin" else 2**10)
 
 
 def report(work: str, ours: Timing, theirs: list[float], note: str) -> None:

@@ -16,8 +16,6 @@ import jaxscore as js
 from bench import baseline, losses
 from bench.timing import main, race, report
 
-Score = Callable[[Any, Any], jax.Array]
-
 _MOST_NUMBERS = 2**29  # in the table of differences that a rival stores
 _NODES = 10_000  # of the paper's estimator
 _SLICES = (8, 32, 128)  # the estimator is timed on this many cases, and scaled up
@@ -47,10 +45,6 @@ def _peer(x: Any, y: Any) -> jax.Array:
     return scoringrules.es_ensemble(y, x, estimator="fair", backend="jax")
 
 
-def _with_gradient(score: Score, *inputs: Any) -> Callable[[], Any]:
-    return partial(jax.jit(jax.value_and_grad(lambda *a: score(*a).mean())), *inputs)
-
-
 def _gap(ours: Callable[[], Any], theirs: Callable[[], Any]) -> str:
     pairs = zip(*(jax.device_get(jax.tree.leaves(call())) for call in (ours, theirs)), strict=True)
     gap = np.max([np.linalg.norm(np.float64(a) - b) / np.linalg.norm(a) for a, b in pairs])
@@ -62,7 +56,7 @@ def ensembles(shape: tuple[int, ...]) -> None:
     x, y = (jnp.asarray(rng.standard_normal(s, "float32")) for s in (shape, shape[:1] + shape[2:]))
     formulas = list(losses.crps(*shape).formulas) if len(shape) == 2 else [_pairwise]
     peers = [_peer] if x.size * shape[1] <= _MOST_NUMBERS else []
-    calls = [_with_gradient(score, x, y) for score in (_fair, *formulas, *peers)]
+    calls = [partial(losses.with_gradient(score), x, y) for score in (_fair, *formulas, *peers)]
     ours, *others = race(*calls, seconds=3)
     by_hand = min(timing.best for timing in others[: len(formulas)])
     note = f"hand-written JAX, {_gap(*calls[:2])}"
@@ -83,7 +77,7 @@ def daily_returns() -> None:
         return js.mcrps(js.MultivariateNormal(*parameters), y, weight=js.weights.Uniform(-0.3, 0.3))
 
     rivals = (partial(baseline.mcrps_and_gradient, loc[:n], covs[:n], z, y[:n]) for n in _SLICES)
-    ours, *others = race(_with_gradient(score, (loc, covs), y), *rivals, seconds=3)
+    ours, *others = race(partial(losses.with_gradient(score), (loc, covs), y), *rivals, seconds=3)
     theirs = [timing.best * len(y) / n for timing, n in zip(others, _SLICES, strict=True)]
     note = f"the paper's estimator with {_NODES:,} nodes"
     report("MCRPS, 2,000 forecasts of daily returns in a wide box", ours, theirs, note)
