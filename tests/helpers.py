@@ -1,5 +1,6 @@
 """Small things that several test files share."""
 
+from pathlib import Path
 from typing import ClassVar
 
 import jax
@@ -11,6 +12,8 @@ import jaxscore as js
 
 COV = np.array([[1.0, 0.5], [0.5, 1.0]])
 BOX = js.weights.Uniform(-3, 3)
+SHARED = Path(__file__).parents[2] / "shared" / "data"
+needs_shared = pytest.mark.skipif(not SHARED.is_dir(), reason="the real data is not distributed")
 
 
 class Logistic(js.Forecast):

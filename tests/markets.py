@@ -1,13 +1,7 @@
 """Simulated returns, and a GARCH likelihood that shares no code with the library."""
 
-from pathlib import Path
-
 import numpy as np
-import pytest
 from scipy import signal, stats
-
-SHARED = Path(__file__).parents[2] / "shared" / "data"
-needs_shared = pytest.mark.skipif(not SHARED.is_dir(), reason="the real data is not distributed")
 
 
 def normal_scores(days, rho, seed):

@@ -12,7 +12,8 @@ from scipy import stats
 
 from jaxscore.cli import main
 from jaxscore.io.archives.netcdf import _handle, open_grid
-from tests.markets import SHARED, needs_shared
+from tests.cli.running import scores_of
+from tests.helpers import SHARED, needs_shared
 
 INPUTS, RNG = Path(__file__).parents[1] / "inputs", np.random.default_rng(0)
 STARTS = pd.date_range("2024-01-01", periods=6)
@@ -46,16 +47,6 @@ def _crps(name):
     )
 
 
-@pytest.fixture(autouse=True)
-def _in_a_new_folder(tmp_path, monkeypatch):
-    monkeypatch.chdir(tmp_path)
-
-
-def _scores(command):
-    assert main(["score", *command.split(), "--out", "out.csv"]) == 0
-    return pd.read_csv("out.csv")
-
-
 def _refused(command, message, capsys):
     assert main(["score", *command.split()]) == 1
     assert re.search(f"jaxscore: error: .*{message}", capsys.readouterr().err)
@@ -81,7 +72,7 @@ def _refused(command, message, capsys):
     ],
 )
 def test_files_that_are_easily_misread(command, name, wanted):
-    scores = _scores(f"{INPUTS}/{command} --obs obs")
+    scores = scores_of(f"{INPUTS}/{command} --obs obs")
     np.testing.assert_allclose(scores[name] if np.ndim(wanted) else scores[name].mean(), wanted)
     assert "site" not in scores or scores.site.tolist() == ["Oslo", "Oslo", "Rome", "Rome"]
 
@@ -104,7 +95,7 @@ def test_packed_data_in_every_format_and_a_file_cut_short(form, capsys):
         )
         time[:], fc[:3] = np.arange(4) + 0.5, [[271, 273], [270, 274], [270, 300]]
         file.createVariable("obs", "f4", "time")[:] = 272
-    scores = _scores("in.nc --obs obs --members fc")
+    scores = scores_of("in.nc --obs obs --members fc")
     np.testing.assert_allclose(scores.crps, [0.5, 1, np.nan, np.nan])
     assert scores.time[1] == "1960-02-01"
     Path("cut.nc").write_bytes(Path("in.nc").read_bytes()[:-4])
@@ -124,7 +115,7 @@ def test_long_labels_with_nulls_a_named_index_and_members_numbered_on():
     frame = pd.DataFrame({"id": ids, "x": [1.0, 3, 0, 4, 2, 2], "y": 2.0}).rename_axis("draw")
     frame.to_parquet("in.parquet")
     np.testing.assert_allclose(
-        _scores("in.parquet --obs y --members x --member-dim draw --case id").crps, [0.5, 1, 0]
+        scores_of("in.parquet --obs y --members x --member-dim draw --case id").crps, [0.5, 1, 0]
     )
 
 
@@ -155,7 +146,9 @@ def test_two_models_against_separate_observations(written, observed, capsys, mon
         TRUTH.transpose().to_netcdf("truth.nc"),
         TRUTH.to_dataframe().to_csv("truth.csv", date_format="%d %b %Y"),
     )
-    scores = _scores(f"{written()} --obs-file {observed} --area-weights --by lead --threshold 0.5")
+    scores = scores_of(
+        f"{written()} --obs-file {observed} --area-weights --by lead --threshold 0.5"
+    )
     scores = scores.sort_values(["init", scores.filter(like="lead").columns[0], "lat"])
     printed, old, new = capsys.readouterr(), _crps("old"), _crps("new")
     for name, wanted in (("old", old), ("new", new)):
@@ -189,7 +182,7 @@ def test_dated_tables_with_no_lead_have_a_case_for_each_date(sites, long):
         (frame.stack().rename("m") if long else frame).to_csv(f"forecasts/{name}.csv")
     pd.DataFrame({"heat": y}, cases)[::-1].to_csv("truth.csv")
     options = "--member-dim draw " * long + "--obs heat" * (len(sites) > 1)
-    scores = _scores(f"forecasts --obs-file truth.csv --members m* {options}")
+    scores = scores_of(f"forecasts --obs-file truth.csv --members m* {options}")
     apart = np.abs(x[..., None] - x[..., None, :]).mean((2, 3))
     wanted = np.abs(x - y[:, None]).mean(2) - apart / 2
     np.testing.assert_allclose(scores.sort_values(["model", *cases.names]).crps, wanted.ravel())
@@ -211,7 +204,9 @@ def test_each_end_goes_with_one_variable_however_a_model_orders_them():
     frame.to_csv("old.csv", index=False)
     frame.sort_values("site", key=lambda site: (site + 1) % 3).to_csv("new.csv", index=False)
     low = np.array([-5, 0, 0.5])
-    scores = _scores(f"{_OF_VECTORS} --scores energy --low -5 0 0.5").sort_values(["model", "day"])
+    scores = scores_of(f"{_OF_VECTORS} --scores energy --low -5 0 0.5").sort_values(
+        ["model", "day"]
+    )
     x, y = np.maximum(x, low[:, None]), np.maximum(y, low)
     wanted = np.linalg.norm(x - y[..., None], axis=1).mean(1)
     wanted -= np.linalg.norm(x[..., 0] - x[..., 1], axis=1) / 4
@@ -225,13 +220,13 @@ def test_models_with_other_variables_are_refused(capsys):
     _refused(_OF_VECTORS, "new has the variables 1 y, 2 y, but another model has 1 y, 2", capsys)
     frame[::-1].astype({"site": float}).to_csv("new.csv", index=False)
     _refused(f"{_OF_VECTORS} --low -5 0 0.5", "new has the variables 3.0 y", capsys)
-    scores = _scores(f"{_OF_VECTORS} --scores energy").sort_values(["model", "day"])
+    scores = scores_of(f"{_OF_VECTORS} --scores energy").sort_values(["model", "day"])
     np.testing.assert_allclose(scores.energy[:4], scores.energy[4:])
 
 
 def test_thresholds_that_agree_to_six_digits_each_get_a_score():
     Path("in.csv").write_text("y,m1,m2\n101325.2,101325,101326\n")
-    scores = _scores("in.csv --obs y --members m1,m2 --threshold 101324.9 101325.1 2")
+    scores = scores_of("in.csv --obs y --members m1,m2 --threshold 101324.9 101325.1 2")
     assert scores.filter(like="brier").iloc[0].to_dict() == {
         "brier_101324.9": 0,
         "brier_101325.1": 0.25,
@@ -241,9 +236,9 @@ def test_thresholds_that_agree_to_six_digits_each_get_a_score():
 
 def test_a_column_of_members_is_found_unless_it_is_a_group(capsys):
     Path("in.csv").write_text("day,member,x,y\n1,1,0,2\n1,2,4,2\n")
-    assert _scores("in.csv --obs y --members x").crps.tolist() == [1]
+    assert scores_of("in.csv --obs y --members x").crps.tolist() == [1]
     assert re.search("\nmember +member\n", capsys.readouterr().out)
-    assert _scores("in.csv --obs y --members x --by member").crps.tolist() == [2, 2]
+    assert scores_of("in.csv --obs y --members x --by member").crps.tolist() == [2, 2]
 
 
 def test_a_file_has_one_handle_until_it_changes():
@@ -283,7 +278,7 @@ def test_a_hub_needs_no_options(capsys):
             )
             Path("hub", model, f"{day}-{model}.csv").write_text(header + "".join(lines))
     Path("truth.csv").write_text("date,location,observation\n2024-01-06,1,2\n2024-01-13,1,4\n")
-    scores = _scores("hub --obs-file truth.csv --plot hub.svg").set_index("model").loc["team-a"]
+    scores = scores_of("hub --obs-file truth.csv --plot hub.svg").set_index("model").loc["team-a"]
     np.testing.assert_allclose(
         scores[["wis", "coverage_50", "crps"]], [[0.5, 1, 0.5], [1.5, 0, 1.5]]
     )
@@ -299,12 +294,12 @@ def test_the_published_scores_of_the_example_hub():
     """hubEvals' README."""
     folder = SHARED / "hubs" / "examples"
     command = f"{folder}/forecast_outputs.csv --obs-file {folder}/forecast_oracle_output.csv"
-    means = _scores(command).groupby("model")[["wis", "crps"]].mean()
+    means = scores_of(command).groupby("model")[["wis", "crps"]].mean()
     np.testing.assert_allclose(
         means.T, [[329.4545, 315.2393, 227.9527], [351.5887, 347.1502, 247.3640]], atol=1e-4
     )
     means = (
-        _scores(f"{command} --variable-dim horizon")
+        scores_of(f"{command} --variable-dim horizon")
         .groupby("model")[["energy", "variogram"]]
         .mean()
     )
@@ -317,7 +312,7 @@ def test_the_published_scores_of_the_example_hub():
 @pytest.mark.release
 def test_a_hindcast_of_daily_means():
     hindcast, observed = sorted((SHARED / "gridded").iterdir())
-    scores = _scores(f"{hindcast} --obs-file {observed}")
+    scores = scores_of(f"{hindcast} --obs-file {observed}")
     x = xr.open_dataset(hindcast, decode_timedelta=False).RMM1.isel(L=3)
     truth = xr.open_dataset(observed).rmm1.to_series()
     y = truth[truth.index.notna()].reindex(x.S.values + np.timedelta64(3, "D")).to_numpy()

@@ -13,7 +13,7 @@ from jaxscore.cli import main
 from jaxscore.io.prices.returns import read_returns
 from jaxscore.io.tables.source import Dialect
 from tests import markets
-from tests.markets import SHARED, needs_shared
+from tests.helpers import SHARED, needs_shared
 
 pytestmark = pytest.mark.slow
 
@@ -27,8 +27,7 @@ OPTIONS = ["--market", "index", "--window", "300"]
 
 
 @pytest.fixture(autouse=True)
-def _in_a_new_folder(tmp_path, monkeypatch):
-    monkeypatch.chdir(tmp_path)
+def _with_an_input_file(_in_a_new_folder):
     PRICES.to_csv("wide.csv")
 
 

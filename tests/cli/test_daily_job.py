@@ -15,7 +15,7 @@ from jaxscore.risk._copula_ranges import Family
 from jaxscore.risk._rolling_covar import METHODS, Design
 from jaxscore.studies.covar import Stock, usable_pairs
 from tests import markets
-from tests.markets import SHARED, needs_shared
+from tests.helpers import SHARED, needs_shared
 
 MARKET, STOCK = markets.garch_pair(380, seed=4)
 RETURNS = pd.DataFrame(
@@ -26,8 +26,7 @@ COMMAND = ["covar", "in.csv", "--market=M", "--returns", "--window=300"]
 
 
 @pytest.fixture(autouse=True)
-def _in_a_new_folder(tmp_path, monkeypatch):
-    monkeypatch.chdir(tmp_path)
+def _with_an_input_file(_in_a_new_folder):
     RETURNS.to_csv("in.csv")
 
 

@@ -19,8 +19,7 @@ COMMAND = ["score", "in.csv", "--ob", "y", "--members", "a,b", "--c", "site"]
 
 
 @pytest.fixture(autouse=True)
-def _in_a_new_folder(tmp_path, monkeypatch):
-    monkeypatch.chdir(tmp_path)
+def _with_an_input_file(_in_a_new_folder):
     Path("in.csv").write_text("site,y,a,b\n=1+1,2,1,3\nRome,2,0,4\n")
 
 

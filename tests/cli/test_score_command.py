@@ -11,7 +11,8 @@ import xarray as xr
 
 from jaxscore.cli import main
 from jaxscore.io.archives import grid_archive
-from tests.markets import SHARED, needs_shared
+from tests.cli.running import scores_of
+from tests.helpers import SHARED, needs_shared
 from tests.scores.test_centred_mcrps import by_definition
 
 RNG = np.random.default_rng(0)
@@ -29,16 +30,6 @@ BY_SITE = "--obs obs --members m1:m4 --case day --variable-dim site"
 
 def _energy(y, x):
     return scoringrules.es_ensemble(y, x, backend="numpy")
-
-
-@pytest.fixture(autouse=True)
-def _in_a_new_folder(tmp_path, monkeypatch):
-    monkeypatch.chdir(tmp_path)
-
-
-def _scores(command):
-    assert main(["score", *command.split(), "--out", "out.csv"]) == 0
-    return pd.read_csv("out.csv")
 
 
 def _wide(path):
@@ -77,7 +68,7 @@ LAYOUTS = {
 def test_every_layout_gives_the_same_scores(name):
     write, options = LAYOUTS[name]
     write(name)
-    scores = _scores(f"{name} {options}")
+    scores = scores_of(f"{name} {options}")
     np.testing.assert_allclose(scores.energy, _energy(Y, X), rtol=1e-12)
     variogram = scoringrules.vs_ensemble(Y, X, p=0.5, backend="numpy")
     np.testing.assert_allclose(scores.variogram, variogram, rtol=1e-12)
@@ -93,14 +84,14 @@ def test_a_table_in_a_random_ordinary_form(seed):
     options = {"newline": pick(["\n", "\r\n"]), "encoding": pick(["utf-8-sig", "utf-16", "cp1252"])}
     with open("in.csv", "w", **options) as file:
         file.write(text)
-    got = _scores(f"in.csv {BY_SITE} --scores energy").energy
+    got = scores_of(f"in.csv {BY_SITE} --scores energy").energy
     np.testing.assert_allclose(got, _energy(Y, X), rtol=1e-12)
 
 
 @pytest.mark.parametrize("name", ["long.csv", "grid.nc"])
 def test_means_by_group(name, capsys):
     LAYOUTS[name][0](name)
-    scores = _scores(f"{name} {LAYOUTS[name][1]} --by season --scores energy")
+    scores = scores_of(f"{name} {LAYOUTS[name][1]} --by season --scores energy")
     assert scores.season.tolist() == ["wet", "'=dry"] * 2
     printed, energy = capsys.readouterr().out, _energy(Y, X)
     for label, own in (("wet", energy[::2]), ("=dry", energy[1::2]), (r"\(all\)", energy)):
@@ -110,7 +101,7 @@ def test_means_by_group(name, capsys):
 
 def test_the_fair_variogram_score():
     LAYOUTS["plain.npz"][0]("plain.npz")
-    scores = _scores("plain.npz --obs y --members x --member-dim 1 --scores fair_variogram")
+    scores = scores_of("plain.npz --obs y --members x --member-dim 1 --scores fair_variogram")
     misses = (
         np.abs(X[..., None] - X[..., None, :]) ** 0.5
         - np.abs(Y[..., None] - Y[:, None])[:, None] ** 0.5
@@ -123,11 +114,11 @@ def test_skipped_cases_are_counted_by_cause(capsys):
     with open("in.csv", "w") as file:
         file.write("y,a,b,c\n2,1,3,NA\n-999,1,2,3\n2,1,3,2\n1,,,\n")
     command = "in.csv --obs y --members a,b,c --missing=-999"
-    np.testing.assert_allclose(_scores(command).crps, [np.nan, np.nan, 2 / 9, np.nan])
+    np.testing.assert_allclose(scores_of(command).crps, [np.nan, np.nan, 2 / 9, np.nan])
     printed = capsys.readouterr().out
     assert "Skipped 2 case(s) with a missing member" in printed
     assert "Skipped 1 case(s) with a missing observation" in printed
-    scores = _scores(f"{command} --omit-nan --low 2")
+    scores = scores_of(f"{command} --omit-nan --low 2")
     np.testing.assert_allclose(scores.crps, [0.25, np.nan, 1 / 9, np.nan])
     assert scores.skipped[3] == "too few members"
 
@@ -170,20 +161,20 @@ def test_a_download_that_was_cut_short(name, tmp_path, capsys):
 def test_real_ensembles():
     rain = pd.read_csv(path := SHARED / "ensemble" / "RainIbk.csv")
     wanted = _energy(rain[["rain"]].to_numpy(), rain.filter(like="rainfc").to_numpy()[..., None])
-    got = _scores(f"{path} --obs rain --members rainfc.*").crps
+    got = scores_of(f"{path} --obs rain --members rainfc.*").crps
     np.testing.assert_allclose(got, wanted, rtol=1e-10, atol=1e-12)
 
     srft = pd.read_csv(path := SHARED / "ensemble" / "srft.csv")
     pair = [srft[srft.station == name].iloc[:, :9] for name in ("KSEA ", "KPDX ")]
     values = np.stack(pair, -1)
     options = "--members CMCG:UKMO --case date --variable-dim station --select KSEA KPDX"
-    got = _scores(f"{path} --obs observation {options}").energy
+    got = scores_of(f"{path} --obs observation {options}").energy
     np.testing.assert_allclose(got, _energy(values[:, 8], values[:, :8]), rtol=1e-10)
 
     three = pd.read_csv(path := SHARED / "ensemble" / "ensBMAtest.csv")
     values = three.iloc[:, 7:].to_numpy().reshape(-1, 3, 9).mT
     options = " ".join(f"--obs {v}.obs --members {v}.*" for v in ("T2", "PCP24", "MAXWSP10"))
-    got = _scores(f"{path} {options}").energy
+    got = scores_of(f"{path} {options}").energy
     np.testing.assert_allclose(got, _energy(values[:, 0], values[:, 1:]), rtol=1e-10)
     assert got.isna().sum() == 4
 
@@ -204,7 +195,7 @@ def test_the_centred_mcrps_takes_its_weight_from_all_the_observations(name, caps
     monkeypatch.setattr(grid_archive, "_VALUES_PER_PIECE", 32)  # two days
     write, options = LAYOUTS[name]
     write(name)
-    got = _scores(f"{name} {options} --scores centred_mcrps --interaction 3").centred_mcrps
+    got = scores_of(f"{name} {options} --scores centred_mcrps --interaction 3").centred_mcrps
     weight = {"loc": Y.mean(0), "scale": Y.std(0), "gamma": 3}
     np.testing.assert_allclose(got, [by_definition(X[t], Y[t], **weight) for t in range(4)])
     assert "observed mean and standard deviation" in capsys.readouterr().err
@@ -216,5 +207,5 @@ def test_the_centred_mcrps_of_constant_observations_needs_a_box(capsys):
     command = "flat.npz --obs y --members x --member-dim 1 --scores centred_mcrps"
     assert main(["score", *command.split()]) == 1
     assert "do not vary" in capsys.readouterr().err
-    got = _scores(f"{command} --low 0 --high 1 --interaction 0").centred_mcrps
+    got = scores_of(f"{command} --low 0 --high 1 --interaction 0").centred_mcrps
     np.testing.assert_allclose(got, 2 * 0.15)

@@ -7,7 +7,7 @@ import xarray as xr
 from scipy import stats
 
 import jaxscore as js
-from tests.markets import SHARED, needs_shared
+from tests.helpers import SHARED, needs_shared
 
 RNG = np.random.default_rng(0)
 OLD, NEW = RNG.gamma(2, size=(2, 12, 5))

@@ -1,7 +1,5 @@
 """Fits of the families, their standard errors, and real rain and waves."""
 
-from pathlib import Path
-
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -12,17 +10,11 @@ from scipy import signal, stats
 
 import jaxscore as js
 import jaxscore.plot
+from tests.helpers import SHARED, needs_shared
 
 pytestmark = pytest.mark.slow
 
-DATA = Path(__file__).parents[3] / "shared" / "data"
 RNG = np.random.default_rng(0)
-
-
-def _table(name):
-    if not (DATA / name).exists():
-        pytest.skip(f"{name} is not distributed with the project.")
-    return pd.read_csv(DATA / name)
 
 
 def test_block_bootstrap_errors_of_a_dependent_mean():
@@ -69,9 +61,10 @@ def test_ends_and_trials_stay_unless_named():
     np.testing.assert_allclose(fitted.values, np.quantile(y, [0.2, 0.7]), rtol=0.02)
 
 
+@needs_shared
 @pytest.mark.release
 def test_a_censored_regression_beats_the_raw_ensemble_and_climatology():
-    table = _table("ensemble/RainIbk.csv")
+    table = pd.read_csv(SHARED / "ensemble/RainIbk.csv")
     y, x = np.sqrt(table.rain.to_numpy()), np.sqrt(table.filter(like="rainfc").to_numpy())
     early = (table.date < "2010").to_numpy()
 
@@ -90,9 +83,10 @@ def test_a_censored_regression_beats_the_raw_ensemble_and_climatology():
     assert loss(b, ~early) < 0.9 * min(rivals)
 
 
+@needs_shared
 @pytest.mark.release
 def test_extremes_of_waves_and_their_return_curves():
-    table = _table("hazard/wavesurge.csv")
+    table = pd.read_csv(SHARED / "hazard/wavesurge.csv")
     wave, high = table.wave.to_numpy(), table.wave.quantile(0.9)
     starts = js.GeneralizedExtremeValue(0, 2, 1), js.GeneralizedPareto(0, high, 1)
     c, loc, scale = stats.genextreme.fit(wave)

@@ -13,19 +13,10 @@ from jaxscore.io import read_prices
 from jaxscore.io.prices.returns import read_returns
 from jaxscore.io.tables.source import Dialect
 from jaxscore.io.tables.table_reader import read_table
-from tests.markets import SHARED, needs_shared
+from tests.helpers import SHARED, needs_shared
 
 INPUTS = Path(__file__).parents[1] / "inputs"
 pytestmark = pytest.mark.filterwarnings("ignore:.*unadjusted split")
-
-
-@pytest.fixture
-def read(tmp_path):
-    def read(text, **options):
-        (tmp_path / "ACME.csv").write_bytes(text.encode() if isinstance(text, str) else text)
-        return read_prices(tmp_path / "ACME.csv", **options)
-
-    return read
 
 
 def test_each_asset_keeps_its_own_dates():

@@ -13,19 +13,10 @@ import pytest
 from jaxscore.io import read_prices
 from jaxscore.io.tables import rows as _rows
 from jaxscore.io.tables import source as _source
-from tests.markets import SHARED, needs_shared
+from tests.helpers import SHARED, needs_shared
 
 DAYS = ["2021-03-12", "2021-03-15", "2021-04-01"]
 PRICES = [1234.5, 1240.25, 1199.0]
-
-
-@pytest.fixture
-def read(tmp_path):
-    def read(text, name="ACME.csv", **options):
-        (tmp_path / name).write_bytes(text.encode() if isinstance(text, str) else text)
-        return read_prices(tmp_path / name, **options)
-
-    return read
 
 
 def _assert_acme(frame):

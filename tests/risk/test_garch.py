@@ -11,8 +11,8 @@ from jaxscore.io import read_prices
 from jaxscore.risk._garch_likelihood import loss_derivatives
 from jaxscore.risk._garch_model import Model
 from tests import markets
-from tests.helpers import exhaustive, release
-from tests.markets import SHARED, arch_loglik, loglik, needs_shared, parameters
+from tests.helpers import SHARED, exhaustive, needs_shared, release
+from tests.markets import arch_loglik, loglik, parameters
 
 pytestmark = pytest.mark.slow
 

@@ -10,7 +10,7 @@ import pytest
 
 from jaxscore.cli import main
 from jaxscore.io import read_ecb_spf
-from tests.markets import SHARED, needs_shared
+from tests.helpers import SHARED, needs_shared
 
 HEADER = "TARGET_PERIOD,FCT_SOURCE,POINT"
 ROUND = f"""\
