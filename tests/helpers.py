@@ -27,6 +27,16 @@ class Logistic(js.Forecast):
         return jax.nn.sigmoid((z - self.loc) / self.scale)
 
 
+class OwnClayton(js.copulas.Copula):
+    """A user's copula with nothing but a CDF."""
+
+    power: float
+    constraints: ClassVar = {"power": "positive"}
+
+    def cdf(self, u):
+        return (u[..., 0] ** -self.power + u[..., 1] ** -self.power - 1) ** (-1 / self.power)
+
+
 def exhaustive(*values):
     """A parameter set that only `make exhaustive` runs."""
     return pytest.param(*values, marks=pytest.mark.exhaustive)

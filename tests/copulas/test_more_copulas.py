@@ -1,7 +1,6 @@
 """The Joe, Galambos and BB1 copulas against mpmath, and a user's own against a built-in one."""
 
 from functools import partial
-from typing import ClassVar
 
 import jax
 import jax.numpy as jnp
@@ -10,7 +9,7 @@ import numpy as np
 import pytest
 
 import jaxscore as js
-from tests.helpers import BOX, assert_slope_matches_differences, release
+from tests.helpers import BOX, OwnClayton, assert_slope_matches_differences, release
 
 pytestmark = pytest.mark.slow
 
@@ -70,14 +69,6 @@ def test_draws_and_gradients(make):
     assert_slope_matches_differences(lambda t: make(t).sample(jax.random.key(0), 5).sum(), 2.0)
 
 
-class Own(js.copulas.Copula):
-    theta: float
-    constraints: ClassVar = {"theta": "positive"}
-
-    def cdf(self, u):
-        return (u[..., 0] ** -self.theta + u[..., 1] ** -self.theta - 1) ** (-1 / self.theta)
-
-
 @pytest.mark.parametrize(
     "score",
     [
@@ -95,14 +86,14 @@ def test_a_cdf_suffices(score):
 
     ours, built_in = (
         jax.value_and_grad(partial(total, family))(np.array([0.5, 3]))
-        for family in (Own, js.copulas.Clayton)
+        for family in (OwnClayton, js.copulas.Clayton)
     )
     np.testing.assert_allclose(np.hstack(ours), np.hstack(built_in), rtol=1e-4)
 
 
 @pytest.mark.release
 def test_a_copula_of_your_own_is_fitted():
-    u = Own(2.0).sample(jax.random.key(0), 3000)
-    result = js.fit(Own(1.0), u, score=lambda copula, u: -copula.log_prob(u))
+    u = OwnClayton(2.0).sample(jax.random.key(0), 3000)
+    result = js.fit(OwnClayton(1.0), u, score=lambda copula, u: -copula.log_prob(u))
     assert result.converged
-    np.testing.assert_allclose(result.forecast.theta, 2, rtol=0.08)
+    np.testing.assert_allclose(result.forecast.power, 2, rtol=0.08)

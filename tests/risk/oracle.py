@@ -6,6 +6,10 @@ import numpy as np
 from scipy import integrate, optimize, special, stats
 
 
+def clayton_cdf(*u, theta=2.0):
+    return (sum(np.maximum(a, 1e-100) ** -theta for a in u) - len(u) + 1) ** (-1 / theta)
+
+
 def by_members(x, weights, level, distress):
     """Return the VaRs and the four measures of weighted points."""
 

@@ -7,8 +7,8 @@ import pytest
 from scipy import integrate, optimize, special, stats
 
 import jaxscore as js
-from tests.helpers import assert_slope_matches_differences, exhaustive
-from tests.risk.oracle import by_members, by_quadrature, one_factor, with_a_t_margin
+from tests.helpers import OwnClayton, assert_slope_matches_differences, exhaustive
+from tests.risk.oracle import by_members, by_quadrature, clayton_cdf, one_factor, with_a_t_margin
 
 release = pytest.mark.release
 RNG = np.random.default_rng(0)
@@ -16,10 +16,6 @@ RNG = np.random.default_rng(0)
 
 def _values(result):
     return np.stack([result.covar, result.delta_covar, result.coes, result.mes], -1)
-
-
-def _clayton(*u, theta=2.0):
-    return (sum(np.maximum(a, 1e-100) ** -theta for a in u) - len(u) + 1) ** (-1 / theta)
 
 
 def _total(joint, level=0.2, distress=0.1):
@@ -65,7 +61,7 @@ REGIMES = np.array([0.8, 0.2]), 2.0, 2.0
 @release
 def test_a_mixture_of_regimes():
     def cdf(x, v):
-        crisis = _clayton(special.expit((x + 1) / 2), stats.norm.cdf(v[0], -1, 3))
+        crisis = clayton_cdf(special.expit((x + 1) / 2), stats.norm.cdf(v[0], -1, 3))
         return 0.8 * stats.norm.cdf(x, 0.1) * stats.norm.cdf(v[0], 0, 2) + 0.2 * crisis
 
     var, expected = by_quadrature(cdf, 2, 0.2, 0.1)
@@ -108,7 +104,7 @@ def test_a_mixture_with_members_and_a_regime_that_is_never_in_distress():
 @pytest.mark.parametrize("mixed", [False, exhaustive(True)])
 def test_a_copula_between_counts(mixed):
     k = np.arange(-1, 45)
-    table = _clayton(*np.ix_(*(stats.poisson.cdf(k, rate) for rate in (9, 4, 6))))
+    table = clayton_cdf(*np.ix_(*(stats.poisson.cdf(k, rate) for rate in (9, 4, 6))))
     masses = np.diff(np.diff(np.diff(table, axis=0), axis=1), axis=2).ravel()
     points = np.stack(np.meshgrid(*[k[1:]] * 3, indexing="ij"), -1).reshape(-1, 3)
     var, expected = by_members(points, masses, 0.3, 0.1)
@@ -130,13 +126,6 @@ def test_the_gradient_when_the_stock_has_a_point_mass(limit):
     assert_slope_matches_differences(jax.jit(covar), (0.1, limit, 0.1))
 
 
-class _Copula(js.copulas.Copula):
-    theta: float
-
-    def cdf(self, u):
-        return ((u**-self.theta).sum(-1) - 1) ** (-1 / self.theta)
-
-
 class _Logistic(js.Forecast):
     """Logistic margins with the Clayton copula at θ = 1."""
 
@@ -152,13 +141,13 @@ class _Logistic(js.Forecast):
     ("make", "dim"),
     [
         exhaustive(_Logistic, 3),
-        (lambda s: js.Joint(_Copula(1.0), [js.Logistic(0.0, s)] * 2), 2),
+        (lambda s: js.Joint(OwnClayton(1.0), [js.Logistic(0.0, s)] * 2), 2),
         exhaustive(lambda s: js.Joint(js.copulas.Clayton(1.0), [js.Logistic(0.0, s)] * 7), 7),
     ],
 )
 def test_users_formulas_and_an_archimedean_copula(make, dim):
     var, expected = by_quadrature(
-        lambda x, v: _clayton(*special.expit(np.array([x, *v]) / 2), theta=1), dim, 0.2, 0.1
+        lambda x, v: clayton_cdf(*special.expit(np.array([x, *v]) / 2), theta=1), dim, 0.2, 0.1
     )
     result = js.risk.measures(make(2.0), level=0.2, distress=0.1)
     np.testing.assert_allclose(result.var, var.squeeze(), rtol=1e-9)

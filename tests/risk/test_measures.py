@@ -9,12 +9,9 @@ from scipy import integrate, stats
 
 import jaxscore as js
 from tests.helpers import assert_slope_matches_differences, release
+from tests.risk.oracle import clayton_cdf
 
 pytestmark = pytest.mark.slow
-
-
-def _clayton(u, v, theta=2.0):
-    return (u**-theta + v**-theta - 1) ** (-1 / theta)
 
 
 @pytest.mark.release
@@ -55,7 +52,7 @@ def test_each_is_a_mean_of_quantiles_given_distress(margin, quantile):
 
     def mean_up_to(level):
         steps = (
-            _clayton(
+            clayton_cdf(
                 np.array([stats.norm.cdf(-2.5), 0.02, 0.06, 0.1, 0.4, stats.norm.cdf(0.5)]), 0.1
             )
             / 0.1
@@ -94,7 +91,9 @@ def test_the_level_set_of_a_copula_between_long_ensembles(level):
     rng = np.random.default_rng(0)
     x, z, y = rng.normal(size=301), rng.normal(size=170), np.array([[-2.2, 0.3], [0.1, -3.5]])
     joint = js.Joint(js.copulas.Clayton(0.4), [js.Ensemble(x), js.Ensemble(z)])
-    inside = _clayton(np.arange(1, 302)[:, None] / 301, np.arange(1, 171) / 170, 0.4) >= level
+    inside = (
+        clayton_cdf(np.arange(1, 302)[:, None] / 301, np.arange(1, 171) / 170, theta=0.4) >= level
+    )
 
     def area(corner):
         a, b = (

@@ -2,7 +2,6 @@
 
 import pickle
 from functools import partial
-from typing import ClassVar
 
 import chex
 import jax
@@ -13,7 +12,7 @@ from scipy import stats
 
 import jaxscore as js
 from tests import markets
-from tests.helpers import Logistic, exhaustive
+from tests.helpers import Logistic, OwnClayton, exhaustive
 
 pytestmark = pytest.mark.slow
 
@@ -27,14 +26,6 @@ SCALES = np.array(
 )
 BOX = js.weights.Uniform(-0.3, 0.3)
 rolling = partial(js.risk.rolling_covar, *RETURNS, window=WINDOW, level=0.2)
-
-
-class Clayton(js.copulas.Copula):
-    power: float
-    constraints: ClassVar = {"power": "positive"}
-
-    def cdf(self, u):
-        return (u[..., 0] ** -self.power + u[..., 1] ** -self.power - 1) ** (-1 / self.power)
 
 
 class Farlie(js.copulas.Copula):
@@ -79,8 +70,8 @@ def test_own_margins_by_likelihood():
         (js.copulas.Gaussian(0.5), BOX, True),
         exhaustive(js.copulas.Gaussian(0.5), js.weights.Normal(0, [0.02, 0.03]), False),
         exhaustive(js.copulas.Gumbel(1.5), js.weights.Uniform([-0.025, -0.06], [0.004, 0]), False),
-        exhaustive(js.copulas.Rotated(Clayton(1.0), 180), BOX, False),
-        exhaustive(Clayton(1.0), None, False),
+        exhaustive(js.copulas.Rotated(OwnClayton(1.0), 180), BOX, False),
+        exhaustive(OwnClayton(1.0), None, False),
     ],
 )
 def test_own_margins_give_what_the_general_fit_gives(start, weight, standardize):
@@ -111,7 +102,7 @@ def test_standardize_with_garch_margins():
 @pytest.mark.release
 @pytest.mark.parametrize("method", [exhaustive("level_set"), "likelihood"])
 def test_a_subclass_gives_what_the_built_in_family_gives(method):
-    own = pickle.loads(pickle.dumps(rolling(copula=Clayton(3.0), method=method)))
+    own = pickle.loads(pickle.dumps(rolling(copula=OwnClayton(3.0), method=method)))
     built_in = rolling(copula=js.copulas.Clayton(1.0), method=method)
     assert own.converged.all()
     assert not own.at_bound.any()
@@ -161,9 +152,9 @@ def test_an_ensemble_of_quantiles_gives_what_its_distribution_gives(method):
 def test_a_user_s_arrays_still_serve_in_float32_afterwards():
     offset = np.array([0.0, 0.0])
 
-    class Shifted(Clayton):
+    class Shifted(OwnClayton):
         def cdf(self, u):
-            return Clayton.cdf(self, u + jnp.broadcast_to(offset, u.shape))
+            return OwnClayton.cdf(self, u + jnp.broadcast_to(offset, u.shape))
 
     with jax.enable_x64(False):
         margins = [js.Normal(0.0, scale) for scale in SCALES]
@@ -206,8 +197,8 @@ def test_a_level_beyond_the_window_gives_a_warning():
         ({"margins": _margins() * 2}, "there are 4"),
         ({"margins": [js.MultivariateNormal([0, 0], np.eye(2))] * 2}, "univariate"),
         ({"margins": _margins(), "errors": "pareto"}, "leave out volatility and errors"),
-        ({"copula": Clayton(-1.0)}, 'given -1.0, which is not "positive"'),
-        ({"copula": Clayton(np.ones(3))}, "single copula"),
+        ({"copula": OwnClayton(-1.0)}, 'given -1.0, which is not "positive"'),
+        ({"copula": OwnClayton(np.ones(3))}, "single copula"),
         ({"standardize": "yes"}, "True or False"),
     ],
 )
