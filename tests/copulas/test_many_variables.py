@@ -12,6 +12,7 @@ import jaxscore as js
 from jaxscore.copulas import BB1, Clayton, Frank, Gumbel, Joe, Rotated
 from jaxscore.copulas._law import copula_law
 from tests.copulas import archimedean_oracle as oracle
+from tests.helpers import exhaustive, release
 
 KEY = jax.random.key(0)
 # Independence, and weak, moderate and strong dependence. Each is exact in float32.
@@ -21,8 +22,6 @@ THETAS = {
     Frank: (0.0, 2.0**-10, 5.0, 60.0),
     Joe: (1.0, 1 + 2.0**-10, 2.0, 30.0),
 }
-release = partial(pytest.param, marks=pytest.mark.release)
-exhaustive = partial(pytest.param, marks=pytest.mark.exhaustive)
 
 
 def _points(dim):

@@ -23,6 +23,7 @@ from jaxscore.copulas import (
     kendall_tau,
     tail_dependence,
 )
+from tests.helpers import release
 
 U = np.vstack([np.random.default_rng(0).uniform(size=(20, 2)), [[1e-4, 2e-4], [0.9999, 0.999]]])
 # The name in pyvinecopulib, and rows of parameters from weak to strong dependence.
@@ -111,7 +112,7 @@ def test_gradients_match_finite_differences(make):
     np.testing.assert_allclose(with_gradient(2.0)[1], (above - below) / 0.002, atol=1e-4)
 
 
-@pytest.mark.parametrize("dtype", [np.float32, pytest.param(np.float64, marks=pytest.mark.release)])
+@pytest.mark.parametrize("dtype", [np.float32, release(np.float64)])
 def test_the_conditional_cdf_on_the_edges(dtype):
     u = np.array([[0, 0.4], [1, 0.4], [0.5, 0], [0.5, 1], [np.nan, 0.5]], dtype)
     value = conditional_cdf(Clayton(dtype(2)), u)

@@ -6,7 +6,7 @@ import pytest
 
 import jaxscore as js
 from tests import copula_scenes
-from tests.helpers import BOX
+from tests.helpers import BOX, exhaustive
 
 pytestmark = pytest.mark.slow
 
@@ -24,7 +24,7 @@ _SCENES = [("elliptical", "t")] + [
 @pytest.mark.parametrize(
     ("copula", "margin", "name"),
     [
-        pytest.param(*case, marks=pytest.mark.slow if case in _ROUTINE else pytest.mark.exhaustive)
+        case if case in _ROUTINE else exhaustive(*case)
         for case in ((*scene, name) for scene in _SCENES for name in copula_scenes.SCORES)
         if case[1:] != ("histogram", "quadratic")
     ],

@@ -10,7 +10,6 @@ from tests import many_variables as scenes
 from tests.helpers import BOX, assert_slope_matches_differences, exhaustive
 
 pytestmark = pytest.mark.slow
-EXHAUSTIVE = pytest.mark.exhaustive
 
 
 def _equicorrelated(dim):
@@ -33,7 +32,7 @@ def test_mcrps(family, dim, rtol):
     np.testing.assert_allclose(got, scenes.l2_score(family, y, 0, 3), rtol=rtol)
 
 
-@EXHAUSTIVE
+@pytest.mark.exhaustive
 @pytest.mark.parametrize("family", ["normal", "t", "copula"])
 def test_the_lpm_score(family):
     y = scenes.draws(family, 5, 3)[0]
@@ -86,7 +85,7 @@ def test_a_gaussian_kernel_s_level_set_is_a_ball():
     np.testing.assert_allclose(got, level * 32 / 3 * np.pi - stats.chi(3).cdf(2 / 0.6), rtol=3e-3)
 
 
-@EXHAUSTIVE
+@pytest.mark.exhaustive
 def test_the_divergence_is_the_mean_difference_of_scores():
     truth, y = scenes.forecast("normal", 3), scenes.draws("normal", 3, 10)[0]
     forecast = js.MultivariateNormal([0.5, 0, -0.3], np.eye(3))
@@ -113,7 +112,7 @@ _ROUTINE = {("mixture", "mcrps"), ("t", "density band"), ("normal", "cdf band")}
 @pytest.mark.parametrize(
     ("family", "name"),
     [
-        pytest.param(family, name, marks=[] if (family, name) in _ROUTINE else EXHAUSTIVE)
+        (family, name) if (family, name) in _ROUTINE else exhaustive(family, name)
         for family in ("normal", "t", "copula", "mixture")
         for name in _SCORES
     ],

@@ -290,7 +290,7 @@ def test_large_ensembles_from_the_host():
     np.testing.assert_array_equal(forecast.members, x)
 
 
-@pytest.mark.parametrize("reduced", [False, release(True)])
+@pytest.mark.parametrize("reduced", [False, True])
 @pytest.mark.release
 def test_many_normals_in_a_wide_box(reduced):
     rng = np.random.default_rng(0)

@@ -73,7 +73,7 @@ WEIGHTS = [
     (js.weights.Lebesgue(high=2.5), lambda z: 1.0 * (z <= 2.5)),
 ]
 PAIRS = [
-    pytest.param(family, kernel, (i + j) % 3, marks=[pytest.mark.slow] * (i >= 2))
+    (family, kernel, (i + j) % 3)
     for i, family in enumerate(FAMILIES)
     for j, kernel in enumerate(KERNELS)
     if not (kernel == "dirac" and family in ("ensemble", "all three"))

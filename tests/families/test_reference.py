@@ -7,6 +7,7 @@ import numpy as np
 import pytest
 
 import jaxscore as js
+from tests.helpers import release
 
 pytestmark = pytest.mark.slow
 
@@ -25,7 +26,7 @@ def _build(described, dtype):
     ("dtype", "rtol", "atol", "logs"),
     [
         (np.float64, 1e-8, 1e-12, 1e-9),
-        pytest.param(np.float32, 1e-4, 1e-6, 1e-4, marks=pytest.mark.release),
+        release(np.float32, 1e-4, 1e-6, 1e-4),
     ],
 )
 def test_the_crps_and_the_log_score(name, dtype, rtol, atol, logs):

@@ -158,7 +158,7 @@ def test_truncated_closed_forms(family, law):
 
 
 @pytest.mark.release
-@pytest.mark.parametrize("wrapper", [js.Censored, release(js.Truncated)])
+@pytest.mark.parametrize("wrapper", [js.Censored, js.Truncated])
 @pytest.mark.parametrize("score", [js.crps, js.log_score])
 def test_gradients_in_every_parameter(wrapper, score):
     y = np.array([0.7, 2.0])

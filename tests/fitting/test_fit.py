@@ -12,6 +12,7 @@ from scipy import stats
 import jaxscore as js
 from jaxscore.copulas import Clayton, Frank, Gaussian, Gumbel, Rotated, StudentT
 from jaxscore.fitting.steps import with_standard_promotion
+from tests.helpers import exhaustive
 
 pytestmark = pytest.mark.slow
 
@@ -38,11 +39,7 @@ Y = stats.t.rvs(4, 3, 2, size=2001, random_state=0)
 
 @pytest.mark.parametrize(
     ("family", "score"),
-    [
-        pytest.param(f, s, marks=pytest.mark.slow if (f, s) in _ROUTINE else pytest.mark.exhaustive)
-        for f in COPULAS
-        for s in SCORES
-    ],
+    [(f, s) if (f, s) in _ROUTINE else exhaustive(f, s) for f in COPULAS for s in SCORES],
 )
 def test_a_copula_is_recovered(family, score):
     true, start = COPULAS[family]

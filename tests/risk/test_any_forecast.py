@@ -7,10 +7,9 @@ import pytest
 from scipy import integrate, optimize, special, stats
 
 import jaxscore as js
-from tests.helpers import OwnClayton, assert_slope_matches_differences, exhaustive
+from tests.helpers import OwnClayton, assert_slope_matches_differences, exhaustive, release
 from tests.risk.oracle import by_members, by_quadrature, clayton_cdf, one_factor, with_a_t_margin
 
-release = pytest.mark.release
 RNG = np.random.default_rng(0)
 
 
@@ -23,7 +22,7 @@ def _total(joint, level=0.2, distress=0.1):
     return sum(k * value.sum() for k, value in enumerate(jax.tree.leaves(result), 1))
 
 
-@pytest.mark.parametrize("dim", [2, pytest.param(4, marks=release)])
+@pytest.mark.parametrize("dim", [2, release(4)])
 def test_a_weighted_ensemble(dim):
     x = np.round(RNG.normal(size=(2, 3000, dim)) + RNG.normal(size=(2, 3000, 1)), 2)
     weights = RNG.gamma(3, size=(2, 3000)) * (RNG.random((2, 3000)) < 0.9)
@@ -58,7 +57,7 @@ def _regimes(weights, theta, scale):
 REGIMES = np.array([0.8, 0.2]), 2.0, 2.0
 
 
-@release
+@pytest.mark.release
 def test_a_mixture_of_regimes():
     def cdf(x, v):
         crisis = clayton_cdf(special.expit((x + 1) / 2), stats.norm.cdf(v[0], -1, 3))
@@ -75,7 +74,7 @@ def test_the_gradient_of_a_mixture_of_regimes():
     assert_slope_matches_differences(total, (REGIMES, 0.2, 0.1))
 
 
-@release
+@pytest.mark.release
 def test_tails_so_heavy_that_the_mean_barely_exists():
     """Most of the CoES then comes from probabilities below 1e-12, where the copula still varies."""
     df, theta, v = np.array([1.02, 1.11, 1.5]), 0.03, 0.05
@@ -100,7 +99,7 @@ def test_a_mixture_with_members_and_a_regime_that_is_never_in_distress():
     np.testing.assert_allclose(_values(result)[[0, 2, 3]], np.array(expected)[[0, 2, 3]])
 
 
-@release
+@pytest.mark.release
 @pytest.mark.parametrize("mixed", [False, exhaustive(True)])
 def test_a_copula_between_counts(mixed):
     k = np.arange(-1, 45)
@@ -114,7 +113,7 @@ def test_a_copula_between_counts(mixed):
     np.testing.assert_allclose([*result.var, *_values(result)], [*var, *expected], rtol=1e-8)
 
 
-@release
+@pytest.mark.release
 @pytest.mark.parametrize("limit", [-3.0, -0.5])
 def test_the_gradient_when_the_stock_has_a_point_mass(limit):
     """The VaR lies above the point mass, or on it."""
@@ -136,7 +135,7 @@ class _Logistic(js.Forecast):
         return 1 / (1 + jnp.exp(-z / self.scale).sum(-1))
 
 
-@release
+@pytest.mark.release
 @pytest.mark.parametrize(
     ("make", "dim"),
     [
@@ -157,7 +156,7 @@ def test_users_formulas_and_an_archimedean_copula(make, dim):
     np.testing.assert_allclose(gradient, value / 2, rtol=1e-6)
 
 
-@release
+@pytest.mark.release
 @pytest.mark.parametrize(("dim", "df"), [(3, None), exhaustive(12, None), exhaustive(4, 4.0)])
 def test_several_institutions_whose_joint_distress_is_rare(dim, df):
     loadings = np.random.default_rng(dim).uniform(0.2, 0.9, dim)
@@ -178,14 +177,14 @@ def test_several_institutions_whose_joint_distress_is_rare(dim, df):
     assert np.linalg.norm(gradient - exact[:, 0] / 2e-5) < 0.02 * np.linalg.norm(gradient)
 
 
-@release
+@pytest.mark.release
 def test_sampled_points_warn_of_a_tail_that_they_cannot_follow():
     copula = js.copulas.Gaussian.from_correlation(0.5 + 0.5 * np.eye(3))
     with pytest.warns(UserWarning, match="too heavy for the sampled points"):
         js.risk.measures(js.Joint(copula, [js.StudentT(1.1, 0, 1)] * 3), level=0.1)
 
 
-@release
+@pytest.mark.release
 def test_a_bad_case_in_float32_is_nan_alone():
     def total(scale):
         covariances = scale[:, None, None] * (jnp.eye(3, dtype="f4")[None] + 1)
@@ -206,15 +205,14 @@ def test_a_bad_case_in_float32_is_nan_alone():
             js.Ensemble([4, -2, 0.5, -7], [30, 2, 17, 1]),
             lambda p: [-7, -2, 0.5][(p > 0.02) + (p > 0.06)],
         ),
-        pytest.param(js.StudentT(1.5, 0.1, 2.0), stats.t(1.5, 0.1, 2).ppf, marks=release),
-        pytest.param(js.Gamma(0.7, 2.0), stats.gamma(0.7, scale=2).ppf, marks=release),
-        pytest.param(js.Poisson(4.0), stats.poisson(4).ppf, marks=release),
-        pytest.param(
+        release(js.StudentT(1.5, 0.1, 2.0), stats.t(1.5, 0.1, 2).ppf),
+        release(js.Gamma(0.7, 2.0), stats.gamma(0.7, scale=2).ppf),
+        release(js.Poisson(4.0), stats.poisson(4).ppf),
+        release(
             js.Mixture([0.03, 0.97], js.Normal([-9.0, 0.0], [3.0, 0.1])),
             lambda p: optimize.brentq(
                 lambda z: stats.norm.cdf(z, [-9, 0], [3, 0.1]) @ [0.03, 0.97] - p, -99, 9
             ),
-            marks=release,
         ),
     ],
 )
@@ -224,7 +222,7 @@ def test_the_expected_shortfall_is_the_mean_of_the_lower_quantiles(forecast, qua
     np.testing.assert_allclose(js.risk.expected_shortfall(forecast, level=0.1), expected, rtol=1e-6)
 
 
-@release
+@pytest.mark.release
 def test_the_expected_shortfall_s_gradient_and_heavy_tails():
     def shortfall(p):
         return js.risk.expected_shortfall(p[0], level=p[1])

@@ -114,8 +114,8 @@ _NARROW = js.weights.Uniform([-0.025, -0.06], [0.004, 0.0])
     ("start", "weight"),
     [
         (_COPULAS.Gaussian(0.5), None),
-        release(_COPULAS.Gaussian(0.5), BOX),
-        release(_COPULAS.Gaussian(0.5), _NARROW),
+        (_COPULAS.Gaussian(0.5), BOX),
+        (_COPULAS.Gaussian(0.5), _NARROW),
         exhaustive(_COPULAS.Gaussian(0.5), js.weights.Normal(0, [0.02, 0.03])),
         exhaustive(_COPULAS.Gaussian(0.5), js.weights.Lebesgue(high=0.1)),
         *(

@@ -69,7 +69,7 @@ def test_many_members_are_paired_in_slices(monkeypatch):
         chex.assert_trees_all_close(both(Y[:11]), on_cpu, rtol=1e-12)
 
 
-@pytest.mark.parametrize("errors", ["t", release("normal")])
+@pytest.mark.parametrize("errors", ["t", "normal"])
 @pytest.mark.release
 def test_rolling_garch(errors):
     returns = RNG.standard_t(6, 330) * np.repeat([1, 3, 1], 110)

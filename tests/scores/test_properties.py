@@ -15,9 +15,6 @@ KERNELS = {
     "ramp": js.kernels.Ramp(1),
     "gaussian": js.kernels.Gaussian(0.5),
 }
-EACH_KERNEL = [
-    pytest.param(name, marks=[pytest.mark.slow] * (name != "heaviside")) for name in KERNELS
-]
 
 
 def _normals(seed, count):
@@ -28,7 +25,7 @@ def _normals(seed, count):
 
 
 @pytest.mark.release
-@pytest.mark.parametrize("name", EACH_KERNEL)
+@pytest.mark.parametrize("name", KERNELS)
 @pytest.mark.parametrize("level", [None, 0.06])
 def test_the_truth_has_the_lowest_expected_score_by_the_divergence(name, level):
     forecasts, options = _normals(0, 5), {"kernel": KERNELS[name], "weight": BOX}
@@ -66,7 +63,7 @@ def test_s_less_s_prime_does_not_depend_on_the_forecast(name):
 
 
 @pytest.mark.release
-@pytest.mark.parametrize("name", EACH_KERNEL)
+@pytest.mark.parametrize("name", KERNELS)
 def test_twice_the_level_set_scores_integrate_to_s_prime(name):
     forecast, y = _normals(2, 1), np.random.default_rng(3).normal(size=(1, 1, 2))
     options = {"kernel": KERNELS[name], "weight": BOX}
