@@ -75,7 +75,7 @@ def scene(seed, copula, margin, weight="uniform"):
     return Pointwise(forecast, margins), y, oracle.Weight(weight, *ends), level
 
 
-def errors(name, case, counts=(1, MANY), dtype=np.float64):
+def errors(name, case):
     """Error over allowed error, for each number of observations."""
     pointwise, y, weight, level = case
     kernel = oracle.Kernel("dirac" if name == "quadratic" else "ramp")
@@ -88,10 +88,9 @@ def errors(name, case, counts=(1, MANY), dtype=np.float64):
     else:
         value, terms = oracle.l2_score(pointwise, y, kernel, weight, reduced)
         score = js.quadratic_score if reduced else js.mcrps
-    allowed = allowed_error(dtype, "set" in name, terms if reduced else value, terms) + 1e-20
-    forecast = jax.tree.map(lambda leaf: np.asarray(leaf, dtype), pointwise.forecast)
+    allowed = allowed_error(float, "set" in name, terms if reduced else value, terms) + 1e-20
+    forecast = jax.tree.map(lambda leaf: np.asarray(leaf, float), pointwise.forecast)
     return [
-        abs(float(score(forecast, np.tile(y.astype(dtype), (count, 1)), **options)[-1]) - value)
-        / allowed
-        for count in (counts if name == "mcrps" else counts[:1])
+        abs(float(score(forecast, np.tile(y, (count, 1)), **options)[-1]) - value) / allowed
+        for count in ((1, MANY) if name == "mcrps" else (1,))
     ]

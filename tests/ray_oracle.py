@@ -77,13 +77,13 @@ class Scene(NamedTuple):
             return js.MultivariateStudentT(_DF, loc, matrix)
         return js.MultivariateNormal(loc, matrix)
 
-    def score(self, inputs, **options):
+    def score(self, inputs):
         """Return the library's score."""
         width, is_box = inputs["width"], self.weight == "box"
         weight = (
             js.weights.Uniform(-width, width) if is_box else js.weights.Normal(0 * width, width)
         )
-        options |= {"level": jnp.exp(inputs["log_level"]), "weight": weight}
+        options = {"level": jnp.exp(inputs["log_level"]), "weight": weight}
         return js.cdf_level_set_score(self.forecast(inputs), inputs["y"], **options)
 
     def _mass_above(self, z, width):
@@ -120,7 +120,7 @@ class Scene(NamedTuple):
         terms = np.exp(np.maximum(_interpolation(np.arcsinh(x)) @ table, -300))
         return np.log(terms @ weights) - inputs["log_level"]
 
-    def _by_directions(self, inputs, box, power):
+    def _by_directions(self, inputs, box):
         """Return the set's volume as a function of inputs and boxes near these ones.
 
         The directions are those of independent generalised normal variables, and the CDF is exact.
@@ -135,7 +135,7 @@ class Scene(NamedTuple):
 
         axes = box * [reach(row) for row in np.diag(box)]
         k = max(-np.log(reach(axes)) / np.log(dim), 0.03)
-        g = special.gammaincinv(k, stats.qmc.Sobol(dim, rng=7).random_base2(power).clip(1e-9))
+        g = special.gammaincinv(k, stats.qmc.Sobol(dim, rng=7).random_base2(13).clip(1e-9))
         rays = axes * (g / g.sum(1, keepdims=True)) ** k
         ball = axes.prod() * special.gamma(1 + k) ** dim / special.gamma(1 + dim * k)
         top, r = (box / rays).min(1), np.ones(len(rays))
@@ -154,14 +154,14 @@ class Scene(NamedTuple):
 
         return volume
 
-    def reference(self, inputs, power=13):
+    def reference(self, inputs):
         """Return the function that gives the score's two terms, at and near these inputs."""
 
         def boxes(inputs):
             return [np.ones(self.dim), *self._mass_above(inputs["y"], inputs["width"])]
 
         volumes = [
-            self._by_directions(inputs, box, power)
+            self._by_directions(inputs, box)
             if self.family not in _ARCHIMEDEAN and box.all()
             else self._by_convolution
             for box in boxes(inputs)

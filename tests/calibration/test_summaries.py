@@ -54,8 +54,6 @@ def test_the_crps_s_parts(digits):
 
 
 def test_the_pictures_draw_their_numbers():
-    from matplotlib import pyplot
-
     ax = plot.rank_histogram([10, 20, 30])
     np.testing.assert_allclose([bar.get_height() for bar in ax.containers[0]], [0.5, 1, 1.5])
     ax = plot.pit_histogram([0.1, np.nan, 0.2, 0.9], bins=2)
@@ -69,7 +67,6 @@ def test_the_pictures_draw_their_numbers():
     np.testing.assert_allclose(bars.lines[0].get_ydata().astype(float), [2, 5])
     ends = bars.lines[2][0].get_segments()[1][:, 1]
     np.testing.assert_allclose(ends, stats.ttest_1samp(scores[:, 1], 0).confidence_interval())
-    pyplot.close("all")
 
 
 def test_a_small_calibrated_ensemble_has_some_reliability():

@@ -15,7 +15,6 @@ STEP = js.kernels.Heaviside()
 LINE, PLANE = js.Normal(0.2, 1.1), js.MultivariateNormal([0.2, -0.1], COV)
 POINTS, BINS = js.Ensemble(MEMBERS[:, 0]), js.Histogram([-4, -1, 0.5, 2], [1, 3, 2])
 CLOUD = js.MultivariateEnsemble(MEMBERS[:, :2])
-SPACE = js.MultivariateEnsemble(MEMBERS[:, :3])
 SEVEN = js.MultivariateNormal(np.zeros(7), np.eye(7))
 KERNELS = {"Heaviside": STEP, "Dirac": js.kernels.Dirac(), "Ramp": js.kernels.Ramp(1)}
 

@@ -206,14 +206,14 @@ def test_other_scores_of_a_censored_forecast():
 
 @pytest.mark.release
 @pytest.mark.parametrize(
-    ("margin", "cdf", "cuts"),
+    ("margin", "cdf"),
     [
-        (RAIN, lambda z: stats.logistic.cdf(z, 0.4, 1.2) * (z >= 0), [0]),
-        (js.Poisson(1.5), stats.poisson(1.5).cdf, [0, 1, 2]),
-        (js.Weibull(1.5, 1), stats.weibull_min(1.5).cdf, [0]),
+        (RAIN, lambda z: stats.logistic.cdf(z, 0.4, 1.2) * (z >= 0)),
+        (js.Poisson(1.5), stats.poisson(1.5).cdf),
+        (js.Weibull(1.5, 1), stats.weibull_min(1.5).cdf),
     ],
 )
-def test_as_a_copula_s_margin(margin, cdf, cuts):
+def test_as_a_copula_s_margin(margin, cdf):
     forecast, y = js.Joint(js.copulas.Clayton(2), [margin, js.Normal(0, 1)]), np.array([1.0, 0.2])
     z = np.arange(-1 + 0.001, 3, 0.002)
     with np.errstate(divide="ignore"):
