@@ -1,12 +1,10 @@
-"""Users' families that are defined by their CDF, and those of other libraries."""
+"""Users' families that are defined by their CDF."""
 
 import dataclasses
 
-import distrax
 import jax
 import jax.numpy as jnp
 import numpy as np
-import numpyro.distributions as dist
 import pytest
 import scoringrules
 from scipy import stats
@@ -101,41 +99,3 @@ def test_a_quantile_is_supplied_or_used():
     np.testing.assert_allclose(js.crps(Fast(2.0), 1), scoringrules.crps_exponential(1, 0.5))
     assert used
     np.testing.assert_allclose(js.crps(WithAField(0.0, 1.0), 0), 2 * np.log(2) - 1)
-
-
-@pytest.mark.release
-@pytest.mark.parametrize(
-    "make",
-    [
-        lambda: dist.Logistic(0.5, 2.0),
-        lambda: dist.Laplace(0.5, 2.0),
-        lambda: dist.Exponential(2.0),
-        lambda: dist.Gamma(3.0, 2.0),
-        lambda: dist.Weibull(2.0, 3.0),
-        lambda: dist.LogNormal(0.5, 2.0),
-        lambda: dist.Uniform(0.5, 2.0),
-        lambda: dist.Beta(2.0, 3.0),
-        lambda: dist.Gumbel(0.5, 2.0),
-        lambda: dist.Pareto(0.5, 3.0),
-        lambda: dist.Poisson(2.0),
-        lambda: dist.NegativeBinomial2(4.0, 2.0),
-        lambda: dist.NegativeBinomialProbs(4.0, 0.3),
-        lambda: dist.Binomial(5, logits=0.3),
-        lambda: dist.HalfNormal(2.0),
-        lambda: dist.TruncatedNormal(0.5, 2.0, low=0.0),
-        lambda: dist.TruncatedDistribution(dist.Logistic(0.5, 2.0), low=0.0, high=3.0),
-        lambda: dist.Gamma(jnp.array([1.0, 2.0]), 3.0).to_event(1),
-        lambda: distrax.Gamma(3.0, 2.0),
-        lambda: distrax.Beta(2.0, 3.0),
-        lambda: distrax.Logistic(0.5, 2.0),
-        lambda: distrax.Gumbel(0.5, 2.0),
-        lambda: distrax.Uniform(0.5, 2.0),
-        lambda: distrax.ClippedLogistic(0.5, 2.0, 0.0, 1.0),
-    ],
-)
-def test_other_libraries_families(make):
-    with jax.numpy_dtype_promotion("standard"), jax.numpy_rank_promotion("allow"):
-        source = make()
-        y = jnp.full(source.event_shape, 0.7 if "Beta" in type(source).__name__ else 1.0)
-        wanted, forecast = source.log_prob(y), js.as_forecast(source)
-    np.testing.assert_allclose(forecast.log_prob(y), wanted, rtol=1e-6)

@@ -1,4 +1,4 @@
-"""Users' own subclasses, and the distributions of numpyro and distrax."""
+"""Users' own subclasses, which define a CDF, a density or draws."""
 
 import dataclasses
 
@@ -9,7 +9,7 @@ import pytest
 from scipy import integrate, stats
 
 import jaxscore as js
-from tests.helpers import BOX, COV, Logistic, running_example
+from tests.helpers import BOX, Logistic
 
 pytestmark = pytest.mark.slow
 
@@ -118,80 +118,6 @@ def test_what_a_subclass_lacks_is_named():
         True,
         True,
     ]
-
-
-def _numpyro_cases():
-    from numpyro import distributions as d
-
-    two, mixing = jnp.array([0.0, 1.0]), d.Categorical(logits=jnp.array([0.0, 1.0]))
-    return [
-        d.Normal(two, 2.0),
-        d.Normal(0.0, 2.0).expand((3,)),
-        d.StudentT(4.0, two, 2.0),
-        d.MultivariateNormal(two, precision_matrix=jnp.array(COV)),
-        d.LowRankMultivariateNormal(two, jnp.ones((2, 1)), two + 1),
-        d.MultivariateStudentT(4.0, two, jnp.linalg.cholesky(COV)),
-        d.MultivariateNormal(two, scale_tril=jnp.array(COV), validate_args=False),
-        d.MultivariateStudentT(4.0, two, jnp.array(COV), validate_args=False),
-        d.Normal(two, two + 1).to_event(1),
-        d.StudentT(4.0, two, 2.0).to_event(1),
-        d.MixtureSameFamily(mixing, d.Normal(two, two + 1)),
-        d.MixtureGeneral(mixing, [d.Normal(0.0, 1.0), d.StudentT(3.0, 1.0, 2.0)]),
-    ]
-
-
-def _distrax_cases():
-    import distrax as d
-
-    two = jnp.array([0.0, 1.0])
-    return [
-        d.Normal(two, 2.0),
-        d.MultivariateNormalDiag(two, two + 1),
-        d.MultivariateNormalFullCovariance(two, jnp.array(COV)),
-        d.MultivariateNormalTri(two, jnp.linalg.cholesky(COV)),
-        d.Independent(d.Normal(two, two + 1), 1),
-        d.MixtureSameFamily(
-            d.Categorical(logits=two), d.MultivariateNormalDiag(jnp.array(COV), jnp.ones((2, 2)))
-        ),
-        d.MixtureOfTwo(0.3, d.Normal(0.0, 1.0), d.Normal(1.0, 2.0)),
-    ]
-
-
-def _tensorflow_cases():
-    from tensorflow_probability.substrates.jax import distributions as d
-
-    return [
-        d.MultivariateNormalTriL(scale_tril=jnp.array(COV)),
-        d.MultivariateNormalTriL(loc=jnp.ones(2)),
-        d.MultivariateNormalDiag(scale_diag=jnp.array([1.0, 2.0])),
-    ]
-
-
-@pytest.mark.parametrize("cases", [_numpyro_cases, _distrax_cases, _tensorflow_cases])
-@pytest.mark.release
-def test_a_foreign_distribution_keeps_its_shapes_and_density(cases):
-    with jax.numpy_rank_promotion("allow"), jax.numpy_dtype_promotion("standard"):
-        for distribution in cases():
-            forecast = js.as_forecast(distribution)
-            assert forecast.batch_shape == tuple(distribution.batch_shape)
-            assert forecast.event_shape == tuple(distribution.event_shape)
-            z = jnp.full(forecast.event_shape, 0.3)
-            np.testing.assert_allclose(forecast.log_prob(z), distribution.log_prob(z), rtol=1e-7)
-
-
-def test_as_forecast_is_differentiable_and_rejects_other_families():
-    from numpyro import distributions
-
-    gradient = jax.grad(lambda loc: js.crps(js.as_forecast(distributions.Normal(loc, 1.0)), 0.4))(
-        0.1
-    )
-    np.testing.assert_allclose(gradient, 2 * stats.norm.cdf(-0.3) - 1)
-    forecast = running_example()
-    assert js.as_forecast(forecast) is forecast
-    with pytest.raises(TypeError, match=r"not VonMises.*subclass js\.Forecast"):
-        js.as_forecast(distributions.VonMises(0.0, 1.0))
-    with pytest.raises(TypeError, match=r"js\.as_forecast"):
-        js.crps(distributions.Normal(0.0, 1.0), 0)
 
 
 def test_wrappers_keep_a_component_that_has_only_draws():
