@@ -176,7 +176,7 @@ SAMPLED = {
 def test_every_score_agrees_with_the_full_covariance(name):
     score, parameters, y = (AS_IF_DENSE | SAMPLED)[name], _parameters(3), RNG.normal(size=3)
     got, wanted = (score(family(*parameters), y) for family in (js.LowRankNormal, _dense))
-    np.testing.assert_allclose(got, wanted, rtol=0.02 if name in SAMPLED else 1e-9)
+    np.testing.assert_allclose(got, wanted, rtol=0.02 if name in SAMPLED else 1e-9, equal_nan=False)
 
 
 def test_draws_and_the_covariance():

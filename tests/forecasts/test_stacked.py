@@ -60,7 +60,9 @@ MULTIVARIATE = {
 def assert_as_cases(use, make, *by_case):
     """`use(stack, ...)` must equal `use(case, ...)` for each case."""
     wanted = [use(make(ROWS[i], EACH[i]), *(a[i] for a in by_case)) for i in range(3)]
-    np.testing.assert_allclose(use(jax.vmap(make)(ROWS, EACH), *by_case), wanted, rtol=1e-9)
+    np.testing.assert_allclose(
+        use(jax.vmap(make)(ROWS, EACH), *by_case), wanted, rtol=1e-9, equal_nan=False
+    )
 
 
 @pytest.mark.parametrize("name", UNIVARIATE)

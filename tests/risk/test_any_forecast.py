@@ -194,6 +194,7 @@ def test_a_bad_case_in_float32_is_nan_alone():
 
     gradient, values = jax.jit(jax.grad(total, has_aux=True))(np.float32([1, -1, 4]))
     assert values.dtype == np.float32
+    assert values[0] < 0
     np.testing.assert_allclose(values, values[0] * np.float32([1, np.nan, 2]), rtol=1e-5)
     np.testing.assert_allclose(gradient, values[0] * np.float32([0.5, 0, 0.25]), rtol=1e-4)
 

@@ -126,6 +126,7 @@ def test_a_day_without_a_margin_spoils_only_its_own_windows():
 
     fit = jax.jit(fit)
     whole, gapped = fit(SCALES[0]), fit(np.where(np.arange(381) == 9, np.nan, SCALES[0]))
+    assert np.isfinite(whole.covar).all()
     assert np.isnan(gapped.covar[:10]).all()
     assert not gapped.converged[:10].any()
     np.testing.assert_array_equal(gapped.covar[10:], whole.covar[10:])
