@@ -57,6 +57,16 @@ def test_a_normal_with_many_observations_shares_its_rays(caplog):
     assert (abs(got[:50] - (first - above)) < 0.02 * (first + above)).all()
 
 
+@pytest.mark.parametrize("margin", [js.Normal(0.0, 1.0), js.StudentT(5.0, 0.0, 1.0)])
+def test_a_cdf_with_a_formula_keeps_the_more_accurate_rays_whatever_its_margins(margin, caplog):
+    forecast = js.Joint(js.copulas.Clayton(2.0), [margin] * 8)
+    score = partial(js.cdf_level_set_score, level=0.05, weight=js.weights.Normal(0, 1))
+    with caplog.at_level("DEBUG", "jaxscore"):
+        jax.eval_shape(score, forecast, np.zeros((1000, 8)))
+    assert "rays" in caplog.text
+    assert "shared rays" not in caplog.text
+
+
 @pytest.mark.release
 def test_the_derivative_in_an_observation_that_leaves_a_thin_slab():
     value, gradient = largest_errors(Scene("independent", 20, "normal", 0.001, 2), 4, 4, np.float32)

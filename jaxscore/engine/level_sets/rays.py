@@ -76,7 +76,10 @@ def scratch(problem: LevelSetProblem) -> int:
 
 
 def _is_sampled(part: object) -> bool:
-    return isinstance(part, EllipticalLaw | EllipticalDependence)
+    """Return whether a part of a law estimates its CDF. A normal or t margin has a formula."""
+    if isinstance(part, EllipticalDependence):
+        return True
+    return isinstance(part, EllipticalLaw) and part.dim > 2
 
 
 def _with_own_points(law: Law) -> Law:
