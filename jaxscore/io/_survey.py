@@ -15,7 +15,7 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxscore.core.arrays import as_floats
-from jaxscore.core.pytree import with_fields
+from jaxscore.core.pytree import unchecked
 from jaxscore.forecasts.histogram import Histogram
 from jaxscore.io._survey_rounds import Answers
 from jaxscore.io.survey.rounds import read_round
@@ -117,7 +117,7 @@ class Survey(Mapping[Key, Histogram]):
                 row[forecasters.index(who)] = np.r_[own, np.zeros(size - 1 - len(own))]
         fields = {"edges": as_floats(edges[:, None], "edges"), "probs": as_floats(probs, "probs")}
         # The constructor is bypassed because it would reject the NaN probabilities.
-        forecast = with_fields(object.__new__(Histogram), **fields)
+        forecast = unchecked(Histogram, **fields)
         targets = [answers.target for answers in asked.values()]
         return SurveyPanel(list(asked), forecasters, targets, ~np.isnan(probs[..., 0]), forecast)
 

@@ -103,6 +103,11 @@ class Request(NamedTuple):
         unnamed = self._replace(member_dim=None, variable_dim=None, start=None)
         return unnamed._replace(roles=roles, where=where, case=(), by=(), cluster=())
 
+    def require_variable(self, variable: object) -> None:
+        """Raise an error if values are selected, but there is no label that lists the variables."""
+        if self.select and variable is None:
+            raise ValueError("--select picks values of --variable-dim, so give that too.")
+
     def require_known(self, names: Sequence[str], observed: Sequence[str], kind: str) -> None:
         """Raise an error if a role or a condition names something that neither side has."""
         for pattern in (*self.roles, *self.where):

@@ -42,8 +42,7 @@ def read_grids(
         if data[variable].ndim != 1 or data[variable].dims[0] not in dims:
             exact_name(variable, dims, "dimension")  # This raises the error.
         roles.of[str(data[variable].dims[0])] = "variable"
-    elif variable is None and request.select:
-        raise ValueError("--select picks values of --variable-dim, so give that too.")
+    request.require_variable(variable)
     whole = variable and str(data[variable].dims[0])
     union = Union.of(models, whole, request.dialect, notices)
 

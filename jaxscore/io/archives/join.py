@@ -108,7 +108,7 @@ class Join:
     def _compared(self, own: str) -> list[np.ndarray]:
         """Return the keys of the forecasts' values and of the observations', for one pair."""
         ours, theirs = self._labels[self.pairs[own]], self.observations.labels[own]
-        role = next((role for role, n in self._roles.times.items() if n == ours.name), "case")
+        role = self._roles.time_role(ours.name)
         period = self._period if own == self._time else "us"
         return identities([ours, theirs], role, self._request.dialect, period)
 

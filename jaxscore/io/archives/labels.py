@@ -64,6 +64,11 @@ class Label:
         return pd.isna(self.values) | (self.values.dtype == object and self.values == "")
 
     @property
+    def is_given(self) -> np.ndarray:
+        """Whether each distinct value is neither blank nor a word for a missing one, such as NA."""
+        return np.array([not is_missing(text) for text in self.texts], bool)
+
+    @property
     def example(self) -> str:
         """One of the first values that is not missing, as text, or else empty text."""
         return next(filterfalse(is_missing, map(str, self.values[:100])), "")

@@ -68,12 +68,11 @@ def read_npz(model: str, source: str, names: list[str], request: Request) -> Arc
             raise file_error(source, f"{key!r} has shape {label.shape}, but must have {leading}")
         labels[key] = stripped(label).reshape(label.shape + (1,) * (len(y_shape) - label.ndim))
     labels = dict(zip(kept, np.indices(y_shape, sparse=True), strict=True)) | labels
+    request.require_variable(variable)
     variables = None
     if variable is not None:
         del labels[dims[variable]]
         variables = Variables.of(dims[variable], kept, np.arange(shape[variable]), request.select)
-    elif request.select:
-        raise ValueError("--select picks values of --variable-dim, so give that too.")
     x = [a[..., None] if axis is None else np.moveaxis(a, axis, -1) for a in x]
     table = case_labels(labels, y_shape, variables, source)
     cases = grid_cases(x, dict(zip(observed, y, strict=True)), table, variables, None, source)

@@ -98,6 +98,10 @@ class Roles:
         """Return the first label that has any of these roles, or None."""
         return next(iter(self.having(*roles)), None)
 
+    def time_role(self, name: str) -> str:
+        """Return the kind of time that a label holds, or "case" if it is not one of the times."""
+        return next((role for role, own in self.times.items() if own == name), "case")
+
     def completed(self, names: Iterable[str], cases: Collection[str]) -> dict[str, str]:
         """Return the role of each name. One that has no other identifies a case or describes it."""
         days = {clock: day for day, clock in self.clocks.items()}
@@ -349,7 +353,7 @@ def are_levels(label: Label) -> bool:
     """Return whether the values are three or more probabilities, symmetric about one half."""
     if not re.match(r"0?[.,]\d|[01]([.,]0*)?$", label.example) or "units" in label.attrs:
         return False
-    levels = np.unique(as_numbers(label)[[not is_missing(text) for text in label.texts]])
+    levels = np.unique(as_numbers(label)[label.is_given])
     return len(levels) > 2 and levels[0] >= 0 and np.allclose(levels + levels[::-1], 1)
 
 
@@ -358,7 +362,7 @@ def quantile_levels(label: Label) -> np.ndarray:
     levels = as_numbers(label)
     if folded(label.name).startswith("percentile") and (levels > 1).any():
         levels = levels / 100
-    is_bad = ~((levels >= 0) & (levels <= 1)) & [not is_missing(text) for text in label.texts]
+    is_bad = ~((levels >= 0) & (levels <= 1)) & label.is_given
     if is_bad.any() or np.isnan(levels).all():
         cause = f"the levels must lie between 0 and 1, not {label.texts[is_bad.argmax()]!r}"
         advice = f"Divide percentages by 100, or for members pass {role_hint(label.name, 'member')}"

@@ -65,8 +65,7 @@ def read_tables(
 
     model, names = _models(rows, labels.get(roles.first("model") or ""), observed_words)
     is_long = bool(roles.first("member", "level", "variable"))
-    if request.select and not roles.first("variable"):
-        raise ValueError("--select picks values of --variable-dim, so give that too.")
+    request.require_variable(roles.first("variable"))
     if not observations and not roles.first("member", "level"):
         check_unnamed_labels(rows, roles, request, model)
     if not (observations or is_long or names[1:]):

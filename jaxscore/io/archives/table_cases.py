@@ -10,7 +10,6 @@ from jaxscore.io.archives.roles import quantile_levels, role_hint
 from jaxscore.io.archives.selection import selected
 from jaxscore.io.archives.table_keys import Tasks
 from jaxscore.io.archives.table_rows import Rows
-from jaxscore.io.tables.numbers import is_missing
 from jaxscore.io.tables.rows import MAX_CELLS
 from jaxscore.io.tables.source import file_error
 
@@ -107,7 +106,7 @@ def _members(
         numbers, levels = pd.factorize(quantile_levels(label), sort=True)
         return numbers[label.codes], len(levels), levels
     member = row_codes(label).astype(int)
-    is_unnamed = np.array([*map(is_missing, label.texts)])[label.codes]
+    is_unnamed = ~label.is_given[label.codes]
     is_real = ~(is_unnamed & np.isnan(x).all((1, 2)))
     member[is_real], member[~is_real] = pd.factorize(member[is_real])[0], -1
     if not is_real.any():

@@ -54,9 +54,7 @@ class Tasks:
         if label not in self._codes:
             # A single model's dates are read only if they must be, since they may be ambiguous.
             is_compared = self.model.any() or name in self._joined
-            role = next(
-                (r for r, n in self.roles.times.items() if n == name and is_compared), "case"
-            )
+            role = self.roles.time_role(name) if is_compared else "case"
             self._codes[label] = row_codes(label, role, self.request.dialect)
         return self._codes[label]
 

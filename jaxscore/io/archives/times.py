@@ -170,9 +170,9 @@ def _short_unit(unit: str) -> str:
     return {"mi": "min", "mo": "M", "ye": "Y"}.get(unit[:2], unit[0])
 
 
-def in_seconds(label: Label, unit: str | None = None) -> np.ndarray | None:
+def in_seconds(label: Label) -> np.ndarray | None:
     """Return a label's leads in seconds, or None if their unit is unknown or of no fixed length."""
-    amounts, unit = read_leads(label, unit)
+    amounts, unit = read_leads(label, None)
     return amounts * _SECONDS[unit] if unit in _SECONDS else None
 
 

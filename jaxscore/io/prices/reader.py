@@ -1,12 +1,12 @@
 """Reading a file of daily prices into one series per asset."""
 
-import warnings
 from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
+from jaxscore.core.warn import warn
 from jaxscore.io.prices.columns import price_columns, ticker_column
 from jaxscore.io.tables.columns import stripped
 from jaxscore.io.tables.dated import date_column, dated_blocks, sort_by_date
@@ -78,7 +78,7 @@ def read_prices(
     frame.attrs["notices"] = table.notices
     for asset in assets:
         if (message := split_warning(asset)) is not None:
-            warnings.warn(message, stacklevel=2)
+            warn(message)
     return frame
 
 

@@ -16,12 +16,12 @@ from typing import NamedTuple, TypeAlias
 import numpy as np
 import pandas as pd
 
-from jaxscore.io.tables.clean_csv import USUAL_MISSING
+from jaxscore.io.tables.clean_csv import USUAL_MISSING, float_precision
 from jaxscore.io.tables.columns import Columns, Place, encoded, read_columns, table_columns
 from jaxscore.io.tables.headers import is_note
 from jaxscore.io.tables.rows import require_cells
 from jaxscore.io.tables.source import MAX_BYTES, Dialect
-from jaxscore.io.tables.table_reader import table_in
+from jaxscore.io.tables.table_reader import plain_head
 
 _LEAST_BYTES, _BATCH_BYTES = 2**17, 2**26
 _HEAD_LINES, _HEAD_BYTES = 200, 2**18
@@ -41,8 +41,7 @@ class Batch(NamedTuple):
 
 def read_batches(paths: Sequence[Path], dialect: Dialect, plan: Plan) -> Iterator[Batch]:
     """Yield the rows of the files in order, several files at a time where that is possible."""
-    is_usual = not any((dialect.encoding, dialect.decimal, dialect.sheet))
-    for header, alike in groupby(paths, _header if is_usual else lambda _: b""):
+    for header, alike in groupby(paths, _header if dialect.is_usual else lambda _: b""):
         files = list(alike)
         sizes = np.array([path.stat().st_size for path in files])
         is_fast = header and sizes.sum() >= _LEAST_BYTES and sizes.max() <= MAX_BYTES
@@ -78,18 +77,9 @@ def _parsed(files: list[Path], header: bytes, dialect: Dialect, plan: Plan) -> B
     first = data[:_HEAD_BYTES].split(b"\n", _HEAD_LINES)[:-1]
     if len(first) < 2 or not all(bodies) or b"\0" in data:
         return None
-    try:
-        head = table_in(header + b"\n".join(first), source, dialect)
-    except ValueError:
+    if (head := plain_head(header + b"\n".join(first), len(first), source, dialect)) is None:
         return None
     delimiter, width = head.delimiter, len(head.names)
-    is_whole = head.lines.tolist() == list(range(2, len(first) + 2)) and not head.notices
-    if (
-        not is_whole
-        or delimiter not in (",", "\t")
-        or header.count(delimiter.encode()) != width - 1
-    ):
-        return None
     numeric, labels = map(list, plan(table_columns(head)))
     # Categories are quick for labels that repeat, but slow for others because pandas sorts them.
     types = {j: "category" if len(set(head.text(j))) < len(first) else "object" for j in labels}
@@ -99,7 +89,6 @@ def _parsed(files: list[Path], header: bytes, dialect: Dialect, plan: Plan) -> B
     del bodies
     # pandas reads categories as numbers if it can, so that 1.10 is 1.1. A row of text prevents it.
     data += b"\n" + delimiter.join("x" * (j in labels) or "0" for j in range(width)).encode()
-    is_tiny = re.search(rb"\D0\.0{6}\d*[1-9]", data[:_HEAD_BYTES]) is not None
     try:
         if any(is_note(cells, numeric) for cells in csv.reader(last_lines, delimiter=delimiter)):
             return None
@@ -113,7 +102,7 @@ def _parsed(files: list[Path], header: bytes, dialect: Dialect, plan: Plan) -> B
                 keep_default_na=False,
                 skip_blank_lines=False,
                 skipinitialspace=f"{delimiter} ".encode() in data,
-                float_precision="round_trip" if is_tiny else None,  # as in `read_clean`
+                float_precision=float_precision(data[:_HEAD_BYTES]),
             ).iloc[:-1]
     except (ValueError, OverflowError, csv.Error):
         return None

@@ -1,10 +1,11 @@
 """A fast reader for large text tables that a program wrote, which hands the parsing to pandas."""
 
+import re
 import warnings
 from collections.abc import Callable
 from functools import cache
 from pathlib import Path
-from typing import NamedTuple
+from typing import Literal, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -21,20 +22,26 @@ class Clean(NamedTuple):
     text: Callable[[int], np.ndarray]  # returns the cells of a column
 
 
+def float_precision(sample: bytes) -> Literal["round_trip"] | None:
+    """Return the option that chooses pandas' exact parser, if a number has many leading zeros.
+
+    Its fast parser keeps 17 digits including those zeros, so it would lose significant ones.
+    """
+    return "round_trip" if re.search(rb"\D0\.0{6}\d*[1-9]", sample) else None
+
+
 def read_clean(
-    path: Path, delimiter: str, width: int, numeric: list[int], *, is_tiny: bool
+    path: Path, delimiter: str, width: int, numeric: list[int], sample: bytes
 ) -> Clean | None:
     """Parse a table with one header line, or return None unless every line is an ordinary row.
 
-    The columns in `numeric` must hold plain numbers. Pass `is_tiny` if some have many leading
-    zeros. pandas' fast parser keeps 17 digits including those zeros, so its exact parser is used
-    instead.
+    The columns in `numeric` must hold plain numbers. `sample` is the start of the file.
     """
     options: dict[str, object] = {"sep": delimiter, "header": 0, "names": range(width)}
     options |= {"keep_default_na": False, "skip_blank_lines": False, "compression": None}
     # Skipping spaces and naming types each slow the parser, so types are checked afterwards.
     options |= {"skipinitialspace": _has_spaces(path)}
-    missing, precision = dict.fromkeys(numeric, USUAL_MISSING), "round_trip" if is_tiny else None
+    missing, precision = dict.fromkeys(numeric, USUAL_MISSING), float_precision(sample)
     try:
         with warnings.catch_warnings(action="ignore", category=pd.errors.DtypeWarning):
             frame = pd.read_csv(path, na_values=missing, float_precision=precision, **options)

@@ -41,6 +41,11 @@ class Dialect(NamedTuple):
     sheet: str | None = None
     timezone: str | None = None
 
+    @property
+    def is_usual(self) -> bool:
+        """Whether the options allow the fast readers, which take one table in plain UTF-8."""
+        return not any((self.encoding, self.decimal, self.sheet))
+
     def checked(self) -> "Dialect":
         """Return the dialect, or raise ValueError if one of its options is invalid."""
         if self.decimal not in (None, ".", ","):

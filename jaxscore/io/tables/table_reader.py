@@ -1,7 +1,6 @@
 """The reader of text tables and workbooks, which finds the header and the data among the notes."""
 
 import os
-import re
 from collections.abc import Iterator
 from dataclasses import replace
 from itertools import chain, islice
@@ -32,8 +31,8 @@ _FIRST_LINES = 24
 
 def read_table(path: FilePath, dialect: Dialect) -> Table:
     """Return the table in a text file or a workbook, using the fast reader where it applies."""
-    source, is_usual = os.fspath(path), not any((dialect.encoding, dialect.decimal, dialect.sheet))
-    large = is_usual and _LARGE < Path(path).stat().st_size <= MAX_BYTES
+    source = os.fspath(path)
+    large = dialect.is_usual and _LARGE < Path(path).stat().st_size <= MAX_BYTES
     return (large and _clean_table(source, dialect)) or table_in(read_bytes(path), source, dialect)
 
 
@@ -45,6 +44,22 @@ def table_from_rows(header: list[str], rows: list[Row], source: str, delimiter: 
     names, body = cells[0, used := (cells != "").any(0)].tolist(), cells[1:, used]
     lines = np.array([line for line, _ in rows])
     return Table(source, names, [names], body, lines, delimiter, Dialect(), [])
+
+
+def plain_head(data: bytes, rows: int, source: str, dialect: Dialect) -> Table | None:
+    """Return the table in a sample of a file's lines, or None if pandas could misread the file.
+
+    The sample must be one header line and `rows` ordinary rows, delimited by commas or tabs.
+    """
+    try:
+        head = table_in(data, source, dialect)
+    except ValueError:
+        return None
+    is_whole = head.lines.tolist() == list(range(2, rows + 2)) and not head.notices
+    if not is_whole or head.delimiter not in (",", "\t"):
+        return None
+    headings = data.partition(b"\n")[0].count(head.delimiter.encode()) + 1
+    return head if headings == len(head.names) else None
 
 
 def _clean_table(source: str, dialect: Dialect) -> Table | None:
@@ -59,21 +74,14 @@ def _clean_table(source: str, dialect: Dialect) -> Table | None:
         last = (end := file.read())[end.rfind(b"\n", 0, -2) + 1 :]
     if b"\0" in first or first.count(b"\n") < _FIRST_LINES or 2 * len(first) > size:
         return None
-    try:
-        head = table_in(first + last, source, dialect)
-    except ValueError:
+    if (head := plain_head(first + last, _FIRST_LINES, source, dialect)) is None:
         return None
     delimiter, width = head.delimiter, len(head.names)
-    whole = head.lines.tolist() == list(range(2, _FIRST_LINES + 2)) and not head.notices
-    headings = first.partition(b"\n")[0].count(delimiter.encode()) + 1
-    if not whole or delimiter not in (",", "\t") or headings != width:
-        return None
     if (np.strings.find(head.cells, ",") >= 0).any():  # A comma in a cell may be a decimal mark.
         return None
     require_cells(size // len(first) * _FIRST_LINES * width, source)
     numeric = [j for j in range(width) if _is_plain(head.cells[:, j].tolist())]
-    is_tiny = re.search(rb"\D0\.0{6}\d*[1-9]", first) is not None
-    clean = numeric and read_clean(Path(source), delimiter, width, numeric, is_tiny=is_tiny)
+    clean = numeric and read_clean(Path(source), delimiter, width, numeric, first)
     if not clean:
         return None
     return replace(head, cells=head.cells[:-1], lines=np.arange(2, clean.rows + 2), clean=clean)
