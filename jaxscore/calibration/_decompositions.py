@@ -10,7 +10,7 @@ import numpy as np
 import scipy
 from jaxtyping import Array, Float
 
-from jaxscore.core.arrays import Numbers, float_types, known, require
+from jaxscore.core.arrays import Numbers, concrete, float_types, require
 from jaxscore.core.labels import require_same_index
 from jaxscore.core.pytree import pytree
 from jaxscore.core.series import series_type
@@ -53,13 +53,6 @@ class CrpsDecomposition:
     uncertainty: Float[Array, ""]
 
 
-def _on_host(value: Numbers, name: str) -> np.ndarray:
-    """Return the value as a NumPy array of its own dtype, or raise an error if it is traced."""
-    if (host := known(value, name)) is None:
-        raise TypeError("A decomposition needs concrete values, so call it outside jit and grad.")
-    return host
-
-
 def reliability(probability: Numbers, event: Numbers) -> Reliability:
     """Return the reliability curve of probability forecasts, and the parts of their Brier score.
 
@@ -85,8 +78,8 @@ def reliability(probability: Numbers, event: Numbers) -> Reliability:
     [0.  0.5 0.5 1. ] 0.075
     """
     require_same_index(probability=probability, event=event)
-    p = _on_host(probability, "probability").astype(float)
-    o = _on_host(event, "event").astype(float)
+    p = concrete(probability, "probability").astype(float)
+    o = concrete(event, "event").astype(float)
     case_shape(probability=p.shape, event=o.shape)
     require(~((p < 0) | (p > 1)), "probability must lie between 0 and 1")
     require((o == 0) | (o == 1) | np.isnan(o), "event must be 1 or 0, or NaN if missing")
@@ -130,7 +123,7 @@ def crps_decomposition(forecast: Ensemble, y: Numbers) -> CrpsDecomposition:
     if not isinstance(forecast, Ensemble) or forecast.weights is not None:
         raise TypeError("The CRPS is decomposed for a js.Ensemble whose members have no weights.")
     points = observations_for(forecast, y)
-    members, observed = _on_host(forecast.members, "members"), _on_host(points, "y")
+    members, observed = concrete(forecast.members, "members"), concrete(points, "y")
     batch, size = np.broadcast_shapes(forecast.batch_shape, observed.shape), members.shape[-1]
     missing = np.isnan(members)
     require(

@@ -1,6 +1,5 @@
 """The functions that compare forecasts in a table of mean scores and tests of equal accuracy."""
 
-import warnings
 from collections.abc import Callable, Hashable, Mapping
 from functools import partial
 from typing import TypeVar
@@ -21,6 +20,7 @@ from jaxscore.comparison.summaries import (
 from jaxscore.comparison.table import Column, RowLabels, Table
 from jaxscore.core.arrays import Numbers, flag
 from jaxscore.core.functions import require_callable
+from jaxscore.core.warn import warn
 from jaxscore.engine.inputs import Kernel, Rule
 from jaxscore.forecasts.base import Forecast
 from jaxscore.region import Region
@@ -258,7 +258,7 @@ def _table(
             "as one with no member in the emphasis of an outcome-weighted score does."
         )
         title += f"\n{caution}"
-        warnings.warn(caution, stacklevel=3)
+        warn(caution)
     columns = _COLUMNS + (_CLUSTERS,) * (settings.cluster is not None)
     columns += (_SKILL,) * flag(settings.skill, "skill")
     return Table(title, (*index, "forecast"), columns, rows, reference)

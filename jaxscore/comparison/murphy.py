@@ -13,7 +13,6 @@ from jaxscore.engine.inputs import (
     Kernel,
     as_level,
     check_forecast,
-    check_kernel,
     in_range,
     observations_for,
     smoother_of,
@@ -64,22 +63,21 @@ def murphy(
     >>> print(js.murphy(js.Ensemble([0, 2]), [1, 3], [0.5, 2.5], kernel=js.kernels.Heaviside()))
     [0.25 0.5 ]
     """
-    forecast = check_forecast(forecast)
-    check_kernel(kernel)
-    if smoother_of(kernel).is_pointwise:
+    forecast, smoother = check_forecast(forecast), smoother_of(kernel)
+    if smoother.is_pointwise:
         raise ValueError(
             "The Dirac kernel's integrand is a spike at y, so it has no value at a point. Smooth "
             "it with kernel=js.kernels.Gaussian(bandwidth)."
         )
     reduced = level is not None if reduced is None else flag(reduced, "reduced")
     if level is not None:
-        level = as_level(level, smoother_of(kernel).is_step)
+        level = as_level(level, smoother.is_step)
         if level.ndim:
             raise ValueError("level must be one number; use jax.vmap for several.")
-        if not (reduced or smoother_of(kernel).is_step):
+        if not (reduced or smoother.is_step):
             raise ValueError("Only the Heaviside kernel has an unreduced level-set score.")
-    finite_cases(forecast, smoother_of(kernel), None, None, squared=False)
-    y, z = observations_for(forecast, y), as_points(forecast, z, smoother_of(kernel))
+    finite_cases(forecast, smoother, None, None, squared=False)
+    y, z = observations_for(forecast, y), as_points(forecast, z, smoother)
     return _murphy(forecast, y, z, kernel, level, reduced, flag(omit_nan, "omit_nan"))
 
 
@@ -119,9 +117,7 @@ def _murphy(
                 "A level-set score's integrand is a step function. Differentiate the score itself.",
             )
             fraction = levels.fraction(law_of(forecast, smoother_of(kernel), dtype)[0], g)
-            value = (
-                levels.cost(fraction) - fraction * w + (0.0 if reduced else (1 - levels.level) * w)
-            )
+            value = levels.integrand(fraction, w, reduced)
             value = masked(value, in_range(level, smoother_of(kernel).is_step))
         count = present.sum(-2, dtype=value.dtype)
         mean = jnp.where(present, value, 0.0).sum(-2) / jnp.maximum(count, 1)

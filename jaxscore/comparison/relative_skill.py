@@ -1,12 +1,12 @@
 """Pairwise relative skill, which compares models that forecast different cases."""
 
-import warnings
 from collections.abc import Hashable, Mapping, Sequence
 
 import numpy as np
 
 from jaxscore.comparison.summaries import Name, choose_reference, on_host
 from jaxscore.core.arrays import Numbers
+from jaxscore.core.warn import warn
 
 
 def relative_skill(
@@ -78,16 +78,14 @@ def _warn_if_uninformative(names: Sequence[Hashable], log_ratios: np.ndarray) ->
     alone = np.flatnonzero((~np.isnan(log_ratios)).sum(1) <= 1)
     if len(names) > 1 and alone.size:
         listed = ", ".join(repr(names[i]) for i in alone.tolist())
-        warnings.warn(
+        warn(
             f"The relative skill of {listed} says nothing, "
-            "since no case gives a ratio of mean scores to another model.",
-            stacklevel=3,
+            "since no case gives a ratio of mean scores to another model."
         )
     if (pairs := np.argwhere(np.isneginf(log_ratios))).size:
         better, worse = (names[i] for i in pairs[0].tolist())
-        warnings.warn(
+        warn(
             f"On the cases that they share, the mean score of {better!r} is zero or that of "
             f"{worse!r} is infinite. That ratio alone decides the relative skill of both. Leave "
-            "one of them out to rank the others.",
-            stacklevel=3,
+            "one of them out to rank the others."
         )

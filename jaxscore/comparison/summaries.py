@@ -13,7 +13,7 @@ import scipy
 from numpy.typing import ArrayLike
 
 from jaxscore.comparison.diebold_mariano import diebold_mariano
-from jaxscore.core.arrays import Numbers, Shape, known, require
+from jaxscore.core.arrays import Numbers, Shape, concrete, is_non_negative, require
 from jaxscore.core.labels import agreed, is_data_array, labels_of, require_same_index
 from jaxscore.runtime.precision import widest
 
@@ -56,7 +56,7 @@ class Sampling(NamedTuple):
                 "as dates[:, None]. For several levels, use js.compare_levels."
             )
         weights = on_host(1.0 if case_weights is None else case_weights, "case_weights")
-        require((weights >= 0) & (weights < np.inf), "case_weights must be finite and non-negative")
+        require(is_non_negative(weights), "case_weights must be finite and non-negative")
         require(weights.any(), "case_weights must not all be zero")
         if cluster is not None:
             cluster = per_case(factorize(cluster, "cluster")[1], shape, "cluster")
@@ -106,9 +106,7 @@ def two_sided_pvalue(statistic: float, df: int) -> float:
 
 def on_host(values: Numbers, name: str) -> np.ndarray:
     """Return the values as a float64 NumPy array, or raise an error if they are traced."""
-    if (host := known(values, name)) is None:
-        raise TypeError(f"{name} must be concrete, so call this outside jit, vmap and grad.")
-    return host.astype(float)
+    return concrete(values, name).astype(float)
 
 
 def require_named(value: object, name: str, example: str) -> None:

@@ -7,7 +7,6 @@ from typing import ClassVar, NamedTuple, Self
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import lax
 from jaxtyping import Array, Bool, Float
 
 from jaxscore.copulas._dependence import Dependence, LogTails
@@ -28,6 +27,7 @@ from jaxscore.core.arrays import (
 )
 from jaxscore.core.bijectors import Bijector
 from jaxscore.core.cases import Batched
+from jaxscore.core.derivatives import corrected
 from jaxscore.core.labels import Labelled, agreed, labels_of
 from jaxscore.core.points import coordinates, map_variables
 from jaxscore.core.stacking import Stackable, aligned
@@ -218,7 +218,7 @@ def named_families(base: type[Copula] = Copula) -> dict[str, type[Copula]]:
 def _cdf(copula: Dependence, u: Array) -> Array:
     """Return C(u), clipped to [0, min u] against rounding without changing its gradient."""
     value = copula._tail_cdf(map_variables(LogTails.of, coordinates(u)))
-    return value + lax.stop_gradient(jnp.clip(value, 0.0, u.min(-1)) - value)
+    return corrected(value, jnp.clip(value, 0.0, u.min(-1)))
 
 
 def _log_density(copula: Dependence, u: Array) -> Array:

@@ -2,7 +2,6 @@
 
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Callable
 from functools import partial
 from typing import NamedTuple, Self, TypeAlias
 
@@ -13,6 +12,7 @@ from jax.typing import DTypeLike
 from jaxtyping import Array, Float
 
 from jaxscore.core.arrays import epsilon, open_interval
+from jaxscore.core.derivatives import derivative
 from jaxscore.core.points import Point, coordinates
 from jaxscore.special.ratios import log_tails_of
 from jaxscore.special.roots import find_root, implicit_root
@@ -81,7 +81,7 @@ class Dependence(ABC):
 
         def excess(law: Dependence, u: Array, odds: Array) -> Array:
             second = LogTails.of_odds(odds)
-            return rate(lambda a: law._cdf((LogTails.of(a), second)), u[:, 0]) - u[:, 1]
+            return derivative(lambda a: law._cdf((LogTails.of(a), second)), u[:, 0]) - u[:, 1]
 
         end = jnp.full_like(u[:, 0], -1.5 * math.log(epsilon(u)))
         odds = find_root(partial(excess, *lax.stop_gradient((self, u))), -end, end, xtol=epsilon(u))
@@ -106,7 +106,7 @@ class Dependence(ABC):
 
     def _conditional_cdf(self, first: Array, second: Array) -> Array:
         """Return ∂C/∂v at (u, v), for two variables."""
-        return rate(
+        return derivative(
             lambda v: self._tail_cdf((LogTails.of(first), LogTails.of(v))), open_interval(second)
         )
 
@@ -133,7 +133,7 @@ class Dependence(ABC):
         """
 
         def slopes(law: Dependence, q: Array) -> Array:
-            return rate(lambda q: law._cdf((LogTails.of(q),) * 2), q)
+            return derivative(lambda q: law._cdf((LogTails.of(q),) * 2), q)
 
         depths = jnp.array([[0.16], [0.1], [0.05], [0.02], [0.005]], dtype)
         q = float(jnp.finfo(dtype).eps) ** (depths * jnp.array([[2, 3, 4]], dtype))
@@ -171,8 +171,3 @@ class Dependence(ABC):
     def _coarse(self) -> Self:
         """Return the copula with a cheaper CDF, if its CDF is estimated from sampled points."""
         return self
-
-
-def rate(fn: Callable[[Array], Array], x: Array) -> Array:
-    """Return the derivative of an elementwise function."""
-    return jax.jvp(fn, (x,), (jnp.ones_like(x),))[1]

@@ -109,9 +109,8 @@ class EllipticalDependence(Dependence):
     def _factor(self) -> Array:
         return correlated.factor(self.correlation)
 
-    @abstractmethod
     def _margin_quantile(self, u: LogTails) -> Array:
-        """Return the quantile function of a standard margin, normal or t."""
+        return correlated.margin_quantile(*u, self.df)
 
     @abstractmethod
     def _margin_cdf(self, x: Array) -> Array:

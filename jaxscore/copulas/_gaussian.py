@@ -69,9 +69,6 @@ class Gaussian(Elliptical):
 class NormalDependence(EllipticalDependence):
     """The formulas of the Gaussian copula."""
 
-    def _margin_quantile(self, u: LogTails) -> Array:
-        return normal.quantile_of_tails(*u)
-
     def _margin_cdf(self, x: Array) -> Array:
         return normal.cdf(x)
 
@@ -84,7 +81,7 @@ class NormalDependence(EllipticalDependence):
     def _conditional_cdf(self, first: Array, second: Array) -> Array:
         x, y = (self._margin_quantile(LogTails.of(p)) for p in (first, second))
         rho = self.correlation[0, 1]
-        return normal.cdf((x - rho * y) / jnp.sqrt((1 - rho) * (1 + rho)))
+        return normal.cdf((x - rho * y) / bivariate_normal.conditional_scale(rho))
 
     def _lower_tail(self, dtype: DTypeLike) -> Array:
         return self._by_pair(jnp.zeros_like)

@@ -2,7 +2,6 @@
 
 from collections.abc import Callable
 
-import jax
 import jax.numpy as jnp
 from jax.typing import DTypeLike
 from jaxtyping import Array, Float
@@ -10,6 +9,7 @@ from jaxtyping import Array, Float
 from jaxscore.copulas._base import Copula, pointwise
 from jaxscore.copulas._dependence import TAU_WORK, Dependence
 from jaxscore.core.arrays import Numbers, cast, float_types, masked
+from jaxscore.core.derivatives import corrected
 from jaxscore.core.stacking import aligned
 from jaxscore.runtime.batches import map_batch
 from jaxscore.runtime.precision import widened
@@ -118,4 +118,4 @@ def _conditional_cdf(copula: Dependence, u: Array) -> Array:
     first, second = jnp.unstack(u, axis=-1)
     value = copula._conditional_cdf(first, second)
     exact = jnp.where((first == 0) | (first == 1), first, jnp.clip(value, 0.0, 1.0))
-    return value + jax.lax.stop_gradient(exact - value)
+    return corrected(value, exact)

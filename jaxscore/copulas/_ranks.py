@@ -31,9 +31,7 @@ def pseudo_observations(x: Numbers) -> Float[Array, "T d"]:
     dtype = float_types(points)[1]  # half precision would round the largest value to 1
     if (host := known(x, "x")) is None:
         points = forbid_derivative(points, "Ranks have no useful derivative. Use stop_gradient.")
-        ranks = jax.vmap(_mean_ranks, 1, 1)(points).astype(dtype)
-        count = (~jnp.isnan(points)).sum(0, keepdims=True, dtype=dtype)
-        probs = jnp.where(jnp.isnan(points), jnp.nan, ranks / (count + 1))
+        probs = ranked(points.astype(dtype), jnp.ones(len(points), dtype))
     else:  # rank concrete data in its own precision, since rounding to float32 could make ties
         from scipy.stats import rankdata  # slow to import
 
@@ -42,7 +40,21 @@ def pseudo_observations(x: Numbers) -> Float[Array, "T d"]:
     return probs.astype(dtype)
 
 
-def _mean_ranks(column: Array) -> Array:
-    ordered = jnp.sort(column)
-    below, up_to = (jnp.searchsorted(ordered, column, side) for side in ("left", "right"))
-    return (below + up_to + 1).astype(float) / 2
+def ranked(x: Float[Array, "T d"], counts: Float[Array, " T"]) -> Float[Array, "T d"]:
+    """Return the pseudo-observations of a sample that holds each row `counts` times.
+
+    The copies of a value share their mean rank. A row that was not drawn gets a value between its
+    neighbours, so that its score stays finite. A NaN stays NaN.
+    """
+
+    def of_column(column: Array) -> Array:
+        ordered, weights = jax.lax.sort((column, counts), num_keys=1)
+        reached = jnp.cumulative_sum(
+            jnp.where(jnp.isnan(ordered), 0.0, weights), include_initial=True
+        )
+        below, up_to = (
+            reached[jnp.searchsorted(ordered, column, side)] for side in ("left", "right")
+        )
+        return jnp.where(jnp.isnan(column), jnp.nan, (below + up_to + 1) / (2 * reached[-1] + 2))
+
+    return jax.vmap(of_column, 1, 1)(x)

@@ -111,11 +111,6 @@ class StudentDependence(EllipticalDependence):
         parts = lax.split(self._root(LogTails(*joined)), [tails.lower.size for tails in u])
         return tuple(part.reshape(a.lower.shape) for part, a in zip(parts, u, strict=True))
 
-    def _margin_quantile(self, u: LogTails) -> Array:
-        limit = 22.0 if is_double(u.lower) else 7.0  # beyond what `bounded` keeps, yet finite
-        root = jnp.clip(self._root(u), -limit, limit)
-        return bivariate_student.bounded(student.from_root(root, self.df))
-
     def _cdf_using(self, fn: Callable[..., Array], u: CubePoint) -> Array:
         """Return the CDF by `fn` for two variables, and from sampled points for more."""
         if len(self.correlation) > 2:

@@ -1,6 +1,5 @@
 """The density, draws and reflections of a copula that a user defines by its CDF."""
 
-import jax
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array
@@ -8,6 +7,7 @@ from jaxtyping import Array
 from jaxscore.copulas._dependence import CubePoint, Dependence, LogTails
 from jaxscore.core import subclasses
 from jaxscore.core.arrays import Shape, epsilon, float_types
+from jaxscore.core.derivatives import derivative
 from jaxscore.core.points import Point
 from jaxscore.core.pytree import pytree, static, with_fields
 from jaxscore.core.subclasses import called, formula
@@ -68,12 +68,11 @@ class UsersDependence(Dependence):
         first, second = self._original(u)
         if formula(self.copula, "log_prob"):
             return called(self.copula, (2,), "log_prob", (first, second))
-        one = jnp.ones_like(first)
 
         def given_first(v: Array) -> Array:
-            return jax.jvp(lambda a: self._formula((a, v)), (first,), (one,))[1]
+            return derivative(lambda a: self._formula((a, v)), first)
 
-        return log_or_minus_infinity(jax.jvp(given_first, (second,), (one,))[1])
+        return log_or_minus_infinity(derivative(given_first, second))
 
     def _ridge(self) -> Array:
         """Estimate the ridge's width from the peak of a conditional density.

@@ -48,6 +48,13 @@ def known(value: Numbers | None, name: str) -> np.ndarray | None:
     return array
 
 
+def concrete(value: Numbers, name: str) -> np.ndarray:
+    """Return the value as a NumPy array of its own dtype, or raise an error if it is traced."""
+    if (host := known(value, name)) is None:
+        raise TypeError(f"{name} must be concrete, so call this outside jit, vmap and grad.")
+    return host
+
+
 def concrete_in_place(value: Numbers, name: str) -> Any:
     """Return the same as `known`, except that an array on an accelerator stays there."""
     return value if _is_off_host(value) else known(value, name)
@@ -220,6 +227,11 @@ def is_not_infinite(array: EitherArray) -> Any:
 def is_positive(array: EitherArray) -> Any:
     """Return where the entries are positive and finite."""
     return (array > 0) & (array < np.inf)
+
+
+def is_non_negative(array: EitherArray) -> Any:
+    """Return where the entries are finite and not negative."""
+    return (array >= 0) & (array < np.inf)
 
 
 def float_types(*trees: object) -> tuple[Any, Any]:

@@ -16,6 +16,7 @@ import jax.numpy as jnp
 from jaxtyping import Array
 
 from jaxscore.core.arrays import epsilon
+from jaxscore.core.covariance import squared
 
 Bijector: TypeAlias = Callable[[Array], Array]
 
@@ -110,8 +111,7 @@ def covariance(matrix: Array) -> Bijector:
     """Return the bijector for a symmetric positive definite matrix."""
 
     def bijector(step: Array) -> Array:
-        factor = lower_triangular(jnp.linalg.cholesky(matrix))(step)
-        return jnp.matmul(factor, factor.mT, precision="highest")
+        return squared(lower_triangular(jnp.linalg.cholesky(matrix))(step))
 
     return bijector
 

@@ -85,6 +85,19 @@ def with_batch_shape(family: F, batch: Shape) -> F:
     return map_batch_axes(partial(_broadcast_leaf, batch), family)
 
 
+def select_cases(family: F, index: int | slice) -> F:
+    """Index a family that has one batch axis. A parameter that all cases share stays shared."""
+
+    def chosen(leaf: Array, rank: int) -> Array:
+        if not rank:
+            return leaf
+        if len(leaf) > 1:
+            return leaf[index]
+        return leaf if isinstance(index, slice) else leaf[0]
+
+    return map_batch_axes(chosen, family)
+
+
 def _broadcast_leaf(batch: Shape, leaf: Array, rank: int) -> Array:
     return jnp.broadcast_to(leaf, batch + jnp.shape(leaf)[rank:])
 

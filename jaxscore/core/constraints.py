@@ -1,6 +1,5 @@
 """The ranges that the parameters of a parametric family can be declared to lie in."""
 
-import math
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -8,7 +7,7 @@ import jax.numpy as jnp
 from jaxtyping import Array
 
 from jaxscore.core import bijectors
-from jaxscore.core.arrays import is_finite, is_positive
+from jaxscore.core.arrays import is_finite, is_non_negative, is_positive
 from jaxscore.core.bijectors import Bijector
 
 
@@ -17,7 +16,7 @@ class Constraint(NamedTuple):
 
     holds: Callable[[Array], Array]  # must work on NumPy arrays too
     demand: str  # ends the error "<name> must ..."
-    harmless: float  # the placeholder for a bad traced value, whose case is then masked
+    placeholder: float  # stands in for a bad traced value, whose case is then masked
     bijector: Callable[[Array, Array], Bijector] | None  # from a value and the family's scale
 
 
@@ -26,7 +25,7 @@ POSITIVE = Constraint(
     is_positive, "be positive and finite", 1.0, lambda value, _: bijectors.positive(value)
 )
 NON_NEGATIVE = Constraint(
-    lambda value: (value >= 0) & (value < math.inf),
+    is_non_negative,
     "be finite and not negative",
     1.0,
     lambda value, _: bijectors.positive(jnp.where(value > 0, value, 1e-3)),
@@ -38,6 +37,4 @@ SHAPE = Constraint(is_finite, "be finite", 0.0, lambda xi, _: bijectors.real(xi,
 PROBABILITY = Constraint(
     lambda p: (p >= 0) & (p <= 1), "lie between 0 and 1", 0.5, lambda p, _: bijectors.probability(p)
 )
-COUNT = Constraint(
-    lambda n: (n >= 0) & (n < math.inf) & (n.round() == n), "be a whole number", 1.0, None
-)
+COUNT = Constraint(lambda n: is_non_negative(n) & (n.round() == n), "be a whole number", 1.0, None)

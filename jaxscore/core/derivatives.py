@@ -51,6 +51,16 @@ def jvp_where_moving(fn: Callable[[T], Array], point: T, tangent: object) -> _Du
     return jax.jvp(of_changed, (changed,), (changes,))
 
 
+def value_and_derivative(fn: Callable[[Array], T], x: Array) -> tuple[T, T]:
+    """Return `fn(x)` and its derivative by forward mode. `fn` is elementwise, or x is a scalar."""
+    return jax.jvp(fn, (x,), (jnp.ones_like(x),))
+
+
+def derivative(fn: Callable[[Array], T], x: Array) -> T:
+    """Return the second part of `value_and_derivative`."""
+    return value_and_derivative(fn, x)[1]
+
+
 @partial(jax.custom_jvp, nondiff_argnums=(0, 1))
 def with_derivatives_of(differentiated: Callable[[T], R], alone: Callable[[T], R], inputs: T) -> R:
     """Return `alone(inputs)`, or under a derivative the equal `differentiated(inputs)`."""
@@ -207,3 +217,8 @@ _with_added_derivative.defjvp(_with_added_derivative_jvp, symbolic_zeros=True)
 def not_below_zero(value: Array) -> Array:
     """Remove negative rounding error from a value that cannot be negative, keeping its gradient."""
     return value - jax.lax.stop_gradient(jnp.minimum(value, 0.0))
+
+
+def corrected(value: Array, exact: Array) -> Array:
+    """Return `exact`, which is the value without its rounding error, with the value's gradient."""
+    return value + lax.stop_gradient(exact - value)

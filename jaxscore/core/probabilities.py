@@ -8,12 +8,20 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool
 
-from jaxscore.core.arrays import EitherArray, Numbers, as_floats, float_types, is_on_host, namespace
+from jaxscore.core.arrays import (
+    EitherArray,
+    Numbers,
+    as_floats,
+    float_types,
+    is_non_negative,
+    is_on_host,
+    namespace,
+)
 
 
 def are_weights(array: EitherArray) -> Any:
     """Return whether the weights along the last axis are finite, non-negative and not all zero."""
-    return ((array >= 0) & (array < np.inf)).all(-1) & (array > 0).any(-1)
+    return is_non_negative(array).all(-1) & (array > 0).any(-1)
 
 
 def as_probabilities(value: Numbers, name: str) -> Array:

@@ -6,7 +6,7 @@ the batch, and runs a method on each forecast.
 
 import math
 from abc import ABC, abstractmethod
-from typing import Self, TypedDict
+from typing import Any, Self, TypedDict
 
 import jax
 import jax.numpy as jnp
@@ -67,6 +67,9 @@ class Batch:
         """Return whether each forecast has exactly one observation."""
         return self.y is not None and math.prod(self.shape) == math.prod(self.forecast_shape)
 
+    def with_levels(self, levels: Levels) -> Self:
+        return with_fields(self, per_case={"levels": levels})
+
     def for_computing(self) -> Self:
         """Return the batch in one floating-point type.
 
@@ -84,6 +87,11 @@ class Batch:
 def leading_shape(tree: object) -> Shape:
     """Return the batch shape of arrays that each have shape (*batch, k)."""
     return jnp.broadcast_shapes(*(leaf.shape[:-1] for leaf in jax.tree.leaves(tree)))
+
+
+def _with_leading_shape(tree: object, shape: Shape) -> Any:
+    """Broadcast arrays that each have shape (*batch, k) to this batch shape."""
+    return jax.tree.map(lambda leaf: jnp.broadcast_to(leaf, shape + leaf.shape[-1:]), tree)
 
 
 class Call(ABC):
@@ -152,7 +160,7 @@ class Call(ABC):
         problem, valid = self.pose_shared(batch)
         shape = batch.forecast_shape
         masks: list[Array] = []
-        parts = jax.tree.map(lambda a: jnp.broadcast_to(a, shape + a.shape[-1:]), batch.per_case)
+        parts = _with_leading_shape(batch.per_case, shape)
         for name, forecast in (("law", batch.forecast), ("truth", batch.truth)):
             if forecast is not None:
                 law, good = self.posed_law(forecast, problem)
@@ -184,14 +192,20 @@ class Call(ABC):
 
         shape, names = batch.forecast_shape, {"law", "truth", *batch.per_case}
         parts = {name: part for name, part in vars(problem).items() if name in names}
-        weight = jax.tree.map(
-            lambda a: jnp.broadcast_to(a, shape + a.shape[-1:]), batch.weight_per_case
-        )
+        weight = _with_leading_shape(batch.weight_per_case, shape)
         inputs, scratch = (parts, weight), method.scratch_for(problem) * problem.level_count
         recompute = self.recomputes(problem)
         if batch.y is None:
             return map_batch(one, inputs, shape, scratch, recompute=recompute)
         return map_cases(one, inputs, shape, problem.y, scratch, recompute=recompute)
+
+
+class DrawingCall(Call):
+    """A call whose methods may draw from the forecast, even if it has only a CDF."""
+
+    def law_of(self, forecast: Forecast, problem: ForecastProblem) -> tuple[Law, Array]:
+        law, valid = super().law_of(forecast, problem)
+        return law.for_smoothing(0).for_smoothing(None), valid
 
 
 def masked_cases(value: Array, shape: Shape, masks: list[Array]) -> Array:

@@ -1,13 +1,12 @@
 """Warnings about input that is valid, but probably not what was meant."""
 
 import math
-import sys
-import warnings
 
 import jax
 import numpy as np
 
 from jaxscore.core.arrays import Numbers, Shape, concrete_in_place, is_at_least
+from jaxscore.core.warn import warn
 from jaxscore.engine.ensembles.cases import is_ensemble, member_count
 from jaxscore.weights._families import Weight
 
@@ -68,11 +67,3 @@ def warn_if_members_are_misplaced(forecast: object, cases: Shape) -> None:
             f"and y has no axis for their leading {unobserved}. Name the member axis, as in "
             "js.Ensemble(x, axis=0). If you do mean ensembles of one, add leading axes to y."
         )
-
-
-def warn(message: str) -> None:
-    """Issue a warning that points at the user's line that called the library."""
-    frame, level = sys._getframe(), 1
-    while frame.f_back and frame.f_globals.get("__name__", "").startswith("jaxscore."):
-        frame, level = frame.f_back, level + 1
-    warnings.warn(message, UserWarning, stacklevel=level)

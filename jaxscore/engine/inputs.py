@@ -19,14 +19,16 @@ from jaxscore.copulas._base import Copula
 from jaxscore.core import arrays
 from jaxscore.core.arrays import Numbers, Shape, as_floats, concrete_in_place, require
 from jaxscore.core.stacking import aligned
+from jaxscore.engine.call import Batch
 from jaxscore.engine.ensembles.cases import is_ensemble, member_count
 from jaxscore.engine.levels import Levels
+from jaxscore.engine.problem import Draws
 from jaxscore.forecasts.base import Forecast, batch_of, require_aligned
 from jaxscore.smoothing import Smoother
 from jaxscore.weights._families import Weight
 
 Kernel = kernels._Kernel
-Rule = rules.Nodes | rules.MonteCarlo | rules.Sobol | rules.Quadrature
+Rule = rules.Nodes | Draws | rules.Quadrature
 
 _ArrayT = TypeVar("_ArrayT", Array, np.ndarray)
 
@@ -90,12 +92,8 @@ def observations_for(forecast: Forecast, y: Numbers) -> Array:
     return points
 
 
-def is_variable_weight(array: _ArrayT) -> _ArrayT:
-    return (array >= 0) & (array < np.inf)
-
-
 def are_pair_weights(array: _ArrayT) -> Any:
-    return is_variable_weight(array).all() & (array > 0).any()
+    return arrays.is_non_negative(array).all() & (array > 0).any()
 
 
 def are_directions(array: _ArrayT) -> Any:
@@ -105,7 +103,7 @@ def are_directions(array: _ArrayT) -> Any:
 
 def as_variable_weights(value: Numbers, event_shape: Shape) -> Array:
     """Return weights that broadcast as `y` does, with a last axis that holds every variable."""
-    v = as_floats(value, "variable_weights", is_variable_weight, "be finite and non-negative")
+    v = as_floats(value, "variable_weights", arrays.is_non_negative, "be finite and non-negative")
     if event_shape and v.shape[-1:] not in ((), (1,), event_shape):
         raise ValueError(
             f"variable_weights must broadcast with y, (..., {event_shape[0]}), not {v.shape}."
@@ -209,18 +207,19 @@ def as_levels(
     return Levels(parts[0], None if width is None else parts[1])
 
 
-def usable_levels(levels: Levels, kernel: Smoother) -> tuple[Levels, Array]:
-    """Return the levels with a placeholder for each bad one, and a mask of the good ones."""
-    level, band = levels
+def with_usable_levels(batch: Batch, kernel: Smoother) -> tuple[Batch, Array]:
+    """Return the batch with a placeholder for each bad level, and a mask of the good levels."""
+    level, band = levels = batch.per_case["levels"]
     if band is None:
         valid = in_range(level, kernel.is_step)
-        return Levels(jnp.where(valid, level, 0.5), None), valid
-    valid = (band > 0) & in_range(levels.ends, kernel.is_step).all(0)
-    return Levels(jnp.where(valid, level, 0.5), jnp.where(valid, band, 0.25)), valid
+    else:
+        valid = (band > 0) & in_range(levels.ends, kernel.is_step).all(0)
+        band = jnp.where(valid, band, 0.25)
+    return batch.with_levels(Levels(jnp.where(valid, level, 0.5), band)), valid
 
 
 def check_draws(rule: object) -> None:
-    if not isinstance(rule, rules.MonteCarlo | rules.Sobol | None):
+    if not isinstance(rule, Draws | None):
         raise TypeError(
             "This score draws from the forecast, so rule must be None, js.rules.MonteCarlo or "
             f"js.rules.Sobol, not {type(rule).__name__}."

@@ -7,25 +7,25 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from jaxscore import rules
 from jaxscore.core.points import Point, coordinates
+from jaxscore.engine.problem import Draws
 from jaxscore.forecasts.discrete import DiscreteLaw
 from jaxscore.forecasts.law import Law
 from jaxscore.forecasts.mixture_law import over_pairs
 from jaxscore.forecasts.sampled import uniforms
 from jaxscore.runtime.batches import map_items
 
-_Draws = TypeVar("_Draws")
+_Drawn = TypeVar("_Drawn")
 _Observed = TypeVar("_Observed")
 
 
 def mean_of_three_terms(
     law: Law,
-    rule: rules.MonteCarlo | rules.Sobol | None,
+    rule: Draws | None,
     observed: _Observed,
     *,
-    transform: Callable[[Point], _Draws],
-    term: Callable[[_Draws, _Draws | _Observed], Array],
+    transform: Callable[[Point], _Drawn],
+    term: Callable[[_Drawn, _Drawn | _Observed], Array],
     axis: int,
     work: int,
 ) -> Float[Array, " T"]:
@@ -45,7 +45,7 @@ def mean_of_three_terms(
     """
     u, count = uniforms(law, rule, 2), len(jax.tree.leaves(observed)[0])
 
-    def drawn(one: Law, u: Array) -> tuple[_Draws, Array]:
+    def drawn(one: Law, u: Array) -> tuple[_Drawn, Array]:
         if isinstance(one, DiscreteLaw):
             return transform(coordinates(one.points)), one.probs
         points, weights = one.weighted_draws(u, None)
@@ -54,8 +54,9 @@ def mean_of_three_terms(
     def between(one: Law, other: Law) -> Array:
         first, second = drawn(one, u[0]), drawn(other, u[1])
         if DiscreteLaw in (type(one), type(other)):  # each member is paired with every draw
-            first = jax.tree.map(lambda leaf: jnp.expand_dims(leaf, axis or 1), first)
-            second = jax.tree.map(lambda leaf: jnp.expand_dims(leaf, 2 * axis), second)
+            rows, columns = (0, 1) if axis == 0 else (-2, -1)
+            first = jax.tree.map(lambda leaf: jnp.expand_dims(leaf, columns), first)
+            second = jax.tree.map(lambda leaf: jnp.expand_dims(leaf, rows), second)
         (a, own), (b, others) = first, second
         weights, apart = own * others, term(a, b)
 

@@ -8,23 +8,30 @@ import dataclasses
 import logging
 import math
 from collections.abc import Callable
-from typing import Any, Generic, Literal, NamedTuple, Self
+from typing import Any, Generic, Literal, NamedTuple, Self, TypeAlias
 
 from jax import lax
 from jaxtyping import Array, Float
 from typing_extensions import TypeVar
 
+from jaxscore import rules
 from jaxscore.core.arrays import Shape
 from jaxscore.core.pytree import pytree, static, unchecked, with_fields
+from jaxscore.forecasts.discrete import DiscreteLaw
 from jaxscore.forecasts.law import Law
 from jaxscore.runtime.platforms import on_accelerator
 from jaxscore.weights._measures import Measure
 
 LawT = TypeVar("LawT", bound=Law, default=Law, covariant=True)
+Draws: TypeAlias = rules.MonteCarlo | rules.Sobol  # the rules that draw at random
 
 
 def always(problem: "Problem") -> bool:
     return True
+
+
+def has_discrete_law(problem: "ForecastProblem") -> bool:
+    return isinstance(problem.law, DiscreteLaw)
 
 
 def per_observation(size_for_one: Callable[..., float], fewest: int = 1) -> Callable[..., float]:

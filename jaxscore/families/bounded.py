@@ -66,12 +66,12 @@ class Bounded(WithDensity, WithQuantile):
         return {name: bijectors.real(vars(self)[name], unit) for name in self._held}
 
     def _inverse_tail_index(self, summed: bool = True) -> Any:
-        if type(heaviness := self.forecast._inverse_tail_index(summed)) is float:
-            return heaviness
-        xp = namespace(heaviness, self.low, self.high)
-        heaviness, low, high = xp.broadcast_arrays(heaviness, self.low, self.high)
+        if type(inverse := self.forecast._inverse_tail_index(summed)) is float:
+            return inverse
+        xp = namespace(inverse, self.low, self.high)
+        inverse, low, high = xp.broadcast_arrays(inverse, self.low, self.high)
         heavy_below = getattr(self.forecast, "_heavy_below", True)
-        return xp.where(xp.isinf(high) | (xp.isinf(low) & heavy_below), heaviness, 0.0)
+        return xp.where(xp.isinf(high) | (xp.isinf(low) & heavy_below), inverse, 0.0)
 
     def _law(self) -> tuple[Law, Array]:
         batch = self.batch_shape

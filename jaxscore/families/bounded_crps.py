@@ -19,7 +19,7 @@ from jaxscore.families.bounded import BoundedLaw, loc_and_scale
 from jaxscore.forecasts.family_law import FamilyLaw
 from jaxscore.forecasts.normal import NormalLaw
 from jaxscore.forecasts.univariate import UnivariateLaw
-from jaxscore.runtime.batches import batch_max
+from jaxscore.runtime.batches import batch_any, batch_max
 
 _WIDTH, _MOST_STEPS = 32, 128  # the whole numbers per step of the sum, and the most steps
 _DEPTH = 40.0  # the sum leaves out a probability of about exp(−_DEPTH)
@@ -89,8 +89,7 @@ def _of_count(law: BoundedLaw, count: FamilyLaw, truncated: bool, y: Float[Array
         points = law._original(points) if truncated else law._between_ends(points)
         return _score(_with_points(empty, points, groups.weights, y))
 
-    any_wide = batch_max(wide.astype(jnp.int32)) > 0
-    of_groups = lax.cond(any_wide, jax.checkpoint(grouped), lambda: jnp.zeros_like(y))
+    of_groups = lax.cond(batch_any(wide), jax.checkpoint(grouped), lambda: jnp.zeros_like(y))
     return jnp.where(wide, of_groups, listed())
 
 

@@ -17,7 +17,7 @@ from jaxscore.forecasts import locating
 from jaxscore.forecasts.discrete import DiscreteLaw
 from jaxscore.forecasts.law import Law
 from jaxscore.forecasts.univariate import IMPOSSIBLE, bounded_tails
-from jaxscore.runtime.batches import batch_max
+from jaxscore.runtime.batches import batch_any
 from jaxscore.special.gauss import gauss_legendre
 from jaxscore.special.powers import magnitude
 
@@ -132,7 +132,7 @@ def _symmetric(kind: truncated_crps.Symmetric, *inputs: Array) -> Array:
         return jnp.where(short, total, value)
 
     short = high - low < scale * (1e-3 if is_double(y) else 0.25)
-    value = lax.cond(batch_max(short.sum()) > 0, by_nodes, lambda: value)
+    value = lax.cond(batch_any(short), by_nodes, lambda: value)
     return value + magnitude(y - inside)
 
 

@@ -11,7 +11,7 @@ from jaxscore.core.arrays import Numbers, is_double
 from jaxscore.core.pytree import pytree
 from jaxscore.families.extremes import ExtremeFamily
 from jaxscore.forecasts.univariate import Support
-from jaxscore.runtime.batches import batch_max
+from jaxscore.runtime.batches import batch_any
 from jaxscore.special import gamma
 from jaxscore.special.fractions import continued_fraction
 from jaxscore.special.ratios import exprel, log_failure, logrel, polynomial
@@ -85,7 +85,7 @@ class GeneralizedExtremeValue(ExtremeFamily):
             short = (end - y) + self.scale * (at_end - 2 * lower)
             return jnp.where(is_short, short, value)
 
-        return lax.cond(batch_max(is_short.sum()) > 0, with_short_tails, lambda: value)
+        return lax.cond(batch_any(is_short), with_short_tails, lambda: value)
 
 
 def _upper_gamma(a: Array, log_x: Array) -> Array:

@@ -8,6 +8,7 @@ from collections.abc import Callable
 from typing import Any
 
 import jax.numpy as jnp
+from jax.typing import DTypeLike
 from jaxtyping import Array
 
 from jaxscore.copulas import Independence
@@ -94,12 +95,17 @@ def _broadcast(value: Array, source: Distribution, own: Shape = ()) -> Array:
     return value if jnp.shape(value) == shape else jnp.broadcast_to(value, shape)
 
 
+def _loc(source: Distribution, dtype: DTypeLike) -> Array:
+    """Return a multivariate distribution's location in full. A missing location is zero."""
+    loc = jnp.zeros((), dtype) if source.loc is None else source.loc
+    return _broadcast(loc, source, tuple(source.event_shape))
+
+
 def _loc_and_factor(source: Distribution, factor: Array | None) -> tuple[Array, Array]:
     """Return the location and Cholesky factor. A missing factor comes from the covariance."""
     factor = jnp.linalg.cholesky(source.covariance()) if factor is None else factor
-    loc = jnp.zeros((), factor.dtype) if source.loc is None else source.loc
     # The libraries ignore whatever lies above the diagonal.
-    return _broadcast(loc, source, tuple(source.event_shape)), jnp.tril(factor)
+    return _loc(source, factor.dtype), jnp.tril(factor)
 
 
 def _multivariate_normal(source: Distribution, factor: Array | None = None) -> Forecast:
@@ -107,9 +113,7 @@ def _multivariate_normal(source: Distribution, factor: Array | None = None) -> F
 
 
 def _low_rank_normal(source: Distribution, factor: Array, variances: Array) -> Forecast:
-    loc = jnp.zeros((), factor.dtype) if source.loc is None else source.loc
-    loc = _broadcast(loc, source, tuple(source.event_shape))
-    return LowRankNormal(loc, factor, jnp.sqrt(variances))
+    return LowRankNormal(_loc(source, factor.dtype), factor, jnp.sqrt(variances))
 
 
 def _independent(source: Distribution) -> Forecast:

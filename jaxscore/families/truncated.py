@@ -20,7 +20,7 @@ from jaxscore.forecasts.law import Law, Traits
 from jaxscore.forecasts.normal import Normal, NormalLaw
 from jaxscore.forecasts.student import StudentT
 from jaxscore.forecasts.univariate import IMPOSSIBLE, UnivariateLaw, bounded_tails
-from jaxscore.runtime.batches import batch_max, map_batch
+from jaxscore.runtime.batches import batch_any, map_batch
 from jaxscore.runtime.platforms import on_accelerator
 from jaxscore.runtime.precision import is_traced
 from jaxscore.special import normal
@@ -91,8 +91,7 @@ def _where_mass_is_resolved(law: "TruncatedLaw", outer: tuple[_Tails, _Tails]) -
     loc, scale = standard
     distance, width = jnp.abs(jnp.clip(loc, law.low, law.high) - loc), law.high - law.low
     evident = (distance < 100 * scale) & (width > scale / 100)
-    all_evident = batch_max(jnp.where(evident, 0.0, 1.0)) == 0
-    return lax.cond(all_evident, lambda: evident, lambda: from_tails(_outer_tails(law)))
+    return lax.cond(batch_any(~evident), lambda: from_tails(_outer_tails(law)), lambda: evident)
 
 
 @jax.jit

@@ -15,7 +15,7 @@ from numpy.polynomial import legendre
 
 from jaxscore.core.arrays import is_double
 from jaxscore.core.derivatives import by_forward_mode
-from jaxscore.runtime.batches import batch_max
+from jaxscore.runtime.batches import batch_any
 from jaxscore.special import normal
 from jaxscore.special.gauss import gauss_legendre
 from jaxscore.special.powers import magnitude
@@ -95,7 +95,7 @@ def _crps(kind: Symmetric, loc: Array, scale: Array, low: Array, high: Array, y:
     cancels = remote | (parts[2] < (0.1 if is_double(y) else 1))
     value = _closed_form(kind, *parts)
     value = lax.cond(
-        batch_max(cancels.sum()) > 0,
+        batch_any(cancels),
         lambda: jnp.where(cancels, _by_nodes(kind, *parts), value),
         lambda: value,
     )

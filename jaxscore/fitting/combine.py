@@ -15,6 +15,7 @@ from jax.typing import DTypeLike
 from jaxtyping import Array, Bool, Float
 
 from jaxscore.core.arrays import Numbers, flag, known, require, whole_number
+from jaxscore.core.cases import select_cases
 from jaxscore.core.pytree import pytree, static, unchecked
 from jaxscore.engine.inputs import Kernel, Rule, is_reduced
 from jaxscore.fitting import experts, simplex
@@ -191,7 +192,7 @@ def rolling_combine(
     static_arguments = options, int(window), int(delay)
     weights, converged, present = widened(_rolling, (panel,), static_arguments, dtype)
     _check_weights(weights, present, window, omit_nan)
-    components = tuple(experts.from_period(expert, first) for expert in in_order)
+    components = tuple(select_cases(expert, slice(first, None)) for expert in in_order)
     pool = unchecked(Mixture, weights=weights, components=components)
     return RollingCombination(weights, pool, converged, _names(forecasts), first)
 

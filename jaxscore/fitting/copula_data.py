@@ -9,7 +9,7 @@ from jaxtyping import Array
 
 from jaxscore.copulas import Copula
 from jaxscore.core.arrays import Shape
-from jaxscore.engine.input_warnings import warn
+from jaxscore.core.warn import warn
 from jaxscore.families.uniform import Uniform
 from jaxscore.fitting.problem import Fittable
 from jaxscore.forecasts.joint import Joint

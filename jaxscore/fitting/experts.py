@@ -14,7 +14,6 @@ from jax.typing import DTypeLike
 from jaxtyping import Array, Float
 
 from jaxscore.core.arrays import Numbers, cast, float_types, known
-from jaxscore.core.cases import map_batch_axes
 from jaxscore.core.derivatives import forbid_derivative
 from jaxscore.core.pytree import indices_by_form
 from jaxscore.engine import inputs
@@ -148,8 +147,3 @@ def unpacked(terms: Array, count: int) -> tuple[Float[Array, "N N"], Float[Array
     index = np.zeros((count, count), np.int32)
     index[np.triu_indices(count)] = np.arange(len(terms) - count)
     return terms[np.maximum(index, index.T)], terms[-count:]
-
-
-def from_period(expert: Forecast, first: int) -> Forecast:
-    """Return an expert's forecasts from period `first` on. Shared parameters stay as they are."""
-    return map_batch_axes(lambda a, rank: a[first:] if rank and len(a) > 1 else a, expert)

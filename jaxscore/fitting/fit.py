@@ -13,6 +13,7 @@ from jaxtyping import Array, Bool, Float, Int
 
 from jaxscore.copulas._base import Copula
 from jaxscore.copulas._law import copula_law
+from jaxscore.copulas._ranks import ranked
 from jaxscore.core.arrays import Numbers, cast, flag, float_types, known, require, whole_number
 from jaxscore.core.cases import is_built_in
 from jaxscore.core.derivatives import forbid_derivative
@@ -232,7 +233,7 @@ def _fit(
         "the score itself.",
     )
     score, paths, result_type = options.score.value, options.paths, options.result_type
-    y = bootstrap.ranked(data, jnp.ones(len(data), dtype)) if options.ranks else data
+    y = ranked(data, jnp.ones(len(data), dtype)) if options.ranks else data
     prefix = ""
     if isinstance(start, Copula) and y.ndim and copula_data.needs_a_forecast(score, start, y):
         if options.outside_cube:
@@ -283,9 +284,7 @@ def _fit(
 
     def refit(key: Array) -> tuple[dict[str, Array], Array]:
         counts = bootstrap.counts(key, periods, options.block, dtype)
-        weighted = partial(
-            loss, y=bootstrap.ranked(y, counts) if options.ranks else y, counts=counts
-        )
+        weighted = partial(loss, y=ranked(y, counts) if options.ranks else y, counts=counts)
         resampled = problem._replace(loss=weighted, start=outcome.forecast)
         again = search(resampled, jnp.int32(options.max_steps))
         return fitted(again.forecast), again.converged

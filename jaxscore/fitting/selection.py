@@ -16,7 +16,7 @@ from jaxscore.copulas import Copula, Rotated
 from jaxscore.copulas._base import named_families
 from jaxscore.copulas._elliptical import Elliptical
 from jaxscore.copulas._law import require_joins, search_range_of
-from jaxscore.core.arrays import Numbers, cast, float_types, known, require
+from jaxscore.core.arrays import Numbers, cast, concrete, float_types, require
 from jaxscore.core.functions import require_callable
 from jaxscore.engine.inputs import as_observations
 from jaxscore.fitting.copula_data import needs_a_forecast, with_uniform_margins
@@ -121,8 +121,7 @@ def select_copula(
 
 
 def _complete_rows(u: Numbers) -> np.ndarray:
-    if (host := known(u, "u")) is None:
-        raise TypeError("select_copula needs concrete data, so call it outside jit and grad.")
+    host = concrete(u, "u")
     if host.ndim != 2 or host.shape[1] < 2:
         raise ValueError(f"u must have shape (T, d) with d ≥ 2, not {host.shape}.")
     require(

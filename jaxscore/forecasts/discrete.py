@@ -12,7 +12,7 @@ from jaxscore.core.derivatives import forbid_derivative
 from jaxscore.core.points import Point, coordinates, map_variables
 from jaxscore.core.pytree import pytree, with_fields
 from jaxscore.forecasts.law import Landmarks, Law, Traits
-from jaxscore.runtime.batches import batch_max
+from jaxscore.runtime.batches import batch_any
 from jaxscore.runtime.platforms import on_accelerator
 from jaxscore.special import normal
 from jaxscore.special.correlated import Box
@@ -91,7 +91,7 @@ class DiscreteLaw(Law):
         if on_accelerator():
             return sort()
         places = jnp.zeros_like(x, jnp.int32) + jnp.arange(len(x), dtype=jnp.int32)
-        return lax.cond(batch_max((x[1:] < x[:-1]).sum()) > 0, sort, lambda: places)
+        return lax.cond(batch_any(x[1:] < x[:-1]), sort, lambda: places)
 
     def steps(self) -> tuple[Array, Array]:
         """Return the sorted members of a univariate law, and the CDF at each member."""

@@ -20,6 +20,7 @@ from jaxscore.core.arrays import (
     require,
     safe_divide,
 )
+from jaxscore.core.derivatives import corrected
 from jaxscore.core.points import Point
 from jaxscore.core.probabilities import as_probabilities, normalised
 from jaxscore.core.pytree import pytree, set_fields, with_fields
@@ -185,7 +186,7 @@ class HistogramLaw(ContinuousLaw):
         cumulative = jnp.cumsum(self.probs)
         index = first_reaching(lax.stop_gradient(cumulative), self.threshold(p))
         fraction = safe_divide(p - (cumulative - self.probs)[index], self.probs[index])
-        fraction += lax.stop_gradient(jnp.clip(fraction, 0.0, 1.0) - fraction)
+        fraction = corrected(fraction, jnp.clip(fraction, 0.0, 1.0))
         return self.edges[index] + fraction * jnp.diff(self.edges)[index]
 
     def from_uniform(self, u: Array) -> Array:

@@ -290,11 +290,6 @@ def for_cdf(law: Law, z: Array) -> tuple[Law, Array]:
     return law.with_fixed_breaks(guard), (z if isinstance(law, ContinuousLaw) else guard(z))
 
 
-def with_draws(law: Law) -> Law:
-    """Return a law that can be drawn from, even if the forecast has only a CDF."""
-    return law.for_smoothing(0).for_smoothing(None)
-
-
 def with_density(law: Law) -> ContinuousLaw:
     """Return the law if it has a density everywhere, and otherwise raise a `TypeError`."""
     if law.has_atoms or not isinstance(law, ContinuousLaw):

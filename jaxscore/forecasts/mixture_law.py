@@ -262,6 +262,11 @@ class MixtureLaw(ContinuousLaw):
         return draws[first_reaching(jnp.cumsum(probs), u[:, 0]), jnp.arange(len(u))]
 
 
+def groups_of(law: Law) -> tuple[Law, ...]:
+    """Return a mixture's groups of continuous components, or any other law as the only group."""
+    return law.groups if isinstance(law, MixtureLaw) else (law,)
+
+
 def over_components(law: Law, fn: Callable[[Any], Array], work: int = 0) -> Array:
     """Return the mean of `fn` over a mixture's components, or `fn(law)` for any other law."""
     return law.average(fn, work) if isinstance(law, MixtureLaw) else fn(law)

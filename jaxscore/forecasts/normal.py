@@ -14,7 +14,7 @@ from jaxscore.core.pytree import pytree
 from jaxscore.forecasts.base import WithQuantile
 from jaxscore.forecasts.elliptical import Elliptical, EllipticalLaw, or_from_factor
 from jaxscore.forecasts.law import Law, Traits
-from jaxscore.forecasts.mixture_law import MixtureLaw
+from jaxscore.forecasts.mixture_law import groups_of
 from jaxscore.forecasts.parametric import Parametric
 from jaxscore.special import bivariate_normal, normal
 from jaxscore.special.gauss import normal_rule
@@ -160,5 +160,4 @@ class NormalLaw(EllipticalLaw):
 
 def is_normal_or_mixture(law: Law) -> bool:
     """Return whether the law is a normal, or a mixture whose components are all normal."""
-    parts = law.groups if isinstance(law, MixtureLaw) else [law]
-    return not law.has_atoms and all(isinstance(part, NormalLaw) for part in parts)
+    return not law.has_atoms and all(isinstance(part, NormalLaw) for part in groups_of(law))

@@ -75,7 +75,9 @@ class Parametric(WithDensity):
             own_axes = jnp.shape(vars(self)[name])[len(self._batch_shapes()[name]) :]
             fields[name] = jnp.broadcast_to(vars(self)[name], batch + own_axes)
             valid &= constraint.holds(fields[name]).all(tuple(range(-len(own_axes), 0)))
-        placeholders = {name: constraint.harmless for name, constraint in self._constraints.items()}
+        placeholders = {
+            name: constraint.placeholder for name, constraint in self._constraints.items()
+        }
         if "high" in fields:
             valid, placeholders["high"] = valid & (fields["low"] < fields["high"]), 1.0
         for name, value in fields.items():

@@ -4,7 +4,6 @@ The user's formulas are called only within the declared support. Without a `log_
 is the derivative of the CDF, and point masses are the CDF's steps.
 """
 
-import jax
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float
@@ -12,6 +11,7 @@ from jaxtyping import Array, Float
 from jaxscore.core import subclasses
 from jaxscore.core.arrays import epsilon, float_types, just_below
 from jaxscore.core.cases import Family
+from jaxscore.core.derivatives import derivative
 from jaxscore.core.points import Point
 from jaxscore.core.pytree import pytree, with_fields
 from jaxscore.core.subclasses import called, formula
@@ -119,11 +119,10 @@ class UsersLaw(UnivariateLaw):
     def _density(self, x: Array) -> Array:
         """Return the derivative of the CDF, even beyond `limits`, or 0 where it is undefined."""
 
-        def derivative(law: UsersLaw, x: Array) -> Array:
-            return jax.jvp(law._users_cdf, (x,), (jnp.ones_like(x),))[1]
-
-        defined = jnp.isfinite(derivative(*lax.stop_gradient((self, x))))
-        return jnp.where(defined, derivative(self, jnp.where(defined, x, self._median())), 0.0)
+        fixed, point = lax.stop_gradient((self, x))
+        defined = jnp.isfinite(derivative(fixed._users_cdf, point))
+        safe = jnp.where(defined, x, self._median())
+        return jnp.where(defined, derivative(self._users_cdf, safe), 0.0)
 
     def _jump(self, x: Array) -> tuple[Array, Array]:
         """Return the CDF's step at x, and whether that step is a point mass.

@@ -66,7 +66,7 @@ def boundary(
     surface = Surface(forecast, kernel, whole_number(size, "size", 8))
     level = as_one_level(level, kernel)
     elliptical = isinstance(forecast, LowRankNormal | MultivariateNormal | MultivariateStudentT)
-    if elliptical and smoother_of(kernel).is_pointwise and low is None and high is None:
+    if elliptical and surface.smoother.is_pointwise and low is None and high is None:
         return _ellipse(surface, level)
     grid = surface.grid(chosen_window(low, high, lambda: surface.window(np.array([level]))))
     inside = surface.inside(grid, level)
@@ -100,7 +100,7 @@ def _ellipse(surface: Surface, level: float) -> list[np.ndarray]:
 
     A grid would split a thin ellipse into pieces.
     """
-    law = jax.device_get(law_of(surface.forecast, smoother_of(surface.kernel), surface.dtype)[0])
+    law = jax.device_get(law_of(surface.forecast, surface.smoother, surface.dtype)[0])
     centre, rho = law.loc[None], float(law.correlation[0, 1])
     peak = surface.grid(np.stack([law.loc, law.loc])).g.item()
     if peak <= level:

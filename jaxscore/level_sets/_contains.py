@@ -11,7 +11,6 @@ from jaxscore.engine.inputs import (
     as_observations,
     case_shape,
     check_forecast,
-    check_kernel,
     in_range,
     smoother_of,
 )
@@ -45,13 +44,12 @@ def contains(
     >>> print(js.level_sets.contains(forecast, [[0, 1], [0, 2]], level=0.05, kernel=density))
     [ True False]
     """
-    forecast = check_forecast(forecast)
-    check_kernel(kernel)
+    forecast, smoother = check_forecast(forecast), smoother_of(kernel)
     require_aligned(forecast, z, "z", level=level)
-    z, level = as_observations(z, "z"), as_level(level, smoother_of(kernel).is_step)
+    z, level = as_observations(z, "z"), as_level(level, smoother.is_step)
     shapes = {"the forecast": forecast.batch_shape, "z": batch_of(z, forecast.event_shape, "z")}
     case_shape(**shapes, level=level.shape)
-    finite = finite_cases(forecast, smoother_of(kernel), None, None, squared=False)
+    finite = finite_cases(forecast, smoother, None, None, squared=False)
     inside, decided = _contains(*jax.lax.stop_gradient((forecast, z, level, kernel)), finite)
     require(decided, "A point or its forecast is NaN, so it is neither in nor out; drop that case")
     return inside

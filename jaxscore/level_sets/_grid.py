@@ -14,7 +14,7 @@ import numpy as np
 from jaxtyping import Array
 
 from jaxscore.core.arrays import Numbers, as_setting, float_types, require
-from jaxscore.engine.inputs import Kernel, check_forecast, check_kernel, smoother_of
+from jaxscore.engine.inputs import Kernel, check_forecast, smoother_of
 from jaxscore.engine.quadrature.surface import law_of
 from jaxscore.forecasts.base import Forecast
 from jaxscore.forecasts.law import Landmarks
@@ -39,7 +39,7 @@ class Surface:
 
     def __init__(self, forecast: Forecast, kernel: Kernel, size: int = SIZE) -> None:
         check_forecast(forecast)
-        check_kernel(kernel)
+        self.smoother = smoother_of(kernel)
         if is_traced((forecast, kernel)):
             raise TypeError("An outline needs concrete values, so call this outside jit and grad.")
         if forecast.event_shape != (2,) or forecast.batch_shape:
@@ -89,12 +89,12 @@ class Surface:
 
     def window(self, levels: np.ndarray) -> np.ndarray:
         """Return a window that shows all of each bounded set, or the bend of each unbounded set."""
-        if not (smoother_of(self.kernel).is_integrable or smoother_of(self.kernel).is_monotone):
+        if not (self.smoother.is_integrable or self.smoother.is_monotone):
             raise ValueError("A Custom kernel's level sets cannot be located. Pass low and high.")
-        window, bounded = self.bulk(), smoother_of(self.kernel).is_integrable
+        window, bounded = self.bulk(), self.smoother.is_integrable
         # `closed` marks the sides of the window that the set must not touch.
         closed = np.ones((2, 2), bool)
-        closed[0 if getattr(self.kernel, "upper", False) else 1] = bounded
+        closed[0 if self.smoother.upper else 1] = bounded
         for _ in range(_MAX_WIDENINGS):
             grid = self.grid(window)
             inside = self.inside(grid, levels.min())
@@ -114,7 +114,7 @@ class Surface:
         Both of those sides are widened together, which is too far for the lighter tail. Each is
         moved to twice the distance at which the set begins, if the window then still shows the set.
         """
-        inside, upper = self.inside(grid, level), getattr(self.kernel, "upper", False)
+        inside, upper = self.inside(grid, level), self.smoother.upper
         begins = [a[-1 if upper else 0] for a in (grid.x[inside.any(0)], grid.y[inside.any(1)])]
         side, trimmed = 0 if upper else 1, window.copy()
         limits = np.sort([window[side], self.bulk()[side]], 0)

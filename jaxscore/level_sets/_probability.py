@@ -16,7 +16,6 @@ from jaxscore.engine.inputs import (
     as_level,
     case_shape,
     check_forecast,
-    check_kernel,
     in_range,
     smoother_of,
 )
@@ -53,12 +52,11 @@ def level_for(forecast: Forecast, *, probability: Numbers, kernel: Kernel) -> Fl
     >>> print(f"{js.level_sets.level_for(forecast, probability=0.9, kernel=density):.5f}")
     0.01592
     """
-    forecast = check_forecast(forecast)
-    check_kernel(kernel)
+    forecast, smoother = check_forecast(forecast), smoother_of(kernel)
     require_same_index(forecast=forecast, probability=probability)
     probability = as_level(probability, True, "probability")
     case_shape(**{"the forecast": forecast.batch_shape, "probability": probability.shape})
-    finite = finite_cases(forecast, smoother_of(kernel), None, None, squared=False)
+    finite = finite_cases(forecast, smoother, None, None, squared=False)
     return _level_for(forecast, probability, kernel, finite)
 
 

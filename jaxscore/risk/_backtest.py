@@ -1,7 +1,6 @@
 """`js.risk.backtest`, which tests CoVaR forecasts against the returns that followed."""
 
 import math
-import warnings
 from collections.abc import Hashable, Mapping
 from typing import Any, TypeAlias
 
@@ -10,6 +9,7 @@ import numpy as np
 
 from jaxscore.comparison.table import Table
 from jaxscore.core.arrays import Numbers
+from jaxscore.core.warn import warn
 from jaxscore.risk import _tests
 from jaxscore.risk._backtest_inputs import (
     Given,
@@ -99,7 +99,7 @@ def backtest(
     left_out = len(y) - rows[reference,]["days"]
     note = f"Left out: {left_out:,} day(s) without a forecast or a return." * (left_out > 0)
     if len(checked) > 1 and (caution := too_few_events(rows)):
-        warnings.warn(caution, stacklevel=2)
+        warn(caution)
     return table_of(rows, ("method",), reference, level, distress, note)
 
 

@@ -9,7 +9,7 @@ import numpy as np
 from jaxscore.core.arrays import EitherArray, Numbers
 from jaxscore.core.labels import Label, agreed, labels_of
 from jaxscore.core.series import as_series
-from jaxscore.engine.input_warnings import warn
+from jaxscore.core.warn import warn
 from jaxscore.forecasts.base import Forecast
 from jaxscore.risk._covar import checked_joint, limits_and_chance, one_probability
 from jaxscore.risk._rolling_covar import RollingCovar
@@ -212,6 +212,7 @@ def limits_of(result: Result, y: np.ndarray, level: float, distress: float) -> L
     if not isinstance(result, Forecast):
         return Limits(last(result.covar), last(result.var).reshape(y[:, 1:].shape))
     levels = np.array([level, distress], y.dtype)
-    covar, var, chance, sample = limits_and_chance(in_precision(result, y.dtype), *levels)
+    forecast = in_precision(result, y.dtype)
+    covar, var, chance, sample = jax.jit(limits_and_chance)(forecast, *levels)
     warn_if_noisy(sample)
     return Limits(last(covar), last(var).reshape(y[:, 1:].shape), last(chance))

@@ -21,7 +21,7 @@ from jaxscore.forecasts.generic import GenericLaw
 from jaxscore.forecasts.joint import Joint
 from jaxscore.forecasts.law import Law
 from jaxscore.forecasts.marginal import marginal
-from jaxscore.forecasts.mixture_law import MixtureLaw
+from jaxscore.forecasts.mixture_law import groups_of
 from jaxscore.risk._distress import Distress, Regimes, in_distress
 from jaxscore.risk._links import least_chance
 from jaxscore.risk._sample_size import Sample, warn_if_noisy
@@ -169,7 +169,7 @@ def _checked(joint: Forecast, level: Numbers, distress: Numbers | None) -> _Inpu
 def _covar(
     joint: Forecast, level: Array, distress: Array, dtype: DTypeLike
 ) -> tuple[Array, Sample]:
-    _, (value,), sample = _over_cases(_quantile, *cast((joint, level, distress), dtype), 16)
+    value, _, _, sample = limits_and_chance(*cast((joint, level, distress), dtype))
     return value, sample
 
 
@@ -190,31 +190,19 @@ def _measures(
     return Measures(var, *values[:2], *means), sample
 
 
-def _quantile(law: Law, level: Array, distress: Array) -> _Case:
-    given, var = in_distress(law, distress)
-    return given, var, (given.quantile(level),)
-
-
-def covar_and_var(forecast: Forecast, level: Array, distress: Array) -> tuple[Array, Array]:
-    """Return the CoVaR and the VaR of a checked forecast, in the precision of the inputs."""
-    var, (value,), _ = _over_cases(_quantile, forecast, level, distress, 16)
-    return value, var
-
-
 def all_measures(forecast: Forecast, level: Array, distress: Array) -> Measures:
     """Return the `Measures` of a checked forecast, in the precision of the inputs."""
     return _measures(forecast, level, distress, float_types(forecast, level, distress)[1])[0]
 
 
-@jax.jit
 def limits_and_chance(
     forecast: Forecast, level: Array, distress: Array
 ) -> tuple[Array, Array, Array, Sample]:
     """Return the CoVaR, the VaR, the probability of distress, and the sample that they rest on."""
 
     def one(law: Law, level: Array, distress: Array) -> _Case:
-        given, var, values = _quantile(law, level, distress)
-        return given, var, (*values, given.chance)
+        given, var = in_distress(law, distress)
+        return given, var, (given.quantile(level), given.chance)
 
     var, (value, chance), sample = _over_cases(one, forecast, level, distress, 16)
     return value, var, chance, sample
@@ -233,7 +221,7 @@ def _over_cases(
     """
     batch = jnp.broadcast_shapes(forecast.batch_shape, level.shape, distress.shape)
     law, valid = forecast._law()
-    parts = law.groups if isinstance(law, MixtureLaw) else (law,)
+    parts = groups_of(law)
     if any(isinstance(part, GenericLaw) for part in parts):
         law = law.for_smoothing(0)  # A user's family without a CDF becomes an ensemble.
     law, valid = broadcast_batch((law, valid), forecast.batch_shape, batch)

@@ -17,7 +17,8 @@ from jaxscore.core.arrays import epsilon, open_interval
 from jaxscore.core.points import as_point
 from jaxscore.core.pytree import pytree, static, with_fields
 from jaxscore.risk._tilted_draws import Draws, draws_below
-from jaxscore.special import bivariate_student, normal, student, student_quantile
+from jaxscore.special import normal
+from jaxscore.special.correlated import margin_quantile
 from jaxscore.special.roots import find_root, implicit_root
 
 
@@ -163,12 +164,7 @@ class Sampled(Link):
 
 def _standard_quantile(u: LogTails, df: Array | None) -> Array:
     """Return the quantile of a standard t, or of a normal if `df` is None. It is always finite."""
-    u = LogTails(*(jnp.maximum(logs, -1e8) for logs in u))
-    if df is None:
-        return normal.quantile_of_tails(*u)
-    limit = (jnp.finfo(df.dtype).maxexp / 2) ** 0.5
-    root = jnp.clip(student_quantile.root_of_tails(*u, df), -limit, limit)
-    return bivariate_student.bounded(student.from_root(root, df))
+    return margin_quantile(jnp.maximum(u.lower, -1e8), jnp.maximum(u.upper, -1e8), df)
 
 
 def link_of(copula: CopulaLaw, v: LogTails) -> Link:

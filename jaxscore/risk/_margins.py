@@ -18,6 +18,7 @@ from jaxscore.forecasts.law import Law
 from jaxscore.forecasts.mixture_law import MixtureLaw, mixture_of
 from jaxscore.forecasts.normal import NormalLaw
 from jaxscore.forecasts.student import StudentLaw
+from jaxscore.risk._links import least_chance
 
 T = TypeVar("T")
 
@@ -80,8 +81,7 @@ def given_the_rest(law: GenericLaw, j: Array | int, corner: Array) -> tuple[Law,
     """
     own = jnp.arange(law.dim) == j
     chance = _Slice(law, own, corner, jnp.ones_like(corner[0])).cdf(law.limits[j, 1])
-    least = jnp.finfo(chance.dtype).tiny ** 0.4
-    model = _Slice(law, own, corner, jnp.maximum(chance, least))
+    model = _Slice(law, own, corner, jnp.maximum(chance, least_chance(chance)))
     fields = {"guides": law.guides[j][None], "limits": law.limits[j][None], "event": (), "sign": 1}
     fields |= {"origin": jnp.zeros_like(corner[:1]), "one_if_located": law.one_if_located}
     return unchecked(GenericLaw, forecast=model, **fields), chance

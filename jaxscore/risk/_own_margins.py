@@ -17,7 +17,6 @@ from jaxtyping import Array, Bool, Float
 
 from jaxscore.copulas._dependence import LogTails
 from jaxscore.core.arrays import is_double
-from jaxscore.core.cases import map_batch_axes
 from jaxscore.core.derivatives import forbid_derivative
 from jaxscore.core.stacking import aligned
 from jaxscore.forecasts.base import Forecast
@@ -59,15 +58,6 @@ def checked_margins(margins: Sequence[Forecast], days: int) -> Margins:
     guard = partial(forbid_derivative, message=message)
     pair = aligned(margins[0]), aligned(margins[1])
     return jax.tree.map(lambda a: guard(a) if isinstance(a, jax.core.Tracer) else a, pair)
-
-
-def on_days(margin: Forecast, days: int | slice) -> Forecast:
-    """Return the margin's entries for these days. A parameter that all days share stays shared."""
-
-    def chosen(leaf: Array, rank: int) -> Array:
-        return leaf[days if len(leaf) > 1 else 0] if rank else leaf
-
-    return map_batch_axes(chosen, margin)
 
 
 class Days(NamedTuple):

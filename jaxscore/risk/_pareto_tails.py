@@ -10,6 +10,7 @@ from jaxtyping import Array, Float
 
 from jaxscore.core.arrays import Numbers, float_types, is_double, namespace
 from jaxscore.core.constraints import NON_NEGATIVE, POSITIVE, REAL
+from jaxscore.core.derivatives import value_and_derivative
 from jaxscore.core.pytree import pytree, unchecked
 from jaxscore.forecasts.base import InverseTailIndex, WithQuantile
 from jaxscore.forecasts.law import Landmarks, Law
@@ -47,7 +48,7 @@ class ParetoTails(Parametric, WithQuantile):
     _axes: ClassVar = {"knots": ("knots",), "tail_shape": ("tails",), "tail_scale": ("tails",)}
     _constraints: ClassVar = {
         "knots": REAL._replace(bijector=None),
-        "tail_shape": NON_NEGATIVE._replace(harmless=0.0),
+        "tail_shape": NON_NEGATIVE._replace(placeholder=0.0),
         "tail_scale": POSITIVE,
         "loc": REAL,
         "scale": POSITIVE,
@@ -185,7 +186,7 @@ def _fit_tail(excesses: Array) -> tuple[Array, Array]:
         return jnp.log(scale) + (1 / scale + ratio) * free, (ratio * scale, unit * scale)
 
     def derivative(t: Array) -> Array:
-        return jax.jvp(profile, (t,), (jnp.ones_like(t),))[1][0]
+        return value_and_derivative(profile, t)[1][0]
 
     grid = jnp.linspace(0, 4, 16, dtype=unit.dtype) ** 2
     best = jax.vmap(profile)(grid)[0].argmin()

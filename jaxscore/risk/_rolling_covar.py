@@ -1,6 +1,5 @@
 """`js.risk.rolling_covar`: day-ahead CoVaR from a GARCH-copula model, refitted every day."""
 
-import warnings
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
@@ -13,16 +12,18 @@ from jaxtyping import Array, Bool, Float
 from jaxscore import kernels
 from jaxscore.copulas._base import Copula
 from jaxscore.core.arrays import Numbers, cast, flag, namespace, require
+from jaxscore.core.cases import select_cases
 from jaxscore.core.labels import require_same_index
 from jaxscore.core.pytree import pytree, static, with_fields
 from jaxscore.core.series import series_type
+from jaxscore.core.warn import warn
 from jaxscore.engine.inputs import checked_options
 from jaxscore.engine.level_sets.call import LevelSetCall
 from jaxscore.forecasts.base import Forecast
 from jaxscore.forecasts.joint import Joint
 from jaxscore.risk._copula_ranges import Family, at_bound
 from jaxscore.risk._copula_search import LevelSet, Pair, fit_copulas
-from jaxscore.risk._covar import covar_and_var, one_probability
+from jaxscore.risk._covar import limits_and_chance, one_probability
 from jaxscore.risk._devices import Series
 from jaxscore.risk._garch import entry, fitted_windows
 from jaxscore.risk._garch_model import Model
@@ -33,7 +34,6 @@ from jaxscore.risk._own_margins import (
     Margins,
     checked_margins,
     fit_copulas_between,
-    on_days,
     prepare_days,
 )
 from jaxscore.risk._windows import Progress, as_returns, checked_window, over_windows
@@ -236,10 +236,10 @@ def rolling_covar(
             result = widened(_with_users_copula, fitted, options, result_type)
     result = with_fields(narrowed(with_fields(result, weight=None), result_type), weight=weight)
     if design.overreach:
-        warnings.warn(design.overreach, stacklevel=2)
+        warn(design.overreach)
     doubtful = method == "level_set" and design.caution and not is_traced(result)
     if doubtful and (count := np.sum(np.asarray(result.at_bound))):
-        warnings.warn(f"{count:,} fit(s) ended at a bound. {design.caution}", stacklevel=2)
+        warn(f"{count:,} fit(s) ended at a bound. {design.caution}")
     return result
 
 
@@ -325,7 +325,7 @@ def _with_users_margins(
         x, converged = over_windows(fit, days, None, window, CHUNK)
 
     def chosen(days: int | slice) -> Margins:
-        return on_days(margins[0], days), on_days(margins[1], days)
+        return select_cases(margins[0], days), select_cases(margins[1], days)
 
     levels = np.array([design.level, design.distress], dtype)
     every = _forecast(family, x, converged, chosen(slice(window, None)), *levels)
@@ -352,7 +352,7 @@ def _forecast(
     family: Family, x: Array, converged: Array, margins: Margins, level: Array, distress: Array
 ) -> Covar:
     joint = Joint(family.at(x), margins)
-    covar, var = covar_and_var(joint, level, distress)
+    covar, var, _, _ = limits_and_chance(joint, level, distress)
     return Covar(covar, var, joint.copula, joint, converged)
 
 

@@ -8,7 +8,7 @@ from jax import lax
 from jaxtyping import Array
 
 from jaxscore.core.arrays import known
-from jaxscore.engine.input_warnings import warn
+from jaxscore.core.warn import warn
 from jaxscore.risk._links import least_chance
 
 _FEWEST_MEMBERS = 10

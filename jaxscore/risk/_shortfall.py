@@ -8,7 +8,6 @@ from jaxtyping import Array, Float
 from jaxscore.core.arrays import Numbers, as_floats, cast, float_types, masked, require
 from jaxscore.core.labels import require_same_index
 from jaxscore.core.series import as_series
-from jaxscore.core.stacking import aligned
 from jaxscore.engine.inputs import as_level, case_shape, check_forecast, in_range
 from jaxscore.forecasts.base import Forecast
 from jaxscore.forecasts.law import Law
@@ -38,12 +37,12 @@ def expected_shortfall(forecast: Forecast, *, level: Numbers) -> Float[Array, ".
     >>> print(f"{js.risk.expected_shortfall(js.Normal(0, 1), level=0.025):.4f}")
     -2.3378
     """
-    if check_forecast(forecast).event_shape:
+    forecast = check_forecast(forecast)
+    if forecast.event_shape:
         raise ValueError(
             "The expected shortfall is for a univariate forecast. Take js.marginal first, or for a "
             "portfolio, put the returns of its draws in a js.Ensemble."
         )
-    forecast = aligned(forecast)
     require_same_index(forecast=forecast, level=level)
     case_shape(forecast=forecast.batch_shape, level=as_level(level, True).shape)
     inputs = forecast, as_series(level, "level")

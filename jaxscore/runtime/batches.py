@@ -172,6 +172,11 @@ def _batch_max_rule(size: int, batched: Sequence[bool], value: Array) -> tuple[A
     return batch_max(value), False
 
 
+def batch_any(mask: Array) -> Array:
+    """Return whether the mask is true anywhere in any enclosing `vmap` batch. See `batch_max`."""
+    return batch_max(mask.astype(jnp.int32)) > 0
+
+
 def _map_windows(fn: Callable[[T], R], items: T, work: float) -> R:
     """Do the job of `map_blocks` without copying the input, by overlapping the last two blocks.
 

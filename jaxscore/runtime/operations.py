@@ -14,9 +14,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
+from jax.typing import DTypeLike
 from jaxtyping import Array, ArrayLike, Float, Int32, Real
 
-from jaxscore.runtime.batches import batch_max
+from jaxscore.runtime.batches import batch_any
 from jaxscore.runtime.platforms import on_accelerator
 
 T = TypeVar("T")
@@ -51,7 +52,7 @@ def with_shortcut(needed: Array, full: Callable[[], T], shortcut: Callable[[], T
     """Return `full()`, which must equal the cheaper `shortcut()` when `needed` is all false."""
     if on_accelerator():
         return full()
-    return lax.cond(batch_max(needed.astype(jnp.int32)) > 0, full, shortcut)
+    return lax.cond(batch_any(needed), full, shortcut)
 
 
 def iterate(
@@ -68,7 +69,7 @@ def iterate(
     if unfinished is None or on_accelerator():
         return run(count, state)
     return lax.while_loop(
-        lambda loop: (batch_max(unfinished(loop[1]).sum()) > 0) & (loop[0] < count),
+        lambda loop: batch_any(unfinished(loop[1])) & (loop[0] < count),
         lambda loop: (loop[0] + _STEPS_PER_TEST, run(_STEPS_PER_TEST, loop[1])),
         (jnp.int32(0), state),
     )[1]
@@ -110,9 +111,26 @@ def l1_distance(a: Array, b: Array, axis: int) -> Array:
     return grouped + fused_sum(jnp.abs(a[..., GROUP * width :] - b[..., GROUP * width :]), -1)
 
 
+def sign_of_difference(a: Array, b: Array, dtype: DTypeLike | None = None) -> Array:
+    """Return the sign of a − b, which is zero for a tie and for NaN."""
+    return (a > b).astype(dtype or a.dtype) - (a < b).astype(dtype or a.dtype)
+
+
 def group_size(length: int) -> int:
     """Return how many terms `sum_in_groups` should take at once, if each has `length` numbers."""
     return max(_TERMS_PER_STEP // length, 1) if on_accelerator() else GROUP
+
+
+def in_groups(terms: T, most: int) -> T:
+    """Split each leaf's first axis into equal groups of at most `most`, filled up with zeros."""
+
+    def split(leaf: Array) -> Array:
+        steps = -(-len(leaf) // most)
+        width = -(-len(leaf) // steps)
+        leaf = jnp.pad(leaf, [(0, steps * width - len(leaf))] + [(0, 0)] * (leaf.ndim - 1))
+        return leaf.reshape(steps, width, *leaf.shape[1:])
+
+    return jax.tree.map(split, terms)
 
 
 def sum_in_groups(terms: Callable[..., T], operands: Sequence[object], most: int) -> Any:
@@ -125,17 +143,9 @@ def sum_in_groups(terms: Callable[..., T], operands: Sequence[object], most: int
     def sum_group(group: Sequence[object]) -> T:
         return jax.tree.map(lambda table: fused_sum(table, 0), terms(*group))
 
-    count = len(jax.tree.leaves(operands)[0])
-    if count <= most:
+    if len(jax.tree.leaves(operands)[0]) <= most:
         return sum_group(operands)
-    steps = -(-count // most)
-    width = -(-count // steps)
-
-    def in_groups(leaf: Array) -> Array:
-        leaf = jnp.pad(leaf, [(0, steps * width - count)] + [(0, 0)] * (leaf.ndim - 1))
-        return leaf.reshape(steps, width, *leaf.shape[1:])
-
-    groups, traced_once = jax.tree.map(in_groups, operands), jax.jit(sum_group, inline=True)
+    groups, traced_once = in_groups(operands, most), jax.jit(sum_group, inline=True)
     first = jax.tree.map(lambda leaf: jax.ShapeDtypeStruct(leaf.shape[1:], leaf.dtype), groups)
     zeros = jax.tree.map(jnp.zeros_like, traced_once.eval_shape(first))
 

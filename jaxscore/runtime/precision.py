@@ -4,7 +4,6 @@ This is possible only for concrete input, and on a device that has float64.
 """
 
 import gc
-import warnings
 from collections.abc import Callable, Hashable, Iterator, Sequence
 from contextlib import contextmanager, nullcontext
 from functools import lru_cache, partial
@@ -16,6 +15,7 @@ import numpy as np
 from jax.typing import DTypeLike
 
 from jaxscore.core.arrays import TreeDef, flatten, float_types
+from jaxscore.core.warn import warn
 from jaxscore.runtime.platforms import widest_float
 
 T = TypeVar("T")
@@ -45,8 +45,7 @@ def widened(
 ) -> T:
     """Return `fn(*arrays, *options, dtype)`, computed in float64 if possible, as `result_type`.
 
-    `fn` is compiled, and may call a user's function. If it compiles only in float32, this warns
-    at the line that called the caller.
+    `fn` is compiled, and may call a user's function. If it compiles only in float32, this warns.
     """
     usual = float_types(np.zeros((), result_type))[1]
     dtype = _working_type(arrays, usual)
@@ -54,7 +53,7 @@ def widened(
         result = _jitted(fn, (*options, dtype), arrays)
     elif (result := _in_float64(fn, arrays, (*options, dtype))) is None:
         result = _jitted(fn, (*options, usual), arrays)
-        warnings.warn(_FALLBACK, stacklevel=3)
+        warn(_FALLBACK)
     return narrowed(result, result_type)
 
 

@@ -6,12 +6,12 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from jaxscore import weights
-from jaxscore.core.arrays import Numbers, as_floats, flag, float_types, known
+from jaxscore.core.arrays import Numbers, as_floats, flag, float_types, is_non_negative, known
+from jaxscore.core.warn import warn
 from jaxscore.engine import inputs
 from jaxscore.engine.centred.call import CentredCall
-from jaxscore.engine.distances.problem import Draws
 from jaxscore.engine.driver import evaluate
-from jaxscore.engine.input_warnings import warn
+from jaxscore.engine.problem import Draws
 from jaxscore.forecasts.base import Forecast
 from jaxscore.scores.named import crps
 
@@ -86,7 +86,7 @@ def centred_mcrps(
         )
     dim, reduced = math.prod(forecast.event_shape), flag(reduced, "reduced")
     given = default_interaction(dim) if interaction is None else interaction
-    gamma = as_floats(given, "interaction", inputs.is_variable_weight, "be finite and at least 0")
+    gamma = as_floats(given, "interaction", is_non_negative, "be finite and at least 0")
     if gamma.shape:
         raise ValueError(f"interaction must be one number, not an array of shape {gamma.shape}.")
     # In one variable this is the CRPS, which has closed forms and faster methods.

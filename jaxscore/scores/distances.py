@@ -8,9 +8,9 @@ from jaxtyping import Array, Float
 from jaxscore.core.arrays import Numbers, as_floats
 from jaxscore.engine import inputs
 from jaxscore.engine.distances.call import EnergyCall, VariogramCall
-from jaxscore.engine.distances.problem import Draws
 from jaxscore.engine.driver import PerCase, evaluate
 from jaxscore.engine.ensembles.cases import is_ensemble
+from jaxscore.engine.problem import Draws
 from jaxscore.forecasts.base import Forecast
 from jaxscore.kernels import Heaviside
 from jaxscore.scores.l2 import l2_score

@@ -15,7 +15,7 @@ from jax import lax
 from jaxtyping import Array
 
 from jaxscore.core.arrays import is_double
-from jaxscore.runtime.batches import batch_max
+from jaxscore.runtime.batches import batch_any
 from jaxscore.runtime.operations import materialised, pinned, with_shortcut
 from jaxscore.special import normal
 from jaxscore.special.gauss import gauss_legendre
@@ -104,7 +104,7 @@ def tail_cdf(a: Array, b: Array, rho: Array) -> Array:
         steps = jnp.arange(-42, 58, dtype=a.dtype) / 12
         return jnp.where(small, lax.scan(add, jnp.zeros_like(value), steps)[0], value)
 
-    return lax.cond(batch_max(small.astype(jnp.int32)) > 0, refined, lambda: value)
+    return lax.cond(batch_any(small), refined, lambda: value)
 
 
 @tail_cdf.defjvp

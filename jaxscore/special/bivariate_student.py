@@ -15,9 +15,9 @@ from jax import lax
 from jaxtyping import Array
 
 from jaxscore.core.arrays import epsilon, is_double
-from jaxscore.core.derivatives import is_zero
+from jaxscore.core.derivatives import derivative, is_zero
 from jaxscore.core.points import Point
-from jaxscore.runtime.batches import batch_max
+from jaxscore.runtime.batches import batch_any
 from jaxscore.special import student
 from jaxscore.special.bivariate_normal import conditional_scale
 from jaxscore.special.gauss import gauss_legendre
@@ -77,7 +77,7 @@ def tail_cdf(a: Array, b: Array, rho: Array, df: Array) -> Array:
     def refined() -> Array:
         return jnp.where(small, jnp.maximum(_cdf(a, b, rho, df, 4), 0.0), value)
 
-    return lax.cond(batch_max(small.astype(jnp.int32)) > 0, refined, lambda: value)
+    return lax.cond(batch_any(small), refined, lambda: value)
 
 
 def from_roots(
@@ -99,7 +99,7 @@ def from_roots(
         far = _limit(probs[0], probs[1], rho) + jnp.exp(-df / 2 * excess) * distance
         return jnp.where(excess > 0, far, value)
 
-    return lax.cond(batch_max((excess > 0).astype(jnp.int32)) > 0, scaled_back, lambda: value)
+    return lax.cond(batch_any(excess > 0), scaled_back, lambda: value)
 
 
 def _cdf_jvp(
@@ -117,7 +117,7 @@ def _cdf_jvp(
         return jnp.exp(-df / 2 * jnp.log1p(distance)) / (2 * math.pi * residual)
 
     def in_df() -> Array:
-        return jax.jvp(lambda df: _cdf(a, b, rho, df), (df,), (jnp.ones_like(df),))[1]
+        return derivative(partial(_cdf, a, b, rho), df)
 
     value = fn(a, b, rho, df)
     partials = lambda: in_first(a, b), lambda: in_first(b, a), in_rho, in_df

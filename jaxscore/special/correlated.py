@@ -12,7 +12,8 @@ from jax import lax
 from jax.scipy.linalg import solve_triangular
 from jaxtyping import Array, Float
 
-from jaxscore.core.arrays import epsilon, open_interval
+from jaxscore.core.arrays import epsilon, is_double, open_interval
+from jaxscore.core.covariance import squared
 from jaxscore.core.points import (
     MOST_UNROLLED,
     Point,
@@ -88,6 +89,15 @@ def _log_determinant_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple
     (lower,) = primals
     gradient = jnp.where(jnp.eye(len(lower), dtype=bool), 1 / lower.diagonal()[:, None], 0.0)
     return log_determinant(*primals), (gradient * tangents[0]).sum()
+
+
+def margin_quantile(lower: Array, upper: Array, df: Array | None) -> Array:
+    """Return a margin's quantile from its two log tails, within the range that the CDFs accept."""
+    if df is None:
+        return normal.quantile_of_tails(lower, upper)
+    limit = 22.0 if is_double(lower) else 7.0  # beyond what `bounded` keeps, yet finite
+    root = jnp.clip(student_quantile.root_of_tails(lower, upper, df), -limit, limit)
+    return bivariate_student.bounded(student.from_root(root, df))
 
 
 def from_uniform(u: Float[Array, "n d"], lower: Array, df: Array | None) -> Array:
@@ -202,7 +212,7 @@ def _cdf_on_own_points(x: Float[Array, "... d"], lower: Array, df: Array | None,
     cut off, which makes even a few points precise.
     """
     rows, dim = x.reshape(-1, len(lower)), len(lower)
-    correlation = jnp.matmul(lower, lower.T, precision="highest")
+    correlation = squared(lower)
     digits = (sobol_points(n, dim + 1).T * 2.0**32).astype(np.uint32)
     shifts = np.random.default_rng(0).integers(2**32, size=(len(rows), dim + 1), dtype=np.uint32)
 

@@ -9,9 +9,9 @@ stays small where x would overflow.
 """
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from functools import cache, partial
-from typing import NamedTuple, TypeVar
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -20,11 +20,9 @@ from jax import lax
 from jaxtyping import Array
 
 from jaxscore.core.arrays import Numbers, as_floats, is_double
-from jaxscore.core.derivatives import is_zero
+from jaxscore.core.derivatives import derivative, is_zero, value_and_derivative
 from jaxscore.special import normal
 from jaxscore.special.ratios import exprel, log_complement, logrel, polynomial
-
-T = TypeVar("T")
 
 _SHIFT = 10  # terms of the power series
 # (sinh(t / 2) / (t / 2))^(−½) in powers of t².
@@ -91,13 +89,9 @@ def log_peak(df: Array) -> Array:
 
 @log_peak.defjvp
 def _log_peak_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
+    """Use forward mode, which is far cheaper here than reverse mode."""
     value, in_df = value_and_derivative(log_peak.fun, *primals)
     return value, in_df * tangents[0]
-
-
-def value_and_derivative(fn: Callable[[Array], T], df: Array) -> tuple[T, T]:
-    """Return `fn(df)` and its derivative. Forward mode is far cheaper here than reverse mode."""
-    return jax.jvp(fn, (df,), (jnp.ones_like(df),))
 
 
 def to_root(x: Array, df: Array) -> Array:
@@ -166,7 +160,7 @@ def _cdf_jvp(primals: Sequence[Array], tangents: Sequence[Array]) -> tuple[Array
     if not is_zero(tangents[0]):
         tangent += jnp.exp(log_pdf(x, df)) * tangents[0]
     if not is_zero(tangents[1]):
-        in_df = value_and_derivative(partial(_cdf, x), df)[1]
+        in_df = derivative(partial(_cdf, x), df)
         near, bounded = nearly_normal(x, df)
         expansion = -jnp.exp(log_pdf(x, df)) * quantile_derivative_in_df(bounded, df)
         tangent += jnp.where(near, expansion, in_df) * tangents[1]

@@ -9,6 +9,7 @@ import jax.numpy as jnp
 from jaxtyping import Array
 
 from jaxscore.core.arrays import is_double
+from jaxscore.core.derivatives import value_and_derivative
 from jaxscore.special import student
 from jaxscore.special.ratios import exprel, polynomial
 
@@ -46,5 +47,5 @@ crps = jax.custom_jvp(_crps)
 @crps.defjvp
 def _crps_jvp(primals: Sequence[Array], tangents: Sequence[Array]) -> tuple[Array, Array]:
     x, df = primals
-    value, in_df = student.value_and_derivative(partial(_crps, x), df)
+    value, in_df = value_and_derivative(partial(_crps, x), df)
     return value, (2 * student.cdf(x, df) - 1) * tangents[0] + in_df * tangents[1]

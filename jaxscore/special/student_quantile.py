@@ -14,7 +14,7 @@ from jax import lax
 from jaxtyping import Array
 
 from jaxscore.core.arrays import epsilon, safe_divide
-from jaxscore.core.derivatives import is_zero
+from jaxscore.core.derivatives import is_zero, value_and_derivative
 from jaxscore.special import student
 from jaxscore.special.ratios import exprel, polynomial
 
@@ -54,7 +54,7 @@ def _depth_of_jvp(primals: Sequence[Array], tangents: Sequence[Array]) -> tuple[
 
     if is_zero(tangents[1]):
         return depth, -tangents[0] / log_tail(df)[1]
-    (_, rate), (in_df, _) = student.value_and_derivative(log_tail, df)
+    (_, rate), (in_df, _) = value_and_derivative(log_tail, df)
     tangent = in_df / rate * tangents[1]
     return depth, tangent if is_zero(tangents[0]) else tangent - tangents[0] / rate
 
@@ -82,9 +82,7 @@ def _quantile_jvp(primals: Sequence[Array], tangents: Sequence[Array]) -> tuple[
         tangent += jnp.exp(-student.log_pdf(x, df)) * tangents[0]
     if not is_zero(tangents[1]):
         side = jnp.where(x < 0, -1.0, 1.0)
-        tail, in_df = student.value_and_derivative(
-            lambda df: student.log_tails(side * x, df)[1], df
-        )
+        tail, in_df = value_and_derivative(lambda df: student.log_tails(side * x, df)[1], df)
         near, bounded = student.nearly_normal(x, df)
         implicit = side * in_df * jnp.exp(tail - student.log_pdf(x, df))
         expansion = student.quantile_derivative_in_df(bounded, df)

@@ -5,7 +5,6 @@ of the conditional value at risk (CoVaR). They forecast the days from `split` on
 uses only the days before it.
 """
 
-import warnings
 from collections.abc import Callable
 from functools import partial
 from typing import NamedTuple
@@ -18,6 +17,7 @@ import scipy
 from jaxtyping import Array, Bool, Float
 
 from jaxscore import copulas, kernels, level_sets, weights
+from jaxscore.core.warn import warn
 from jaxscore.fitting.fit import fit
 from jaxscore.forecasts.ensemble import MultivariateEnsemble
 from jaxscore.forecasts.joint import Joint
@@ -172,7 +172,7 @@ def covar_forecasts(returns: Float[np.ndarray, "n 2"], split: int) -> dict[str, 
         ranked = scipy.special.ndtri(np.asarray(copulas.pseudo_observations(window)))
         result = fit(start, ranked, score=score, free=["copula"])
         if not result.converged:
-            warnings.warn("A fit of the copula did not converge.", stacklevel=2)
+            warn("A fit of the copula did not converge.")
         model = result.forecast
         assert isinstance(model.copula, copulas.Gaussian)
         levels = scipy.special.ndtr(float(covar(model, level=RISK_LEVEL))), RISK_LEVEL

@@ -111,7 +111,11 @@ class Product:
 
     def mass_above(self, z: Point) -> Array:
         """Return the integral of h over the points that are above z in every variable."""
-        return product(self.each(lambda h, x: h.moments_above(x, 0)[0], z))
+        return product(self.masses_above(z))
+
+    def masses_above(self, z: Point) -> Point:
+        """Return each factor's mass above z."""
+        return self.each(lambda h, x: h.moments_above(x, 0)[0], z)
 
     def masses(self, start: Point, stop: Point) -> Point:
         """Return each factor's mass between two points. For h = 1, that is their difference."""

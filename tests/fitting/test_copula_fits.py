@@ -10,8 +10,7 @@ import pyvinecopulib as pv
 from scipy import stats
 
 import jaxscore as js
-from jaxscore.copulas import Clayton, Frank, Gumbel, Rotated, pseudo_observations
-from jaxscore.fitting import bootstrap
+from jaxscore.copulas import Clayton, Frank, Gumbel, Rotated, _ranks, pseudo_observations
 
 KEY = jax.random.key(0)
 CLAYTON = pv.Bicop(pv.BicopFamily.clayton, 0, np.array([[2.0]]))
@@ -29,7 +28,7 @@ def test_a_resample_is_ranked_as_if_its_rows_were_copied():
     x[counts.argmax(), 1] = np.nan
     copied = np.repeat(x, counts, 0)
     expected = stats.rankdata(copied, axis=0, nan_policy="omit") / ((copied == copied).sum(0) + 1)
-    ranked = np.asarray(jax.jit(bootstrap.ranked)(x, counts.astype(float)))
+    ranked = np.asarray(jax.jit(_ranks.ranked)(x, counts.astype(float)))
     np.testing.assert_allclose(np.repeat(ranked, counts, 0), expected)
 
 

@@ -2,25 +2,20 @@
 
 import math
 
-import jax
 import jax.numpy as jnp
 from jax.typing import DTypeLike
 from jaxtyping import Array
 
-from jaxscore import rules
-from jaxscore.core.arrays import Shape, cast, masked
+from jaxscore.core.arrays import Shape, cast, is_non_negative, masked
 from jaxscore.core.derivatives import forbid_derivative
 from jaxscore.core.points import is_unrolled
-from jaxscore.core.pytree import pytree, static
-from jaxscore.engine.call import Batch, Call
+from jaxscore.core.pytree import pytree, stack_trees, static
+from jaxscore.engine.call import Batch, DrawingCall
 from jaxscore.engine.centred import methods
 from jaxscore.engine.centred.kernel import CentredKernel
 from jaxscore.engine.centred.problem import CentredOfEnsembles, CentredProblem
 from jaxscore.engine.ensembles.problem import has_paired_ensembles
-from jaxscore.engine.inputs import is_variable_weight
-from jaxscore.engine.problem import ForecastProblem
-from jaxscore.forecasts.base import Forecast
-from jaxscore.forecasts.law import Law, with_draws
+from jaxscore.engine.problem import Draws
 from jaxscore.weights._families import Weight
 from jaxscore.weights._measures import Product
 
@@ -31,17 +26,13 @@ _CHOOSES_THE_SCORE = (
 
 
 @pytree
-class CentredCall(Call):
+class CentredCall(DrawingCall):
     """The settings of the centred MCRPS."""
 
     interaction: Array
-    rule: rules.MonteCarlo | rules.Sobol | None
+    rule: Draws | None
     fair: float = static()
     reduced: bool = static()
-
-    def law_of(self, forecast: Forecast, problem: ForecastProblem) -> tuple[Law, Array]:
-        law, valid = super().law_of(forecast, problem)
-        return with_draws(law), valid
 
     def pose(
         self, event_shape: Shape, weight: Weight | None, dtype: DTypeLike
@@ -51,9 +42,9 @@ class CentredCall(Call):
         assert isinstance(measure, Product)
         factors = measure.factors
         if is_unrolled(factors):
-            factors = jax.tree.map(lambda *fields: jnp.stack(fields), *factors)
+            factors = stack_trees(factors)
         interaction = forbid_derivative(cast(self.interaction, dtype), _CHOOSES_THE_SCORE)
-        allowed = is_variable_weight(interaction)
+        allowed = is_non_negative(interaction)
         # The methods divide by γ. This floor is too small to change a digit of the score.
         interaction = jnp.maximum(jnp.where(allowed, interaction, 0.0), jnp.finfo(dtype).eps ** 2)
         kernel = CentredKernel(interaction, self.reduced)

@@ -28,6 +28,7 @@ from jaxscore.runtime.operations import (
     group_size,
     l1_distance,
     materialised,
+    sign_of_difference,
     sum_in_groups,
 )
 from jaxscore.weights._factors import Factor
@@ -111,7 +112,7 @@ def _over_partners(
             return weights * k, weights * jnp.exp(norm[None] + log_ratio)
 
         k, product = materialised((log_ratio, log_ratio), tables)  # every variable reads P
-        signs = (own > others).astype(k.dtype) - (own < others).astype(k.dtype)
+        signs = sign_of_difference(own, others, k.dtype)
         return [k, product, jnp.expand_dims(product, variable_axis) * signs]
 
     partners = jnp.moveaxis(points, member_axis, 0), members.growth.T, probs.T, places

@@ -26,10 +26,6 @@ from jaxscore.runtime.batches import map_items
 draws_scratch = per_observation(lambda problem: SCORE_DRAWS * problem.law.size * problem.dim)
 
 
-def has_members(problem: CentredProblem) -> bool:
-    return isinstance(problem.law, DiscreteLaw)
-
-
 def members_scratch(problem: CentredProblem) -> int:
     count = problem.law.size
     return max(

@@ -4,7 +4,7 @@
 """
 
 from jaxscore.engine.centred import ensembles, laws
-from jaxscore.engine.problem import Method, always
+from jaxscore.engine.problem import Method, always, has_discrete_law
 
 # A batch of ensembles with one observation each, under one weight
 FOR_ENSEMBLES = (
@@ -19,6 +19,6 @@ FOR_ENSEMBLES = (
 
 # One forecast with all its observations
 METHODS = (
-    Method("members' kernel", laws.has_members, laws.of_members, laws.members_scratch),
+    Method("members' kernel", has_discrete_law, laws.of_members, laws.members_scratch),
     Method("kernel of draws", always, laws.of_draws, laws.draws_scratch, guard=laws.guard_draws),
 )

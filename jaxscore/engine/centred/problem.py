@@ -1,10 +1,9 @@
 """The inputs of the centred MCRPS. Every result has shape (T,)."""
 
-from jaxscore import rules
 from jaxscore.core.pytree import pytree, static
 from jaxscore.engine.centred.kernel import CentredKernel
 from jaxscore.engine.ensembles.problem import EnsembleProblem
-from jaxscore.engine.problem import ForecastProblem, LawT
+from jaxscore.engine.problem import Draws, ForecastProblem, LawT
 from jaxscore.weights._factors import Factor
 
 
@@ -14,7 +13,7 @@ class CentredProblem(ForecastProblem[LawT]):
 
     factors: Factor  # of the weight, with fields of shape (d,)
     kernel: CentredKernel
-    rule: rules.MonteCarlo | rules.Sobol | None
+    rule: Draws | None
     fair: float = static()
 
 

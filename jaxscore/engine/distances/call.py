@@ -7,12 +7,11 @@ import jax.numpy as jnp
 from jax.typing import DTypeLike
 from jaxtyping import Array
 
-from jaxscore.core.arrays import Shape, cast, masked
+from jaxscore.core.arrays import Shape, cast, is_non_negative, masked
 from jaxscore.core.pytree import pytree, static, with_fields
-from jaxscore.engine.call import Batch, Call, masked_cases
+from jaxscore.engine.call import Batch, DrawingCall, masked_cases
 from jaxscore.engine.distances import energy_of_normals, methods
 from jaxscore.engine.distances.problem import (
-    Draws,
     EnergyOfEnsembles,
     EnergyProblem,
     VariogramOfEnsembles,
@@ -23,22 +22,16 @@ from jaxscore.engine.ensembles.problem import (
     has_paired_ensembles,
     has_sharded_ensembles,
 )
-from jaxscore.engine.inputs import EVERYWHERE, are_pair_weights, is_variable_weight
-from jaxscore.engine.problem import ForecastProblem
+from jaxscore.engine.inputs import EVERYWHERE, are_pair_weights
+from jaxscore.engine.problem import Draws, ForecastProblem
 from jaxscore.engine.tails import has_moments
-from jaxscore.forecasts.base import Forecast
-from jaxscore.forecasts.law import Law, with_draws
 from jaxscore.weights._families import Weight
 
 
 @pytree
-class _DistanceCall(Call):
+class _DistanceCall(DrawingCall):
     rule: Draws | None
     fair: float = static()
-
-    def law_of(self, forecast: Forecast, problem: ForecastProblem) -> tuple[Law, Array]:
-        law, valid = super().law_of(forecast, problem)
-        return with_draws(law), valid
 
 
 @pytree
@@ -87,7 +80,7 @@ def _with_usable_variables(batch: Batch) -> tuple[Batch, list[Array]]:
     """Put zeros in the variables of no weight, which may be NaN, and mask bad variable weights."""
     if (weights := batch.per_case.get("variable_weights")) is None:
         return batch, []
-    forecast, usable = batch.forecast, is_variable_weight(weights).all(-1)
+    forecast, usable = batch.forecast, is_non_negative(weights).all(-1)
     counted = (weights if batch.event_shape else weights[..., 0]) > 0
 
     def kept(values: Array, counted: Array) -> Array:

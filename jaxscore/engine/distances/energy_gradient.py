@@ -11,7 +11,7 @@ from jax import lax
 from jaxtyping import Array, Float
 
 from jaxscore.engine.ensembles.blocks import Rows
-from jaxscore.runtime.batches import batch_max, map_blocks
+from jaxscore.runtime.batches import batch_any, map_blocks
 from jaxscore.runtime.operations import (
     GROUP,
     LONGEST_FUSED,
@@ -118,7 +118,7 @@ def by_neighbours(rows: Rows) -> Distances:
     squares, limit = squared_distances(x, y), 2.0 ** (jnp.finfo(x.dtype).maxexp // 2)
     unsafe = (squares[0].sum(1) < 1 / limit) | (squares[0].sum(1) > limit)
     usual = squares, jnp.ones_like(y[:, :1])
-    squares, unit = lax.cond(batch_max(unsafe.astype(jnp.int32)) > 0, rescaled, lambda: usual)
+    squares, unit = lax.cond(batch_any(unsafe), rescaled, lambda: usual)
     inverse = inverse_root(squares)
     from_y, apart = unit[None] * (squares * inverse)
     times = 0.5 if count == 2 else 1.0  # two members are each other's neighbour on both sides
@@ -180,4 +180,4 @@ def by_gram_matrix(rows: Rows) -> Distances:
     def from_differences() -> Distances:
         return map_blocks(by_differences, rows, count * x.shape[2])
 
-    return lax.cond(batch_max(unsafe.astype(jnp.int32)) > 0, from_differences, from_gram)
+    return lax.cond(batch_any(unsafe), from_differences, from_gram)

@@ -30,10 +30,6 @@ draws_scratch = per_observation(
 )
 
 
-def has_members(problem: EnergyProblem) -> bool:
-    return isinstance(problem.law, DiscreteLaw)
-
-
 def members_scratch(problem: EnergyProblem) -> int:
     return pair_sums.work_against(problem.law, problem.observations)
 

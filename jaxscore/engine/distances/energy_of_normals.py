@@ -19,7 +19,7 @@ from jaxscore.engine.distances.norm_moments import Dense, LowRank, node_count
 from jaxscore.engine.distances.problem import EnergyProblem
 from jaxscore.forecasts.law import Law
 from jaxscore.forecasts.low_rank import LowRankLaw
-from jaxscore.forecasts.mixture_law import MixtureLaw
+from jaxscore.forecasts.mixture_law import MixtureLaw, groups_of
 from jaxscore.forecasts.normal import NormalLaw, is_normal_or_mixture
 from jaxscore.runtime.batches import block_size, map_items
 from jaxscore.special.powers import square_root
@@ -35,7 +35,7 @@ def covers(problem: EnergyProblem) -> bool:
 
 def _rank(law: Law) -> int | None:
     """Return the greatest rank among the components, or None if any has a full covariance."""
-    groups = law.groups if isinstance(law, MixtureLaw) else (law,)
+    groups = groups_of(law)
     ranks = [one.loadings.shape[-1] for one in groups if isinstance(one, LowRankLaw)]
     return max(ranks) if len(ranks) == len(groups) else None
 

@@ -13,7 +13,7 @@ from jaxscore.engine.distances import (
     variogram,
     variogram_of_laws,
 )
-from jaxscore.engine.problem import Method, always
+from jaxscore.engine.problem import Method, always, has_discrete_law
 
 _OnCpu, _OnAccelerator = partial(Method, device="cpu"), partial(Method, device="accelerator")
 
@@ -44,14 +44,16 @@ VARIOGRAM_OF_ENSEMBLES = (
 )
 
 # One forecast with all its observations
-_members = energy_of_laws.has_members
 ENERGY = (
     _OnCpu(
-        "distances of members", _members, energy_of_laws.of_members, energy_of_laws.members_scratch
+        "distances of members",
+        has_discrete_law,
+        energy_of_laws.of_members,
+        energy_of_laws.members_scratch,
     ),
     Method(
         "stacked distances of members",
-        _members,
+        has_discrete_law,
         partial(energy_of_laws.of_members, stack=True),
         energy_of_laws.members_scratch,
     ),

@@ -2,13 +2,10 @@
 
 from jaxtyping import Array, Float
 
-from jaxscore import rules
 from jaxscore.core.pytree import pytree, static
 from jaxscore.engine.ensembles.problem import EnsembleProblem
-from jaxscore.engine.problem import ForecastProblem, LawT
+from jaxscore.engine.problem import Draws, ForecastProblem, LawT
 from jaxscore.weights._measures import Product
-
-Draws = rules.MonteCarlo | rules.Sobol
 
 
 @pytree

@@ -23,7 +23,7 @@ from jaxscore.engine.ensembles.blocks import Block, in_rows, over_blocks
 from jaxscore.engine.ensembles.cases import Cases
 from jaxscore.engine.ensembles.fair import distinct_pairs, tilt_of_pairs
 from jaxscore.runtime.batches import map_blocks, map_scores
-from jaxscore.runtime.operations import entries
+from jaxscore.runtime.operations import entries, in_groups
 from jaxscore.special.powers import magnitude_to
 
 _MEMBERS_PER_STEP = 25
@@ -176,15 +176,9 @@ def _by_table(form: _Form, block: Block, pair_weights: Array | None) -> Array:
 
 def _by_rows(order: float, block: Block, pair_weights: Array | None) -> Array:
     """Visit each pair of variables once, as a row that runs over the cases."""
-    (dim, count, _), y = block.members.shape, block.y
-    rows, columns = np.triu_indices(dim, 1)
-    steps = -(-count // _MEMBERS_PER_STEP)
-    width = -(-count // steps)
+    y = block.y
+    rows, columns = np.triu_indices(len(y), 1)
     observed = entries(y, rows), entries(y, columns)
-
-    def in_steps(leaf: Array) -> Array:
-        leaf = jnp.pad(leaf, [(0, steps * width - count)] + [(0, 0)] * (leaf.ndim - 1))
-        return leaf.reshape(steps, width, *leaf.shape[1:])
 
     def term(x: Array, other: Array) -> Array:
         if is_double(x):
@@ -198,6 +192,6 @@ def _by_rows(order: float, block: Block, pair_weights: Array | None) -> Array:
     def add(total: Array, group: tuple[Array, Array]) -> tuple[Array, None]:
         return sum(map(weighted, *map(jnp.unstack, group)), total), None
 
-    groups = in_steps(block.members.swapaxes(0, 1)), in_steps(block.probs)
+    groups = in_groups((block.members.swapaxes(0, 1), block.probs), _MEMBERS_PER_STEP)
     excess = lax.scan(add, -term(*observed), groups)[0]
     return (both_ways(pair_weights, rows[:, None], columns[:, None]) * excess**2).sum(0)

@@ -14,7 +14,7 @@ from jax import lax
 from jax.typing import DTypeLike
 from jaxtyping import Array, Bool, Float
 
-from jaxscore.core.arrays import divide, masked
+from jaxscore.core.arrays import divide, is_non_negative, masked
 from jaxscore.core.points import coordinates, stacked
 from jaxscore.core.probabilities import without_subnormals
 from jaxscore.engine.ensembles.cases import Cases, Options
@@ -141,7 +141,7 @@ def _probabilities(
     if weights is None and not options.omit_nan:
         return ones / count, ones[0] * equal_pair_divisor(count, options.fair), True
     weights = ones if weights is None else weights
-    allowed = (weights >= 0) & (weights < jnp.inf)
+    allowed = is_non_negative(weights)
     weights = jnp.where(allowed & present, without_subnormals(weights), 0.0)
     # The members of positive weight are counted, and one bad weight outweighs them all.
     counted = jnp.where(allowed, jnp.sign(lax.stop_gradient(weights)), -count).sum(0)

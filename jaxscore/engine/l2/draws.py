@@ -177,14 +177,11 @@ def score(problem: L2Problem[Law, Smoother, Product]) -> Float[Array, " T"]:
     law, y, kernel, measure = problem.law, problem.y, problem.kernel, problem.measure
     u = uniforms(law, None, 2, COUNT)
 
-    def masses(z: Point) -> Point:
-        return measure.each(lambda h, x: h.moments_above(x, 0)[0], z)
-
     def observed(one: Law, own: Array) -> Array:
         if kernel.is_step:
             x, weights = one.weighted_draws(own, None)
-            at_y = points.stacked(masses(points.coordinates(y)))
-            return _step_sums(weights / weights.sum(), masses(x), at_y)
+            at_y = points.stacked(measure.masses_above(points.coordinates(y)))
+            return _step_sums(weights / weights.sum(), measure.masses_above(x), at_y)
         terms, many = _k_terms(one, own, kernel, measure), len(y) > 1
         return map_items(lambda y: terms(points.as_point(y)).sum(), y, _ONE_BY_ONE, recompute=many)
 

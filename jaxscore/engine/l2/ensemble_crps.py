@@ -28,9 +28,15 @@ from jaxscore.engine.ensembles.cases import Cases, Options
 from jaxscore.engine.ensembles.counts import MOST_UNROLLED_MEMBERS
 from jaxscore.engine.ensembles.fair import equal_pair_divisor
 from jaxscore.engine.l2.problem import CrpsOfEnsembles
-from jaxscore.engine.l2.ranks import MOST_PAIRED, sign_of_difference, signed_ranks
+from jaxscore.engine.l2.ranks import MOST_PAIRED, signed_ranks
 from jaxscore.runtime.batches import map_scores
-from jaxscore.runtime.operations import LONGEST_FUSED, fused_sum, sorted_columns, sorted_rows
+from jaxscore.runtime.operations import (
+    LONGEST_FUSED,
+    fused_sum,
+    sign_of_difference,
+    sorted_columns,
+    sorted_rows,
+)
 from jaxscore.weights._measures import Product
 
 FEWEST_SORTED = 129  # from this many members on, a CPU finds the value alone faster by sorting

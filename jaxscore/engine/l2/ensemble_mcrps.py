@@ -66,7 +66,7 @@ def _masses(options: Options, measure: Product, points: Array, axis: int) -> tup
     """
     points = -points if options.mirrored else points
     corner = lax.stop_gradient(points).max(axis, keepdims=True)
-    base = measure.each(lambda h, z: h.moments_above(z, 0)[0], corner)
+    base = measure.masses_above(corner)
     return stacked(measure.masses(points, corner), 0), stacked(base, 0)
 
 

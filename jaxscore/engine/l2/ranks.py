@@ -11,18 +11,12 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jax.typing import DTypeLike
 from jaxtyping import Array, Float
 
-from jaxscore.runtime.operations import LONGEST_FUSED, fused_sum, sorted_rows
+from jaxscore.runtime.operations import LONGEST_FUSED, fused_sum, sign_of_difference, sorted_rows
 
 MOST_PAIRED = 2048  # with more members, sorting is faster than comparing every pair
 _FEWEST_COUNTED = 256  # from this many members on, a CPU is fastest in one loop over a whole row
-
-
-def sign_of_difference(a: Array, b: Array, dtype: DTypeLike | None = None) -> Array:
-    """Return the sign of a − b, which is zero for a tie and for NaN."""
-    return (a > b).astype(dtype or a.dtype) - (a < b).astype(dtype or a.dtype)
 
 
 def signed_ranks(longest_table: int, x: Float[Array, "B N"], weights: Array | None) -> Array:

@@ -18,7 +18,7 @@ from jaxtyping import Array, Float
 from jaxscore.engine.l2 import tiles
 from jaxscore.engine.l2.problem import L2Problem
 from jaxscore.forecasts.normal import NormalLaw
-from jaxscore.runtime.batches import batch_max
+from jaxscore.runtime.batches import batch_any
 from jaxscore.smoothing import Smoother
 from jaxscore.special import bivariate_normal, normal
 from jaxscore.weights._measures import Product
@@ -43,7 +43,7 @@ def score(problem: L2Problem[NormalLaw, Smoother, Product]) -> Float[Array, " T"
     low, high = problem.measure.box() or (-jnp.inf, jnp.inf)
     wide = (jnp.minimum(law.loc - low, high - law.loc) >= _REACH * law.scale).all()
     value = _closed_form(problem)
-    any_narrow = batch_max((~wide).astype(jnp.int32)) > 0
+    any_narrow = batch_any(~wide)
     return lax.cond(any_narrow, lambda: jnp.where(wide, value, tiles.score(problem)), lambda: value)
 
 

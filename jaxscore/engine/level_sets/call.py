@@ -4,9 +4,9 @@ from jax.typing import DTypeLike
 from jaxtyping import Array
 
 from jaxscore.core.arrays import Shape, masked
-from jaxscore.core.pytree import pytree, static, with_fields
+from jaxscore.core.pytree import pytree, static
 from jaxscore.engine.call import Batch
-from jaxscore.engine.inputs import usable_levels
+from jaxscore.engine.inputs import with_usable_levels
 from jaxscore.engine.level_sets import methods, rays
 from jaxscore.engine.level_sets.problem import LevelSetProblem
 from jaxscore.engine.problem import ForecastProblem
@@ -37,9 +37,8 @@ class LevelSetCall(IntegralCall):
         return super().recomputes(problem) and not has_own_rays
 
     def compute(self, batch: Batch) -> Array:
-        levels, valid = usable_levels(batch.per_case["levels"], self.kernel)
+        batch, valid = with_usable_levels(batch, self.kernel)
         if self.region is not None:  # its score is linear in the level, so a band changes nothing
-            levels = levels._replace(band=None)
-        batch = with_fields(batch, per_case={"levels": levels})
+            batch = batch.with_levels(batch.per_case["levels"]._replace(band=None))
         value = masked(self.score_each_forecast(batch), valid)
         return value[..., 0] if self.one_level else value

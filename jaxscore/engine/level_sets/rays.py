@@ -51,7 +51,7 @@ _Problem = LevelSetProblem[Law, RampSmoother, Product]
 def covers(problem: LevelSetProblem) -> bool:
     if problem.dim <= 2 or problem.region is not None or problem.is_banded:
         return False
-    has_steps = any(law.has_atoms or law.has_integers for law in problem.laws)
+    has_steps = any(law.has_atoms for law in problem.laws)
     return problem.is_cdf_under_a_product and not has_steps
 
 
@@ -181,7 +181,7 @@ def _log_boxes(problem: _Problem) -> Float[Array, "rows d"]:
     limits = jnp.finfo(problem.level.dtype)
     lowest = jnp.full((1, problem.dim), -(limits.max**0.5), limits.dtype)
     corners = coordinates(lowest if problem.y is None else jnp.concatenate([lowest, problem.y]))
-    return log_corner(stacked(problem.measure.each(lambda h, a: h.moments_above(a, 0)[0], corners)))
+    return log_corner(stacked(problem.measure.masses_above(corners)))
 
 
 def log_corner(masses: Array) -> Array:

@@ -15,6 +15,7 @@ from jaxscore import copulas
 from jaxscore.copulas._dependence import LogTails
 from jaxscore.copulas._law import CopulaLaw, copula_law
 from jaxscore.core.arrays import epsilon, open_interval
+from jaxscore.core.derivatives import derivative
 from jaxscore.core.points import coordinates
 from jaxscore.engine.pit.problem import PitProblem
 from jaxscore.engine.problem import per_observation
@@ -69,6 +70,6 @@ def _kendall(copula: CopulaLaw, t: Array) -> Array:
     ends = (jnp.broadcast_to(end, along.shape) for end in (least, corner))
     across = find_root(lambda v: cdf(along, v) - t, *ends, rtol=epsilon(t) ** 0.6)
     # The copula's derivative along an arm is the conditional probability of lying under the arm.
-    under = jax.jvp(lambda u: cdf(u, across), (along,), (jnp.ones_like(along),))[1]
+    under = derivative(lambda u: cdf(u, across), along)
     weights = (1 - corner) * fractions * (1 - fractions) * float(_LOG_ODDS[1] - _LOG_ODDS[0])
     return jnp.clip(t + (weights * under).sum(), 0, 1)

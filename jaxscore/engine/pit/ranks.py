@@ -23,10 +23,6 @@ _MOST_COMPARED = 32  # observations to compare with every draw; for more, the dr
 members_scratch = per_observation(lambda problem: problem.law.size**2)
 
 
-def has_members(problem: PitProblem) -> bool:
-    return isinstance(problem.law, DiscreteLaw)
-
-
 def by_counts(problem: EnsembleProblem, scratch: float) -> Float[Array, "T 2"]:
     """Return the pooled PIT of a batch of small, equally weighted, univariate ensembles."""
     below, tied = counts.below_and_tied(problem)

@@ -8,11 +8,11 @@ from jax.typing import DTypeLike
 from jaxtyping import Array
 
 from jaxscore.core.arrays import Shape, cast, masked
-from jaxscore.core.pytree import pytree, static, with_fields
-from jaxscore.engine.call import Batch, Call
+from jaxscore.core.pytree import pytree, static
+from jaxscore.engine.call import Batch, Call, DrawingCall
 from jaxscore.engine.ensembles.cases import flattened
 from jaxscore.engine.ensembles.problem import EnsembleProblem, has_paired_ensembles
-from jaxscore.engine.inputs import are_directions, usable_levels
+from jaxscore.engine.inputs import are_directions, with_usable_levels
 from jaxscore.engine.levels import Levels
 from jaxscore.engine.pointwise import methods
 from jaxscore.engine.pointwise.problem import (
@@ -24,7 +24,7 @@ from jaxscore.engine.pointwise.problem import (
 from jaxscore.engine.problem import ForecastProblem, Method
 from jaxscore.engine.tails import has_moments
 from jaxscore.forecasts.base import Forecast
-from jaxscore.forecasts.law import Law, with_draws, with_log_prob
+from jaxscore.forecasts.law import Law, with_log_prob
 from jaxscore.forecasts.low_rank import LowRankNormal
 from jaxscore.forecasts.normal import MultivariateNormal
 from jaxscore.forecasts.univariate import UnivariateLaw
@@ -94,9 +94,8 @@ class QuantileCall(Call):
         return typing.cast(Law, law), valid  # these methods read only its quantiles and size
 
     def compute(self, batch: Batch) -> Array:
-        levels, valid = usable_levels(batch.per_case["levels"], STEP)
-        value = self.score_each_forecast(with_fields(batch, per_case={"levels": levels}))
-        return masked(value, valid).mean(-1)
+        batch, valid = with_usable_levels(batch, STEP)
+        return masked(self.score_each_forecast(batch), valid).mean(-1)
 
 
 @pytree
@@ -107,13 +106,13 @@ class WeightedIntervalCall(QuantileCall):
         level = batch.per_case["levels"].level
         valid = (level >= 0) & (level <= 1)
         levels = Levels(jnp.where(valid, level, 0.5), None)
-        value = self.score_each_forecast(with_fields(batch, per_case={"levels": levels}))
+        value = self.score_each_forecast(batch.with_levels(levels))
         value = masked(value, valid.all(-1, keepdims=True))
         return value if self.table == methods.PARTS else value.mean(-1)
 
 
 @pytree
-class ProjectionCall(Call):
+class ProjectionCall(DrawingCall):
     """A call to the projected quantile score. Its methods return shape (T, K, L)."""
 
     can_be_negative = True
@@ -127,14 +126,9 @@ class ProjectionCall(Call):
         directions = jnp.where(valid, cast(self.directions, dtype), 1.0)
         return QuantileProblem.of(methods.PROJECTED, event_shape, directions=directions), valid
 
-    def law_of(self, forecast: Forecast, problem: ForecastProblem) -> tuple[Law, Array]:
-        law, valid = super().law_of(forecast, problem)
-        return with_draws(law), valid
-
     def compute(self, batch: Batch) -> Array:
-        levels, valid = usable_levels(batch.per_case["levels"], STEP)
-        value = self.score_each_forecast(with_fields(batch, per_case={"levels": levels}))
-        value = masked(value, jnp.expand_dims(valid, -2))
+        batch, valid = with_usable_levels(batch, STEP)
+        value = masked(self.score_each_forecast(batch), jnp.expand_dims(valid, -2))
         value = value[..., 0, :] if self.one_direction else value
         return value[..., 0] if self.one_level else value
 

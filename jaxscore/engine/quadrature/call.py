@@ -12,10 +12,10 @@ from jaxscore import rules
 from jaxscore.core.arrays import Shape, cast, float_types
 from jaxscore.core.pytree import pytree, static, with_fields
 from jaxscore.core.stacking import aligned
+from jaxscore.core.warn import warn
 from jaxscore.engine.call import Batch, Call
-from jaxscore.engine.input_warnings import warn
 from jaxscore.engine.inputs import Rule
-from jaxscore.engine.problem import ForecastProblem
+from jaxscore.engine.problem import Draws, ForecastProblem
 from jaxscore.engine.quadrature.nodes import CHOOSE_A_WEIGHT, drawn_nodes
 from jaxscore.engine.quadrature.problem import FEWEST_ROUGH, Integral, IntegralT, NodeSet
 from jaxscore.engine.quadrature.range_warnings import warn_if_out_of_range
@@ -73,7 +73,7 @@ class IntegralCall(Call):
         if isinstance(rule, rules.Nodes):
             nodes, good = _given_nodes(rule, problem.event_shape, dtype)
             valid &= good
-        elif isinstance(rule, rules.MonteCarlo | rules.Sobol) and measure is not None:
+        elif isinstance(rule, Draws) and measure is not None:
             nodes = drawn_nodes(rule, measure, dtype)
         elif isinstance(measure, Distribution) and isinstance(measure.law, DiscreteLaw):
             nodes = NodeSet(measure.law.points, measure.law.probs)

@@ -16,6 +16,7 @@ from jaxtyping import Array
 from jaxscore import rules
 from jaxscore.core.arrays import float_types
 from jaxscore.core.points import Point, coordinates, scratch_factor
+from jaxscore.engine.problem import Draws
 from jaxscore.engine.quadrature.problem import Integral, IntegralT, NodeSet
 from jaxscore.forecasts.discrete import DiscreteLaw
 from jaxscore.runtime.batches import block_size, in_blocks
@@ -58,9 +59,7 @@ def rough_from(problem: Integral) -> int:
     return 9
 
 
-def drawn_nodes(
-    rule: rules.MonteCarlo | rules.Sobol, measure: Measure, dtype: DTypeLike
-) -> NodeSet:
+def drawn_nodes(rule: Draws, measure: Measure, dtype: DTypeLike) -> NodeSet:
     """Return the rule's draws from h, with weights that estimate integrals against h."""
     if not measure.has_finite_mass:
         raise ValueError(f"Drawing nodes needs a weight of finite mass. {CHOOSE_A_WEIGHT}")

@@ -13,7 +13,7 @@ from jax.typing import ArrayLike, DTypeLike
 
 from jaxscore import weights
 from jaxscore.core.arrays import is_on_host
-from jaxscore.engine.input_warnings import warn
+from jaxscore.core.warn import warn
 from jaxscore.smoothing import GaussianSmoother, Smoother
 from jaxscore.weights._families import Weight
 

@@ -24,7 +24,7 @@ from jaxscore.core.pytree import pytree, with_fields
 from jaxscore.engine.quadrature.edges import panels_needed, spread
 from jaxscore.engine.quadrature.panels import plan_support
 from jaxscore.forecasts.law import Law
-from jaxscore.forecasts.mixture_law import MixtureLaw
+from jaxscore.forecasts.mixture_law import MixtureLaw, groups_of
 from jaxscore.runtime.batches import map_items
 from jaxscore.runtime.operations import count_reached, entries
 from jaxscore.smoothing import GaussianSmoother, Smoother
@@ -43,8 +43,7 @@ _Length = Array | float
 def needs_table(law: Law | None, kernel: Smoother) -> bool:
     """Return whether the law, or a component of it, has no formula for this kernel's g."""
     smoothed = isinstance(kernel, GaussianSmoother) or bool(kernel.order)
-    parts = law.groups if isinstance(law, MixtureLaw) else [law]
-    return smoothed and any(part is not None and part.only_cdf for part in parts)
+    return smoothed and law is not None and any(part.only_cdf for part in groups_of(law))
 
 
 def prepared(law: Law, kernel: Smoother) -> Any:
