@@ -31,7 +31,7 @@ plugins:
           options:
             extensions: [docs/hooks/docstrings.py]
             filters: ["!^_"]
-            inherited_members: true
+            docstring_options: {returns_multiple_items: false, returns_named_value: false}
             merge_init_into_class: true
             separate_signature: true
             show_bases: false
@@ -56,6 +56,6 @@ nav:
       - scores/distances.md
       - scores/quantiles.md
       - scores/extremes.md
-  - Reference:
-      [glossary.md, families.md, commands.md, files.md, api/core.md, api/settings.md, api/applications.md]
+  - Reference: [glossary.md, families.md, commands.md, files.md]
+  - API reference: [api/core.md, api/settings.md, api/applications.md]
   - Background: [mathematics.md, tutorials/tour.md, studies.md, accuracy.md, benchmarks.md, architecture.md]
