@@ -49,7 +49,7 @@ def _energy_score(rule: js.rules.Sobol | None, parameters: _Parameters, y: Array
 
 def energy() -> None:
     """Time the exact score against 8,192 pairs of Sobol points, which are made beforehand."""
-    rng = np.random.default_rng()
+    rng = np.random.default_rng(0)
     shapes = [(dim, 1) for dim in (2, rng.integers(3, 10), rng.integers(10, 50), 50)]
     for dim, count in [*shapes, (2, 3), (50, 3)]:
         cases = int(rng.integers(16, 48)) // count
@@ -74,7 +74,7 @@ def log() -> None:
         loc, factor, scale = parameters
         return -LowRankMultivariateNormal(loc, factor, scale**2, validate_args=False).log_prob(y)
 
-    rng = np.random.default_rng()
+    rng = np.random.default_rng(0)
     few, many = int(rng.integers(8, 64)), int(rng.integers(64, 512))
     for batch, cases in [((), ()), ((few,), (few,)), ((many,), (many,)), ((), (many,))]:
         loc, factor = rng.normal(size=(*batch, 1000)), rng.normal(size=(*batch, 1000, 8))
