@@ -57,5 +57,5 @@ nav:
       - scores/quantiles.md
       - scores/extremes.md
   - Reference: [glossary.md, families.md, commands.md, files.md]
-  - API reference: [api/core.md, api/settings.md, api/applications.md]
+  - API reference: [api/core.md, api/settings.md, api/applications.md, api/results.md]
   - Background: [mathematics.md, tutorials/tour.md, studies.md, accuracy.md, benchmarks.md, architecture.md]

@@ -84,6 +84,8 @@ def level_sets(figure: Figure) -> None:
     )
     for ax, (kernel, levels) in zip(figure.subplots(1, 3), views, strict=True):
         plot.level_sets(PAIR, y, levels=levels, kernel=kernel, low=-3.5, high=3.5, ax=ax)
+    for ax in figure.axes[1:]:  # One legend is enough, and the others would cover a label.
+        ax.get_legend().remove()
 
 
 def level_set_score(figure: Figure) -> None:

@@ -32,7 +32,7 @@ class LowRankNormal(Parametric):
     It is the law of `loc` + `factor` Z + `scale` ε, where Z and ε are independent standard normal
     vectors. Its covariance is therefore
 
-        `factor` `factor`′ + diag(`scale`²).
+        factor factor′ + diag(scale²).
 
     Its log, energy and Dawid-Sebastiani scores take time proportional to d k². Like its draws and
     marginals, they never form a d × d matrix. The other scores treat it as a `MultivariateNormal`.
