@@ -107,3 +107,23 @@ def test_extremes_of_waves_and_their_return_curves():
     for margin, (_, end) in zip(margins, (ax.get_xlim(), ax.get_ylim()), strict=True):
         assert 1 < end / margin.quantile(0.99997) < 3.5
     assert ax.get_xlim()[1] < 2.5 * margins[0].quantile(0.99997)
+
+
+@pytest.mark.release
+def test_fits_whose_parameters_set_their_own_unit_agree_with_scipy():
+    y = np.random.default_rng(1).beta(2, 5, 2000)
+    beta = js.fit(js.Beta(1.0, 1.0), y, score=js.log_score).forecast
+    np.testing.assert_allclose([beta.a, beta.b], stats.beta.fit(y, floc=0, fscale=1)[:2], 1e-4)
+    log_normal = js.fit(js.LogNormal(0.0, 1.0), y, score=js.log_score).forecast
+    found = log_normal.log_loc, log_normal.log_scale
+    np.testing.assert_allclose(found, stats.norm.fit(np.log(y)), 1e-4)
+
+
+@pytest.mark.release
+def test_one_factor_of_three_variables_reproduces_their_sample_covariance():
+    rng = np.random.default_rng(2)
+    y = rng.normal(size=(2000, 1)) * [1.0, 2.0, -0.7] + rng.normal(size=(2000, 3))
+    start = js.LowRankNormal(np.zeros(3), np.ones((3, 1)), np.ones(3))
+    fitted = js.fit(start, y, score=js.log_score).forecast
+    covariance = fitted.factor @ fitted.factor.T + np.diag(fitted.scale**2)
+    np.testing.assert_allclose(covariance, np.cov(y.T, ddof=0), 1e-3)

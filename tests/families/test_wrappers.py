@@ -320,3 +320,11 @@ def test_interval_scores():
 def test_bad_input(call, message):
     with pytest.raises((TypeError, ValueError), match=message):
         call()
+
+
+@pytest.mark.release
+def test_the_log_score_of_a_truncated_count_includes_both_ends():
+    law = stats.poisson(3)
+    expected = -np.log(law.pmf([1, 2, 6]) / (law.cdf(6) - law.cdf(0)))
+    got = js.log_score(js.Truncated(js.Poisson(3.0), 1, 6), [1, 2, 6])
+    np.testing.assert_allclose(got, expected, 1e-10)

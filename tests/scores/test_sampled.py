@@ -49,3 +49,27 @@ def test_the_error_is_below_five_per_cent_until_then(score, dim, order):
     y = (scene := Scene("normal", dim, 0.9)).draws(3, seed=5)
     wanted = scene.l2_score(y, stats.uniform(-3, 6), order)
     np.testing.assert_allclose(score(scene.forecast(), y), wanted, rtol=0.05)
+
+
+@pytest.mark.release
+def test_the_divergence_of_density_sets_in_three_variables():
+    cov, level = np.array([[1, 0.5, 0.2], [0.5, 1, 0.3], [0.2, 0.3, 1]]), 0.02
+    means = np.zeros(3), np.full(3, 0.7)
+    proposal = stats.multivariate_normal(np.full(3, 0.35), 2 * cov, seed=0)
+    z = proposal.rvs(10**6)
+    g, true = (stats.multivariate_normal(mean, cov).pdf(z) for mean in means)
+    expected = (abs(true - level) * ((g >= level) != (true >= level)) / proposal.pdf(z)).mean()
+    forecasts = (js.MultivariateNormal(mean, cov) for mean in means)
+    got = js.divergence(*forecasts, level=level, kernel=js.kernels.Dirac())
+    np.testing.assert_allclose(got, expected, 0.02)
+
+
+@pytest.mark.release
+def test_the_smoothed_density_of_a_copula_in_three_variables():
+    rng, z = np.random.default_rng(0), np.array([0.2, -0.3, 0.5])
+    # Marshall and Olkin's construction of Clayton's copula with parameter 2.
+    u = (1 + rng.exponential(size=(10**6, 3)) / rng.gamma(0.5, size=(10**6, 1))) ** -0.5
+    expected = stats.norm.pdf(z, stats.logistic.ppf(u), 0.7).prod(1).mean()
+    joint = js.Joint(js.copulas.Clayton(2.0), [js.Logistic(0.0, 1.0)] * 3)
+    got = js.convolve(joint, z[None], kernel=js.kernels.Gaussian(0.7))
+    np.testing.assert_allclose(got, [expected], 0.02)
