@@ -42,7 +42,8 @@ class Elliptical(Copula):
     matrix: Float[Array, "... d d"] | None
 
     def __init__(self, rho: Numbers) -> None:
-        rho = as_floats(rho, "rho", lambda host: abs(host) < 1, "lie strictly between -1 and 1")
+        demand = "lie strictly between -1 and 1. For a matrix, use from_correlation"
+        rho = as_floats(rho, "rho", lambda host: abs(host) < 1, demand)
         set_fields(self, rho=rho, matrix=None)
 
     @classmethod

@@ -192,9 +192,9 @@ class EllipticalLaw(ContinuousLaw):
             return gamma.log_tails(half, square / 2)
         return beta.log_tails(half, df / 2, above_zero(square / (square + df)), df / (square + df))
 
+    @abstractmethod
     def _cdf_point(self, z: Point) -> Point:
         """Return z standardised, and clipped to the range that the CDF's formula accepts."""
-        return self._standardised(z)
 
     @abstractmethod
     def _partial_moment(self, z: Point, order: int) -> Array:

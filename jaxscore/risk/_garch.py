@@ -57,8 +57,8 @@ class Garch:
 class RollingGarch(Garch):
     """The result of `rolling_garch`.
 
-    Entry i of each field is for day `window + i`. `next` is the fit for the day after the last
-    return.
+    Entry i of each field of `Garch` is for day `window + i`. `next` is the fit for the day after
+    the last return.
     """
 
     next: Garch

@@ -223,6 +223,7 @@ def test_draws_follow_the_cdf(copula):
         (lambda: Gumbel(0.5), "at least 1"),
         (lambda: Frank(np.inf), "finite"),
         (lambda: Gaussian(1), "strictly between"),
+        (lambda: Gaussian(np.eye(3)), "from_correlation"),
         (lambda: StudentT(0.5, 0), "df must be positive"),
         (lambda: Gaussian.from_correlation(2 * np.eye(3)), "ones on its diagonal"),
         (lambda: Gaussian.from_correlation([1, 0.5]), r"\(\.\.\., d, d\)"),
