@@ -215,6 +215,21 @@ def _normal_distance(offset, scale, dim):
     return scale * mean * special.hyp1f1(-0.5, dim / 2, -(offset**2).sum(-1) / (2 * scale**2))
 
 
+@pytest.mark.parametrize(("dim", "rtol"), [(2, 1e-3), exhaustive(10, 3e-3)])
+def test_the_energy_score_of_a_normal(dim, rtol):
+    y = np.random.default_rng(0).normal(size=(3, dim))
+
+    def exact(scale):
+        return _normal_distance(y, scale, dim) - _normal_distance(0 * y, 2**0.5 * scale, dim) / 2
+
+    def ours(scale):
+        return js.energy_score(js.MultivariateNormal(np.zeros(dim), scale**2 * np.eye(dim)), y)
+
+    value, slope = jax.jvp(ours, (1.3,), (1.0,))
+    np.testing.assert_allclose(value, exact(1.3), rtol=rtol)
+    np.testing.assert_allclose(slope, (exact(1.3001) - exact(1.2999)) / 2e-4, atol=rtol)
+
+
 def test_draws_of_a_pool_with_members_and_of_a_heavy_tail():
     pool = js.Mixture(
         [3, 7], [js.MultivariateEnsemble(MEMBERS), js.MultivariateNormal([0, 0], np.eye(2))]
