@@ -10,7 +10,7 @@ from jaxtyping import Array, Float
 
 from jaxscore.core.arrays import Numbers, float_types, is_double, namespace
 from jaxscore.core.constraints import NON_NEGATIVE, POSITIVE, REAL
-from jaxscore.core.derivatives import value_and_derivative
+from jaxscore.core.derivatives import derivative
 from jaxscore.core.pytree import pytree, unchecked
 from jaxscore.forecasts.base import InverseTailIndex, WithQuantile
 from jaxscore.forecasts.law import Landmarks, Law
@@ -185,10 +185,8 @@ def _fit_tail(excesses: Array) -> tuple[Array, Array]:
         scale = free / jnp.maximum(ratio * free / _MOST_SHAPE, 1.0)
         return jnp.log(scale) + (1 / scale + ratio) * free, (ratio * scale, unit * scale)
 
-    def derivative(t: Array) -> Array:
-        return value_and_derivative(profile, t)[1][0]
-
     grid = jnp.linspace(0, 4, 16, dtype=unit.dtype) ** 2
     best = jax.vmap(profile)(grid)[0].argmin()
     ends = (grid[jnp.clip(best + side, 0, len(grid) - 1)] for side in (-1, 1))
-    return profile(find_root(derivative, *ends, xtol=1e-9, check_ends=True))[1]
+    root = find_root(lambda t: derivative(profile, t)[0], *ends, xtol=1e-9, check_ends=True)
+    return profile(root)[1]
