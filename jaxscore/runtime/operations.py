@@ -14,6 +14,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
+from jax.custom_batching import sequential_vmap
 from jax.typing import DTypeLike
 from jaxtyping import Array, ArrayLike, Float, Int32, Real
 
@@ -109,6 +110,21 @@ def l1_distance(a: Array, b: Array, axis: int) -> Array:
     first, second = (x[..., : GROUP * width].reshape(*x.shape[:-1], GROUP, width) for x in (a, b))
     grouped = fused_sum(fused_sum(jnp.abs(first - second), -2), -1)
     return grouped + fused_sum(jnp.abs(a[..., GROUP * width :] - b[..., GROUP * width :]), -1)
+
+
+def eigh(matrix: Float[Array, "d d"]) -> tuple[Array, Array]:
+    """Return a symmetric matrix's eigenvalues and eigenvectors, which must not be differentiated.
+
+    On a CPU, a batch of matrices is split among XLA's threads, and its own thread waits for them.
+    As many such batches at once as there are threads would wait for ever. So under `vmap` the
+    matrices are taken one at a time.
+    """
+
+    def decompose(matrix: Array) -> tuple[Array, Array]:
+        values, vectors = jnp.linalg.eigh(matrix)
+        return values, vectors
+
+    return (decompose if on_accelerator() else sequential_vmap(decompose))(matrix)
 
 
 def sign_of_difference(a: Array, b: Array, dtype: DTypeLike | None = None) -> Array:

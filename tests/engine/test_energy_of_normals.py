@@ -1,5 +1,6 @@
 """The exact energy score of normals and their mixtures, against closed forms and quadrature."""
 
+import re
 from functools import partial
 
 import jax
@@ -225,3 +226,15 @@ def test_a_rule_still_samples(forecast, caplog):
     rule, score = js.rules.Sobol(jax.random.key(0), 8192), partial(js.energy_score, exponent=1.4)
     drawn = computed_by("distances of draws", lambda: score(forecast, [1, 0, 2], rule=rule), caplog)
     assert 1e-7 < abs(drawn / score(forecast, [1, 0, 2]) - 1) < 3e-3
+
+
+def test_a_cpu_decomposes_one_matrix_at_a_time():
+    """Two batches of decompositions at once can hang a machine with two cores."""
+
+    def loss(cov):
+        pool = js.Mixture(np.ones(3), js.MultivariateNormal(np.zeros((8, 3, 50)), cov))
+        return js.energy_score(pool, np.ones((8, 50))).mean()
+
+    text = jax.jit(jax.value_and_grad(loss)).lower(np.tile(np.eye(50), (8, 3, 1, 1))).as_text()
+    shapes = re.findall(r"@lapack_.syevd_ffi.* : \(tensor<([\dx]+)xf", text)
+    assert set(shapes) == {"50x50"}

@@ -23,6 +23,7 @@ from jaxtyping import Array, Float
 
 from jaxscore.core.arrays import above_zero, epsilon, is_double
 from jaxscore.core.derivatives import with_gradient
+from jaxscore.runtime.operations import eigh
 
 _Normal = tuple[Array, Array]  # Σ and m
 
@@ -88,7 +89,7 @@ class Dense(NamedTuple):
         In their basis Σ is diagonal, and a change in Σ is a full matrix.
         """
         fixed = lax.stop_gradient(self.matrix)
-        values, vectors = jnp.linalg.eigh(fixed)
+        values, vectors = eigh(fixed)
         change = _dot(vectors.T, _dot(self.matrix - fixed, vectors))
         rotated = jnp.diag(jnp.maximum(values, 0.0)) + change
 
